@@ -1,0 +1,33 @@
+"""Every test runs in float64 unless it asks for `float32` or `precision`."""
+
+import jax
+import pytest
+
+
+def _set_x64(enabled):
+    jax.config.update("jax_enable_x64", enabled)
+
+
+@pytest.fixture(autouse=True)
+def _default_precision(request):
+    # Docstring examples run as a user would meet them, in JAX's default precision.
+    _set_x64(not isinstance(request.node, pytest.DoctestItem))
+
+
+@pytest.fixture
+def float32(_default_precision):
+    _set_x64(False)
+
+
+@pytest.fixture(params=["float64", "float32"])
+def precision(request, _default_precision):
+    """Runs a test once in each precision."""
+    _set_x64(request.param == "float64")
+    return request.param
+
+
+@pytest.fixture
+def strict():
+    """JAX's debugging modes, which every entry point must survive."""
+    with jax.debug_key_reuse(True), jax.numpy_rank_promotion("raise"), jax.check_tracer_leaks():
+        yield

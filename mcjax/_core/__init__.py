@@ -1,0 +1,1 @@
+"""Foundations: arrays, constraints, targets and their evaluation."""

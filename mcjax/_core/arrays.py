@@ -1,0 +1,176 @@
+"""One piece of code, two engines.
+
+Every eager `jax.numpy` operation is a compilation, and compilation is nearly all of
+a first call. So the small steps of each method (a Newton update, a Pareto fit, a
+weighted mean) are written against `xp = namespace(...)`. Given JAX arrays they trace
+like any other JAX code; given NumPy arrays they run at once on the host, in float64.
+This module holds the few operations that the two libraries spell differently.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any  # a JAX array, or a NumPy array on the host
+PyTree: TypeAlias = Any
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def namespace(*trees: PyTree) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def under_trace(*trees: PyTree) -> bool:
+    """Whether values are out of reach: a leaf is a tracer, or `jit` is staging the caller."""
+    return is_traced(trees, jax.device_put(np.False_))
+
+
+def float_dtype() -> np.dtype:
+    """The user's working precision."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def epsilon() -> float:
+    return float(np.finfo(float_dtype()).eps)
+
+
+def as_float(x: Any) -> Array:
+    """A floating-point array from a number, list or pandas object, compiling nothing."""
+    if isinstance(x, jax.Array) or is_traced(x):
+        x = jnp.asarray(x)
+        return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float_dtype())
+    return np.asarray(x, dtype=np.float64)
+
+
+def to_host(tree: T) -> T:
+    """The tree with NumPy leaves, floats widened to float64."""
+
+    def convert(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
+            return leaf
+        leaf = np.asarray(leaf)
+        return leaf.astype(np.float64, copy=False) if leaf.dtype.kind == "f" else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def to_device(tree: T) -> T:
+    """The tree with its NumPy leaves as JAX arrays in the working precision."""
+    leaves, structure = jax.tree.flatten(tree)
+    hosted = [i for i, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]
+    with np.errstate(over="ignore"):
+        placed = jax.device_put([leaves[i] for i in hosted])
+    for i, leaf in zip(hosted, placed, strict=True):
+        leaves[i] = leaf
+    return structure.unflatten(leaves)
+
+
+def on_host_if_concrete(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` in NumPy unless it is being traced; either way, return JAX arrays."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        if is_traced(args, kwargs):
+            args, kwargs = to_device((args, kwargs))
+            return function(*args, **kwargs)
+        args, kwargs = to_host((args, kwargs))
+        with np.errstate(all="ignore"):  # infinities are ordinary values here, as in JAX
+            return to_device(function(*args, **kwargs))
+
+    return wrapper
+
+
+def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+    if namespace(state) is jnp:
+        return jax.lax.while_loop(condition, body, state)
+    while condition(state):
+        state = body(state)
+    return state
+
+
+def repeat(times: int, body: Callable[[T], T], state: T) -> T:
+    if namespace(state) is jnp:
+        return jax.lax.fori_loop(0, times, lambda _, carried: body(carried), state)
+    for _ in range(times):
+        state = body(state)
+    return state
+
+
+def special(*trees: PyTree) -> Any:
+    """The `scipy.special` that matches `namespace`."""
+    if namespace(*trees) is jnp:
+        import jax.scipy.special
+
+        return jax.scipy.special
+    import scipy.special  # deferred: it would double the time of `import mcjax`
+
+    return scipy.special
+
+
+def logsumexp(x: Array, axis: int = -1, keepdims: bool = False) -> Array:
+    xp = namespace(x)
+    peak = xp.max(x, axis=axis, keepdims=True)
+    peak = xp.where(xp.isfinite(peak), peak, 0.0)
+    total = xp.log(xp.sum(xp.exp(x - peak), axis=axis, keepdims=True)) + peak
+    return total if keepdims else xp.squeeze(total, axis)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A product at full precision: a GPU's default TF32 keeps only three digits."""
+    return jnp.matmul(a, b, precision="highest") if namespace(a, b) is jnp else a @ b
+
+
+def cholesky(matrices: Array) -> Array:
+    """Lower Cholesky factors; NaN, as in JAX, for a matrix that is not positive definite."""
+    if namespace(matrices) is jnp:
+        return jnp.linalg.cholesky(matrices)
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        if matrices.ndim == 2:
+            return np.full_like(matrices, np.nan)
+        return np.stack([cholesky(matrix) for matrix in matrices])
+
+
+def invert_lower(factors: Array) -> Array:
+    """Inverses of lower-triangular matrices (..., d, d)."""
+    if namespace(factors) is jnp:
+        identity = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=factors.dtype), factors.shape)
+        return jax.lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
+    # On the transpose LU never pivots, so this is plain back-substitution.
+    return np.linalg.inv(factors.mT).mT
+
+
+def argsort_largest(x: Array, count: int) -> Array:
+    """Indices of the `count` largest entries of a vector, ascending, in linear time."""
+    if namespace(x) is np:
+        indices = np.argpartition(x, x.size - count)[x.size - count :]
+        return indices[np.argsort(x[indices], kind="stable")]
+    # `top_k` is fifty times faster in float32. The order within the tail is then made exact.
+    indices = jax.lax.top_k(x.astype(jnp.float32), count)[1][::-1]
+    return indices if x.dtype == jnp.float32 else indices[jnp.argsort(x[indices])]
+
+
+def set_at(x: Array, index: Any, values: Array) -> Array:
+    if namespace(x, values) is jnp:
+        return jnp.asarray(x).at[index].set(values)
+    x = x.copy()
+    x[index] = values
+    return x
+
+
+def align(*arrays: Array) -> list[Array]:
+    """Arrays padded to one rank, so they broadcast even when rank promotion is an error."""
+    xp = namespace(arrays)
+    rank = max(np.ndim(a) for a in arrays)
+    return [xp.reshape(a, (1,) * (rank - np.ndim(a)) + np.shape(a)) for a in arrays]

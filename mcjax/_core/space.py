@@ -1,0 +1,181 @@
+"""The map between a user's draw (a constrained pytree) and a flat unconstrained vector.
+
+Throughout the package `x` is a draw in the natural space, and `z` a vector of length
+`dim` in unconstrained space, laid out in the order of `ravel_pytree`.
+"""
+
+import difflib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax._core.arrays import Array, PyTree, as_float, is_traced, namespace
+from mcjax._core.constraints import Constraint, Interval, Shape, real
+from mcjax._core.records import record, static
+
+
+@record
+class Space:
+    """The structure, shapes and constraints of a draw. Methods accept leading batch axes."""
+
+    constraints: tuple[Constraint, ...]
+    structure: Any = static()
+    shapes: tuple[Shape, ...] = static()
+    free_shapes: tuple[Shape, ...] = static()
+
+    @classmethod
+    def of(cls, example: PyTree, constraints: PyTree = None) -> "Space":
+        """The space of draws like `example`. `constraints` names only the constrained leaves."""
+        leaves, structure = jax.tree.flatten(example)
+        shapes = tuple(tuple(np.shape(leaf)) for leaf in leaves)
+        per_leaf = _constraint_per_leaf(example, constraints)
+        free_shapes = []
+        for name, constraint, shape in zip(leaf_names(example), per_leaf, shapes, strict=True):
+            try:
+                free_shapes.append(constraint.free_shape(shape))
+            except ValueError as error:
+                raise ValueError(f"The constraint on {name} cannot hold: {error}.") from None
+        return cls(per_leaf, structure, shapes, tuple(free_shapes))
+
+    @property
+    def dim(self) -> int:
+        return sum(math.prod(shape) for shape in self.free_shapes)
+
+    @property
+    def leaf_names(self) -> list[str]:
+        return leaf_names(self.structure.unflatten(range(len(self.shapes))))
+
+    def constrain(self, z: Array) -> tuple[PyTree, Array]:
+        """The draw at `z`, and the log-determinant of the map's Jacobian."""
+        batch, start = z.shape[:-1], 0
+        leaves, log_det = [], namespace(z).zeros_like(z, shape=batch)
+        for constraint, shape in zip(self.constraints, self.free_shapes, strict=True):
+            leaf = z[..., start : start + math.prod(shape)].reshape(batch + shape)
+            start += math.prod(shape)
+            if not is_real(constraint):
+                leaf, terms = constraint.constrain(leaf)
+                log_det = log_det + terms.sum(axis=tuple(range(len(batch), terms.ndim)))
+            leaves.append(leaf)
+        return self.structure.unflatten(leaves), log_det
+
+    def unconstrain(self, x: PyTree) -> Array:
+        pieces = []
+        for leaf, constraint, shape, free_shape in zip(
+            self.structure.flatten_up_to(x),
+            self.constraints,
+            self.shapes,
+            self.free_shapes,
+            strict=True,
+        ):
+            batch = leaf.shape[: leaf.ndim - len(shape)]
+            pieces.append(constraint.unconstrain(leaf).reshape((*batch, math.prod(free_shape))))
+        return namespace(pieces).concatenate(pieces, axis=-1)
+
+    def contains(self, x: PyTree) -> Array:
+        inside = np.True_
+        for leaf, constraint, shape in zip(
+            self.structure.flatten_up_to(x), self.constraints, self.shapes, strict=True
+        ):
+            members = constraint(leaf)
+            inside = members.all(axis=tuple(range(leaf.ndim - len(shape), members.ndim))) & inside
+        return inside
+
+    def coordinate_names(self) -> list[str]:
+        """A name for each entry of `z`, marked where it is not on the natural scale."""
+        return [
+            name if is_real(constraint) else f"unconstrained({name})"
+            for leaf, constraint, shape in zip(
+                self.leaf_names, self.constraints, self.free_shapes, strict=True
+            )
+            for name in entry_names(leaf, shape)
+        ]
+
+
+def is_real(constraint: Constraint) -> bool:
+    return isinstance(constraint, Interval) and constraint.low is None and constraint.high is None
+
+
+def leaf_names(tree: PyTree) -> list[str]:
+    """`mu`, `group.sd` or `x[0]` for each leaf; a bare array is `x`."""
+    return [_path_name(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+
+def entry_names(leaf_name: str, shape: Shape) -> list[str]:
+    if not shape:
+        return [leaf_name]
+    return [f"{leaf_name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
+def _path_name(path: tuple) -> str:
+    name = ""
+    for key in path:
+        part = jax.tree_util.keystr((key,), simple=True)
+        if isinstance(key, jax.tree_util.SequenceKey):
+            name = f"{name or 'x'}[{part}]"
+        else:
+            name = f"{name}.{part}" if name else part
+    return name or "x"
+
+
+def as_arrays(tree: PyTree, convert: Any) -> PyTree:
+    """Apply `convert` to each leaf, taking a (nested) list of numbers as one leaf."""
+    return jax.tree.map(convert, tree, is_leaf=_is_number_list)
+
+
+def _is_number_list(node: Any) -> bool:
+    def is_number(item: Any) -> bool:
+        is_scalar_array = getattr(item, "shape", None) == () and not is_traced(item)
+        return isinstance(item, int | float) or is_scalar_array or _is_number_list(item)
+
+    if not (isinstance(node, list) and node and all(map(is_number, node))):
+        return False
+    return len({len(item) if isinstance(item, list) else -1 for item in node}) == 1
+
+
+def _constraint_per_leaf(example: PyTree, constraints: PyTree) -> tuple[Constraint, ...]:
+    """Match by path, so that a constraint covers every leaf below the place that it names."""
+
+    def steps(path: tuple) -> tuple[str, ...]:
+        return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
+
+    paths = [steps(path) for path, _ in jax.tree.leaves_with_path(example)]
+    per_leaf: list[Constraint] = [real] * len(paths)
+
+    def is_leaf(node: Any) -> bool:
+        return callable(node) and not isinstance(node, Mapping)
+
+    for path, constraint in jax.tree.leaves_with_path(constraints, is_leaf=is_leaf):
+        if not isinstance(constraint, Constraint):
+            raise TypeError(
+                f"The constraint on {_path_name(path)} must come from mcjax.constraints, such as "
+                f"mcjax.constraints.positive or interval(0, 1), not {constraint!r}."
+            )
+        covered = [i for i, leaf in enumerate(paths) if leaf[: len(path)] == steps(path)]
+        if not covered:
+            name, names = _path_name(path), leaf_names(example)
+            close = difflib.get_close_matches(name, names, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"It has {', '.join(names)}."
+            raise ValueError(f"constraints names {name!r}, which is not in init. {hint}")
+        for i in covered:
+            per_leaf[i] = constraint
+    return tuple(per_leaf)
+
+
+def as_columns(tree: PyTree) -> Array:
+    """Leaves that share a leading axis, as one floating-point matrix in `ravel_pytree` order."""
+    leaves = [as_float(leaf) for leaf in jax.tree.leaves(tree)]
+    columns = [leaf.reshape(leaf.shape[0], math.prod(leaf.shape[1:])) for leaf in leaves]
+    return namespace(columns).concatenate(columns, axis=1)
+
+
+def from_columns(rows: Array, like: PyTree) -> PyTree:
+    """The inverse of `as_columns`, with the leading axes of `rows` in place of those of `like`."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([0, *(math.prod(leaf.shape[1:]) for leaf in leaves)])
+    return structure.unflatten(
+        rows[..., start:end].reshape((*rows.shape[:-1], *leaf.shape[1:]))
+        for leaf, start, end in zip(leaves, ends, ends[1:], strict=False)
+    )

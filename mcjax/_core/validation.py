@@ -1,0 +1,76 @@
+"""Checks on the arguments that many entry points share."""
+
+import functools
+import numbers
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax._core.arrays import Array, PyTree, float_dtype, is_traced, under_trace
+
+
+def as_key(key: Any) -> jax.Array:
+    """One typed key, from a typed key or an old-style `PRNGKey`."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if key.shape != ():
+            raise ValueError(f"key must be one key, not an array of keys of shape {key.shape}.")
+        return key
+    if dtype == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    raise TypeError(
+        "The first argument must be a random key, such as jax.random.key(0), "
+        f"not {type(key).__name__}."
+    )
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    """A Python int from any whole number, `1e6` included."""
+    if is_traced(value):
+        raise TypeError(f"{name} fixes an array shape, so under jit it must be a static argument.")
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not float(number).is_integer() or number < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(float(number))
+
+
+def require(name: str, value: Array, holds: Any, description: str) -> None:
+    """Raise unless `holds(value)` everywhere. A traced value cannot be checked, and passes."""
+    if is_traced(value):
+        return
+    value = np.asarray(value)
+    if not np.all(holds(value)):
+        shown = np.array2string(value, threshold=12, separator=", ")
+        raise ValueError(f"{name} must be {description}, not {shown}.")
+
+
+def refuse_trace(driver: str, alternative: str, *trees: PyTree) -> None:
+    """Drivers decide in Python, so they cannot be traced."""
+    if under_trace(*trees):
+        raise TypeError(
+            f"{driver} makes decisions in Python, so it cannot run under jit, vmap or grad. "
+            f"Use {alternative} instead."
+        )
+
+
+def check_fits_in_memory(request: str, num_floats: int, alternative: str) -> None:
+    """Refuse at once what could only end in an allocation failure."""
+    needed, limit = num_floats * float_dtype().itemsize, _memory_limit()
+    if needed > limit:
+        raise ValueError(
+            f"{request} needs about {needed / 1e9:,.0f} GB of memory, above this machine's limit "
+            f"of {limit / 1e9:,.0f} GB. Use {alternative}."
+        )
+
+
+@functools.cache
+def _memory_limit() -> int:
+    if statistics := jax.local_devices()[0].memory_stats():
+        return statistics["bytes_limit"]
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return 2**40  # Windows does not say; this still refuses the absurd

@@ -1,0 +1,162 @@
+"""One interface over whatever the user passed as a distribution.
+
+That may be ours, NumPyro's or any object with `sample` and `log_prob`; a pytree of them;
+or a scalar one that is to broadcast over an array.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax._core.arrays import Array, PyTree, float_dtype
+from mcjax._core.closures import Pinned
+from mcjax._core.constraints import Constraint, Shape
+from mcjax._core.records import record, static
+from mcjax._core.space import is_real, leaf_names
+from mcjax._distributions.pushforward import Pushforward
+
+
+def is_distribution(candidate: Any) -> bool:
+    return hasattr(candidate, "sample") and hasattr(candidate, "log_prob")
+
+
+@record
+class _Opaque:
+    """A distribution that is no pytree of arrays, carried through `jit` as a constant."""
+
+    pinned: Pinned = static()
+
+    @property
+    def support(self) -> Any:
+        return getattr(self.pinned.value, "support", None)
+
+    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> PyTree:
+        return self.pinned.value.sample(key, sample_shape)
+
+    def log_prob(self, x: PyTree) -> Array:
+        return self.pinned.value.log_prob(x)
+
+
+def as_pytree(distribution: Any) -> Any:
+    """The distribution in a form that `jit` accepts as an argument."""
+    numeric = (jax.Array, np.ndarray, np.generic, int, float)
+    if all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(distribution)):
+        return distribution
+    return _Opaque(Pinned(distribution))
+
+
+@record
+class Joint:
+    """Independent parts that together give one draw. A pytree, so it passes through `jit`."""
+
+    parts: tuple[Any, ...]
+    structure: Any = static()  # of the tree whose leaves are the parts
+    repeats: tuple[Shape, ...] = static()  # the leading axes that each part is broadcast over
+
+    @classmethod
+    def of(cls, name: str, distribution: PyTree, like: PyTree = None) -> "Joint":
+        """Adapt the argument called `name` to draws shaped `like`, by default its own."""
+        if isinstance(distribution, Joint):
+            return distribution
+        given, structure = jax.tree.flatten(distribution, is_leaf=is_distribution)
+        if not given or not all(map(is_distribution, given)):
+            raise TypeError(
+                f"{name} must have the methods sample(key, sample_shape) and log_prob(x), or be a "
+                f"pytree of such distributions, not {distribution!r}."
+            )
+        given = [as_pytree(part) for part in given]
+        if like is None:
+            return cls(tuple(given), structure, ((),) * len(given))
+        try:
+            subtrees = structure.flatten_up_to(like)
+        except (TypeError, ValueError):
+            have = ", ".join(leaf_names(structure.unflatten(range(len(given)))))
+            raise ValueError(
+                f"{name} has parts for {have}, but a draw has {', '.join(leaf_names(like))}. "
+                "Give it the same structure."
+            ) from None
+        spread = structure.unflatten(map(_spread_over, given, subtrees))
+        parts, structure = jax.tree.flatten(spread, is_leaf=is_distribution)
+        labels = leaf_names(structure.unflatten(range(len(parts))))
+        pieces = zip(labels, parts, structure.flatten_up_to(like), strict=True)
+        return cls(tuple(parts), structure, tuple(_repeat_for(name, *piece) for piece in pieces))
+
+    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> PyTree:
+        keys = jax.random.split(key, len(self.parts)) if len(self.parts) > 1 else [key]
+        return self.structure.unflatten(
+            part.sample(part_key, (*sample_shape, *repeat))
+            for part, part_key, repeat in zip(self.parts, keys, self.repeats, strict=True)
+        )
+
+    def log_prob(self, x: PyTree) -> Array:
+        """The log-density of one draw; −inf outside the support."""
+        pieces = zip(self.parts, self.structure.flatten_up_to(x), strict=True)
+        with jax.numpy_rank_promotion("allow"):  # broadcasting is this class's purpose
+            total = sum(jnp.sum(part.log_prob(piece)) for part, piece in pieces)
+        return jnp.where(self.support(x), total, -jnp.inf).astype(float_dtype())
+
+    def sample_with_log_prob(self, key: jax.Array, count: int) -> tuple[PyTree, Array]:
+        """`count` draws along a leading axis, and their log-densities."""
+        if (fitted := self.as_pushforward()) is not None:
+            # Scoring before the transform spares a round trip that loses the far tails.
+            z = fitted.unconstrained.sample(key, (count,))
+            x, log_det = fitted.space.constrain(z)
+            return self.structure.unflatten([x]), fitted.unconstrained.log_prob(z) - log_det
+        x = self.sample(key, (count,))
+        return x, jax.vmap(self.log_prob)(x)
+
+    def support(self, x: PyTree) -> Array:
+        """Whether one draw lies in the declared support of every part."""
+        inside = jnp.array(True)
+        for part, piece in zip(self.parts, self.structure.flatten_up_to(x), strict=True):
+            if (support := _restriction(part)) is not None:
+                with jax.numpy_rank_promotion("allow"):
+                    inside &= jnp.all(support(piece))
+        return inside
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether some part declares a support smaller than the whole space."""
+        return any(_restriction(part) is not None for part in self.parts)
+
+    def as_pushforward(self) -> Pushforward | None:
+        whole = jax.tree_util.treedef_is_leaf(self.structure) and self.repeats == ((),)
+        return self.parts[0] if whole and isinstance(self.parts[0], Pushforward) else None
+
+
+def _restriction(part: Any) -> Any:
+    if isinstance(part, Pushforward) and all(map(is_real, part.space.constraints)):
+        return None
+    support = getattr(part, "support", None)
+    is_everything = isinstance(support, Constraint) and is_real(support)
+    return support if callable(support) and not is_everything else None
+
+
+@functools.partial(jax.jit, inline=True)  # for its cache: shapes are traced once
+def _one_draw(distribution: Any) -> PyTree:
+    return distribution.sample(jax.random.key(0), ())
+
+
+def draw_shapes(distribution: Any) -> PyTree:
+    """The `ShapeDtypeStruct`s of one draw."""
+    return _one_draw.eval_shape(distribution)
+
+
+def _spread_over(part: Any, subtree: PyTree) -> PyTree:
+    """A scalar distribution given for several leaves serves each of them."""
+    is_scalar = getattr(draw_shapes(part), "shape", None) == ()
+    return jax.tree.map(lambda _: part, subtree) if is_scalar else part
+
+
+def _repeat_for(name: str, label: str, part: Any, wanted: PyTree) -> Shape:
+    drawn = draw_shapes(part)
+    if jax.tree.structure(drawn) == jax.tree.structure(wanted):
+        pairs = list(zip(jax.tree.leaves(drawn), jax.tree.leaves(wanted), strict=True))
+        repeat = np.shape(pairs[0][1])[: max(0, np.ndim(pairs[0][1]) - pairs[0][0].ndim)]
+        if all((*repeat, *have.shape) == np.shape(want) for have, want in pairs):
+            return repeat
+    shapes = [jax.tree.map(np.shape, tree) for tree in (drawn, wanted)]
+    raise ValueError(f"{name} draws shape {shapes[0]} for {label}, which has shape {shapes[1]}.")

@@ -1,0 +1,1 @@
+"""Python loops over compiled kernels. They decide, show progress and write sentences."""

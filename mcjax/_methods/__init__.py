@@ -1,0 +1,1 @@
+"""The algorithms, as pure functions of arrays that run under `jit` and `vmap`."""

@@ -1,0 +1,90 @@
+"""Self-normalised importance sampling.
+
+Draws x ~ q get the weights w = p(x) / q(x). Then Σ w f(x) / Σ w estimates the posterior
+expectation of f, and the mean weight estimates the evidence. See Owen (2013), chapter 9.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from mcjax._core.arrays import Array, PyTree, is_traced, on_host_if_concrete
+from mcjax._core.chunks import map_in_chunks
+from mcjax._core.target import Target, as_target, check_data, check_inside, masked_log_density
+from mcjax._core.validation import as_count, as_key, check_fits_in_memory
+from mcjax._distributions.joint import Joint
+from mcjax._methods.coverage import may_miss, probe_coverage
+from mcjax._results.diagnostics import least_rounding, rounding_check
+from mcjax._results.samples import Origin, Samples, weigh
+from mcjax._results.verdict import announce
+
+
+def importance_sample(
+    key: jax.Array,
+    target: Target,
+    proposal: Any,
+    num_samples: int,
+    *,
+    smooth: bool = True,
+    normalized: bool = True,
+    chunk_size: int | None = None,
+) -> Samples:
+    """Draw from a proposal, and weight the draws to match a target.
+
+    It works in log space and in chunks of bounded memory, and runs under `jit` and `vmap`.
+
+    Args:
+        key: A random key.
+        target: The density to match.
+        proposal: A distribution over the natural space, or a pytree of them. Its tails
+            should be at least as heavy as the target's.
+        num_samples: How many draws.
+        smooth: Whether `weights` are Pareto-smoothed. The evidence never is.
+        normalized: Pass `False` if the proposal's `log_prob` lacks its constant. The
+            evidence is then withheld.
+        chunk_size: Draws evaluated at once, by default to suit the model and the device.
+            The answer does not depend on it.
+
+    Example:
+        >>> import jax, mcjax
+        >>> target = mcjax.Target(lambda x: -0.5 * (x - 1) ** 2, init=0.0)
+        >>> proposal = mcjax.distributions.StudentT(4, 0.0, 1.5)
+        >>> samples = mcjax.importance_sample(jax.random.key(0), target, proposal, 20_000)
+        >>> round(float(samples.mean()), 1), samples.reliable
+        (1.0, True)
+    """
+    key, target = as_key(key), as_target(target)
+    count = as_count("num_samples", num_samples)
+    chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
+    check_fits_in_memory(
+        f"Storing {count:,} draws", count * (target.space.dim + 4), "expectation, which streams"
+    )
+    joint = Joint.of("proposal", proposal, like=target.init)
+    check_inside("init", target.space, target.init)
+    draws, log_weights, at_init, checks, cost = _draw_and_weigh(
+        key, target, joint, count, chunk_size, may_miss(joint, target.space)
+    )
+    if not is_traced(at_init):
+        check_data(target, float(at_init))
+    origin = Origin(
+        "importance sampling", cost, checks, target.names, smooth=smooth, has_evidence=normalized
+    )
+    return announce(on_host_if_concrete(weigh)(draws, log_weights, origin))
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _draw_and_weigh(
+    key: jax.Array, target: Target, proposal: Joint, count: int, chunk_size: int | None, probe: bool
+) -> tuple[PyTree, Array, Array, tuple, Array]:
+    draws, log_proposal = proposal.sample_with_log_prob(key, count)
+    density = functools.partial(masked_log_density, target)
+    # The start rides along with the draws, so that checking it compiles nothing more.
+    points = jax.tree.map(lambda x, start: jnp.concatenate([x, start[None]]), draws, target.init)
+    values = map_in_chunks(density, points, chunk_size)
+    values, at_init = values[:-1], values[-1]
+    log_weights = jnp.where(values == -jnp.inf, values, values - log_proposal)
+    checks, probes = probe_coverage(density, proposal, draws, values) if probe else ((), 0)
+    checks = (*checks, rounding_check(least_rounding(jnp.nanmax(values))))
+    return draws, log_weights, at_init, checks, jnp.asarray(count + probes)

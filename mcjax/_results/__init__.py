@@ -1,0 +1,1 @@
+"""What methods return: estimates and weighted draws, each with its verdict."""

@@ -1,0 +1,122 @@
+"""The checks that every set of weighted draws goes through."""
+
+import jax
+import numpy as np
+
+from mcjax._core.arrays import Array, epsilon, float_dtype, namespace
+from mcjax._results.verdict import Check, note, problem
+from mcjax._weights.pareto import pareto_k, pareto_k_limit
+
+FEWEST_EFFECTIVE_DRAWS = 25
+ROUNDING_LIMIT = 0.05  # nats; an error this large changes a weight by 5%
+
+# Pareto k is blind to scale: it can be large for a "tail" of weights that differ by a
+# thousandth, or for the step of an indicator. It counts only where some term stands out.
+_OUTSTANDING_WEIGHT = 3.0  # times the typical weight, 1 / ESS
+_OUTSTANDING_VARIANCE_SHARE = 0.05
+
+
+def weight_checks(weights: Array, ess: Array, k: Array) -> tuple[Check, ...]:
+    """Checks on normalised raw weights, given their ESS and Pareto k."""
+    limit = pareto_k_limit(weights.size)
+    empty = weights.max() == 0
+    uneven = ~(weights.max() < _OUTSTANDING_WEIGHT * (weights**2).sum()) & ~empty
+    return (
+        problem(
+            empty,
+            "Every draw has zero weight: the proposal never reached where the target has "
+            "density. Move or widen the proposal, or check the log-density for NaN.",
+        ),
+        problem(
+            uneven & ~(k < limit),
+            f"Pareto k is {{k:.2f}}, above the limit of {limit:.2f}: a few draws dominate. "
+            "Try a wider or heavier-tailed proposal.",
+            k=k,
+        ),
+        problem(
+            ~empty & ~(ess >= FEWEST_EFFECTIVE_DRAWS),
+            f"The effective sample size is {{ess:.1f}}, below the {FEWEST_EFFECTIVE_DRAWS} that "
+            "error bars need. Take more draws, or use a proposal closer to the target.",
+            ess=ess,
+        ),
+        note(
+            uneven & (k >= 0.5) & (k < limit),
+            "Pareto k is {k:.2f}: usable, but above 0.5 the weights may have infinite variance, "
+            "and errors shrink slowly.",
+            k=k,
+        ),
+        note(
+            ~uneven & ~empty & (k >= limit) & (ess >= FEWEST_EFFECTIVE_DRAWS),
+            "Pareto k is {k:.2f}, but no weight reaches three times the typical one, so it "
+            "describes differences too small to matter.",
+            k=k,
+        ),
+    )
+
+
+def heaviest_tail(terms: Array) -> Array:
+    """The largest Pareto k over the columns of `terms` (S, n), the addends of n averages.
+
+    A column in which no term carries a twentieth of the sum of squares counts as −inf.
+    With k above 0.7 that happens about once in a thousand runs, at any sample size.
+    """
+    xp = namespace(terms)
+    sizes = xp.abs(terms)
+    peaks = sizes.max(axis=0)
+    squares = ((sizes / xp.where(peaks > 0, peaks, 1.0)[None]) ** 2).sum(axis=0)
+    suspect = (peaks > 0) & (squares * _OUTSTANDING_VARIANCE_SHARE < 1)
+    if xp is np:
+        return np.max([-np.inf, *(pareto_k(np.log(column)) for column in sizes.T[suspect])])
+    return xp.where(suspect, jax.vmap(pareto_k, 1)(xp.log(sizes)), -np.inf).max()
+
+
+def integrand_checks(k: Array, num_draws: int, advice: str) -> tuple[Check, ...]:
+    """Checks on `k`, the Pareto k of the terms f·w."""
+    limit = pareto_k_limit(num_draws)
+    return (
+        problem(
+            ~(k < limit),
+            f"Pareto k of f·w is {{k:.2f}}, above the limit of {limit:.2f}: a few draws dominate "
+            f"the average, and the expectation may not exist. {advice}",
+            k=k,
+        ),
+        note(
+            (k >= 0.5) & (k < limit),
+            "Pareto k of f·w is {k:.2f}: usable, but above 0.5 its variance may be infinite, and "
+            "errors shrink slowly.",
+            k=k,
+        ),
+    )
+
+
+def nan_note(num_nan: Array, num_draws: Array) -> Check:
+    return note(
+        num_nan > 0,
+        "The log-density was NaN at {count:,.0f} of {total:,.0f} draws, which count as zero "
+        "density. If a parameter is bounded, declare it in constraints.",
+        count=num_nan,
+        total=namespace(num_nan).asarray(num_draws),
+    )
+
+
+def rounding_check(error: Array) -> Check:
+    """`error` is the size of the rounding in the log-density, in nats."""
+    return problem(
+        error > ROUNDING_LIMIT,
+        f"Rounding in {float_dtype()} moves the log-density by about {{error:.2g}} nats, enough "
+        f"to distort the weights. {precision_advice()}",
+        error=error,
+    )
+
+
+def least_rounding(log_density: Array) -> Array:
+    """The error that storing a log-density of this size must cause."""
+    xp = namespace(log_density)
+    return xp.where(xp.isfinite(log_density), xp.abs(log_density) * epsilon() / 2, 0.0)
+
+
+def precision_advice() -> str:
+    rescale = "centre the data and parameters, and drop large constants from the log-density"
+    if float_dtype() == np.float64:
+        return f"Try to {rescale}."
+    return f'Set jax.config.update("jax_enable_x64", True), or {rescale}.'

@@ -1,0 +1,316 @@
+"""Weighted draws from a posterior, with the evidence and a verdict."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax._core.arrays import (
+    Array,
+    PyTree,
+    as_float,
+    is_traced,
+    matmul,
+    namespace,
+    on_host_if_concrete,
+    to_device,
+)
+from mcjax._core.chunks import map_once
+from mcjax._core.records import record, replace, static
+from mcjax._core.space import as_columns, from_columns
+from mcjax._core.validation import as_count, as_key, require
+from mcjax._results import diagnostics
+from mcjax._results.estimate import Estimate
+from mcjax._results.summary import Summary, summarize
+from mcjax._results.verdict import Check, Judged, announce, note, problem, warn
+from mcjax._weights import averages, pareto, resampling
+
+
+@record
+class Samples(Judged):
+    """Weighted draws from a target. Print it for a table and the verdict.
+
+    Attributes:
+        draws: The structure of `init`, with a leading axis, in the natural space. They are
+            weighted: use the methods here, or `resample` for plain draws.
+        log_weights: Raw log-weights, log p − log q.
+        weights: Normalised weights, Pareto-smoothed unless `smooth=False` was asked for.
+        ess: The effective sample size, from the raw weights or, for SMC, from replicates.
+        pareto_k: The shape of the weights' tail; see `psis`.
+        log_evidence: An `Estimate` of the log of the density's integral.
+        num_evaluations: Points at which the density or a derivative of it was evaluated.
+        route: The method that made the draws.
+        num_replicates: If not `None`, the draws form this many equal, consecutive blocks,
+            and errors come from the differences between them.
+        acceptance_rate: For rejection sampling, the share of proposals accepted.
+        reliable: Whether every diagnostic passed; `problems` and `notes` give the detail.
+    """
+
+    draws: PyTree
+    log_weights: Array
+    weights: Array
+    ess: Array
+    pareto_k: Array
+    log_evidence: Estimate
+    num_evaluations: Array
+    checks: tuple[Check, ...]
+    acceptance_rate: Array | None
+    _origin: "Origin"
+
+    @property
+    def route(self) -> str:
+        return self._origin.route
+
+    @property
+    def num_replicates(self) -> int | None:
+        return self._origin.num_replicates
+
+    def mean(self) -> PyTree:
+        """The posterior mean, with the structure of one draw."""
+        return self._each_lane(lambda lane: _moments(lane.draws, lane.weights)[0])
+
+    def std(self) -> PyTree:
+        """The posterior standard deviation, with the structure of one draw."""
+        return self._each_lane(lambda lane: _moments(lane.draws, lane.weights)[1])
+
+    def quantile(self, q: Any) -> PyTree:
+        """Posterior quantiles of each entry. The axes of `q` come first."""
+        q = as_float(q)
+        require("q", q, lambda level: (level >= 0) & (level <= 1), "between 0 and 1")
+        return self._each_lane(lambda lane: _quantiles(lane.draws, lane.weights, q))
+
+    def expect(self, f: Callable[[PyTree], PyTree]) -> Estimate:
+        """The posterior expectation of `f(draw)`, which may be a pytree or a boolean.
+
+        The error and the bias come from the delta method. The verdict adds a check on the
+        tail of f·w, which can be heavy even when that of the weights is not.
+        """
+        if not callable(f):
+            raise TypeError(f"f must be a function of one draw, not {type(f).__name__}.")
+        return announce(self._each_lane(lambda lane: _average(lane, map_once(f, lane.draws))))
+
+    def resample(
+        self, key: jax.Array, n: int, *, replace: bool = True, method: str = "systematic"
+    ) -> PyTree:
+        """`n` plain draws, in random order.
+
+        Args:
+            key: A random key.
+            n: How many draws.
+            replace: If false, no draw is taken twice, and each is included with probability
+                n · weight. That cannot be where n · weight > 1, which gives a warning.
+            method: With replacement: "systematic", "stratified" or "multinomial".
+        """
+        key, n = as_key(key), as_count("n", n)
+        if method not in resampling.SCHEMES:
+            raise ValueError(f"method must be one of {list(resampling.SCHEMES)}, not {method!r}.")
+        if self.weights.ndim > 1:
+            keys = jax.random.split(key, len(self.weights))
+            return jax.vmap(lambda s, k: s.resample(k, n, replace=replace, method=method))(
+                self, keys
+            )
+        _check_resampling(self.weights, n, replace)
+        scheme = resampling.SCHEMES[method] if replace else resampling.without_replacement
+        indices = _choose(scheme, key, self.weights, n)
+        if is_traced(indices, self.draws):
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[np.asarray(indices)], self.draws)
+        return to_device(
+            jax.tree.map(lambda leaf: np.asarray(leaf)[np.asarray(indices)], self.draws)
+        )
+
+    def reweight(self, log_factor: Callable[[PyTree], Array] | Array) -> "Samples":
+        """The same draws under the density times exp(`log_factor`), with a fresh verdict.
+
+        It answers "what if?" without a refit: pass the log-likelihood of a new observation,
+        or the log of a new prior over the old one. The evidence is that of the new density.
+
+        Args:
+            log_factor: A function of one draw, or its value at each draw.
+        """
+        if callable(log_factor):
+            log_factor = self._each_lane(lambda lane: map_once(log_factor, lane.draws))
+        log_factor = as_float(log_factor)
+        if log_factor.shape != self.log_weights.shape:
+            raise ValueError(
+                "log_factor must give one scalar for each draw, of shape "
+                f"{self.log_weights.shape} in all, not {log_factor.shape}. Add up its terms."
+            )
+        return announce(self._each_lane(_reweighted, log_factor))
+
+    def summary(self) -> Summary:
+        """Means, sds, quantiles and Monte Carlo errors, with the evidence and the verdict."""
+        if is_traced(self) or self.weights.ndim > 1:
+            raise TypeError(
+                "summary needs one concrete result. Return it from jit first, and pick one lane "
+                "of a batch with jax.tree.map(lambda a: a[i], samples)."
+            )
+        return summarize(self, self._origin.names)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or getattr(self.weights, "ndim", None) != 1:
+            return f"Samples({self.route}; weights of shape {getattr(self.weights, 'shape', '?')})"
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str | None:
+        return self.summary()._repr_html_() if self.weights.ndim == 1 else None
+
+    def _each_lane(self, function: Callable[..., PyTree], *others: Array) -> PyTree:
+        """Apply a function of one result to each lane of a result that came out of `vmap`."""
+        for _ in range(self.weights.ndim - 1):
+            function = jax.vmap(function)
+        return function(self, *others)
+
+
+@record
+class Origin:
+    """How a set of draws was made: all that a change of weights leaves as it is."""
+
+    route: str = static()
+    num_evaluations: Array
+    checks: tuple[Check, ...] = ()
+    names: tuple[str, ...] | None = static(default=None)
+    num_replicates: int | None = static(default=None)
+    correlated: bool = static(default=False)  # within a replicate, so Kish's ESS means nothing
+    smooth: bool = static(default=True)
+    has_evidence: bool = static(default=True)
+    evidence_error: Array | None = None  # error in ln Z that the weights do not show
+    acceptance_rate: Array | None = None
+
+
+def weigh(draws: PyTree, log_weights: Array, origin: Origin) -> Samples:
+    """Derive everything else from raw log-weights, whose mean weight estimates the evidence.
+
+    It runs on either engine. The one way to make `Samples`.
+    """
+    xp = namespace(log_weights)
+    nan = xp.isnan(log_weights)
+    infinite = (log_weights == np.inf).sum()
+    log_weights = xp.where(nan, -np.inf, log_weights)
+    smoothed, k = pareto.smooth(log_weights)
+    raw = xp.exp(pareto.normalize(log_weights))
+    ess = averages.effective_sample_size(log_weights)
+    if origin.correlated and origin.num_replicates is not None:
+        ess = averages.replicate_ess(raw, as_columns(draws), origin.num_replicates)
+    checks = (
+        *origin.checks,
+        *diagnostics.weight_checks(raw, ess, k),
+        problem(
+            infinite > 0,
+            "{count} draws have infinite weight: the log-density is +inf there, or the "
+            "proposal's is −inf. Declare a pole on a boundary in constraints.",
+            count=infinite,
+        ),
+        diagnostics.nan_note(nan.sum(), nan.size),
+    )
+    return Samples(
+        draws=draws,
+        log_weights=log_weights,
+        weights=xp.exp(smoothed) if origin.smooth else raw,
+        ess=ess,
+        pareto_k=k,
+        log_evidence=_evidence(log_weights, origin, checks),
+        num_evaluations=origin.num_evaluations,
+        checks=checks,
+        acceptance_rate=origin.acceptance_rate,
+        _origin=origin,
+    )
+
+
+def _evidence(log_weights: Array, origin: Origin, checks: tuple[Check, ...]) -> Estimate:
+    value, stderr = averages.log_mean(log_weights, origin.num_replicates)
+    xp = namespace(value)
+    if origin.evidence_error is not None:
+        stderr = xp.hypot(stderr, origin.evidence_error)
+    if not origin.has_evidence:
+        value = stderr = xp.full_like(value, np.nan)
+        reason = "The evidence is withheld: the proposal is known only up to a constant."
+        checks = (*checks, problem(xp.isnan(value), reason))
+    return Estimate(value, stderr, origin.num_evaluations, checks, None, origin.num_replicates)
+
+
+@on_host_if_concrete
+def _reweighted(samples: Samples, log_factor: Array) -> Samples:
+    xp = namespace(log_factor)
+    log_weights = xp.where(samples.log_weights > -np.inf, samples.log_weights + log_factor, -np.inf)
+    route = samples.route.removesuffix(", reweighted") + ", reweighted"
+    return weigh(samples.draws, log_weights, replace(samples._origin, route=route))
+
+
+@on_host_if_concrete
+def _moments(draws: PyTree, weights: Array) -> tuple[PyTree, PyTree]:
+    mean, deviations = averages.centre(weights, as_columns(draws))
+    sd = (matmul(weights, deviations**2) / weights.sum()) ** 0.5
+    return from_columns(mean, draws), from_columns(sd, draws)
+
+
+@on_host_if_concrete
+def _quantiles(draws: PyTree, weights: Array, q: Array) -> PyTree:
+    table = averages.quantiles(weights, as_columns(draws), q.reshape(-1))
+    return from_columns(table.reshape(*q.shape, table.shape[-1]), draws)
+
+
+@on_host_if_concrete
+def _average(samples: Samples, values: PyTree) -> Estimate:
+    xp, weights, replicates = namespace(samples.weights), samples.weights, samples.num_replicates
+    columns = as_columns(values)
+    mean, deviations = averages.centre(weights, columns)
+    raw = xp.exp(pareto.normalize(samples.log_weights))
+    k = diagnostics.heaviest_tail(raw[:, None] * deviations)
+    undefined = (~xp.isfinite(columns).all(axis=1) & (weights > 0)).sum()
+
+    # An event that no draw hit, or none missed, could still have a probability near 1 / ESS.
+    constant = (deviations == 0).all(axis=0)
+    never = (constant & (mean == 0)).all()
+    is_event = np.concatenate(
+        [np.full(math.prod(v.shape[1:]), v.dtype == bool) for v in jax.tree.leaves(values)]
+    )
+    stderr = averages.standard_error(weights, deviations, replicates)
+    stderr = xp.where(constant & is_event, 1 / samples.ess, stderr)
+
+    advice = "Aim the proposal at f with adapt_proposal, or use tail_probability for a rare event."
+    checks = (
+        *samples.checks,
+        *diagnostics.integrand_checks(xp.where(undefined > 0, -np.inf, k), weights.size, advice),
+        problem(undefined > 0, "f is NaN or infinite at {count} draws.", count=undefined),
+        problem(
+            never,
+            "f is zero at every draw, so the error is unknown. For a rare event use "
+            "tail_probability.",
+        ),
+        note(
+            (constant & is_event).any() & ~never,
+            "An event held at every draw or at none, so its error is given as 1 / ESS.",
+        ),
+    )
+    bias = averages.ratio_bias(weights, deviations, replicates)
+    shaped = functools.partial(from_columns, like=values)
+    return Estimate(
+        shaped(mean), shaped(stderr), samples.num_evaluations, checks, shaped(bias), replicates
+    )
+
+
+_choose = jax.jit(resampling.shuffled, static_argnums=(0, 3))
+
+
+def _check_resampling(weights: Array, n: int, replace: bool) -> None:
+    known = None if is_traced(weights) else np.asarray(weights, np.float64)
+    available = weights.size if known is None else int((known > 0).sum())
+    if available == 0:
+        raise ValueError("No draw has a positive weight, so there is nothing to resample.")
+    if replace:
+        return
+    if n > available:
+        raise ValueError(
+            f"Cannot take n = {n} draws without replacement from the {available} that have "
+            "weight. Take fewer, or pass replace=True."
+        )
+    if known is not None and n * known.max() > 1 + 1e-6:
+        warn(
+            f"n · max(weight) is {n * known.max():.2f}, above 1, so without replacement the "
+            f"heaviest draws are under-represented. Take at most {int(1 / known.max())}, or pass "
+            "replace=True."
+        )

@@ -1,0 +1,141 @@
+"""The table that a result prints as."""
+
+import html
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax._core.arrays import to_host
+from mcjax._core.space import as_columns, entry_names, leaf_names
+from mcjax._results.diagnostics import heaviest_tail
+from mcjax._results.estimate import format_with_error
+from mcjax._weights import averages, pareto
+
+_LEVELS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
+_MOST_ROWS, _ROWS_AT_EACH_END = 30, 10
+
+
+class Summary(dict[str, dict[str, float]]):
+    """A table of statistics, indexed as `summary[column][parameter]`.
+
+    The columns are `mean`, `sd`, `5%`, `50%`, `95%` and `mcse`, the Monte Carlo standard
+    error of the mean. `mcse` is NaN where the diagnostics discredit it. A long table prints
+    abridged; `to_pandas()` has every row.
+    """
+
+    def __init__(self, columns: dict[str, dict[str, float]], title: str, footer: list[str]) -> None:
+        super().__init__(columns)
+        self._title, self._footer = title, footer
+
+    def to_pandas(self) -> Any:
+        """The table as a data frame with one row for each parameter."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_pandas needs pandas. Run: pip install pandas") from error
+        return pandas.DataFrame(dict(self))
+
+    def __repr__(self) -> str:
+        rows = self._cells()
+        widths = [max(len(row[i]) for row in rows if len(row) > 1) for i in range(len(rows[0]))]
+        table = [
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+            for name, *cells in rows
+        ]
+        return "\n".join([self._title, "", *table, "", *self._footer])
+
+    def _repr_html_(self) -> str:
+        def row(tag: str, name: str, *cells: str) -> str:
+            first = f'<th style="text-align:left">{html.escape(name)}</th>'
+            return f"<tr>{first}{''.join(f'<{tag}>{html.escape(c)}</{tag}>' for c in cells)}</tr>"
+
+        header, *body = self._cells()
+        footer = "<br>".join(map(html.escape, self._footer))
+        footer = footer.replace("Unreliable:", '<strong style="color:#c0392b">Unreliable:</strong>')
+        # The classes keep MathJax from reading a name with dollar signs as a formula.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(self._title)}</p>'
+            f"<table><thead>{row('th', *header)}</thead>"
+            f"<tbody>{''.join(row('td', *cells) for cells in body)}</tbody></table>"
+            f"<p>{footer}</p></div>"
+        )
+
+    def _cells(self) -> list[list[str]]:
+        rows = [self._row(name) for name in self["mean"]]
+        if len(rows) > _MOST_ROWS:
+            gap = [f"... {len(rows) - 2 * _ROWS_AT_EACH_END} more"]
+            rows = [*rows[:_ROWS_AT_EACH_END], gap, *rows[-_ROWS_AT_EACH_END:]]
+        return [["", *self], *rows]
+
+    def _row(self, name: str) -> list[str]:
+        """Three digits of the posterior's width set the precision of the whole row."""
+        width = (self["95%"][name] - self["5%"][name]) / 3
+        cells = [_format(self[column][name], width) for column in self if column != "mcse"]
+        mcse = self["mcse"][name]
+        return [name, *cells, "-" if np.isnan(mcse) else _format(mcse, 10 * mcse)]
+
+
+def _format(value: float, width: float) -> str:
+    if not (np.isfinite(value) and np.isfinite(width) and width > 0):
+        return f"{value:.4g}"
+    last_digit = int(np.floor(np.log10(width))) - 2
+    if -7 <= last_digit <= 4 and abs(value) < 1e9:
+        return f"{value:.{max(-last_digit, 0)}f}"
+    digits = int(np.floor(np.log10(abs(value) or width))) - last_digit
+    return f"{value:.{min(max(digits, 0), 9)}e}"
+
+
+def parameter_names(draws: Any, labels: tuple[str, ...] | None) -> list[str]:
+    """One name for each scalar entry of a draw, in `ravel_pytree` order."""
+    leaves = zip(leaf_names(draws), jax.tree.leaves(draws), strict=True)
+    return list(labels or (n for name, leaf in leaves for n in entry_names(name, leaf.shape[1:])))
+
+
+@np.errstate(all="ignore")
+def summarize(samples: Any, labels: tuple[str, ...] | None) -> Summary:
+    samples = to_host(samples)
+    weights, values = samples.weights, as_columns(samples.draws)
+    names = parameter_names(samples.draws, labels)
+    mean, deviations = averages.centre(weights, values)
+    terms = np.exp(pareto.normalize(samples.log_weights))[:, None] * deviations
+    limit = pareto.pareto_k_limit(weights.size)
+    heavy = np.array([not heaviest_tail(column[:, None]) < limit for column in terms.T])
+    mcse = averages.standard_error(weights, deviations, samples.num_replicates)
+    quantiles = averages.quantiles(weights, values, np.array(list(_LEVELS.values())))
+    columns = {
+        "mean": mean,
+        "sd": np.sqrt(weights @ deviations**2),
+        **dict(zip(_LEVELS, quantiles, strict=True)),
+        "mcse": np.where(heavy | (not samples.reliable), np.nan, mcse),
+    }
+    footer = [*_facts(samples), *samples._verdict_lines()]
+    if samples.reliable and heavy.any():
+        listed = ", ".join(np.array(names)[heavy][:5]) + (", ..." if heavy.sum() > 5 else "")
+        footer.append(
+            f"Note: The tail of {listed} is too heavy for a mean and sd to be estimated, and "
+            "they may not exist. Use the quantiles."
+        )
+    route = samples.route[0].upper() + samples.route[1:]
+    title = f"{route}: {weights.size:,} draws, {int(samples.num_evaluations):,} evaluations"
+    table = {
+        column: dict(zip(names, entries.tolist(), strict=True))
+        for column, entries in columns.items()
+    }
+    return Summary(table, title, footer)
+
+
+def _facts(samples: Any) -> list[str]:
+    evidence = samples.log_evidence
+    error = float(evidence.stderr) if evidence.reliable else None
+    value = float(evidence.value)
+    facts = [f"ESS {samples.ess:,.0f}"]
+    if samples.num_replicates is not None:
+        facts.append(f"errors from {samples.num_replicates} replicates")
+    if samples.pareto_k > -np.inf:
+        limit = pareto.pareto_k_limit(samples.weights.size)
+        facts.append(f"Pareto k {samples.pareto_k:.2f} (limit {limit:.2f})")
+    if samples.acceptance_rate is not None:
+        facts.append(f"acceptance rate {samples.acceptance_rate:.3g}")
+    shown = "withheld" if np.isnan(value) else format_with_error(value, error)
+    return [f"log evidence {shown}", ", ".join(facts)]

@@ -1,0 +1,126 @@
+"""Verdicts. Compiled code records what went wrong as arrays; Python makes the sentences."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mcjax._core.arrays import Array, is_traced, namespace
+from mcjax._core.records import record, static
+
+
+class ReliabilityWarning(UserWarning):
+    """A result came back that should not be trusted. Its `problems` say why."""
+
+
+@record
+class Check:
+    """A sentence that applies if `fired`, with the numbers that fill its `{fields}`."""
+
+    fired: Array
+    values: dict[str, Array]
+    template: str = static()
+    is_problem: bool = static()
+
+    def sentences(self) -> list[str]:
+        """None or one; for a result that came out of `vmap`, one for each lane that fired."""
+        fired = np.asarray(self.fired)
+        values = {name: np.broadcast_to(v, fired.shape) for name, v in self.values.items()}
+        return [
+            (f"{lane.tolist()} " if fired.ndim else "")
+            + self.template.format(**{name: v[tuple(lane)].item() for name, v in values.items()})
+            for lane in np.argwhere(fired)
+        ]
+
+
+def problem(fired: Array, template: str, **values: Array) -> Check:
+    """A cause for distrust: say what happened, with its number, and what to try.
+
+    Write `fired` as `~(value < limit)`, so that a NaN diagnostic counts as bad.
+    """
+    return Check(fired, values, template, True)
+
+
+def note(fired: Array, template: str, **values: Array) -> Check:
+    """A harmless remark."""
+    return Check(fired, values, template, False)
+
+
+def literal(text: str) -> str:
+    """Text from the user, such as a parameter's name, made safe inside a template."""
+    return text.replace("{", "{{").replace("}", "}}")
+
+
+def passes(checks: Iterable[Check]) -> Array:
+    """Whether no problem fired: a `bool` when that is known, else an array."""
+    fired = [check.fired for check in checks if check.is_problem]
+    if not is_traced(fired):
+        fired = [np.asarray(flag) for flag in fired]
+    xp, failed = namespace(fired), np.False_
+    for flag in fired:
+        failed = xp.logical_or(failed, flag)
+    return bool(~failed) if xp is np and failed.ndim == 0 else ~failed
+
+
+class Judged:
+    """The verdict of a result, derived from its `checks`."""
+
+    checks: tuple[Check, ...]
+
+    @property
+    def reliable(self) -> Any:
+        """Whether every diagnostic passed. An array under a trace or for a batch."""
+        return passes(self.checks)
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """One sentence for each cause of distrust; empty exactly when `reliable`."""
+        return self._sentences(is_problem=True)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Remarks that do not affect the verdict."""
+        return self._sentences(is_problem=False)
+
+    def _sentences(self, is_problem: bool) -> tuple[str, ...]:
+        if is_traced(self.checks):
+            raise TypeError(
+                "Sentences cannot be written under a trace. Use `reliable` there, or return "
+                "the result and read its problems and notes outside."
+            )
+        chosen = (check for check in self.checks if check.is_problem == is_problem)
+        return tuple(dict.fromkeys(text for check in chosen for text in check.sentences()))
+
+    def _verdict_lines(self) -> list[str]:
+        problems = self.problems
+        verdict = (
+            ["Unreliable:", *(f"  - {text}" for text in problems)] if problems else ["Reliable."]
+        )
+        return verdict + [f"Note: {text}" for text in self.notes]
+
+
+J = TypeVar("J", bound=Judged)
+
+
+def announce(result: J) -> J:
+    """Return the result, with a warning if it is known to be unreliable.
+
+    Public entry points call this once, on the way out; internal calls do not.
+    """
+    if not is_traced(result.checks) and (problems := result.problems):
+        warn(" ".join(problems))
+    return result
+
+
+def warn(message: str) -> None:
+    """Emit a `ReliabilityWarning` that points at the user's line."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ReliabilityWarning, stacklevel=level)

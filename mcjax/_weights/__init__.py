@@ -1,0 +1,1 @@
+"""Operations on importance weights: Pareto smoothing, averages and resampling."""
