@@ -7,6 +7,7 @@ An optional `support`, a callable that tests membership, masks `log_prob` and le
 report a proposal that does not cover its target. Those here are all pytrees.
 """
 
+from mcjax._distributions.mixture import Mixture
 from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT
 from mcjax._distributions.univariate import (
     Beta,
@@ -23,6 +24,7 @@ __all__ = [
     "Exponential",
     "Gamma",
     "Laplace",
+    "Mixture",
     "MultivariateNormal",
     "MultivariateT",
     "Normal",

@@ -1,17 +1,26 @@
-"""One-dimensional distributions. Parameters broadcast, and `log_prob` is elementwise."""
+"""One-dimensional distributions. Parameters broadcast, and every method is elementwise."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import stats
+from jax.scipy import special, stats
 
 from mcjax._core import constraints, randomness
 from mcjax._core.arrays import Array, align, as_float
 from mcjax._core.constraints import Constraint, Shape
 from mcjax._core.records import initialize, record
 from mcjax._core.validation import as_key, require
+from mcjax._distributions.special import (
+    beta_icdf,
+    gamma_distributed,
+    gamma_icdf,
+    log_gamma_draws,
+    t_cdf,
+    t_icdf,
+)
 
 
 def finite(name: str, value: Any) -> Array:
@@ -23,6 +32,12 @@ def finite(name: str, value: Any) -> Array:
 def positive(name: str, value: Any) -> Array:
     value = finite(name, value)
     require(name, value, lambda v: v > 0, "positive")
+    return value
+
+
+def probability(name: str, value: Any) -> Array:
+    value = as_float(value)
+    require(name, value, lambda v: ~((v < 0) | (v > 1)), "between 0 and 1")
     return value
 
 
@@ -44,8 +59,24 @@ class Univariate:
         x, *parameters = align(jnp.asarray(as_float(x)), *vars(self).values())
         return self._log_prob(x, *parameters)
 
+    def cdf(self, x: Array) -> jax.Array:
+        """P(X ≤ x) for each entry of `x`."""
+        return _elementwise("_cdf", self, as_float(x))
+
+    def icdf(self, u: Array) -> jax.Array:
+        """The quantile at each probability in `u`: the inverse of `cdf`."""
+        return _elementwise("_icdf", self, probability("u", u))
+
     _sample: Any  # (key, shape, *parameters), in the order of the fields
-    _log_prob: Any  # (x, *parameters)
+    _log_prob: Any  # (x, *parameters), as are `_cdf` and `_icdf`
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _elementwise(method: str, distribution: Univariate, x: Array) -> Array:
+    x, *parameters = jnp.broadcast_arrays(*align(x, *vars(distribution).values()))
+    values = getattr(distribution, method)(x, *parameters)
+    undefined = ~((x >= 0) & (x <= 1)) if method == "_icdf" else jnp.isnan(x)
+    return jnp.where(undefined, jnp.nan, values)
 
 
 @record
@@ -64,6 +95,12 @@ class Normal(Univariate):
     def _log_prob(self, x: Array, loc: Array, scale: Array) -> Array:
         return stats.norm.logpdf(x, loc, scale)
 
+    def _cdf(self, x: Array, loc: Array, scale: Array) -> Array:
+        return special.ndtr((x - loc) / scale)
+
+    def _icdf(self, u: Array, loc: Array, scale: Array) -> Array:
+        return loc + scale * special.ndtri(u)
+
 
 @record
 class StudentT(Univariate):
@@ -80,11 +117,18 @@ class StudentT(Univariate):
 
     def _sample(self, key: jax.Array, shape: Shape, df: Array, loc: Array, scale: Array) -> Array:
         normal_key, radius_key = jax.random.split(key)
-        stretch = jnp.sqrt(df / randomness.chi_square(radius_key, df, shape))
+        chi_square = randomness.chi_square(radius_key, jax.lax.stop_gradient(df), shape)
+        stretch = jnp.sqrt(df / 2 / gamma_distributed(chi_square / 2, df / 2))
         return loc + scale * stretch * jax.random.normal(normal_key, shape)
 
     def _log_prob(self, x: Array, df: Array, loc: Array, scale: Array) -> Array:
         return stats.t.logpdf(x, df, loc, scale)
+
+    def _cdf(self, x: Array, df: Array, loc: Array, scale: Array) -> Array:
+        return t_cdf((x - loc) / scale, df)
+
+    def _icdf(self, u: Array, df: Array, loc: Array, scale: Array) -> Array:
+        return loc + scale * t_icdf(u, df)
 
 
 @record
@@ -108,6 +152,12 @@ class Uniform(Univariate):
     def _log_prob(self, x: Array, low: Array, high: Array) -> Array:
         return jnp.where((x >= low) & (x <= high), -jnp.log(high - low), -jnp.inf)
 
+    def _cdf(self, x: Array, low: Array, high: Array) -> Array:
+        return jnp.clip((x - low) / (high - low), 0.0, 1.0)
+
+    def _icdf(self, u: Array, low: Array, high: Array) -> Array:
+        return jnp.minimum(low + (high - low) * u, high)
+
 
 @record
 class Exponential(Univariate):
@@ -128,6 +178,12 @@ class Exponential(Univariate):
     def _log_prob(self, x: Array, rate: Array) -> Array:
         return stats.expon.logpdf(x, scale=1 / rate)
 
+    def _cdf(self, x: Array, rate: Array) -> Array:
+        return -jnp.expm1(-rate * jnp.maximum(x, 0.0))
+
+    def _icdf(self, u: Array, rate: Array) -> Array:
+        return -jnp.log1p(-u) / rate
+
 
 @record
 class Laplace(Univariate):
@@ -144,6 +200,14 @@ class Laplace(Univariate):
 
     def _log_prob(self, x: Array, loc: Array, scale: Array) -> Array:
         return stats.laplace.logpdf(x, loc, scale)
+
+    def _cdf(self, x: Array, loc: Array, scale: Array) -> Array:
+        tail = jnp.exp(jnp.where(x < loc, x - loc, loc - x) / scale) / 2
+        return jnp.where(x < loc, tail, 1 - tail)
+
+    def _icdf(self, u: Array, loc: Array, scale: Array) -> Array:
+        depth = -scale * jnp.log(2 * jnp.where(u < 0.5, u, 1 - u))
+        return loc + jnp.where(u < 0.5, -depth, depth)
 
 
 @record
@@ -162,10 +226,17 @@ class Gamma(Univariate):
         return constraints.positive
 
     def _sample(self, key: jax.Array, shape: Shape, concentration: Array, rate: Array) -> Array:
-        return jax.random.gamma(key, concentration, shape) / rate
+        draws = jnp.exp(log_gamma_draws(key, concentration)) / rate
+        return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny)  # at 0 the density may have a pole
 
     def _log_prob(self, x: Array, concentration: Array, rate: Array) -> Array:
         return stats.gamma.logpdf(x, concentration, scale=1 / rate)
+
+    def _cdf(self, x: Array, concentration: Array, rate: Array) -> Array:
+        return special.gammainc(concentration, rate * jnp.maximum(x, 0.0))
+
+    def _icdf(self, u: Array, concentration: Array, rate: Array) -> Array:
+        return gamma_icdf(u, concentration) / rate
 
 
 @record
@@ -183,7 +254,15 @@ class Beta(Univariate):
         return constraints.unit_interval
 
     def _sample(self, key: jax.Array, shape: Shape, a: Array, b: Array) -> Array:
-        return jax.random.beta(key, a, b, shape)
+        log_a, log_b = log_gamma_draws(key, jnp.stack([a, b]))
+        limits = jnp.finfo(log_a.dtype)  # at 0 and 1 the density may have poles
+        return jnp.clip(special.expit(log_a - log_b), limits.tiny, 1 - limits.epsneg)
 
     def _log_prob(self, x: Array, a: Array, b: Array) -> Array:
         return stats.beta.logpdf(x, a, b)
+
+    def _cdf(self, x: Array, a: Array, b: Array) -> Array:
+        return special.betainc(a, b, jnp.clip(x, 0.0, 1.0))
+
+    def _icdf(self, u: Array, a: Array, b: Array) -> Array:
+        return beta_icdf(u, a, b)
