@@ -7,6 +7,8 @@ An optional `support`, a callable that tests membership, masks `log_prob` and le
 report a proposal that does not cover its target. Those here are all pytrees.
 """
 
+from mcjax._distributions.exponential_family import ExponentialFamily
+from mcjax._distributions.from_inverse_cdf import FromInverseCDF
 from mcjax._distributions.mixture import Mixture
 from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT
 from mcjax._distributions.univariate import (
@@ -22,6 +24,8 @@ from mcjax._distributions.univariate import (
 __all__ = [
     "Beta",
     "Exponential",
+    "ExponentialFamily",
+    "FromInverseCDF",
     "Gamma",
     "Laplace",
     "Mixture",

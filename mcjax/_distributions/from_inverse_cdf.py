@@ -1,0 +1,143 @@
+"""Sampling by inversion: if U is uniform on (0, 1), F⁻¹(U) has the distribution function F."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from mcjax._core import constraints
+from mcjax._core.arrays import Array, as_float, float_dtype
+from mcjax._core.closures import Pinned
+from mcjax._core.constraints import Shape
+from mcjax._core.records import initialize, record, static
+from mcjax._core.space import as_arrays
+from mcjax._core.validation import as_key, require
+from mcjax._distributions.special import open_uniform
+from mcjax._distributions.univariate import probability
+
+
+@record
+class FromInverseCDF:
+    """The distribution with a given quantile function.
+
+    Args:
+        icdf: `icdf(u, *args)`, in JAX: non-decreasing, from one number in (0, 1) to one number.
+        args: Its parameters. They may be traced.
+        log_prob: `log_prob(x, *args)`, the normalised log-density at one number. By default
+            `icdf` is inverted by bisection and differentiated, which is slower, needs a
+            continuous distribution, and is zero beyond the reach of a uniform draw.
+
+    For a density whose quantile function is unknown, use `mcjax.inverse_cdf`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from mcjax.distributions import FromInverseCDF
+        >>> exponential = FromInverseCDF(lambda u, rate: -jnp.log1p(-u) / rate, args=(2.0,))
+        >>> round(float(exponential.cdf(0.5)), 4), round(float(exponential.log_prob(0.5)), 4)
+        (0.6321, -0.3069)
+    """
+
+    _icdf: Pinned = static()
+    _log_prob: Pinned | None = static()
+    args: tuple
+
+    def __init__(
+        self,
+        icdf: Callable[..., Array],
+        *,
+        args: Sequence[Any] = (),
+        log_prob: Callable[..., Array] | None = None,
+    ) -> None:
+        if not callable(icdf):
+            raise TypeError(f"icdf must be a function of a probability, not {icdf!r}.")
+        if not (log_prob is None or callable(log_prob)):
+            raise TypeError(f"log_prob must be a function or None, not {log_prob!r}.")
+        if not isinstance(args, tuple | list):
+            raise TypeError(
+                f"args must be a tuple, not {type(args).__name__}. For one, write args=(rate,)."
+            )
+        initialize(
+            self,
+            _icdf=Pinned(icdf),
+            _log_prob=None if log_prob is None else Pinned(log_prob),
+            args=as_arrays(tuple(args), as_float),
+        )
+        require(
+            "icdf at 0.01, 0.25, 0.5, 0.75 and 0.99",
+            _quantiles(self, as_float([0.01, 0.25, 0.5, 0.75, 0.99])),
+            lambda x: x[1:] >= x[:-1],
+            "non-decreasing",
+        )
+
+    @property
+    def support(self) -> Callable[[Array], Array]:
+        """Whether each entry lies between `icdf(0)` and `icdf(1)`."""
+
+        def contains(x: Array) -> Array:
+            low, high = _quantiles(self, as_float([0.0, 1.0]))
+            return constraints.real(x) & ~(x < low) & ~(x > high)  # a NaN end is no bound
+
+        return contains
+
+    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> jax.Array:
+        return _quantiles(self, open_uniform(as_key(key), tuple(sample_shape)))
+
+    def icdf(self, u: Array) -> jax.Array:
+        """The quantile at each probability in `u`."""
+        return _quantiles(self, probability("u", u))
+
+    def cdf(self, x: Array) -> jax.Array:
+        """P(X ≤ x) for each entry of `x`."""
+        return _probabilities(self, as_float(x))
+
+    def log_prob(self, x: Array) -> jax.Array:
+        """The log-density of each entry of `x`; −inf outside the support."""
+        return _log_densities(self, as_float(x))
+
+    def _quantile(self, u: Array) -> Array:
+        x = jnp.asarray(self._icdf(u, *self.args))
+        if x.shape != ():
+            raise ValueError(f"icdf must return one number for one probability, not {x.shape}.")
+        return x
+
+
+@jax.jit
+def _quantiles(distribution: FromInverseCDF, u: Array) -> Array:
+    return jnp.vectorize(distribution._quantile)(u)
+
+
+@jax.jit
+def _probabilities(distribution: FromInverseCDF, x: Array) -> Array:
+    """The largest u with icdf(u) ≤ x. Positive floats sort as their bits do, so set each bit."""
+    dtype = float_dtype()
+    integer, num_bits = jnp.dtype(f"int{8 * dtype.itemsize}"), 8 * dtype.itemsize - 2
+
+    def try_bit(step: Array, bits: Array) -> Array:
+        trial = bits | (jnp.ones((), integer) << (num_bits - 1 - step).astype(integer))
+        u = trial.view(dtype)
+        return jnp.where((u <= 1) & ~(_quantiles(distribution, u) > x), trial, bits)
+
+    u = jax.lax.fori_loop(0, num_bits, try_bit, jnp.zeros(x.shape, integer)).view(dtype)
+    return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(u < jnp.finfo(dtype).tiny, 0.0, u))
+
+
+@jax.jit
+def _log_densities(distribution: FromInverseCDF, x: Array) -> Array:
+    inside = distribution.support(x)
+    if (log_prob := distribution._log_prob) is not None:
+        values = jnp.vectorize(lambda entry: log_prob(entry, *distribution.args))(x)
+        return jnp.where(inside, values, -jnp.inf)
+
+    def with_slope(u: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda p: _quantiles(distribution, p), (u,), (jnp.ones_like(u),))
+
+    limits = jnp.finfo(float_dtype())
+    u = jnp.clip(_probabilities(distribution, x), limits.tiny, 1 - limits.epsneg)
+    quantile, slope = with_slope(u)
+    # A Newton step of no length gives u the derivatives that bisection cannot.
+    step = (x - quantile) / jax.lax.stop_gradient(slope)
+    u += jnp.where(jnp.isfinite(step), step - jax.lax.stop_gradient(step), 0.0)
+    # Where icdf jumps over x, there is no density.
+    reached = jnp.abs(x - quantile) <= 64 * limits.eps * (jnp.abs(x) + slope)
+    return jnp.where(inside & reached, -jnp.log(with_slope(u)[1]), -jnp.inf)
