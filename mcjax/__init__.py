@@ -2,7 +2,14 @@
 
 from mcjax import constraints, distributions
 from mcjax._core.target import Target
+from mcjax._drivers.inference import infer
+from mcjax._drivers.inversion.driver import inverse_cdf
+from mcjax._methods.adaptation import adapt_proposal
+from mcjax._methods.averaging import expectation
 from mcjax._methods.importance import importance_sample
+from mcjax._methods.laplace_fit import LaplaceFit, laplace
+from mcjax._methods.tempered_smc import smc
+from mcjax._methods.tuning import tune_proposal
 from mcjax._results.estimate import Estimate
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import ReliabilityWarning
@@ -12,11 +19,19 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Estimate",
+    "LaplaceFit",
     "ReliabilityWarning",
     "Samples",
     "Target",
+    "adapt_proposal",
     "constraints",
     "distributions",
+    "expectation",
     "importance_sample",
+    "infer",
+    "inverse_cdf",
+    "laplace",
     "psis",
+    "smc",
+    "tune_proposal",
 ]

@@ -31,8 +31,13 @@ def is_traced(*trees: PyTree) -> bool:
 
 
 def under_trace(*trees: PyTree) -> bool:
-    """Whether values are out of reach: a leaf is a tracer, or `jit` is staging the caller."""
-    return is_traced(trees, jax.device_put(np.False_))
+    """Whether a leaf is a tracer, or the caller is inside any transformation.
+
+    The second matters for a function that closes over a tracer, which no leaf would show.
+    """
+    from jax.extend.core import find_top_trace
+
+    return is_traced(trees) or type(find_top_trace(())).__name__ != "EvalTrace"
 
 
 def float_dtype() -> np.dtype:
@@ -140,6 +145,13 @@ def cholesky(matrices: Array) -> Array:
         if matrices.ndim == 2:
             return np.full_like(matrices, np.nan)
         return np.stack([cholesky(matrix) for matrix in matrices])
+
+
+def triangular_factor(spread: Array) -> Array:
+    """The Cholesky factor of A·Aᵀ, without squaring the condition number to form it."""
+    xp = namespace(spread)
+    lower = xp.linalg.qr(spread.mT, mode="r").mT
+    return lower * xp.where(xp.diagonal(lower, axis1=-2, axis2=-1) < 0, -1, 1)[..., None, :]
 
 
 def invert_lower(factors: Array) -> Array:

@@ -32,11 +32,14 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 def footprint(function: Callable[[PyTree], PyTree], example: PyTree) -> int:
     """Entries in the largest array that `function` computes from one draw."""
-    return _largest_dependent(jax.make_jaxpr(function)(example).jaxpr, None)
+    return largest_dependent(jax.make_jaxpr(function)(example).jaxpr, None)
 
 
-def _largest_dependent(jaxpr: Any, varying: list[bool] | None) -> int:
-    """Arrays computed from the data alone are shared by a chunk, so they do not count."""
+def largest_dependent(jaxpr: Any, varying: list[bool] | None) -> int:
+    """Entries in the largest array computed from the `varying` inputs, by default all.
+
+    Arrays computed from the data alone are shared by a chunk, so they do not count.
+    """
     flags = varying if varying and len(varying) == len(jaxpr.invars) else None
     dependent = {id(v) for i, v in enumerate(jaxpr.invars) if flags is None or flags[i]}
     largest = 1
@@ -51,7 +54,7 @@ def _largest_dependent(jaxpr: Any, varying: list[bool] | None) -> int:
             for inner in parameter if isinstance(parameter, tuple) else (parameter,):
                 if hasattr(inner, "eqns"):
                     inner = getattr(inner, "jaxpr", inner)
-                    largest = max(largest, _largest_dependent(inner, inputs if is_call else None))
+                    largest = max(largest, largest_dependent(inner, inputs if is_call else None))
     return largest
 
 
@@ -99,7 +102,7 @@ def map_once(function: Callable[[PyTree], PyTree], draws: PyTree) -> PyTree:
     traced = jax.make_jaxpr(function)(example)
     if is_traced(traced.consts):
         return map_in_chunks(function, draws)
-    size = max(1, _MOST_ENTRIES // 8 // _largest_dependent(traced.jaxpr, None))
+    size = max(1, _MOST_ENTRIES // 8 // largest_dependent(traced.jaxpr, None))
     leaves, structure = jax.tree.flatten(jax.device_get(draws))
     chunks = [
         jax.vmap(function)(structure.unflatten(jax.device_put([a[i : i + size] for a in leaves])))

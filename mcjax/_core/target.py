@@ -157,7 +157,9 @@ def _placed(tree: PyTree) -> PyTree:
 def log_density_at(target: Target, x: PyTree) -> Array:
     """The user's log-density at one draw, with the usual mistakes explained."""
     try:
-        value = target.log_density(x, *target.args)
+        # A GPU's default TF32 products keep three digits, which would corrupt the weights.
+        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+            value = target.log_density(x, *target.args)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             "log_density passes a parameter or its data to NumPy or SciPy, which JAX cannot trace. "

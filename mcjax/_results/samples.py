@@ -47,6 +47,7 @@ class Samples(Judged):
         num_replicates: If not `None`, the draws form this many equal, consecutive blocks,
             and errors come from the differences between them.
         acceptance_rate: For rejection sampling, the share of proposals accepted.
+        log_bound: For rejection sampling, the bound on log p − log q that was used.
         reliable: Whether every diagnostic passed; `problems` and `notes` give the detail.
     """
 
@@ -59,6 +60,7 @@ class Samples(Judged):
     num_evaluations: Array
     checks: tuple[Check, ...]
     acceptance_rate: Array | None
+    log_bound: Array | None
     _origin: "Origin"
 
     @property
@@ -179,6 +181,7 @@ class Origin:
     has_evidence: bool = static(default=True)
     evidence_error: Array | None = None  # error in ln Z that the weights do not show
     acceptance_rate: Array | None = None
+    log_bound: Array | None = None
 
 
 def weigh(draws: PyTree, log_weights: Array, origin: Origin) -> Samples:
@@ -216,6 +219,7 @@ def weigh(draws: PyTree, log_weights: Array, origin: Origin) -> Samples:
         num_evaluations=origin.num_evaluations,
         checks=checks,
         acceptance_rate=origin.acceptance_rate,
+        log_bound=origin.log_bound,
         _origin=origin,
     )
 

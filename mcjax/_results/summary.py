@@ -62,7 +62,7 @@ class Summary(dict[str, dict[str, float]]):
         )
 
     def _cells(self) -> list[list[str]]:
-        rows = [self._row(name) for name in self["mean"]]
+        rows = [self._row(name) for name in self["sd"]]
         if len(rows) > _MOST_ROWS:
             gap = [f"... {len(rows) - 2 * _ROWS_AT_EACH_END} more"]
             rows = [*rows[:_ROWS_AT_EACH_END], gap, *rows[-_ROWS_AT_EACH_END:]]
@@ -70,10 +70,12 @@ class Summary(dict[str, dict[str, float]]):
 
     def _row(self, name: str) -> list[str]:
         """Three digits of the posterior's width set the precision of the whole row."""
-        width = (self["95%"][name] - self["5%"][name]) / 3
-        cells = [_format(self[column][name], width) for column in self if column != "mcse"]
-        mcse = self["mcse"][name]
-        return [name, *cells, "-" if np.isnan(mcse) else _format(mcse, 10 * mcse)]
+        row = {column: entries[name] for column, entries in self.items()}
+        width = (row["95%"] - row["5%"]) / 3 if "5%" in row else row["sd"]
+        cells = {column: _format(value, width) for column, value in row.items()}
+        if "mcse" in row:
+            cells["mcse"] = "-" if np.isnan(row["mcse"]) else _format(row["mcse"], 10 * row["mcse"])
+        return [name, *cells.values()]
 
 
 def _format(value: float, width: float) -> str:
@@ -118,11 +120,23 @@ def summarize(samples: Any, labels: tuple[str, ...] | None) -> Summary:
         )
     route = samples.route[0].upper() + samples.route[1:]
     title = f"{route}: {weights.size:,} draws, {int(samples.num_evaluations):,} evaluations"
-    table = {
-        column: dict(zip(names, entries.tolist(), strict=True))
-        for column, entries in columns.items()
+    return Summary(_by_name(names, columns), title, footer)
+
+
+def laplace_table(
+    mode: Any, covariance: Any, labels: tuple[str, ...] | None, footer: list[str]
+) -> Summary:
+    draw = jax.tree.map(lambda leaf: leaf[None], to_host(mode))
+    columns = {"mode": as_columns(draw)[0], "sd": np.sqrt(np.diagonal(covariance))}
+    return Summary(
+        _by_name(parameter_names(draw, labels), columns), "Laplace approximation", footer
+    )
+
+
+def _by_name(names: list[str], columns: dict[str, Any]) -> dict[str, dict[str, float]]:
+    return {
+        key: dict(zip(names, entries.tolist(), strict=True)) for key, entries in columns.items()
     }
-    return Summary(table, title, footer)
 
 
 def _facts(samples: Any) -> list[str]:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mcjax._core.arrays import Array, logsumexp, matmul, namespace
+from mcjax._core.arrays import Array, logsumexp, matmul, namespace, while_loop
 from mcjax._weights.pareto import normalize
 
 
@@ -18,6 +18,28 @@ def effective_sample_size(log_weights: Array) -> Array:
     peak = log_weights.max()
     weights = xp.exp(log_weights - xp.where(xp.isfinite(peak), peak, 0.0))
     return weights.sum() ** 2 / xp.maximum((weights**2).sum(), 1.0)
+
+
+def tempering_exponent(log_ratios: Array, share: float | Array, most: Array) -> Array:
+    """The largest β ≤ `most` at which the weights exp(β · log_ratios) keep `share` of their ESS."""
+    xp = namespace(log_ratios)
+    live = log_ratios > -np.inf
+    shifted = xp.where(live, log_ratios - log_ratios.max(), 0.0)
+
+    def keeps(beta: Array) -> Array:
+        weights = xp.exp(beta * shifted) * live
+        return weights.sum() ** 2 >= share * live.sum() * (weights**2).sum()
+
+    def bisect(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bounds
+        middle = (low + high) / 2
+        fine = keeps(most * xp.exp(middle))
+        return xp.where(fine, middle, low), xp.where(fine, high, middle)
+
+    # In logs: from a poor start the answer may be 10⁻²⁰.
+    zero = xp.zeros_like(shifted[0])
+    bounds = xp.where(keeps(most), zero, zero - 80), zero
+    return most * xp.exp(while_loop(lambda b: b[1] - b[0] > 0.01, bisect, bounds)[0])
 
 
 def centre(weights: Array, values: Array) -> tuple[Array, Array]:

@@ -1,0 +1,93 @@
+"""Effective draws per second, fit included: `infer` against dense-mass NUTS.
+
+Each first call runs in a fresh process with no compilation cache. Imports and loading the
+data are not timed. Compiled calls are the median of three.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+
+import jax
+
+import mcjax
+from benchmarks import peers
+from benchmarks.posteriordb.database import load
+
+POSTERIORS = (
+    "arK-arK",
+    "bball_drive_event_0-hmm_drive_0",
+    "diamonds-diamonds",
+    "earnings-logearn_interaction",
+    "eight_schools-eight_schools_noncentered",
+    "gp_pois_regr-gp_regr",
+    "kidiq-kidscore_momiq",
+    "low_dim_gauss_mix-low_dim_gauss_mix",
+    "nes2000-nes",
+)
+SAMPLERS = {"mcjax": mcjax.infer, "numpyro": peers.numpyro_nuts, "blackjax": peers.blackjax_nuts}
+
+
+def measure(sampler: str, name: str) -> list[dict]:
+    """The first call and, where compiled code is reused, three more."""
+    if sampler == "numpyro":
+        import numpyro.infer  # noqa: F401 - so that the import is not timed
+    _, target = load(name)
+    calls = []
+    for seed in range(1 if sampler == "numpyro" else 4):
+        result, seconds = peers.timed(SAMPLERS[sampler], jax.random.key(seed), target)
+        if sampler == "mcjax":
+            ess = float(result.ess) if result.reliable else 0.0
+        else:
+            ess = peers.chain_ess(peers.natural_columns(target, result))
+        calls.append({"seconds": seconds, "ess": ess, "rate": ess / seconds})
+    return calls
+
+
+def _in_fresh_process(sampler: str, name: str) -> list[dict]:
+    settings = {
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+        "JAX_ENABLE_X64": str(jax.config.jax_enable_x64),
+        "JAX_PLATFORM_NAME": jax.default_backend(),
+    }
+    command = [sys.executable, "-m", __spec__.name, "--worker", sampler, name]
+    output = subprocess.check_output(command, env=os.environ | settings)
+    return json.loads(output.splitlines()[-1])
+
+
+def run(quick: bool = False) -> dict:
+    print("| Posterior | First call | NumPyro | Ratio | Compiled | BlackJAX | Ratio |")
+    print("|---" * 7 + "|")
+    rows = {}
+    for name in POSTERIORS[:1] if quick else POSTERIORS:
+        calls = {sampler: _in_fresh_process(sampler, name) for sampler in SAMPLERS}
+        pairs = {
+            "first": (calls["mcjax"][:1], calls["numpyro"]),
+            "compiled": (calls["mcjax"][1:], calls["blackjax"][1:]),
+        }
+        rows[name], cells = {"calls": calls}, []
+        for kind, (ours, theirs) in pairs.items():
+            rows[name][kind] = _median(ours, "rate") / _median(theirs, "rate")
+            cells += [f"{_median(side, 'seconds'):.3g} s" for side in (ours, theirs)]
+            cells.append(f"{rows[name][kind]:.1f}×")
+        print(f"| {name.split('-')[1]} | {' | '.join(cells)} |", flush=True)
+    medians = {kind: _median(rows.values(), kind) for kind in ("first", "compiled")}
+    print(f"| **Median** | | | **{medians['first']:.1f}×** | | | **{medians['compiled']:.1f}×** |")
+    return {"posteriors": rows, "ratios": medians}
+
+
+def _median(rows, field: str) -> float:
+    return statistics.median(row[field] for row in rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--worker", nargs=2, help=argparse.SUPPRESS)
+    if worker := parser.parse_args().worker:
+        print(json.dumps(measure(*worker)))
+    else:
+        jax.config.update("jax_enable_x64", True)
+        run()

@@ -1,0 +1,109 @@
+"""Gradients and Hessians of a target in unconstrained space, by whichever mode works.
+
+Forward-over-reverse, which is `jax.hessian`, is the default. A `lax.while_loop` allows only
+forward mode, a `custom_vjp` only reverse mode, and a gradient computed outside JAX cannot
+be differentiated again at all.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mcjax._core.arrays import Array, epsilon, float_dtype
+from mcjax._core.chunks import chunk_size_for, equations, largest_dependent, map_in_chunks
+from mcjax._core.target import Target, free_log_density
+
+
+class Plan(NamedTuple):
+    """How to evaluate and differentiate a target. It depends only on structure and shapes."""
+
+    footprint: int  # entries in the largest temporary of one evaluation
+    first: Literal["reverse", "forward"]
+    second: Literal["forward", "reverse", "differences"]
+
+
+_PLANS = (
+    ("reverse", "forward"),
+    ("reverse", "reverse"),
+    ("forward", "forward"),
+    ("reverse", "differences"),
+    ("forward", "differences"),
+)
+_MAY_LACK_A_MODE = ("while", "custom_vjp", "callback", "ffi")
+
+
+def abstract(tree: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
+    """A hashable description of everything that compiled code depends on."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)) for a in leaves)
+
+
+def plan_for(target: Target) -> Plan:
+    return _plan(*abstract(target), float_dtype())
+
+
+@functools.lru_cache(maxsize=128)
+def _plan(structure: Any, leaves: tuple, dtype: Any) -> Plan:
+    target = structure.unflatten(leaves)
+    z = jax.ShapeDtypeStruct((target.space.dim,), dtype)
+    jaxpr = free_log_density.trace(target, z).jaxpr.jaxpr
+    size = largest_dependent(jaxpr, [False] * len(leaves) + [True])
+    names = {equation.primitive.name for equation in equations(jaxpr)}
+    if not any(word in name for name in names for word in _MAY_LACK_A_MODE):
+        return Plan(size, "reverse", "forward")
+    failures = []
+    for modes in _PLANS:
+        plan = Plan(size, *modes)  # type: ignore[arg-type]
+        try:  # some modes fail only on lowering
+            jax.jit(functools.partial(second_order, plan)).lower(target, z)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            failures.append(error)
+        else:
+            return plan
+    raise TypeError(
+        "log_density cannot be differentiated in forward or reverse mode. Give the offending "
+        "operation a jax.custom_jvp, or use importance_sample, which needs no gradient."
+    ) from failures[0]
+
+
+def first_order(plan: Plan, target: Target, z: Array) -> tuple[Array, Array]:
+    """The log-density and its gradient at one point."""
+    density = functools.partial(free_log_density, target)
+    if plan.first == "reverse":
+        return jax.value_and_grad(density)(z)
+    gradient, value = jax.jacfwd(lambda z: (density(z),) * 2, has_aux=True)(z)
+    return value, gradient
+
+
+def second_order(plan: Plan, target: Target, z: Array) -> tuple[Array, Array, Array]:
+    """The log-density, its gradient and its Hessian at one point, in bounded memory."""
+
+    def gradient_at(z: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = first_order(plan, target, z)
+        return gradient, (value, gradient)
+
+    column: Callable[[Array], Array]
+    rows_at_once = chunk_size_for(plan.footprint, fewest=256)
+    if plan.second == "forward" and z.size <= rows_at_once:
+        hessian, (value, gradient) = jax.jacfwd(gradient_at, has_aux=True)(z)
+        return value, gradient, hessian
+    if plan.second == "forward":
+        _, column, (value, gradient) = jax.linearize(gradient_at, z, has_aux=True)
+    elif plan.second == "reverse":
+        _, pullback, (value, gradient) = jax.vjp(gradient_at, z, has_aux=True)
+
+        def column(direction: Array) -> Array:
+            return pullback(direction)[0]
+    else:
+        value, gradient = first_order(plan, target, z)
+
+        def column(direction: Array) -> Array:
+            step = epsilon() ** (1 / 3) * (1 + jnp.abs(z * direction).sum())
+            ends = z[None] + jnp.array([[step], [-step]]) * direction[None]
+            ahead, behind = jax.vmap(gradient_at)(ends)[0]
+            return (ahead - behind) / (2 * step)
+
+    return value, gradient, map_in_chunks(column, jnp.eye(z.size, dtype=z.dtype), rows_at_once)

@@ -1,0 +1,179 @@
+"""The search for modes, from many starts on several scales.
+
+Weights cannot reveal mass that the proposal never visits, so this search is the only guard
+against a missed mode. The first wave of starts spreads round the user's, in the user's units.
+Later waves spread round the modes found, in standard deviations, until one finds nothing new.
+No finite search can promise to find a mode whose basin is small.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mcjax._core.arrays import Array, invert_lower, to_host, triangular_factor
+from mcjax._core.evaluator import Evaluator
+from mcjax._core.space import is_real
+from mcjax._drivers.budget import Budget
+from mcjax._drivers.terrain import Peak, survey, valley_between
+from mcjax._methods.laplace_fit import (
+    STATIONARY_DECREMENT,
+    gradient_error,
+    laplace_log_evidence,
+    principal_axes,
+)
+from mcjax._methods.lead_in import LARGE_DIMENSION, lead_in
+from mcjax._methods.newton import Ascent, maximize
+
+_SCALES_ROUND_START = (1.0, 2.0, 10.0, 0.5, 100.0, 4.0, 30.0, 1.5)
+_SCALES_ROUND_MODE = (4.0, 16.0, 8.0, 100.0, 32.0, 2.5, 6.0, 11.0)
+_WIDEST_TRANSFORMED = 3.0  # a log or logit scale saturates further out
+_MOST_WAVES, _MOST_PEAKS, _MOST_IRREGULAR = 12, 128, 16
+_NEGLIGIBLE = 20.0  # nats of mass below the best peak
+_SCOUT_STEPS, _LEADER_STEPS = 40, 150
+
+
+class Modes(NamedTuple):
+    peaks: list[Peak]  # by falling mass
+    exhaustive: bool  # whether the last wave found no new mode
+
+
+def find_modes(
+    rng: np.random.Generator, evaluator: Evaluator, starts: Array, budget: Budget
+) -> Modes:
+    """Distinct peaks of the density. `starts` (n, dim) are the user's, `init` first."""
+    count = _starts_per_wave(evaluator)
+    widest = np.concatenate(
+        [
+            np.full(math.prod(shape), np.inf if is_real(constraint) else _WIDEST_TRANSFORMED)
+            for constraint, shape in zip(
+                evaluator.space.constraints, evaluator.space.free_shapes, strict=True
+            )
+        ]
+    )
+    scales, noise = _spread(rng, _SCALES_ROUND_START, count - 1, starts.shape[1])
+    scattered = starts[0] + np.minimum(scales, widest) * noise
+    peaks = climb(evaluator, np.concatenate([starts, scattered]), [], budget)
+    if not peaks:
+        raise gradient_error(evaluator.target)
+
+    quiet_waves = 0
+    for _ in range(_MOST_WAVES):
+        if peaks[0].flat_direction is not None or not budget.remaining:
+            break
+        known = peaks
+        peaks = climb(evaluator, _round_peaks(rng, known, count, widest), known, budget)
+        regular = [peak for peak in peaks if peak.regular]
+        is_new = any(all(peak is not old for old in known) for peak in regular)
+        quiet_waves = 0 if is_new else quiet_waves + 1
+        # One mode is the usual case. Where there are several, there are often more.
+        if quiet_waves >= (1 if len(regular) <= 1 else 2):
+            return Modes(peaks, len(regular) < _MOST_PEAKS)
+        count = min(max(2 * count, 4 * len(regular)), 8 * _starts_per_wave(evaluator))
+    return Modes(peaks, quiet_waves > 0 or sum(peak.regular for peak in peaks) <= 1)
+
+
+def climb(evaluator: Evaluator, starts: Array, known: list[Peak], budget: Budget) -> list[Peak]:
+    """The `known` peaks, and any others that Newton's method reaches from `starts`."""
+    if starts.shape[1] > LARGE_DIMENSION:
+        starts = np.stack([_lead_in(evaluator, start) for start in starts])
+    reserve = budget.remaining // 2  # for sampling
+    steps = 0
+    centres = np.array([peak.position for peak in known])
+    whiteners = invert_lower(np.array([peak.factor for peak in known])) if known else None
+
+    def abandon(ascent: Ascent) -> Array:
+        nonlocal steps
+        steps += 1
+        best = max([ascent.value.max(), *(peak.value for peak in known)])
+        stop = (budget.remaining <= reserve) | ((steps > _SCOUT_STEPS) & (ascent.value < best))
+        if whiteners is not None:
+            offsets = whiteners @ (ascent.position.T[None] - centres[:, :, None])
+            stop = stop | ((offsets**2).sum(axis=1) < 1).any(axis=0)
+        return stop
+
+    ends = maximize(evaluator, starts, max_steps=_LEADER_STEPS, tolerance=1e-5, abandon=abandon)
+    return _merge(evaluator, ends.select(np.isfinite(ends.decrement)), known)
+
+
+def _merge(evaluator: Evaluator, ends: Ascent, known: list[Peak]) -> list[Peak]:
+    peaks = list(known)
+    smooth = ends.concave & (ends.decrement < STATIONARY_DECREMENT)
+    pending = np.ones(len(smooth), bool)
+
+    def strike_off_near(peak: Peak) -> None:
+        offsets = invert_lower(peak.factor) @ (ends.position - peak.position).T
+        pending[((offsets**2).sum(axis=0) < 1) & (ends.value < peak.value + 1)] = False
+
+    for peak in peaks:
+        strike_off_near(peak)
+    # Rounded, so that among equals the earliest start wins, whatever the last digits say.
+    deficits = np.round(ends.value.max(initial=-np.inf) - ends.value, 2)
+    for lane in np.lexsort((deficits, ~smooth)):
+        if pending[lane] and _is_worth_a_survey(evaluator, ends.select(lane), smooth[lane], peaks):
+            peaks.append(survey(evaluator, ends.select(lane)))
+            strike_off_near(peaks[-1])
+    peaks.sort(key=lambda peak: (peak.flat_direction is None, -round(peak.log_mass, 2)))
+    best = max((peak.log_mass for peak in peaks), default=0.0)
+    top = max((peak.value for peak in peaks), default=0.0)
+    # The highest point stays however narrow it is: it may be the neck of a funnel.
+    return [p for p in peaks if p.log_mass > best - _NEGLIGIBLE or p.value == top][:_MOST_PEAKS]
+
+
+def _is_worth_a_survey(evaluator: Evaluator, end: Ascent, smooth: bool, peaks: list[Peak]) -> bool:
+    if not peaks:
+        return True
+    best = max(peaks, key=lambda peak: peak.log_mass)
+    if end.value > max(peak.value for peak in peaks) + 1:
+        return True
+    if smooth:
+        mass = laplace_log_evidence(end.value, triangular_factor(principal_axes(end)))
+        if mass < best.log_mass - _NEGLIGIBLE:
+            return False
+    elif end.value < best.value - _NEGLIGIBLE:
+        return False
+    if not smooth and sum(not peak.regular for peak in peaks) >= _MOST_IRREGULAR:
+        return False
+
+    def distance(peak: Peak) -> float:
+        return float(np.linalg.norm(end.position - peak.position))
+
+    nearest = min(peaks, key=distance)
+    return (smooth and nearest.regular) or valley_between(evaluator, end, nearest)
+
+
+def _starts_per_wave(evaluator: Evaluator) -> int:
+    """More starts where they are cheap. In few dimensions they also cover more."""
+    dim = evaluator.space.dim
+    work = dim * (evaluator.plan.footprint + dim**2)
+    return 32 if work <= 2**9 else 16 if work <= 2**16 else 8
+
+
+def _spread(rng: np.random.Generator, scales: tuple, count: int, dim: int) -> tuple[Array, Array]:
+    """Scales (count, 1) and noise (count, dim), in opposite pairs so that both sides are tried."""
+    pairs = -(-count // 2)
+    noise = rng.standard_normal((pairs, dim))
+    # With few dimensions a short draw would waste its scale.
+    noise *= np.maximum(1.0, 0.7 / np.linalg.norm(noise, axis=1, keepdims=True))
+    both_sides = np.stack([noise, -noise], axis=1).reshape(-1, dim)
+    return np.resize(scales, pairs).repeat(2)[:count, None], both_sides[:count]
+
+
+def _round_peaks(rng: np.random.Generator, peaks: list[Peak], count: int, widest: Array) -> Array:
+    centres = np.array([peak.position for peak in peaks])
+    scales, noise = _spread(rng, _SCALES_ROUND_MODE, count - 1, centres.shape[1])
+    owners = rng.integers(len(peaks), size=count)[np.arange(count - 1) // 2]
+    offsets = scales * np.array([peaks[i].factor @ n for i, n in zip(owners, noise, strict=True)])
+    starts = centres[owners] + np.clip(offsets, -2 * widest, 2 * widest)
+    if len(peaks) > 1:
+        # Modes that come from symmetries share coordinates, so recombine those of known ones.
+        donors = rng.integers(len(peaks), size=starts[::3].shape)
+        starts[::3] = np.take_along_axis(centres, donors, axis=0) + offsets[::3] / scales[::3]
+    mirrored = np.where(np.isinf(widest), -centres[0], centres[0])
+    return np.concatenate([mirrored[None], starts])
+
+
+def _lead_in(evaluator: Evaluator, start: Array) -> Array:
+    end, steps = to_host(lead_in(evaluator.plan, None, 1000, evaluator.target, start))
+    evaluator.count(2 * int(steps))  # a gradient, and about one more in the line search
+    return end

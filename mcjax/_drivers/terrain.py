@@ -1,0 +1,102 @@
+"""Measuring the neighbourhood of a peak by evaluating the density, not by trusting its Hessian."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcjax._core.arrays import Array, triangular_factor
+from mcjax._methods.laplace_fit import (
+    STATIONARY_DECREMENT,
+    drops,
+    laplace_log_evidence,
+    principal_axes,
+)
+from mcjax._methods.newton import Ascent, Objective, curvature_floor
+
+# A Gaussian drops half a nat in one standard deviation. Within this range its width stands.
+_LEAST_DROP, _MOST_DROP = 0.1, 2.5
+_MOST_RESCALINGS = 48
+
+
+class Peak(NamedTuple):
+    """Where an ascent ended, with the width of the density round it."""
+
+    position: Array
+    value: float
+    factor: Array  # lower triangular; like the Cholesky factor of Laplace's covariance
+    regular: bool  # a smooth maximum, whose Hessian gave the width
+    flat_direction: Array | None  # a line along which the density never falls
+
+    @property
+    def log_mass(self) -> float:
+        return float(laplace_log_evidence(self.value, self.factor))
+
+
+def survey(objective: Objective, end: Ascent) -> Peak:
+    """Rescale each principal axis until the density drops along it as a Gaussian's would."""
+    axes = principal_axes(end).T
+    curved = end.curvatures > curvature_floor()
+    # Further out than this, rounding in the direction itself would produce a drop.
+    farthest = np.log(64 * np.maximum(np.abs(end.curvatures) / curvature_floor(), 1.0) ** 0.5)
+    stretch = np.zeros(len(axes))  # in logs, and bracketed by the next two
+    short, long = stretch - np.inf, stretch + np.inf
+    falls = np.zeros((2, len(axes)))
+    unsettled = np.ones(len(axes), bool)
+    for _ in range(_MOST_RESCALINGS):
+        offsets = np.exp(stretch[unsettled, None]) * axes[unsettled]
+        falls[:, unsettled] = drops(objective, end.position, end.value, offsets)
+        gentler = falls.min(axis=0)
+        # In a corner of the support both sides are cliffs, and the curvature is the best guide.
+        cornered = curved & (gentler == np.inf) & (stretch < -3)
+        short = np.where(gentler < _LEAST_DROP, stretch, short)
+        long = np.where((gentler > _MOST_DROP) & ~cornered, stretch, long)
+        unsettled &= ((short == stretch) | (long == stretch)) & (long - short > 0.5)
+        unsettled &= short < farthest
+        if not unsettled.any():
+            break
+        guess = np.where(short == -np.inf, long - 1.5, np.where(long == np.inf, short + 1.5, 0.0))
+        guess = np.where(np.isfinite(short + long), (short + long) / 2, guess)
+        stretch = np.where(unsettled, guess, stretch)
+
+    axes = np.exp(stretch[:, None]) * axes
+    endless = short >= farthest
+    gentle_side = np.where(falls[0] <= falls[1], 1.0, -1.0)
+    flat = next(
+        (
+            axis
+            for axis in (gentle_side[:, None] * axes)[endless]
+            if _keeps_its_width(objective, end.position + axis, axes[~endless])
+        ),
+        None,
+    )
+    axes[endless] = end.axes.T[endless] * (100.0 if flat is not None else 1.0)
+    regular = end.concave and end.decrement < STATIONARY_DECREMENT and np.all(np.abs(stretch) < 2)
+    return Peak(end.position, float(end.value), triangular_factor(axes.T), bool(regular), flat)
+
+
+def _keeps_its_width(objective: Objective, far: Array, across: Array) -> bool:
+    """Tells an endless slab, whose mass is infinite, from the endless neck of a funnel."""
+    if len(across) == 0:
+        return True
+    return bool(np.all(drops(objective, far, objective.values(far[None]), across).min(0) < 100))
+
+
+def valley_between(objective: Objective, end: Ascent, peak: Peak) -> bool:
+    """Whether the density dips on the straight line from the end of an ascent to a peak."""
+    shares = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])[:, None]
+    values = objective.values(end.position + shares * (peak.position - end.position))
+    return not np.all(values > min(end.value, peak.value) - 0.05)
+
+
+def measure_rounding(objective: Objective, position: Array, factor: Array) -> float:
+    """The noise in the log-density, in nats: its roughness over a tenth of a standard deviation.
+
+    The median of high differences ignores a kink or a cliff. Rounding of the parameters
+    themselves counts too, so the probe starts on a slope.
+    """
+    direction = factor.sum(axis=1) / len(factor) ** 0.5
+    along = 0.7 + 0.1 * np.arange(32) / 32
+    values = objective.values(position + along[:, None] * direction)
+    roughness = np.abs(np.diff(values, n=3))
+    roughness = roughness[np.isfinite(roughness)]
+    return float(np.median(roughness) / 3.0) if roughness.size else 0.0  # 0.674 · √20 = 3.0

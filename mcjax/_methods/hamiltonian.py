@@ -1,0 +1,119 @@
+"""Hamiltonian moves for a population of particles, tuned from the population itself."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mcjax._core.arrays import Array, epsilon, matmul, triangular_factor
+
+_STEP_JITTER = 0.4  # the standard deviation of a log step size
+
+
+class Particles(NamedTuple):
+    z: Array  # (n, dim)
+    log_density: Array
+    gradient: Array
+
+
+class Metric(NamedTuple):
+    """The preconditioner: particles move in the coordinates y, where z = root · y."""
+
+    root: Array
+    widest: Array  # the largest standard deviation of y
+    typical_force: Array  # the median squared length of the gradient in y
+
+
+def fit_metric(z: Array, gradient: Array, weights: Array) -> Metric:
+    """The geometric mean of the draws' covariance and the inverse of the gradients'.
+
+    For a Gaussian the noise of the two cancels, and this is exact from dim + 1 draws. For
+    other targets it balances the widest part against the stiffest.
+    """
+    dim = z.shape[1]
+    live, root_weights = (weights > 0)[:, None], jnp.sqrt(weights)[:, None]
+    pivot = z[jnp.argmax(weights)][None]
+    offsets = jnp.where(live, z - pivot, 0.0)
+    offsets -= matmul(weights, offsets)[None]
+    widths = matmul(weights, jnp.abs(offsets)) + epsilon() * jnp.abs(pivot[0]) + 1e-30
+    offsets = _clip_rows(offsets / widths[None], weights) * root_weights
+    ridge = 16 * epsilon() * jnp.eye(dim)  # in case the particles have collapsed
+    spread = widths[:, None] * triangular_factor(jnp.concatenate([offsets, ridge]).T)
+
+    forces = matmul(jnp.where(live & jnp.isfinite(gradient), gradient, 0.0), spread)
+    clipped = _clip_rows(forces, weights)
+    clipped = (clipped - matmul(weights, clipped)[None]) * root_weights
+    stiffness, axes = jnp.linalg.eigh(matmul(clipped.T, clipped))
+    # Smooth densities have stiffness ≥ 1, up to noise. Less means a wall that gradients miss.
+    stiffness = jnp.maximum(stiffness, 0.3)
+    rotation = axes * stiffness[None] ** -0.25
+    force = _weighted_median((matmul(forces, rotation) ** 2).sum(axis=1), weights)
+    return Metric(matmul(spread, rotation), stiffness[-1] ** 0.25, jnp.maximum(force, dim / 2))
+
+
+def move(
+    key: jax.Array,
+    evaluate: Callable[[Array], Particles],
+    particles: Particles,
+    metric: Metric,
+    step_size: Array,
+    num_steps: Array,
+) -> tuple[Particles, Array]:
+    """One Hamiltonian trajectory for each particle, and its probability of acceptance.
+
+    Each particle draws its own step size, smaller where the gradient is steep, so that it
+    can enter the neck of a funnel. The acceptance ratio allows for the chance of drawing
+    the same size at the far end, which keeps the move exact.
+    """
+    noise_key, accept_key = jax.random.split(key)
+    count, dim = particles.z.shape
+    noise = jax.random.normal(noise_key, (count, dim + 1))
+    momentum, jitter = noise[:, :dim], noise[:, dim]
+
+    def force_on(point: Particles) -> Array:
+        return matmul(jnp.where(jnp.isfinite(point.gradient), point.gradient, 0.0), metric.root)
+
+    def log_shrinkage(force: Array) -> Array:
+        return -jnp.log(0.75 + 0.25 * (force**2).sum(axis=1) / metric.typical_force) / 2
+
+    force = force_on(particles)
+    log_size = log_shrinkage(force) + _STEP_JITTER * jitter
+    size = step_size * jnp.exp(log_size)[:, None]
+
+    def leapfrog(_: Array, state: tuple[Particles, Array, Array]) -> tuple[Particles, Array, Array]:
+        point, velocity, force = state
+        velocity += size / 2 * force
+        point = evaluate(point.z + matmul(size * velocity, metric.root.T))
+        force = force_on(point)
+        return point, velocity + size / 2 * force, force
+
+    end, velocity, force = jax.lax.fori_loop(0, num_steps, leapfrog, (particles, momentum, force))
+    return_jitter = (log_size - log_shrinkage(force)) / _STEP_JITTER
+    log_ratio = (
+        (end.log_density - particles.log_density)
+        + (momentum**2 - velocity**2).sum(axis=1) / 2
+        + (jitter**2 - return_jitter**2) / 2
+    )
+    valid = jnp.isfinite(end.log_density) & ~jnp.isnan(log_ratio)
+    chance = jnp.where(valid, jnp.exp(jnp.minimum(log_ratio, 0.0)), 0.0)
+    accepted = jax.random.uniform(accept_key, (count,)) < chance
+    moved = jax.tree.map(
+        lambda new, old: jnp.where(accepted.reshape(-1, *[1] * (new.ndim - 1)), new, old),
+        end,
+        particles,
+    )
+    return moved, chance
+
+
+def _weighted_median(values: Array, weights: Array) -> Array:
+    order = jnp.argsort(values)
+    return values[order[jnp.argmax(jnp.cumsum(weights[order]) >= 0.5)]]
+
+
+def _clip_rows(rows: Array, weights: Array) -> Array:
+    """Rows cut to four times their median length, so that no outlier sets the metric."""
+    peaks = jnp.abs(rows).max(axis=1) + 1e-30  # squares of a stray gradient may overflow
+    lengths = peaks * jnp.linalg.norm(rows / peaks[:, None], axis=1)
+    limit = 4 * _weighted_median(lengths, weights)
+    return rows * jnp.where(lengths > limit, limit / lengths, 1.0)[:, None]
