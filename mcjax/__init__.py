@@ -1,9 +1,11 @@
 """Monte Carlo inference on JAX: posteriors, evidence and rare events, each with a verdict."""
 
-from mcjax import constraints, distributions
+from mcjax import constraints, ctbn, distributions, glm, sequential
 from mcjax._core.target import Target
 from mcjax._drivers.inference import infer
 from mcjax._drivers.inversion.driver import inverse_cdf
+from mcjax._drivers.rare.driver import tail_probability
+from mcjax._drivers.rejection.driver import rejection_sample
 from mcjax._methods.adaptation import adapt_proposal
 from mcjax._methods.averaging import expectation
 from mcjax._methods.importance import importance_sample
@@ -25,13 +27,18 @@ __all__ = [
     "Target",
     "adapt_proposal",
     "constraints",
+    "ctbn",
     "distributions",
     "expectation",
+    "glm",
     "importance_sample",
     "infer",
     "inverse_cdf",
     "laplace",
     "psis",
+    "rejection_sample",
+    "sequential",
     "smc",
+    "tail_probability",
     "tune_proposal",
 ]

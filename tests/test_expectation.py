@@ -202,7 +202,8 @@ def test_a_hundred_million_draws_stay_under_a_gigabyte():
         "import jax, mcjax, re\n"
         "normal = mcjax.distributions.Normal()\n"
         "e = mcjax.expectation(jax.random.key(0), normal, lambda x: x * x, 10**8)\n"
-        "print(e.value, e.stderr, re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])"
+        "peak = re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]\n"
+        "print(e.value, e.stderr, peak)"
     )
     output = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
     value, stderr, kilobytes = map(float, output.stdout.split())

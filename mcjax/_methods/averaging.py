@@ -193,9 +193,16 @@ def _probe(key: jax.Array, integrand: Integrand) -> tuple[tuple[Check, ...], int
         size = jnp.log(jnp.abs(integrand.values(x)).max()) + integrand.distribution.log_prob(x)
         return jax.lax.stop_gradient(size)
 
-    draws = jax.lax.stop_gradient(integrand.proposal.sample(key, (_PROBE_DRAWS,)))
-    values = map_in_chunks(log_size, draws)
-    checks, num_probes = probe_coverage(log_size, integrand.proposal, draws, values)
+    return probe_from_proposal(key, log_size, integrand.proposal)
+
+
+def probe_from_proposal(
+    key: jax.Array, log_density: Callable[[PyTree], Array], proposal: Joint
+) -> tuple[tuple[Check, ...], int]:
+    """`probe_coverage` for a method that does not keep its proposals."""
+    draws = jax.lax.stop_gradient(proposal.sample(key, (_PROBE_DRAWS,)))
+    values = map_in_chunks(log_density, draws)
+    checks, num_probes = probe_coverage(log_density, proposal, draws, values)
     return checks, num_probes + _PROBE_DRAWS
 
 

@@ -132,6 +132,14 @@ def tune_proposal(
     return announce(TunedProposal(params, family(params), variance, checks))
 
 
+def transformed_coordinates(space: Space) -> Array:
+    """Which entries of an unconstrained vector are on a log or logit scale."""
+    return np.repeat(
+        [not is_real(constraint) for constraint in space.constraints],
+        [int(np.prod(shape)) for shape in space.free_shapes],
+    )
+
+
 class _Survey(NamedTuple):
     """What one batch of draws says about the current parameters."""
 
@@ -188,11 +196,7 @@ class _Aim:
 
     def natural_gradient(self, survey: _Survey) -> Array:
         """The gradient in the metric of the Fisher information, no longer than a safe step."""
-        is_transformed = np.repeat(
-            [not is_real(constraint) for constraint in self.space.constraints],
-            [int(np.prod(shape)) for shape in self.space.free_shapes],
-        )
-        metric = survey.fisher + _DAMPING * np.diag(is_transformed)
+        metric = survey.fisher + _DAMPING * np.diag(transformed_coordinates(self.space))
         unit = jnp.where(jnp.diagonal(metric) > 0, jnp.diagonal(metric) ** -0.5, 0.0)
         scaled = metric * jnp.outer(unit, unit) + 1e-4 * jnp.eye(len(unit))
         direction = unit * jnp.linalg.solve(scaled, unit * survey.gradient)

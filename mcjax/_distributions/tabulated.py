@@ -1,0 +1,163 @@
+"""A one-dimensional distribution held as a piecewise polynomial quantile function.
+
+Probabilities are stored as signed levels: u below the middle of the distribution and u − 1
+above it, so that both tails keep the relative precision of floating point.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from mcjax._core.arrays import Array, PyTree, as_float, float_dtype
+from mcjax._core.chunks import map_in_chunks
+from mcjax._core.constraints import Shape
+from mcjax._core.records import record
+from mcjax._core.target import Target, as_draw, masked_log_density
+from mcjax._core.validation import as_key
+from mcjax._distributions.roots import solve_increasing
+from mcjax._distributions.univariate import probability
+
+
+@record
+class QuantileTable:
+    """Pieces in the order of their levels, padded to a power of two.
+
+    In a piece, x = start + width · Σ cⱼ tʲ⁺¹, where t runs from 0 to 1 as the level runs across it.
+    """
+
+    levels: Array  # (pieces,), where each begins; +inf in the padding
+    masses: Array  # (pieces,)
+    starts: Array  # (pieces,), +inf in the padding
+    widths: Array  # (pieces,)
+    coefficients: Array  # (pieces, degree)
+    by_position: Array  # (pieces,), their indices from left to right
+    middle: Array  # the probability at which levels turn negative
+    lowest: Array
+    highest: Array
+
+    def quantile(self, level: Array) -> Array:
+        """The quantile at each level, which may be given with either sign."""
+        level = jnp.where(level < self.middle - 1, level + 1, level)
+        level = jnp.where(level >= self.middle, level - 1, level)
+        piece = _last_not_above(self.levels, level)
+        t = jnp.clip((level - _take(self.levels, piece)) / _take(self.masses, piece), 0.0, 1.0)
+        offset = _take(self.widths, piece) * _rise(_take(self.coefficients, piece), t)
+        return jnp.clip(_take(self.starts, piece) + offset, self.lowest, self.highest)
+
+    def probability(self, x: Array) -> Array:
+        piece = _take(self.by_position, _last_not_above(self.starts[self.by_position], x))
+        coefficients = _take(self.coefficients, piece)
+        offset, width = x - _take(self.starts, piece), _take(self.widths, piece)
+        share = jnp.where(offset <= 0, 0.0, jnp.where(offset >= width, 1.0, offset / width))
+
+        def residual(t: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda s: _rise(coefficients, s) - share, (t,), (1 + 0 * t,))
+
+        t = solve_increasing(residual, share, 0.0, 1.0)
+        level = _take(self.levels, piece)
+        u = level + t * _take(self.masses, piece) + (level < 0)
+        return jnp.where(x < self.lowest, 0.0, jnp.where(x >= self.highest, 1.0, u))
+
+
+@record
+class Tabulated:
+    """The distribution that `inverse_cdf` returns. Its methods run under `jit` and `vmap`.
+
+    Draws and quantiles have the structure of the target's `init`.
+
+    Attributes:
+        log_evidence: The log of the density's integral, by quadrature.
+        u_error: An estimate of the largest |u − F(icdf(u))|, apart from the rounding of u
+            and of x to floating point.
+    """
+
+    _target: Target
+    _table: QuantileTable
+    log_evidence: Array
+    u_error: Array
+
+    def support(self, x: PyTree) -> Array:
+        """Whether the density is positive at each draw in `x`."""
+        return self.log_prob(x) > -jnp.inf
+
+    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> PyTree:
+        return self._as_draws(_sample(as_key(key), self._table, tuple(sample_shape)))
+
+    def icdf(self, u: Array) -> PyTree:
+        """The quantile at each probability in `u`. Those at 0 and 1 are finite."""
+        return self._as_draws(_quantiles(self._table, probability("u", u)))
+
+    def cdf(self, x: PyTree) -> jax.Array:
+        """P(X ≤ x) for each draw in `x`."""
+        return _probabilities(self._table, self._as_numbers(x))
+
+    def log_prob(self, x: PyTree) -> jax.Array:
+        """The normalised log-density of each draw in `x`."""
+        return log_density_along(self._target, self._as_numbers(x), self.log_evidence)
+
+    def __repr__(self) -> str:
+        return f"inverse_cdf({self._target!r})"
+
+    def _as_draws(self, x: Array) -> PyTree:
+        return _as_draws(self._target, x)
+
+    def _as_numbers(self, x: PyTree) -> Array:
+        leaves = jax.tree.leaves(as_draw("x", x))
+        leaf = leaves[0] if len(leaves) == 1 else as_float(leaves)
+        own_axes = self._target.space.shapes[0]
+        if own_axes and leaf.shape[-len(own_axes) :] == own_axes:
+            return leaf.reshape(leaf.shape[: -len(own_axes)])
+        return leaf
+
+
+@jax.jit
+def log_density_along(target: Target, x: Array, log_evidence: Array = 0.0) -> Array:
+    """A one-dimensional target at each number in `x`, with NaN as zero density."""
+    draws = _as_draws(target, x.reshape(-1))
+    values = map_in_chunks(lambda draw: masked_log_density(target, draw), draws).reshape(x.shape)
+    return jnp.where(jnp.isnan(values), -jnp.inf, values - log_evidence)
+
+
+def _as_draws(target: Target, x: Array) -> PyTree:
+    return jax.tree.map(lambda leaf: x.reshape(x.shape + leaf.shape), target.init)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _sample(key: jax.Array, table: QuantileTable, shape: Shape) -> Array:
+    # Signed integers give levels in (−1/2, 1/2), with every random bit kept in the tails.
+    num_bits = 8 * float_dtype().itemsize
+    bits = jax.random.bits(key, shape, f"uint{num_bits}").view(f"int{num_bits}")
+    return table.quantile((bits.astype(float_dtype()) + 0.5) * 2.0**-num_bits)
+
+
+@jax.jit
+def _quantiles(table: QuantileTable, u: Array) -> Array:
+    x = jnp.where(u == 1, table.highest, table.quantile(u))
+    return jnp.where((u >= 0) & (u <= 1), x, jnp.nan)
+
+
+_probabilities = jax.jit(QuantileTable.probability)
+
+
+def _rise(coefficients: Array, t: Array) -> Array:
+    """Σ cⱼ tʲ⁺¹, by Horner's rule."""
+    total = jnp.zeros_like(t)
+    for power in reversed(range(coefficients.shape[-1])):
+        total = (total + coefficients[..., power]) * t
+    return total
+
+
+def _take(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _last_not_above(knots: Array, values: Array) -> Array:
+    """A branchless binary search. On a CPU `jnp.searchsorted` takes many times as long."""
+
+    def try_bit(step: Array, index: Array) -> Array:
+        trial = index + (len(knots) >> (step + 1)).astype(index.dtype)
+        return jnp.where(_take(knots, trial) <= values, trial, index)
+
+    num_bits = len(knots).bit_length() - 1
+    return jax.lax.fori_loop(0, num_bits, try_bit, jnp.zeros(values.shape, jnp.int32))

@@ -1,0 +1,1 @@
+"""Numerical inversion of a one-dimensional density: find its mass, integrate, interpolate."""

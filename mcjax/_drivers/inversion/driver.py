@@ -1,0 +1,110 @@
+"""`inverse_cdf`: from an unnormalised one-dimensional density to a distribution."""
+
+from typing import Any
+
+import numpy as np
+
+from mcjax._core.arrays import Array, float_dtype, to_device
+from mcjax._core.constraints import Interval
+from mcjax._core.progress import Progress
+from mcjax._core.target import Target, as_target, check_inside, check_start
+from mcjax._core.validation import refuse_trace
+from mcjax._distributions.tabulated import Tabulated, log_density_along
+from mcjax._distributions.univariate import finite
+from mcjax._drivers.inversion.interpolation import tabulate
+from mcjax._drivers.inversion.line import Line
+from mcjax._drivers.inversion.quadrature import Cells, integrate
+from mcjax._results.diagnostics import least_rounding, precision_advice
+from mcjax._results.verdict import warn
+
+# For each precision: the u-error aimed at, that which earns a warning, and the least tail kept.
+_ACCURACY = {"float64": (2e-11, 1e-10, 1e-20), "float32": (2e-7, 1e-4, 1e-11)}
+
+
+def inverse_cdf(target: Target, *, points: Any = (), progress: bool | None = None) -> Tabulated:
+    """Turn any one-dimensional density into a distribution that is sampled by inversion.
+
+    It finds the mass, integrates the density, and fits piecewise polynomials to the quantile
+    function. The u-error, |u − F(icdf(u))|, is below 1e-10 in float64 and about 1e-6 in
+    float32, or the mass of one floating-point step where that is larger; a
+    `ReliabilityWarning` says when it falls well short. Several modes, jumps, gaps, poles,
+    heavy tails and far-tail truncation are all allowed, and no derivative is needed.
+
+    No finite search can promise to see a narrow spike on a smooth background, far from the
+    start, from zero and from the bounds. Name such places in `points`.
+
+    Args:
+        target: An unnormalised density over one number.
+        points: More places around which to search.
+        progress: Whether to show a progress bar; by default, on long interactive runs.
+
+    Returns:
+        A distribution with `sample`, `log_prob`, `cdf` and `icdf`, which run under `jit` and
+        `vmap`, and the attributes `log_evidence` and `u_error`.
+
+    Example:
+        >>> import mcjax
+        >>> beyond_six = mcjax.constraints.greater_than(6.0)
+        >>> tail = mcjax.inverse_cdf(mcjax.Target(lambda x: -x**2 / 2, 7.0, constraints=beyond_six))
+        >>> round(float(tail.icdf(0.5)), 4)
+        6.1116
+    """
+    target = as_target(target)
+    refuse_trace("inverse_cdf", "a result made beforehand, whose methods can be traced,", target)
+    if target.space.dim != 1 or not isinstance(target.space.constraints[0], Interval):
+        raise ValueError(
+            f"inverse_cdf needs a target over one number, not {target!r}. Use rejection_sample "
+            "or infer."
+        )
+    check_inside("init", target.space, target.init)
+    tolerance, acceptable, least = _ACCURACY[float_dtype().name]
+    with Progress(progress, unit="evaluations") as bar, np.errstate(all="ignore"):
+        line = Line(target, bar)
+        edges, values = line.survey(np.ravel(np.asarray(finite("points", points), np.float64)))
+        if values.max() == -np.inf:
+            check_start(target, float(log_density_along(target, np.array(line.start))))
+        _check_tails_fall(line, edges, values)
+        cells = integrate(line, edges, values, tolerance / 100, least)
+        table, fit_error = tabulate(line, cells, tolerance, least)
+        lost = _mass_out_of_range(line, edges, values, cells)
+    u_error = fit_error + cells.error + lost
+    if lost > acceptable:
+        warn(
+            f"A share of about {lost:.1g} of the mass lies beyond the range of {float_dtype()}, "
+            "and is left out. Sample the logarithm of the variable instead."
+        )
+    elif not u_error < acceptable or least_rounding(np.float64(cells.log_total)) > 1e3 * acceptable:
+        u_error = max(u_error, least_rounding(np.float64(cells.log_total)))
+        warn(
+            f"The u-error may reach {u_error:.1g}, above {acceptable:g}: the log-density is too "
+            f"rough, or too noisy, to integrate more closely. {precision_advice()}"
+        )
+    return Tabulated(target, *to_device((table, np.float64(cells.log_total), np.float64(u_error))))
+
+
+def _open_tails(line: Line, edges: Array, values: Array) -> list[tuple[float, float, float]]:
+    """For each tail alive until squares overflow: its last x, log(|x|·density) and decay rate."""
+    tails = []
+    for sign in (-1, 1):
+        alive = np.flatnonzero((sign * edges > 0) & (values > -np.inf))[::sign]
+        distances = np.abs(edges[alive])
+        if len(alive) and distances[-1] > np.sqrt(line.limits.max) / 2**12:
+            ends = [max(np.searchsorted(distances, distances[-1] / 2**16) - 1, 0), -1]
+            log_distances = np.log(distances[ends])
+            inner, outer = values[alive[ends]] + log_distances
+            tails.append((edges[alive[-1]], outer, (inner - outer) / np.diff(log_distances).item()))
+    return [tail for tail in tails if np.isinf(line.high if tail[0] > 0 else line.low)]
+
+
+def _check_tails_fall(line: Line, edges: Array, values: Array) -> None:
+    for x, _, rate in _open_tails(line, edges, values):
+        if rate < 1e-4:
+            raise ValueError(
+                f"The density has no finite integral: out to {x:.1g} it falls no faster than "
+                "1 / |x|. Check its sign, or declare its bounds in constraints."
+            )
+
+
+def _mass_out_of_range(line: Line, edges: Array, values: Array, cells: Cells) -> float:
+    tails = _open_tails(line, edges, values)
+    return sum(np.exp(log_size - cells.log_total) / rate for _, log_size, rate in tails)

@@ -1,0 +1,1 @@
+"""Rejection sampling with a bound, and a proposal, that the library finds."""

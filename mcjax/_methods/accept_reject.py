@@ -1,0 +1,235 @@
+"""Rejection sampling under a known bound (von Neumann, 1951).
+
+If p ≤ M·q, a proposal x ~ q that is accepted with probability p(x) / (M·q(x)) is an exact
+draw from p, and the share accepted estimates Z / M. Proposals are made a block at a time and
+the accepted ones packed into the output, so no draw waits for another's bad luck.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax._core.arrays import Array, PyTree, epsilon, float_dtype, logsumexp, namespace
+from mcjax._core.chunks import chunk_size_for, map_in_chunks
+from mcjax._core.derivatives import plan_for
+from mcjax._core.records import record, replace, static
+from mcjax._core.target import Target, masked_log_density
+from mcjax._distributions.joint import Joint
+from mcjax._distributions.special import open_uniform
+from mcjax._methods.blocks import block_size_for
+from mcjax._results import diagnostics
+from mcjax._results.estimate import Estimate
+from mcjax._results.samples import Origin, Samples
+from mcjax._results.verdict import Check, problem
+
+_SMALLEST_BLOCK = 2**8
+_DEFAULT_WORK = 2**32  # proposals × entries in each; some tens of seconds on a laptop
+_PILOT_SHARE = 1 / 64  # of the budget, after which acceptance probabilities are believed
+_OPTIMISM = 1000.0  # their mean is skewed, and usually falls short of the true rate
+_MOST_NAN = 2**16
+
+
+def rounding_of_ratio(log_density: Array, log_proposal: Array) -> Array:
+    """How far rounding alone may push log p − log q."""
+    return 8 * epsilon() * (1 + abs(log_density) + abs(log_proposal))
+
+
+@record
+class Counts:
+    """What some blocks of proposals showed. `merge` is associative."""
+
+    num_blocks: Array
+    num_accepted: Array
+    num_nan: Array
+    log_expected: Array  # of the sum of the acceptance probabilities
+    highest_density: Array
+    highest_ratio: Array  # log p − log q, less its rounding
+    worst_draw: PyTree  # where that was seen
+
+    def merge(self, other: "Counts") -> "Counts":
+        is_worse = other.highest_ratio > self.highest_ratio
+        return Counts(
+            self.num_blocks + other.num_blocks,
+            self.num_accepted + other.num_accepted,
+            self.num_nan + other.num_nan,
+            jnp.logaddexp(self.log_expected, other.log_expected),
+            jnp.maximum(self.highest_density, other.highest_density),
+            jnp.maximum(self.highest_ratio, other.highest_ratio),
+            jax.tree.map(functools.partial(jnp.where, is_worse), other.worst_draw, self.worst_draw),
+        )
+
+
+@record
+class Request:
+    """How many draws are wanted, and the blocks that may be spent on them."""
+
+    count: int = static()
+    block_size: int = static()
+    chunk_size: int = static()
+    max_blocks: Array
+
+    @classmethod
+    def of(cls, target: Target, count: int, max_proposals: int | None) -> "Request":
+        footprint, dim = plan_for(target).footprint, target.space.dim
+        size = min(block_size_for(8 * dim), max(_SMALLEST_BLOCK, 2 << count.bit_length()))
+        if max_proposals is None:
+            affordable = min(max(_DEFAULT_WORK // (footprint + 8 * dim), 2**20), 2**27)
+            max_proposals = max(100 * count, affordable)
+        max_blocks = np.int32(min(-(-max_proposals // size), 2**31 - 1))
+        return cls(count, size, chunk_size_for(footprint), max_blocks)
+
+    def nothing_yet(self, target: Target) -> tuple[PyTree, Counts]:
+        """Room for the draws, which are NaN until they are made, and empty counts."""
+        dtype = float_dtype()
+
+        def blank(*leading: int) -> PyTree:
+            return jax.tree.map(lambda x: np.full(leading + x.shape, np.nan, dtype), target.init)
+
+        none, least = np.int32(0), dtype.type(-np.inf)
+        return blank(self.count), Counts(none, none, dtype.type(0), least, least, least, blank())
+
+    def is_open(self, counts: Counts) -> Array:
+        """Whether draws are missing and, on an optimistic view, the budget could supply them."""
+        xp = namespace(counts)
+        blocks, accepted = (
+            n.astype(float_dtype()) for n in (counts.num_blocks, counts.num_accepted)
+        )
+        hope = accepted + 4 * xp.sqrt(accepted) + 10
+        # With nothing accepted, the probabilities still show how far off success is.
+        informed = (blocks > _PILOT_SHARE * self.max_blocks) & (counts.log_expected > -np.inf)
+        hope = xp.where(informed, xp.minimum(hope, _OPTIMISM * xp.exp(counts.log_expected)), hope)
+        within_reach = hope * (self.max_blocks - blocks) >= (self.count - accepted) * blocks
+        only_nan = counts.num_nan >= xp.maximum(blocks * self.block_size, _MOST_NAN)
+        return (counts.num_accepted < self.count) & within_reach & ~only_nan
+
+
+@jax.jit
+def run_blocks(
+    key: jax.Array,
+    target: Target,
+    proposal: Joint,
+    log_bound: Array,
+    request: Request,
+    state: tuple[PyTree, Counts],
+    last_block: Array,
+) -> tuple[PyTree, Counts]:
+    """Add the accepted draws of further blocks, up to `last_block` or until the request closes."""
+
+    def add_block(state: tuple[PyTree, Counts]) -> tuple[PyTree, Counts]:
+        draws, counts = state
+        block_key = jax.random.fold_in(key, counts.num_blocks)
+        proposed, accepted, more = _propose(block_key, target, proposal, log_bound, request)
+        places = counts.num_accepted + jnp.cumsum(accepted, dtype=jnp.int32) - 1
+        places = jnp.where(accepted, places, request.count)
+        draws = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), draws, proposed)
+        return draws, counts.merge(more)
+
+    def goes_on(state: tuple[PyTree, Counts]) -> Array:
+        return (state[1].num_blocks < last_block) & request.is_open(state[1])
+
+    return jax.lax.while_loop(goes_on, add_block, state)
+
+
+def _propose(
+    key: jax.Array, target: Target, proposal: Joint, log_bound: Array, request: Request
+) -> tuple[PyTree, Array, Counts]:
+    """One block of proposals, which of them are accepted, and their counts."""
+    draw_key, accept_key = jax.random.split(key)
+    draws, log_proposal = proposal.sample_with_log_prob(draw_key, request.block_size)
+    draws = jax.tree.map(lambda leaf: leaf.astype(float_dtype()), draws)
+    values = map_in_chunks(functools.partial(masked_log_density, target), draws, request.chunk_size)
+    ratios = jnp.where(values == -jnp.inf, values, values - log_proposal)
+    nan = jnp.isnan(ratios - log_bound) | jnp.isnan(jax.tree.leaves(draws)[0].ravel()[0])
+    values, ratios = (jnp.where(nan, -jnp.inf, a) for a in (values, ratios))
+    log_chances = jnp.where(nan, -jnp.inf, jnp.minimum(ratios - log_bound, 0.0))
+    accepted = open_uniform(accept_key, log_chances.shape) < jnp.exp(log_chances)
+    sure = jnp.where(jnp.isfinite(ratios), ratios - rounding_of_ratio(values, log_proposal), ratios)
+    worst = jnp.argmax(sure)
+    counts = Counts(
+        num_blocks=jnp.int32(1),
+        num_accepted=accepted.sum(dtype=jnp.int32),
+        num_nan=nan.sum(dtype=float_dtype()),
+        log_expected=logsumexp(log_chances),
+        highest_density=values.max(),
+        highest_ratio=sure[worst],
+        worst_draw=jax.tree.map(lambda leaf: leaf[worst], draws),
+    )
+    return draws, accepted, counts
+
+
+def as_samples(
+    draws: PyTree, request: Request, counts: Counts, log_bound: Array, origin: Origin
+) -> Samples:
+    """The result, on either engine. `origin` brings the checks and cost of any set-up.
+
+    Equal weights have no tail to fit, and exact draws are reliable however few they are, so
+    this does not go through `weigh`.
+    """
+    xp = namespace(counts)
+    proposed, accepted = counts.num_blocks * float(request.block_size), counts.num_accepted * 1.0
+    rate = accepted / xp.maximum(proposed, 1)
+    log_evidence = log_bound + xp.log(rate)
+    stderr = xp.sqrt(xp.maximum(1 - rate, 1 / proposed) / accepted)
+    checks = (
+        *origin.checks,
+        problem(
+            counts.highest_ratio > log_bound,
+            "The bound is false, so the draws are not exact: log p − log q reached {seen:.6g} (a "
+            "ratio of {ratio:.4g}), above log_bound = {bound:.6g}. Increase log_bound, or leave it "
+            "out to have it found; if none will do, give the proposal heavier tails.",
+            seen=counts.highest_ratio,
+            ratio=xp.exp(counts.highest_ratio),
+            bound=log_bound,
+        ),
+        *_shortfall_checks(request, counts, proposed),
+        diagnostics.rounding_check(diagnostics.least_rounding(counts.highest_density)),
+        diagnostics.nan_note(counts.num_nan, proposed),
+    )
+    cost = origin.num_evaluations + proposed
+    cost = cost.astype(int) if xp is np and cost < 2**31 else cost
+    made = xp.minimum(counts.num_accepted, request.count)
+    is_made = xp.arange(request.count) < made
+    origin = replace(origin, checks=checks, num_evaluations=cost, evidence_error=stderr)
+    origin = replace(origin, acceptance_rate=rate, log_bound=log_bound)
+    return Samples(
+        draws=draws,
+        log_weights=xp.where(is_made, log_evidence, -np.inf),
+        weights=xp.where(is_made, 1 / xp.maximum(made, 1), 0.0),
+        ess=made * 1.0,
+        pareto_k=xp.full_like(rate, -np.inf),
+        log_evidence=Estimate(log_evidence, stderr, cost, checks),
+        num_evaluations=cost,
+        checks=checks,
+        acceptance_rate=rate,
+        log_bound=log_bound,
+        _origin=origin,
+    )
+
+
+def _shortfall_checks(request: Request, counts: Counts, proposed: Array) -> tuple[Check, ...]:
+    xp = namespace(counts)
+    short = (counts.num_accepted < request.count) & (proposed > 0)
+    blind = counts.log_expected == -np.inf
+    log10_rate = (counts.log_expected - xp.log(proposed)) / math.log(10)
+    return (
+        problem(
+            short & ~blind,
+            f"Only {{made:,}} of the {request.count:,} draws were made. The acceptance rate is "
+            "about 10^{rate:.1f}, so they would take about 10^{cost:.1f} proposals, and "
+            "max_proposals is {budget:,.0f}. Rejection worsens exponentially with dimension: use "
+            "infer, or a closer proposal.",
+            made=counts.num_accepted,
+            rate=log10_rate,
+            cost=math.log10(request.count) - log10_rate,
+            budget=request.max_blocks * float(request.block_size),
+        ),
+        problem(
+            short & blind,
+            "No draw was made: the density was zero or NaN at all {total:,.0f} proposals. Check "
+            "the parameters and log_bound for NaN, or move the proposal.",
+            total=proposed,
+        ),
+    )
