@@ -1,0 +1,142 @@
+"""The final estimate: fresh draws from a fixed proposal, and the checks on them.
+
+Weights cannot show a region that the proposal never visits. So the proposal is also tried
+against witnesses, points of the event that were found by other means.
+"""
+
+import numpy as np
+
+from mcjax._core.arrays import Array, logsumexp
+from mcjax._drivers.rare import design_points
+from mcjax._drivers.rare.cross_entropy import Batch, CrossEntropy, draw_batch
+from mcjax._drivers.rare.event import Event, Points, join
+from mcjax._drivers.rare.exploration import Findings
+from mcjax._drivers.rare.outcome import MOST_ENTRIES_KEPT, Outcome
+from mcjax._drivers.rare.proposal import Proposal
+from mcjax._results.diagnostics import heaviest_tail
+from mcjax._results.verdict import Check, problem
+from mcjax._weights.pareto import normalize, pareto_k_limit
+
+_ATTEMPTS = 4
+_ENTRIES_AT_ONCE = 2**21
+
+
+class Tally:
+    """The weights of all the draws so far that hit the event, and as many hits as fit."""
+
+    def __init__(self) -> None:
+        self.count, self.log_weights = 0, np.empty(0)
+        self._kept: list[Batch] = []
+
+    def add(self, batch: Batch) -> None:
+        if self.log_weights.size * batch.hits.u.shape[1] < MOST_ENTRIES_KEPT:
+            self._kept.append(batch)
+        self.count += batch.count
+        self.log_weights = np.concatenate([self.log_weights, batch.log_weights])
+
+    @property
+    def kept(self) -> Batch:
+        hits, log_weights, counts = zip(*self._kept, strict=True)
+        return Batch(join(*hits), np.concatenate(log_weights), sum(counts))
+
+    @property
+    def log_value(self) -> float:
+        return logsumexp(np.append(self.log_weights, -np.inf)) - np.log(self.count)
+
+    @property
+    def error(self) -> float:
+        if self.log_weights.size == 0:
+            return np.inf
+        return np.sqrt(max(np.exp(2 * normalize(self.log_weights)).sum() - 1 / self.count, 0))
+
+    @property
+    def pareto_k(self) -> float:
+        if self.log_weights.size == 0:
+            return np.inf
+        return heaviest_tail(np.exp(normalize(self.log_weights))[:, None])
+
+    @property
+    def is_dominated(self) -> bool:
+        return not self.pareto_k < pareto_k_limit(self.count)
+
+
+def estimate(rng: np.random.Generator, event: Event, findings: Findings, rtol: float) -> Outcome:
+    """Adapt a proposal, and sample it. Draws that expose a flaw mend it, and are discarded."""
+    adaptation = CrossEntropy(event, findings)
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        event.progress.stage("Adapting the proposal")
+        adaptation.refine(rng, rtol)
+        event.progress.stage("Importance sampling")
+        proposal = adaptation.proposal
+        tally = _sample(rng, event, proposal, rtol, may_give_up=attempts_left > 0)
+        if not (attempts_left and tally.is_dominated and event.remaining > 2 * tally.count):
+            break
+        adaptation.learn(tally.kept)
+    kept, limit = tally.kept, pareto_k_limit(tally.count)
+    checks = (
+        problem(
+            np.bool_(tally.is_dominated),
+            f"Pareto k is {{k:.2f}}, above the limit of {limit:.2f}: a few draws dominate, as the "
+            "proposal could not be shaped to the event. Increase max_evaluations, or split the "
+            "event into simpler ones.",
+            k=np.float64(tally.pareto_k),
+        ),
+        *_witness_checks(findings, proposal, tally),
+    )
+    z = event.frame.to_free(kept.hits.u)[0]
+    return Outcome("importance sampling", tally.log_value, tally.error, z, kept.log_weights, checks)
+
+
+def _sample(
+    rng: np.random.Generator, event: Event, proposal: Proposal, rtol: float, may_give_up: bool
+) -> Tally:
+    tally, wanted = Tally(), 64.0 * event.lanes
+    at_once = _ENTRIES_AT_ONCE / max(event.dim, len(proposal.components) / 4, 16)
+    while count := event.batch(min(wanted - tally.count, at_once)):
+        tally.add(draw_batch(rng, event, proposal, count))
+        if tally.count < wanted:
+            continue
+        if tally.is_dominated:
+            if may_give_up and event.remaining > 2 * tally.count:
+                break
+            wanted = 2 * tally.count
+        elif tally.error > rtol:
+            wanted = tally.count * min(1.03 * (tally.error / rtol) ** 2, 4)
+    return tally
+
+
+def _witness_checks(findings: Findings, proposal: Proposal, tally: Tally) -> tuple[Check, ...]:
+    splitting, overflow = findings.splitting, findings.overflow
+    unseen = _unvisited(overflow, design_points.log_masses(overflow), proposal, tally)
+    excess = -np.inf
+    if splitting.arrived:
+        particles = splitting.particles
+        masses = np.full(particles.size, tally.log_value - np.log(particles.size))
+        unseen = max(unseen, _unvisited(particles, masses, proposal, tally))
+        excess = splitting.log_probability - tally.log_value
+    advice = "Increase max_evaluations, or split the event into simpler ones and add them."
+    return (
+        problem(
+            np.bool_(not unseen < max(3 * tally.error, 0.03)),
+            "Regions that hold about {share:.0%} as much probability as the estimate were seen "
+            f"but not sampled: the event has too many parts. {advice}",
+            share=np.float64(unseen),
+        ),
+        problem(
+            # Splitting's logarithm has an error of at most about a quarter for each level.
+            np.bool_(excess > 1 + np.sqrt(splitting.num_levels)),
+            "Splitting, a rough second opinion, gives {ratio:.3g} times this probability, so a "
+            f"region may have been missed. {advice}",
+            ratio=np.exp(excess),
+        ),
+    )
+
+
+def _unvisited(witnesses: Points, log_masses: Array, proposal: Proposal, tally: Tally) -> float:
+    """The most mass, relative to the estimate, in which less than one draw was to be expected."""
+    if witnesses.size == 0:
+        return 0.0
+    log_weights = witnesses.log_density - proposal.log_prob(witnesses.u)
+    order = np.argsort(-log_weights)
+    visits = tally.count * np.exp(log_masses - log_weights)[order].cumsum()
+    return np.exp(log_masses - tally.log_value)[order][visits < 1].sum()

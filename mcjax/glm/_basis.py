@@ -1,0 +1,80 @@
+"""From rows of data to rows of features."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax._core.arrays import Array, as_float, is_traced, namespace
+from mcjax._core.chunks import map_once
+from mcjax._core.validation import as_count
+from mcjax.glm._tables import Table
+
+
+@dataclasses.dataclass(frozen=True)
+class Polynomial:
+    """A constant, then each power of every column. It takes one row or many."""
+
+    degree: int
+
+    def __call__(self, x: Array) -> Array:
+        x = as_float(x)
+        xp = namespace(x)
+        x = xp.atleast_1d(x)
+        powers = [x**power for power in range(1, self.degree + 1)]
+        return xp.concatenate([xp.ones_like(x, shape=(*x.shape[:-1], 1)), *powers], axis=-1)
+
+    def names(self, columns: tuple[str, ...]) -> list[str]:
+        suffixes = ["", *(f"^{power}" for power in range(2, self.degree + 1))][: self.degree]
+        return ["intercept", *(column + suffix for suffix in suffixes for column in columns)]
+
+
+def polynomial(degree: int) -> Callable[[Array], Array]:
+    """The basis (1, x₁, x₂, …, x₁², x₂², …) up to a given power, without cross terms.
+
+    Example:
+        >>> from mcjax import glm
+        >>> glm.polynomial(3)([2.0, 3.0]).tolist()
+        [1.0, 2.0, 3.0, 4.0, 9.0, 8.0, 27.0]
+    """
+    return Polynomial(as_count("degree", degree, minimum=0))
+
+
+def expand(basis: Callable[[Array], Any], rows: Table) -> Array:
+    """The features (rows, p)."""
+    if isinstance(basis, Polynomial):
+        with np.errstate(over="ignore"):
+            features = basis(rows.values)
+    else:
+        features = _row_by_row(basis, rows.values)
+    if features.ndim > 2 or features.size == 0:
+        raise ValueError(
+            f"basis must map one row to a vector of features, not to shape {features.shape[1:]}."
+        )
+    table = Table(f"basis({rows.name})", features.reshape(len(features), -1), None, rows.index)
+    return table.complete("Check that the basis is defined for every row.").values
+
+
+def feature_names(basis: Callable[[Array], Any], rows: Table, count: int) -> list[str]:
+    if not isinstance(basis, Polynomial):
+        return [f"feature[{i}]" for i in range(count)]
+    names = basis.names(rows.columns or tuple(f"x[{i}]" for i in range(rows.values.shape[1])))
+    # Summaries are indexed by name, so a repeated one would hide a coefficient.
+    return [f"{n}.{names[:i].count(n)}" if n in names[:i] else n for i, n in enumerate(names)]
+
+
+def _row_by_row(basis: Callable[[Array], Any], values: Array) -> Array:
+    def joined(row: Array, xp: Any) -> Array:
+        features = basis(row)
+        return xp.hstack(features) if isinstance(features, list | tuple) else xp.asarray(features)
+
+    try:
+        return as_float(map_once(lambda row: joined(row, jnp), values))
+    except (jax.errors.JAXTypeError, ValueError):  # the basis is written in NumPy or plain Python
+        if is_traced(values):
+            raise
+        with np.errstate(all="ignore"):
+            return as_float([joined(row, np) for row in values])

@@ -1,0 +1,108 @@
+"""The likelihoods. Each is a record of its responses, and runs on either engine of `arrays`.
+
+`eta` holds linear predictors, with the rows of the data along its last axis.
+"""
+
+import math
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from mcjax._core.arrays import Array, align, namespace, special
+from mcjax._core.records import record
+
+_FACTORS_PER_LOG = 16
+
+
+@record
+class Bernoulli:
+    """P(sign) = σ(sign · eta)."""
+
+    signs: Array
+
+    @staticmethod
+    def mean(eta: Array) -> Array:
+        return special(eta).expit(eta)
+
+    def pointwise(self, eta: Array, noise: None) -> Array:
+        eta, signs = align(eta, self.signs)
+        return -namespace(eta).logaddexp(0.0, -signs * eta)
+
+    def total(self, eta: Array, noise: None) -> Array:
+        return _sum_log_sigmoid(self.signs * eta)
+
+
+@jax.custom_jvp
+def _sum_log_sigmoid(margins: Array) -> Array:
+    """Σ log σ(m) = Σ min(m, 0) − log Π (1 + exp(−|m|)).
+
+    Logarithms are most of a logistic likelihood's cost. The factors lie between 1 and 2,
+    so many can safely share one.
+    """
+    padded = jnp.pad(margins, (0, -margins.size % _FACTORS_PER_LOG), constant_values=jnp.inf)
+    products, linear = jnp.ones(()), jnp.zeros(())
+    for group in padded.reshape(_FACTORS_PER_LOG, -1):
+        products, linear = products * (1 + jnp.exp(-abs(group))), linear + jnp.minimum(group, 0)
+    return (linear - jnp.log(products)).sum()
+
+
+@_sum_log_sigmoid.defjvp
+def _sum_log_sigmoid_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Differentiating the pieces would give zero curvature at m = 0, which is where fits start.
+    return _sum_log_sigmoid(*primals), (jax.nn.sigmoid(-primals[0]) * tangents[0]).sum()
+
+
+@record
+class Gaussian:
+    """y ~ Normal(eta, noise)."""
+
+    responses: Array
+
+    @staticmethod
+    def mean(eta: Array) -> Array:
+        return eta
+
+    def pointwise(self, eta: Array, noise: Array) -> Array:
+        eta, responses, noise = align(eta, self.responses, noise[..., None])
+        log_constant = namespace(eta).log(noise * math.sqrt(2 * math.pi))
+        return -(((responses - eta) / noise) ** 2) / 2 - log_constant
+
+    def total(self, eta: Array, noise: Array) -> Array:
+        return self.pointwise(eta, noise).sum()
+
+
+@record
+class Poisson:
+    """y ~ Poisson(exposure · exp(eta)).
+
+    It is expanded about the best eta for each row, since for large counts the terms of
+    y · eta − exp(eta) − log y! cancel to more digits than float32 has.
+    """
+
+    counts: Array
+    best_eta: Array
+    at_best: Array  # the log-likelihood there
+
+    @classmethod
+    def of(cls, counts: Array, exposure: Array) -> "Poisson":
+        xp = namespace(counts, exposure)
+        rates = xp.maximum(counts, 1.0)
+        at_best = counts * xp.log(rates) - rates - special(counts).gammaln(counts + 1)
+        return cls(counts, xp.log(rates / exposure), at_best)
+
+    @staticmethod
+    def mean(eta: Array) -> Array:
+        return namespace(eta).exp(eta)
+
+    def pointwise(self, eta: Array, noise: None) -> Array:
+        xp = namespace(eta)
+        eta, counts, best_eta, at_best = align(eta, self.counts, self.best_eta, self.at_best)
+        gap = eta - best_eta
+        return at_best + (counts * gap - xp.maximum(counts, 1.0) * xp.expm1(gap))
+
+    def total(self, eta: Array, noise: None) -> Array:
+        return self.pointwise(eta, noise).sum()
+
+
+Family: TypeAlias = Bernoulli | Gaussian | Poisson

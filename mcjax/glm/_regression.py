@@ -1,0 +1,195 @@
+"""The core that the regressions share: a likelihood of Φβ, and a prior on β."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax._core import constraints
+from mcjax._core.arrays import Array, PyTree, is_traced, matmul, to_device, to_host
+from mcjax._core.closures import Pinned
+from mcjax._core.records import initialize, record, static
+from mcjax._core.space import Space, is_real
+from mcjax._core.target import Target
+from mcjax._distributions.joint import Joint, draw_shapes
+from mcjax._distributions.multivariate import MultivariateNormal
+from mcjax._distributions.supports import space_of
+from mcjax._results.samples import Samples
+from mcjax._weights import averages
+from mcjax.glm._basis import Polynomial, expand, feature_names
+from mcjax.glm._families import Family, Gaussian
+from mcjax.glm._scaling import Scaling
+from mcjax.glm._tables import Table, read_new_rows
+
+PRIOR_SCALE = 2.5  # of a standardised effect, as in Gelman, Jakulin, Pittau and Su (2008)
+_ENTRIES_PER_CHUNK = 2**20
+
+
+class Data(NamedTuple):
+    """What the log-density of a regression reads."""
+
+    features: Array  # (rows, p), standardised
+    family: Family
+    scaling: Scaling
+    noise: Array | None  # the sd of a linear regression's errors, if it is known
+    priors: dict[str, Joint]  # for "coefficients", or for the whole "draw"; else the defaults
+
+
+def split_draw(draw: PyTree, data: Data) -> tuple[Array, Array | None]:
+    """The coefficients and the noise of one draw, or of many."""
+    return (draw["coefficients"], draw["noise"]) if isinstance(draw, dict) else (draw, data.noise)
+
+
+def log_posterior(draw: PyTree, data: Data) -> Array:
+    coefficients, noise = split_draw(draw, data)
+    eta = matmul(data.features, data.scaling.effects(coefficients))
+    return data.family.total(eta, noise) + _log_prior(draw, data)
+
+
+def _log_prior(draw: PyTree, data: Data) -> Array:
+    if "draw" in data.priors:
+        return data.priors["draw"].log_prob(draw)
+    (coefficients, noise), scaling = split_draw(draw, data), data.scaling
+    if "coefficients" in data.priors:
+        log_prior = data.priors["coefficients"].log_prob(coefficients)
+    else:
+        z = scaling.unconstrain(coefficients) / PRIOR_SCALE
+        log_constant = math.log(PRIOR_SCALE * math.sqrt(2 * math.pi))
+        log_prior = -(z**2 / 2 + log_constant + scaling.log_volumes).sum()
+    if isinstance(draw, dict):
+        log_prior -= noise / scaling.unit + jnp.log(scaling.unit)
+    return log_prior
+
+
+@record
+class Regression(Target):
+    """A `Target` that remembers how rows become features, so that it can read new ones."""
+
+    _basis: Callable[[Array], Any] = static()
+    _columns: tuple[str, ...] | None = static()
+    _width: int = static()
+
+    def __init__(
+        self,
+        rows: Table,
+        family: Family,
+        basis: Callable[[Array], Any] | None,
+        prior: Any,
+        *,
+        level: Array = 0.0,
+        unit: Array = 1.0,
+        noise: Array | None = None,
+    ) -> None:
+        basis = Polynomial(1) if basis is None else basis
+        if not callable(basis):
+            raise TypeError(
+                f"basis must be a function of one row, such as glm.polynomial(3), not {basis!r}."
+            )
+        features = expand(basis, rows)
+        scaling = Scaling.of(features, level, unit)
+        names = feature_names(basis, rows, features.shape[1])
+        example: PyTree = np.zeros(len(names))
+        sets: PyTree = scaling
+        if isinstance(family, Gaussian) and noise is None:
+            example = {"coefficients": example, "noise": np.zeros(())}
+            sets = {"coefficients": scaling, "noise": constraints.positive}
+            names.append("noise.1" if "noise" in names else "noise")
+
+        priors = {} if prior is None else _read_prior(prior, example)
+        space = _restricted(Space.of(example, sets), priors)
+        origin = np.zeros(space.dim)
+        init = space.constrain(jnp.asarray(origin) if is_traced(space) else origin)[0]
+        if isinstance(init, dict) and space.constraints[1] is constraints.positive:
+            init["noise"] = scaling.unit
+        data = Data(scaling.standardize(features), family, scaling, noise, priors)
+        sets = space.structure.unflatten(space.constraints)
+        Target.__init__(self, log_posterior, init, args=(data,), constraints=sets, names=names)
+        kept = basis if isinstance(basis, Polynomial) else Pinned(basis)
+        initialize(self, _basis=kept, _columns=rows.columns, _width=rows.values.shape[1])
+
+    def features_of(self, name: str, rows: Any) -> np.ndarray:
+        """The standardised features of new rows."""
+        table = read_new_rows(name, rows, self._columns, self._width)
+        return to_host(self.args[0].scaling).standardize(expand(self._basis, table))
+
+
+def _read_prior(prior: Any, example: PyTree) -> dict[str, Joint]:
+    if isinstance(prior, Samples):
+        prior = _matching_normal(prior)
+    elif hasattr(prior, "normal") and hasattr(prior, "mode"):
+        prior = prior.normal()
+    if isinstance(example, dict):
+        if isinstance(draw_shapes(Joint.of("prior", prior)), dict):
+            return {"draw": Joint.of("prior", prior, like=example)}
+        example = example["coefficients"]
+    return {"coefficients": Joint.of("prior", prior, like=example)}
+
+
+def _matching_normal(samples: Samples) -> MultivariateNormal:
+    """The normal distribution with the mean and covariance of the coefficients."""
+    draws = samples.draws["coefficients"] if isinstance(samples.draws, dict) else samples.draws
+    weights = samples.weights
+    if not is_traced(weights, draws):
+        weights, draws = to_host((weights, draws))
+    mean, deviations = averages.centre(weights, draws)
+    return MultivariateNormal(mean, matmul(deviations.T, weights[:, None] * deviations))
+
+
+def _restricted(space: Space, priors: dict[str, Joint]) -> Space:
+    """The space, cut down to the support of a prior that declares one."""
+    chosen = list(space.constraints)
+    for prior in priors.values():
+        for i, declared in enumerate(space_of(prior).constraints):
+            if not (is_real(declared) or isinstance(declared, Scaling)):
+                chosen[i] = declared
+    example = space.structure.unflatten(map(np.zeros, space.shapes))
+    restricted = Space.of(example, space.structure.unflatten(chosen))
+    return to_device(restricted) if is_traced(restricted) else to_host(restricted)
+
+
+def as_regression(model: Any) -> Regression:
+    if not isinstance(model, Regression):
+        raise TypeError(
+            "model must come from glm.logistic_regression, linear_regression or "
+            f"poisson_regression, not be a {type(model).__name__}."
+        )
+    return model
+
+
+class Fitted(NamedTuple):
+    """A model and its posterior on the host, where work on rows is done chunk by chunk."""
+
+    data: Data
+    samples: Samples
+    effects: np.ndarray  # (draws, p)
+    noise: np.ndarray | None
+
+    @classmethod
+    def of(cls, model: Any, posterior: Any) -> "Fitted":
+        data = to_host(as_regression(model).args[0]._replace(priors={}))
+        if not isinstance(posterior, Samples):
+            raise TypeError(
+                "posterior must be the Samples from mcjax.infer(key, model), not a "
+                f"{type(posterior).__name__}."
+            )
+        drawn = jax.tree.map(lambda leaf: leaf.shape[1:], posterior.draws)
+        if drawn != (wanted := jax.tree.map(np.shape, model.init)):
+            raise ValueError(
+                f"posterior has draws of shape {drawn}, but those of model have shape {wanted}. "
+                "Pass the posterior of this model."
+            )
+        samples = to_host(posterior)
+        coefficients, noise = split_draw(samples.draws, data)
+        return cls(data, samples, data.scaling.effects(coefficients), noise)
+
+    def chunks(self, num_rows: int) -> list[slice]:
+        size = max(1, _ENTRIES_PER_CHUNK // len(self.effects))
+        return [slice(start, min(start + size, num_rows)) for start in range(0, num_rows, size)]
+
+    def log_likelihood(self, rows: slice) -> np.ndarray:
+        """Of some of the model's own rows, as (draws, rows)."""
+        family = jax.tree.map(lambda leaf: leaf[rows], self.data.family)
+        return family.pointwise(self.effects @ self.data.features[rows].T, self.noise)
