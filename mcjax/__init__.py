@@ -2,6 +2,7 @@
 
 from mcjax import constraints, ctbn, distributions, glm, sequential
 from mcjax._core.target import Target
+from mcjax._drivers.batch import infer_many
 from mcjax._drivers.inference import infer
 from mcjax._drivers.inversion.driver import inverse_cdf
 from mcjax._drivers.rare.driver import tail_probability
@@ -33,6 +34,7 @@ __all__ = [
     "glm",
     "importance_sample",
     "infer",
+    "infer_many",
     "inverse_cdf",
     "laplace",
     "psis",

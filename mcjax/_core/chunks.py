@@ -11,8 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from mcjax._core.arrays import Array, PyTree, is_traced, under_trace
+from mcjax._core.mesh import map_over_mesh, num_devices
 
 # Entries in a chunk's largest temporary: the aim, and the most that is ever allowed.
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES, _MOST_ENTRIES = 2**17, 2**25, 2**25
@@ -67,9 +69,12 @@ def chunk_size_for(entries_per_draw: int, fewest: int = _FEWEST_DRAWS) -> int:
 
 
 def map_in_chunks(
-    function: Callable[[PyTree], PyTree], draws: PyTree, chunk_size: int | None = None
+    function: Callable[[PyTree], PyTree],
+    draws: PyTree,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
 ) -> PyTree:
-    """`vmap(function)(draws)` in bounded memory.
+    """`vmap(function)(draws)` in bounded memory, with the chunks spread over any mesh.
 
     The last chunk is padded, where `lax.map` would compile `function` again for it.
     """
@@ -79,14 +84,13 @@ def map_in_chunks(
         chunk_size = chunk_size_for(footprint(function, example))
     if count <= chunk_size:
         return jax.vmap(function)(draws)
-    num_chunks = -(-count // chunk_size)
+    num_chunks = num_devices(mesh) * -(-count // (chunk_size * num_devices(mesh)))
 
     def stack(leaf: Array) -> Array:
-        padding = num_chunks * chunk_size - count
-        padded = jnp.concatenate([leaf, leaf[:padding]]) if padding else leaf
-        return padded.reshape(num_chunks, chunk_size, *leaf.shape[1:])
+        padding = jnp.broadcast_to(leaf[:1], (num_chunks * chunk_size - count, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, padding]).reshape(num_chunks, chunk_size, *leaf.shape[1:])
 
-    results = jax.lax.map(jax.vmap(function), jax.tree.map(stack, draws))
+    results = map_over_mesh(jax.vmap(function), jax.tree.map(stack, draws), mesh)
     return jax.tree.map(lambda a: a.reshape(num_chunks * chunk_size, *a.shape[2:])[:count], results)
 
 

@@ -12,10 +12,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mcjax._core.arrays import Array, PyTree, float_dtype, to_host
+from mcjax._core.arrays import Array, PyTree, float_dtype, to_device, to_host
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.derivatives import Plan, abstract, plan_for, second_order
+from mcjax._core.mesh import num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.target import Target, check_inside, check_start, free_log_density
 
@@ -43,12 +45,17 @@ class TracedEvaluator:
 class Evaluator:
     """NumPy in, NumPy float64 out. It counts evaluations, and reports them to `progress`."""
 
-    def __init__(self, target: Target, progress: Progress | None = None) -> None:
-        self.target, self.space = target, to_host(target.space)
+    def __init__(
+        self, target: Target, progress: Progress | None = None, mesh: Mesh | None = None
+    ) -> None:
+        self.target, self.space, self.mesh = target, to_host(target.space), mesh
         self.num_evaluations = 0
         self._progress = progress
-        self._leaves = jax.tree.leaves(target)
-        self._programs = _programs(*abstract(target), float_dtype(), jax.config.jax_default_device)
+        self._programs = _programs(
+            *abstract(target), mesh, float_dtype(), jax.config.jax_default_device
+        )
+        # Data are placed where each program wants them once, and not at every call.
+        self._data = functools.cache(lambda program: program.place(jax.tree.leaves(target)))
         self.plan = self._programs.plan
 
     def start(self) -> Array:
@@ -79,11 +86,9 @@ class Evaluator:
         with np.errstate(over="ignore"):
             flat = padded.reshape(-1, points.shape[1])
             flat[:count], flat[count:] = points, points[0]
-        compiled, results = program.compiled.result(), []
+        compiled, data, results = program.compiled.result(), self._data(program), []
         for start in range(0, len(padded), _CHUNKS_IN_FLIGHT):
-            pending = [
-                compiled(self._leaves, chunk) for chunk in padded[start:][:_CHUNKS_IN_FLIGHT]
-            ]
+            pending = [compiled(data, chunk) for chunk in padded[start:][:_CHUNKS_IN_FLIGHT]]
             results += [[np.asarray(part) for part in outputs] for outputs in pending]
             self.count(min(count - start * size, len(pending) * size))
         return [
@@ -98,34 +103,43 @@ def _hessians_at_once(plan: Plan, dim: int) -> int:
 class _Program:
     """A function of (target, one point), compiled in the background for a chunk of points."""
 
-    def __init__(self, function: Callable[..., PyTree], target: Target, chunk_size: int) -> None:
+    def __init__(
+        self, function: Callable[..., PyTree], target: Target, chunk_size: int, mesh: Mesh | None
+    ) -> None:
         leaves, structure = jax.tree.flatten(target)
 
         def over_chunk(leaves: list[Array], points: Array) -> list[Array]:
-            outputs = jax.vmap(functools.partial(function, structure.unflatten(leaves)))(points)
-            return jax.tree.leaves(outputs)
+            at_one = functools.partial(function, structure.unflatten(leaves))
+            return jax.tree.leaves(map_in_chunks(at_one, points, chunk_size, mesh))
 
-        points = jax.ShapeDtypeStruct((chunk_size, target.space.dim), float_dtype())
+        self.chunk_size = chunk_size * num_devices(mesh)
+        self._sharding = NamedSharding(mesh, PartitionSpec()) if num_devices(mesh) > 1 else None
+        shardings = {"in_shardings": self._sharding} if self._sharding else {}
+        points = jax.ShapeDtypeStruct((self.chunk_size, target.space.dim), float_dtype())
         # Lowering stays in this thread, which has the user's JAX settings.
-        lowered = jax.jit(over_chunk).lower(leaves, points)
-        self.chunk_size = chunk_size
+        lowered = jax.jit(over_chunk, **shardings).lower(leaves, points)
         self.compiled: Future[Any] = _compilers().submit(lowered.compile)
+
+    def place(self, leaves: list[Array]) -> list[Array]:
+        """The target's arrays, wherever the user has put them, on this program's devices."""
+        if self._sharding is not None:
+            return jax.device_put(jax.device_get(leaves), self._sharding)
+        return [to_device(np.asarray(a)) if getattr(a, "committed", True) else a for a in leaves]
 
 
 class _Programs:
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Target, mesh: Mesh | None) -> None:
         self.plan = plan_for(target)
-        self.values = _Program(free_log_density, target, chunk_size_for(self.plan.footprint))
+        self.values = _Program(free_log_density, target, chunk_size_for(self.plan.footprint), mesh)
+        at_once = _hessians_at_once(self.plan, target.space.dim)
         self.derivatives = _Program(
-            functools.partial(second_order, self.plan),
-            target,
-            _hessians_at_once(self.plan, target.space.dim),
+            functools.partial(second_order, self.plan), target, at_once, None
         )
 
 
 @functools.lru_cache(maxsize=64)
-def _programs(structure: Any, leaves: tuple, *settings: Any) -> _Programs:
-    return _Programs(structure.unflatten(leaves))
+def _programs(structure: Any, leaves: tuple, mesh: Mesh | None, *settings: Any) -> _Programs:
+    return _Programs(structure.unflatten(leaves), mesh)
 
 
 @functools.cache

@@ -48,6 +48,12 @@ class Space:
     def leaf_names(self) -> list[str]:
         return leaf_names(self.structure.unflatten(range(len(self.shapes))))
 
+    @property
+    def is_transformed(self) -> np.ndarray:
+        """Which entries of `z` are not on the natural scale."""
+        constrained = [not is_real(constraint) for constraint in self.constraints]
+        return np.repeat(constrained, [math.prod(shape) for shape in self.free_shapes])
+
     def constrain(self, z: Array) -> tuple[PyTree, Array]:
         """The draw at `z`, and the log-determinant of the map's Jacobian."""
         batch, start = z.shape[:-1], 0

@@ -7,7 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, as_float, float_dtype, is_traced, to_device
+from mcjax._core.arrays import (
+    Array,
+    PyTree,
+    as_float,
+    float_dtype,
+    is_traced,
+    to_device,
+    under_trace,
+)
 from mcjax._core.closures import Pinned
 from mcjax._core.records import initialize, record, replace, static
 from mcjax._core.space import Space, as_arrays
@@ -148,9 +156,18 @@ def _as_argument(leaf: Any) -> Any:
 
 
 def _placed(tree: PyTree) -> PyTree:
-    """On the device, once. Known values stay known even while `jit` stages the caller."""
-    with jax.ensure_compile_time_eval():
-        return to_device(tree)
+    """On the device, once. While `jit` stages the caller that would hide known values."""
+    if under_trace():
+        return jax.tree.map(lambda a: a if is_traced(a) else _in_working_precision(a), tree)
+    return to_device(tree)
+
+
+def _in_working_precision(array: Array) -> Array:
+    return (
+        array
+        if isinstance(array, jax.Array)
+        else array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+    )
 
 
 @jax.jit  # so that every transformation reuses one trace of the user's function

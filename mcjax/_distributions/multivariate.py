@@ -55,7 +55,7 @@ class _Elliptical:
     def support(self) -> Constraint:
         return constraints.real
 
-    def _place(self, standard: Array) -> Array:
+    def place(self, standard: Array) -> Array:
         loc, offsets = align(self.loc, matmul(standard, self.factor.T))
         return loc + offsets
 
@@ -89,7 +89,7 @@ class MultivariateNormal(_Elliptical):
 
     def sample(self, key: jax.Array, sample_shape: Shape = ()) -> jax.Array:
         """Draws of shape `sample_shape` + (d,)."""
-        return self._place(jax.random.normal(as_key(key), (*sample_shape, self.loc.size)))
+        return self.place(jax.random.normal(as_key(key), (*sample_shape, self.loc.size)))
 
     def _log_prob(self, x: Array) -> Array:
         constant = log_determinant(self.factor) + self.loc.size / 2 * math.log(2 * math.pi)
@@ -122,7 +122,7 @@ class MultivariateT(_Elliptical):
         normal_key, radius_key = jax.random.split(as_key(key))
         normal = jax.random.normal(normal_key, (*sample_shape, self.loc.size))
         chi_square = randomness.chi_square(radius_key, self.df, tuple(sample_shape))
-        return self._place(normal * (self.df / chi_square)[..., None] ** 0.5)
+        return self.place(normal * (self.df / chi_square)[..., None] ** 0.5)
 
     def _log_prob(self, x: Array) -> Array:
         standard = t_log_density(self._squared_radius(x), self.df, self.loc.size)

@@ -4,104 +4,160 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, logsumexp
+from mcjax._core import sobol
+from mcjax._core.arrays import Array
 from mcjax._core.evaluator import Evaluator
+from mcjax._distributions.quasi import mixture_from_uniforms
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._drivers.budget import Budget
-from mcjax._drivers.population import Round, adapt, from_peaks, round_size, split, weigh_points
-from mcjax._drivers.terrain import Peak
-from mcjax._methods.mixture_fit import refit, tempered_weights, with_defence
+from mcjax._drivers.modes import Modes
+from mcjax._drivers.population import (
+    Adapted,
+    Round,
+    adapt,
+    draw_round,
+    from_peaks,
+    reaching_outwards,
+    round_size,
+    split,
+    weigh_points,
+)
+from mcjax._methods.mixture_fit import refit
 from mcjax._methods.tempered_smc import broad_mixture
+from mcjax._results.diagnostics import OUTSTANDING_WEIGHT
+from mcjax._weights.averages import centre
 from mcjax._weights.pareto import normalize, pareto_k
 
 _LEAST_EFFICIENCY = 0.03  # below this, an estimate of the ESS is itself too unsure
-_ATTEMPTS = 3
+_ATTEMPTS = 4
 _BUCKET = 1024
+_MOST_ENTRIES_AT_ONCE = 2**23
+_MOST_SOBOL_DIMENSIONS = 16
 
 
 class Outcome(NamedTuple):
     mixture: TMixture
     draws: Round
-    succeeded: bool
+    is_quasi: bool
+    succeeded: bool = False
+
+
+def first_round(
+    rng: np.random.Generator, evaluator: Evaluator, modes: Modes, start: Array, budget: Budget
+) -> tuple[TMixture, Round]:
+    """Draws round the peaks or, if those hold almost none of the mass, round the start."""
+    count = min(round_size(start.size), max(budget.remaining // 4, 32))
+    tried = []
+    if modes.peaks:
+        mixture = from_peaks(modes.peaks)
+        tried.append((mixture, draw_round(rng, evaluator, mixture, count)))
+        if tried[0][1].ess > 0.05 * count:
+            return tried[0]
+    mixture = broad_mixture(start)
+    tried.append((mixture, draw_round(rng, evaluator, mixture, count)))
+    return tried[-1] if tried[-1][1].log_evidence > tried[0][1].log_evidence + 5 else tried[0]
 
 
 def sample_by_importance(
     rng: np.random.Generator,
     evaluator: Evaluator,
-    peaks: list[Peak],
-    start: Array,
+    modes: Modes,
+    mixture: TMixture,
+    draws: Round,
     ess: int,
     budget: Budget,
+    qmc: bool | None,
 ) -> Outcome:
-    mixture, draws = _first_round(rng, evaluator, peaks, start, budget)
-    for _ in range(_ATTEMPTS):
-        mixture, efficiency = adapt(rng, evaluator, mixture, draws, budget)
-        hopeful = efficiency >= _LEAST_EFFICIENCY
-        wanted = ess if hopeful else 0
-        draws = draw_until(rng, evaluator, with_defence(mixture), wanted, efficiency, budget)
-        if draws.ess >= ess and _has_light_tail(draws, strict=mixture.size > len(peaks)):
-            return Outcome(mixture, draws, True)
-        if not hopeful or not budget.remaining:
+    """Adapt from `draws` of `mixture`, and take the final draws; again if their tail is heavy."""
+    for attempt in range(_ATTEMPTS):
+        adapted = adapt(rng, evaluator, mixture, draws, budget)
+        mixture = adapted.mixture
+        hopeful = adapted.efficiency >= _LEAST_EFFICIENCY
+        is_quasi = _suits_sobol(adapted, modes) and attempt == 0 if qmc is None else qmc
+        draws = _draw_until(rng, evaluator, adapted, ess if hopeful else 0, budget, is_quasi)
+        outcome = Outcome(mixture, draws, is_quasi)
+        if not hopeful or _misses_the_summit(adapted, modes, draws):
+            break
+        if draws.ess >= ess and _has_light_tail(draws, lenient=attempt == _ATTEMPTS - 1):
+            return outcome._replace(succeeded=True)
+        count = int(np.clip(len(draws.z) // 2, round_size(mixture.dim), 16_384))
+        if attempt == _ATTEMPTS - 1 or budget.remaining < 4 * count:
             break
         # The draws that spoilt this attempt show where the proposal is too thin.
-        failed = Outcome(mixture, draws, False)
-        weights, _ = tempered_weights(draws.log_weights, mixture.dim)
+        weights = reaching_outwards(mixture, draws)
         mixture = split(refit(mixture, draws.z, weights), draws.z, weights)
-        proposal = with_defence(mixture)
-        count = min(len(draws.z) // 2, 16_384)
-        if budget.remaining < 4 * count:
-            return failed
-        draws = weigh_points(evaluator, proposal, proposal.draw(rng, count))
-    return Outcome(mixture, draws, False)
+        draws = draw_round(rng, evaluator, mixture, count)
+    return outcome
 
 
-def draw_until(
+def _suits_sobol(adapted: Adapted, modes: Modes) -> bool:
+    """Sobol points gain on smooth integrands in few dimensions; elsewhere they only cost the
+    error bar its degrees of freedom.
+    """
+    is_smooth = adapted.mixture.size == len(modes.peaks) == 1 and modes.peaks[0].regular
+    return is_smooth and adapted.mixture.dim <= _MOST_SOBOL_DIMENSIONS and sobol.is_available()
+
+
+def _draw_until(
     rng: np.random.Generator,
     evaluator: Evaluator,
-    proposal: TMixture,
+    adapted: Adapted,
     ess: int,
-    efficiency: float,
     budget: Budget,
+    is_quasi: bool,
 ) -> Round:
     """Fresh draws, until the ESS is reached or it is clear that it will not be."""
-    draws = Round(np.empty((0, proposal.dim)), np.empty(0))
-    most = max(3 * ess / max(efficiency, _LEAST_EFFICIENCY), _BUCKET)
+    proposal, efficiency = adapted.proposal, max(adapted.efficiency, _LEAST_EFFICIENCY)
+    dim, rows = proposal.dim, sobol.NUM_SCRAMBLINGS
+    state = sobol.scramblings(rng, dim + 2) if is_quasi else None
+    # Draws are laid out in rows, one for each scrambling, and each row is extended in turn.
+    z, log_weights = np.empty((rows, 0, dim)), np.empty((rows, 0))
+    most = max(3 * ess / efficiency, _BUCKET)
     while True:
-        wanted = 1.03 * ess / max(efficiency, _LEAST_EFFICIENCY) - len(draws.z)
-        count = _BUCKET * max(int(np.ceil(min(wanted, most - len(draws.z)) / _BUCKET)), 1)
-        count = min(count, max(budget.remaining, 64))
-        more = weigh_points(evaluator, proposal, proposal.draw(rng, count))
-        draws = Round(*map(np.concatenate, zip(draws, more, strict=True)))
-        efficiency = draws.ess / len(draws.z)
-        if draws.ess >= ess or ess > efficiency * most or not budget.remaining:
+        wanted = min(1.03 * ess / efficiency, most) - log_weights.size
+        count = min(_BUCKET * max(int(np.ceil(wanted / _BUCKET)), 1), max(budget.remaining, 64))
+        length = min(count, max(_MOST_ENTRIES_AT_ONCE // (dim * proposal.size), _BUCKET)) // rows
+        if state is None:
+            fresh = proposal.draw(rng, rows * length)
+        else:
+            uniforms = sobol.points(state, z.shape[1], length)
+            fresh = mixture_from_uniforms(proposal, uniforms.reshape(-1, dim + 2))
+        more = weigh_points(evaluator, proposal, fresh)
+        z = np.concatenate([z, fresh.reshape(rows, length, dim)], axis=1)
+        log_weights = np.concatenate([log_weights, more.log_weights.reshape(rows, length)], axis=1)
+        draws = Round(z.reshape(-1, dim), log_weights.ravel())
+        achieved = draws.ess
+        efficiency = achieved / log_weights.size
+        if achieved >= ess or ess > efficiency * most or not budget.remaining:
             return draws
 
 
-def _first_round(
-    rng: np.random.Generator, evaluator: Evaluator, peaks: list[Peak], start: Array, budget: Budget
-) -> tuple[TMixture, Round]:
-    """Draws round the peaks or, if those hold almost none of the mass, round the start."""
-    count = min(round_size(start.size), max(budget.remaining // 4, 32))
-
-    def try_out(mixture: TMixture) -> tuple[TMixture, Round]:
-        proposal = with_defence(mixture)
-        return mixture, weigh_points(evaluator, proposal, proposal.draw(rng, count))
-
-    heaviest = peaks[0].log_mass
-    on_peaks = try_out(from_peaks([peak for peak in peaks if peak.log_mass > heaviest - 25]))
-    if on_peaks[1].ess > 0.05 * count:
-        return on_peaks
-    on_start = try_out(broad_mixture(start))
-    return on_start if on_start[1].log_evidence > on_peaks[1].log_evidence + 5 else on_peaks
-
-
-def _has_light_tail(draws: Round, strict: bool) -> bool:
-    """Stricter than the verdict: with a fallback at hand, doubtful error bars are not worth it.
-
-    A target that needed extra components may have more to hide, such as a funnel's neck.
-    """
+def _has_light_tail(draws: Round, lenient: bool) -> bool:
+    """Stricter than the verdict: while there are other means, doubtful errors are not worth it."""
     log_weights = normalize(np.where(np.isnan(draws.log_weights), -np.inf, draws.log_weights))
-    k = pareto_k(log_weights)
-    top_share_of_variance = np.exp(2 * log_weights.max() - logsumexp(2 * log_weights))
-    even = np.exp(log_weights.max()) * draws.ess < 3
-    return bool(even or k < 0.5 or (k < 0.7 and not strict and top_share_of_variance < 0.03))
+    weights = np.exp(log_weights)
+    if weights.max() * draws.ess < OUTSTANDING_WEIGHT:
+        return True
+    k, share_of_variance = pareto_k(log_weights), weights.max() ** 2 * draws.ess
+    if lenient:
+        return bool(k < 0.7 and share_of_variance < 0.1)
+    # Large weights far from the centre harm the means most.
+    _, deviations = centre(weights, draws.z)
+    distances = np.minimum(np.abs(deviations) / (weights @ np.abs(deviations)), 10)
+    squares = (weights[:, None] * distances) ** 2
+    share_of_variance = max(
+        share_of_variance, (squares.max(axis=0) / squares.sum(axis=0)).max() / 3
+    )
+    return bool(k < 0.7 and share_of_variance < (0.05 if k < 0.5 else 0.02))
+
+
+def _misses_the_summit(adapted: Adapted, modes: Modes, draws: Round) -> bool:
+    """Whether a hard target has its highest point where the proposal never goes.
+
+    That is the mark of a funnel. A mixture can follow one far enough for the weights to look
+    healthy, and still leave out the few per cent of mass in the neck.
+    """
+    if adapted.mixture.size <= max(len(modes.peaks), 1) and adapted.is_excellent:
+        return False
+    log_weight = modes.summit.value - adapted.proposal.log_prob(modes.summit.position)
+    return bool(log_weight > np.nanmax(draws.log_weights) + 5)

@@ -1,26 +1,31 @@
 """`infer`: from a log-density to a checked posterior, by the cheapest route that works."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
+from mcjax._core import sobol
 from mcjax._core.arrays import Array, PyTree, to_device, to_host
 from mcjax._core.evaluator import Evaluator
+from mcjax._core.mesh import as_mesh
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
 from mcjax._core.records import replace
 from mcjax._core.target import Target, as_draw, as_target, check_inside, describe_point
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory, refuse_trace, require
+from mcjax._distributions.t_mixture import TMixture
 from mcjax._drivers.budget import Budget
-from mcjax._drivers.importance_route import draw_until, sample_by_importance
+from mcjax._drivers.importance_route import first_round, sample_by_importance
 from mcjax._drivers.modes import Modes, find_modes
-from mcjax._drivers.population import Round, from_peaks
+from mcjax._drivers.population import Round, coarsen
 from mcjax._drivers.smc_route import NUM_REPLICATES, sample_by_smc
 from mcjax._drivers.terrain import measure_rounding
 from mcjax._methods.laplace_fit import check_hessian_fits, describe_direction
 from mcjax._methods.mixture_fit import with_defence
-from mcjax._results.diagnostics import least_rounding, rounding_check
+from mcjax._results.diagnostics import ROUNDING_LIMIT, least_rounding, rounding_check
 from mcjax._results.samples import Origin, Samples, weigh
 from mcjax._results.verdict import Check, announce, literal, note, problem
 
@@ -34,6 +39,8 @@ def infer(
     max_evaluations: int | None = None,
     max_seconds: float | None = None,
     smooth: bool = True,
+    qmc: bool | None = None,
+    mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Samples:
     """The posterior and the evidence of a target, with error bars and a verdict.
@@ -53,6 +60,10 @@ def infer(
             When it is spent, the result so far comes back, marked unreliable.
         max_seconds: A budget in time as well. The result then depends on the machine.
         smooth: Whether the `weights` of importance draws are Pareto-smoothed.
+        qmc: Whether the importance draws are scrambled Sobol points, whose errors come from
+            16 replicates. By default they are where that pays: for a near-Gaussian posterior
+            of up to 16 dimensions.
+        mesh: Devices to spread the evaluations over. The result does not depend on them.
         progress: Whether to show a bar. By default, on long runs in a terminal or notebook.
 
     Example:
@@ -64,19 +75,63 @@ def infer(
         (0.72, True)
     """
     refuse_trace("infer", "laplace, adapt_proposal and importance_sample, or smc,", key, target)
-    key, target, ess = as_key(key), as_target(target), as_count("ess", ess)
-    if max_evaluations is not None:
-        max_evaluations = as_count("max_evaluations", max_evaluations)
-    if max_seconds is not None:
-        require("max_seconds", max_seconds, lambda seconds: seconds > 0, "positive")
+    key, target = as_key(key), as_target(target)
+    options = Options.of(ess, max_evaluations, max_seconds, smooth, qmc, mesh)
     check_hessian_fits(target)
-    check_fits_in_memory(f"An ess of {ess:,}", 8 * ess * (target.space.dim + 4), "a smaller one")
+    floats = 8 * options.ess * (target.space.dim + 4)
+    check_fits_in_memory(f"An ess of {options.ess:,}", floats, "a smaller one")
+    return announce(run_inference(key, target, options, starts, progress))
+
+
+class Options(NamedTuple):
+    """The keywords of `infer`, checked."""
+
+    ess: int
+    max_evaluations: int | None
+    max_seconds: float | None
+    smooth: bool
+    qmc: bool | None
+    mesh: Mesh | None
+
+    @classmethod
+    def of(
+        cls,
+        ess: Any,
+        max_evaluations: Any = None,
+        max_seconds: Any = None,
+        smooth: bool = True,
+        qmc: bool | None = None,
+        mesh: Any = None,
+    ) -> "Options":
+        mesh = as_mesh(mesh)
+        if max_evaluations is not None:
+            max_evaluations = as_count("max_evaluations", max_evaluations)
+        if max_seconds is not None:
+            require("max_seconds", max_seconds, lambda seconds: seconds > 0, "positive")
+            if mesh is not None and mesh.is_multi_process:
+                raise ValueError(
+                    "max_seconds would stop each process at a different step, and the rest would "
+                    "wait for ever. On a mesh of several processes, use max_evaluations."
+                )
+        return cls(as_count("ess", ess), max_evaluations, max_seconds, smooth, qmc, mesh)
+
+
+def run_inference(
+    key: jax.Array,
+    target: Target,
+    options: Options,
+    starts: Sequence[PyTree] = (),
+    progress: bool | None = None,
+) -> Samples:
+    """`infer`, without its checks of structure or its warning."""
     with Progress(progress, unit="evaluations") as bar, np.errstate(all="ignore"):
-        evaluator = Evaluator(target, bar)
-        budget = Budget(evaluator, max_evaluations, max_seconds)
+        evaluator = Evaluator(target, bar, options.mesh)
+        budget = Budget(evaluator, options.max_evaluations, options.max_seconds)
         points = np.stack([evaluator.start(), *_unconstrained_starts(evaluator, starts)])
-        samples = solve(host_generator(key), evaluator, points, ess, budget, bar, smooth)
-    return announce(to_device(samples))
+        rng = host_generator(key)
+        return to_device(
+            solve(rng, evaluator, points, options.ess, budget, bar, options.smooth, options.qmc)
+        )
 
 
 def solve(
@@ -87,61 +142,57 @@ def solve(
     budget: Budget,
     bar: Progress,
     smooth: bool = True,
+    qmc: bool | None = False,
 ) -> Samples:
-    """The work of `infer`, on the host, from unconstrained `starts` (n, dim)."""
+    """The escalation from route to route, on the host, from unconstrained `starts` (n, dim)."""
     bar.stage("Searching for modes")
     modes = find_modes(rng, evaluator, starts, budget)
-    main = modes.peaks[0]
-    rounding = max(
-        measure_rounding(evaluator, main.position, main.factor), float(least_rounding(main.value))
-    )
-    checks = (*_mode_checks(evaluator, modes), rounding_check(np.float64(rounding)))
-    origin = Origin(
-        "importance sampling",
-        0,
-        names=evaluator.target.names,
-        smooth=smooth,
-        evidence_error=np.float64(rounding),
-    )
+    checks = _mode_checks(evaluator, modes)
+    origin = Origin("importance sampling", 0, checks, evaluator.target.names, smooth=smooth)
 
-    def finish(draws: Round, origin: Origin, *more: Check) -> Samples:
-        cost = np.asarray(
-            evaluator.num_evaluations, float if evaluator.num_evaluations >= 2**31 else int
+    def finish(draws: Round, origin: Origin, rounding: float, *more: Check) -> Samples:
+        spent = evaluator.num_evaluations
+        origin = replace(
+            origin,
+            num_evaluations=np.asarray(spent, int if spent < 2**31 else float),
+            checks=(*checks, rounding_check(np.float64(rounding)), *more),
+            evidence_error=np.float64(rounding),
         )
-        origin = replace(origin, num_evaluations=cost, checks=(*checks, *more))
         return weigh(evaluator.space.constrain(draws.z)[0], draws.log_weights, origin)
 
-    if main.flat_direction is not None or checks[-1].fired:
-        # No effort could make this reliable, so draw only enough to show what is there.
-        proposal = with_defence(from_peaks(modes.peaks))
-        return finish(draw_until(rng, evaluator, proposal, min(ess, 1000), 0.5, budget), origin)
-
     bar.stage("Importance sampling")
-    mixture, draws, succeeded = sample_by_importance(
-        rng, evaluator, modes.peaks, starts[0], ess, budget
-    )
-    if mixture.size > 1:
-        origin = replace(origin, route="mixture importance sampling")
-    if succeeded:
-        return finish(draws, origin)
+    initial, draws = first_round(rng, evaluator, modes, starts[0], budget)
+    # No effort could make an improper or a coarsely rounded density reliable.
+    if modes.flat_direction is not None:
+        return finish(draws, origin, 0.0)
+    coarse = float(least_rounding(np.float64(draws.log_evidence)))
+    if coarse > ROUNDING_LIMIT and draws.ess > 0.05 * len(draws.z):
+        return finish(draws, origin, coarse)
+
+    outcome = sample_by_importance(rng, evaluator, modes, initial, draws, ess, budget, qmc)
+    mixture, draws = outcome.mixture, outcome.draws
+    route = "mixture " * (mixture.size > 1) + origin.route + " at Sobol points" * outcome.is_quasi
+    replicates = sobol.NUM_SCRAMBLINGS if outcome.is_quasi else None
+    origin = replace(origin, route=route, num_replicates=replicates)
+    rounding = _rounding_at(evaluator, mixture, draws)
+    if outcome.succeeded:
+        return finish(draws, origin, rounding)
 
     bar.stage("Sequential Monte Carlo")
-    run = sample_by_smc(rng, evaluator, with_defence(mixture), ess, budget)
+    # Every gradient pays for every component, so go back to one for each mode.
+    base = mixture if mixture.size <= initial.size else coarsen(initial, mixture, rng)
+    run = sample_by_smc(rng, evaluator, with_defence(base, 0.1), ess, budget)
     if run is None:
-        return finish(draws, origin, budget.spent())
-    origin = replace(
-        origin,
-        route="sequential Monte Carlo",
-        num_replicates=NUM_REPLICATES,
-        correlated=True,
-        smooth=False,
-    )
-    short = problem(
-        np.bool_(run.arrived and not run.out_of_budget and not run.ess >= ess),
-        f"The effective sample size stalled at {run.ess:,.0f}, short of the {ess:,} asked for: "
-        "the particles mix slowly. Reparametrise the model, ask for less, or use NUTS.",
-    )
-    return finish(run.draws, origin, *run.checks, budget.spent() if run.out_of_budget else short)
+        return finish(draws, origin, rounding, budget.spent())
+    origin = replace(origin, route="sequential Monte Carlo", num_replicates=NUM_REPLICATES)
+    origin = replace(origin, correlated=True, smooth=False)
+    return finish(run.draws, origin, _rounding_at(evaluator, base, run.draws), *run.checks)
+
+
+def _rounding_at(evaluator: Evaluator, mixture: TMixture, draws: Round) -> float:
+    """The rounding in the log-density near a typical draw."""
+    typical = draws.z[np.argmax(np.cumsum(draws.weights) >= 0.5)]
+    return measure_rounding(evaluator, typical, mixture.factors[np.argmax(mixture.log_shares)])
 
 
 def _unconstrained_starts(evaluator: Evaluator, starts: Sequence[PyTree]) -> list[Array]:
@@ -165,9 +216,8 @@ def _unconstrained_starts(evaluator: Evaluator, starts: Sequence[PyTree]) -> lis
 
 
 def _mode_checks(evaluator: Evaluator, modes: Modes) -> tuple[Check, ...]:
-    flat = modes.peaks[0].flat_direction
-    if flat is not None:
-        direction = literal(describe_direction(evaluator.space, flat))
+    if modes.flat_direction is not None:
+        direction = literal(describe_direction(evaluator.space, modes.flat_direction))
         return (
             problem(
                 np.True_,

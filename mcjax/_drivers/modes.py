@@ -2,19 +2,19 @@
 
 Weights cannot reveal mass that the proposal never visits, so this search is the only guard
 against a missed mode. The first wave of starts spreads round the user's, in the user's units.
-Later waves spread round the modes found, in standard deviations, until one finds nothing new.
+Later waves spread round the modes found, in standard deviations, and follow up what rays from
+them turn up, until one finds nothing new.
 No finite search can promise to find a mode whose basin is small.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mcjax._core.arrays import Array, invert_lower, to_host, triangular_factor
 from mcjax._core.evaluator import Evaluator
-from mcjax._core.space import is_real
 from mcjax._drivers.budget import Budget
+from mcjax._drivers.rays import promising_starts
 from mcjax._drivers.terrain import Peak, survey, valley_between
 from mcjax._methods.laplace_fit import (
     STATIONARY_DECREMENT,
@@ -35,7 +35,16 @@ _SCOUT_STEPS, _LEADER_STEPS = 40, 150
 
 class Modes(NamedTuple):
     peaks: list[Peak]  # by falling mass
+    summit: Peak  # the highest point found, which may hold too little mass to be among them
     exhaustive: bool  # whether the last wave found no new mode
+
+    @property
+    def flat_direction(self) -> Array | None:
+        return self.peaks[0].flat_direction if self.peaks else None
+
+    @classmethod
+    def of(cls, found: list[Peak], exhaustive: bool) -> "Modes":
+        return cls(_massive(found), max(found, key=lambda peak: peak.value), exhaustive)
 
 
 def find_modes(
@@ -43,14 +52,7 @@ def find_modes(
 ) -> Modes:
     """Distinct peaks of the density. `starts` (n, dim) are the user's, `init` first."""
     count = _starts_per_wave(evaluator)
-    widest = np.concatenate(
-        [
-            np.full(math.prod(shape), np.inf if is_real(constraint) else _WIDEST_TRANSFORMED)
-            for constraint, shape in zip(
-                evaluator.space.constraints, evaluator.space.free_shapes, strict=True
-            )
-        ]
-    )
+    widest = np.where(evaluator.space.is_transformed, _WIDEST_TRANSFORMED, np.inf)
     scales, noise = _spread(rng, _SCALES_ROUND_START, count - 1, starts.shape[1])
     scattered = starts[0] + np.minimum(scales, widest) * noise
     peaks = climb(evaluator, np.concatenate([starts, scattered]), [], budget)
@@ -59,18 +61,20 @@ def find_modes(
 
     quiet_waves = 0
     for _ in range(_MOST_WAVES):
-        if peaks[0].flat_direction is not None or not budget.remaining:
+        known, centres = peaks, _massive(peaks)
+        if not centres or centres[0].flat_direction is not None or not budget.remaining:
             break
-        known = peaks
-        peaks = climb(evaluator, _round_peaks(rng, known, count, widest), known, budget)
+        leads = promising_starts(rng, evaluator, centres, count // 2)
+        scattered = _round_peaks(rng, centres, count - len(leads), widest)
+        peaks = climb(evaluator, np.concatenate([leads, scattered]), known, budget)
         regular = [peak for peak in peaks if peak.regular]
         is_new = any(all(peak is not old for old in known) for peak in regular)
         quiet_waves = 0 if is_new else quiet_waves + 1
         # One mode is the usual case. Where there are several, there are often more.
         if quiet_waves >= (1 if len(regular) <= 1 else 2):
-            return Modes(peaks, len(regular) < _MOST_PEAKS)
+            return Modes.of(peaks, len(regular) < _MOST_PEAKS)
         count = min(max(2 * count, 4 * len(regular)), 8 * _starts_per_wave(evaluator))
-    return Modes(peaks, quiet_waves > 0 or sum(peak.regular for peak in peaks) <= 1)
+    return Modes.of(peaks, quiet_waves > 0 or sum(peak.regular for peak in peaks) <= 1)
 
 
 def climb(evaluator: Evaluator, starts: Array, known: list[Peak], budget: Budget) -> list[Peak]:
@@ -113,19 +117,25 @@ def _merge(evaluator: Evaluator, ends: Ascent, known: list[Peak]) -> list[Peak]:
         if pending[lane] and _is_worth_a_survey(evaluator, ends.select(lane), smooth[lane], peaks):
             peaks.append(survey(evaluator, ends.select(lane)))
             strike_off_near(peaks[-1])
+    kept = _massive(peaks)
+    summit = [max(peaks, key=lambda peak: peak.value)] if peaks else []
+    return kept + [peak for peak in summit if all(peak is not other for other in kept)]
+
+
+def _massive(peaks: list[Peak]) -> list[Peak]:
+    """The peaks that deserve a proposal, by falling mass. An improper one comes first."""
+    peaks = [peak for peak in peaks if not peak.is_spike]
     peaks.sort(key=lambda peak: (peak.flat_direction is None, -round(peak.log_mass, 2)))
-    best = max((peak.log_mass for peak in peaks), default=0.0)
-    top = max((peak.value for peak in peaks), default=0.0)
-    # The highest point stays however narrow it is: it may be the neck of a funnel.
-    return [p for p in peaks if p.log_mass > best - _NEGLIGIBLE or p.value == top][:_MOST_PEAKS]
+    kept = peaks[:1] + [p for p in peaks[1:] if p.log_mass > peaks[0].log_mass - _NEGLIGIBLE]
+    return kept[:_MOST_PEAKS]
 
 
 def _is_worth_a_survey(evaluator: Evaluator, end: Ascent, smooth: bool, peaks: list[Peak]) -> bool:
-    if not peaks:
+    if not peaks or end.value > max(peak.value for peak in peaks) + 1:
         return True
-    best = max(peaks, key=lambda peak: peak.log_mass)
-    if end.value > max(peak.value for peak in peaks) + 1:
-        return True
+    if not (massive := _massive(peaks)):
+        return smooth
+    best = massive[0]
     if smooth:
         mass = laplace_log_evidence(end.value, triangular_factor(principal_axes(end)))
         if mass < best.log_mass - _NEGLIGIBLE:

@@ -30,6 +30,11 @@ class Round(NamedTuple):
     log_weights: Array
 
     @property
+    def weights(self) -> Array:
+        """Normalised, with zero for any that is not finite."""
+        return np.exp(normalize(np.where(np.isfinite(self.log_weights), self.log_weights, -np.inf)))
+
+    @property
     def ess(self) -> float:
         finite = np.where(np.isfinite(self.log_weights), self.log_weights, -np.inf)
         return float(effective_sample_size(finite))
@@ -44,9 +49,26 @@ class Adapted(NamedTuple):
     mixture: TMixture  # without its defensive component
     efficiency: float
 
+    @property
+    def is_excellent(self) -> bool:
+        return self.efficiency >= _EXCELLENT
+
+    @property
+    def proposal(self) -> TMixture:
+        """A rougher fit gets a stronger defence."""
+        is_simple = self.is_excellent and self.mixture.dfs.min() >= lightest_df(self.mixture.dim)
+        return with_defence(self.mixture, 0.05 if is_simple else 0.15)
+
 
 def weigh_points(evaluator: Evaluator, proposal: TMixture, z: Array) -> Round:
     return Round(z, evaluator.values(z) - proposal.log_prob(z))
+
+
+def draw_round(
+    rng: np.random.Generator, evaluator: Evaluator, mixture: TMixture, count: int
+) -> Round:
+    proposal = with_defence(mixture)
+    return weigh_points(evaluator, proposal, proposal.draw(rng, count))
 
 
 def from_peaks(peaks: list[Peak]) -> TMixture:
@@ -79,6 +101,7 @@ def adapt(
         if not weights.any():
             fitted = replace(mixture, factors=mixture.factors / 4)  # the support is narrower
         else:
+            weights = weights if beta < 1 else reaching_outwards(mixture, latest)
             fitted = _prune(refit(mixture, latest.z, weights))
         if efficiency >= _GOOD:
             return Adapted(fitted, efficiency)
@@ -97,9 +120,21 @@ def adapt(
             fitted = split(fitted, latest.z, weights)
         if stalls > 4 or budget.remaining - count < reserve:
             break
-        mixture, proposal = fitted, with_defence(fitted)
-        latest = weigh_points(evaluator, proposal, proposal.draw(rng, count))
+        mixture, latest = fitted, draw_round(rng, evaluator, fitted, count)
     return best
+
+
+def reaching_outwards(mixture: TMixture, draws: Round) -> Array:
+    """Weights that aim at a blend of p and a flatter power of it.
+
+    A fit to p alone ignores the far tips of a ridge, which hold little mass, but whose rare,
+    large weights are what makes an error bar too short.
+    """
+    log_density = draws.log_weights + with_defence(mixture).log_prob(draws.z)
+    flattening = min(0.5, (0.6 / mixture.dim) ** 0.5)
+    flatter = draws.log_weights - flattening * log_density
+    aims = (tempered_weights(aim, mixture.dim)[0] for aim in (draws.log_weights, flatter))
+    return sum(aims) / 2
 
 
 def split(mixture: TMixture, z: Array, weights: Array) -> TMixture:
@@ -129,6 +164,15 @@ def split(mixture: TMixture, z: Array, weights: Array) -> TMixture:
         parts[k] = [log_share - np.log(2), loc + 0.7 * factor @ direction, narrowed, df]
         parts.append([log_share - np.log(2), loc - 0.7 * factor @ direction, narrowed, df])
     return refit(TMixture(*map(np.array, zip(*parts, strict=True))), z, weights, iterations=6)
+
+
+def coarsen(template: TMixture, mixture: TMixture, rng: np.random.Generator) -> TMixture:
+    """The components of `template`, refitted to stand for a `mixture` that has more."""
+    count = 4 * round_size(mixture.dim)
+    z = mixture.draw(rng, count)
+    if template.size == 2 and np.array_equal(*template.locs):  # one centre, at two scales
+        template = TMixture.single(template.locs[0], template.factors[1], template.dfs[1])
+    return _prune(refit(template, z, np.full(count, 1 / count), iterations=12))
 
 
 def _most_skewed_direction(points: Array, weights: Array) -> Array:

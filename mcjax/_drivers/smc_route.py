@@ -14,115 +14,120 @@ from mcjax._drivers.population import Round
 from mcjax._methods.tempered_smc import (
     MOST_STAGES,
     MOVES_PER_STAGE,
+    is_funnel,
     particle_log_weights,
     replicate_checks,
 )
 from mcjax._methods.tempering import Layout, Population, advance
-from mcjax._results.verdict import Check, passes
+from mcjax._results.verdict import Check, passes, problem
 from mcjax._weights.averages import replicate_ess
-from mcjax._weights.pareto import normalize
 
 NUM_REPLICATES = 32
 _ATTEMPTS = 3
-_FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS = 4, 32
+_FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS = 4, 64
 
 
 class Run(NamedTuple):
     draws: Round
     checks: tuple[Check, ...]
-    ess: float
-    arrived: bool
-    out_of_budget: bool
 
 
 def sample_by_smc(
     rng: np.random.Generator, evaluator: Evaluator, base: TMixture, ess: int, budget: Budget
 ) -> Run | None:
-    """The best of up to three ever larger runs; `None` if the budget allows not even one."""
+    """The last of up to three ever larger runs; `None` if the budget allows not even one."""
     num_particles = int(np.clip(2 ** np.ceil(np.log2(ess / 2)), 2048, 2**16))
-    max_moves, best = MOVES_PER_STAGE, None
+    max_moves, run = MOVES_PER_STAGE, None
     for _ in range(_ATTEMPTS):
-        layout = Layout.of(num_particles, NUM_REPLICATES, base.dim)
         before = evaluator.num_evaluations
-        run = _run(rng, evaluator, base, layout, max_moves, ess, budget)
-        if not run.arrived:
-            return (
-                best._replace(out_of_budget=run.out_of_budget)
-                if best
-                else None
-                if run.out_of_budget
-                else run
-            )
-        best = run
-        if passes(run.checks) and run.ess >= ess:
+        chain = _Chain(rng, evaluator, base, num_particles, max_moves, budget)
+        if not chain.temper() and chain.out_of_budget:
+            return run and Run(run.draws, (*run.checks, budget.spent()))
+        run = chain.collect(ess)
+        # More particles cannot mend a funnel, or a schedule that never ends.
+        if passes(run.checks) or not chain.arrived or is_funnel(chain.population):
             break
-        if budget.remaining < 3 * (evaluator.num_evaluations - before):
-            return run._replace(out_of_budget=True)
+        if budget.remaining < 4 * (evaluator.num_evaluations - before):
+            return Run(run.draws, (*run.checks, budget.spent()))
         num_particles, max_moves = 4 * num_particles, 2 * max_moves
-    return best
+    return run
 
 
-def _run(
-    rng: np.random.Generator,
-    evaluator: Evaluator,
-    base: TMixture,
-    layout: Layout,
-    max_moves: int,
-    ess: int,
-    budget: Budget,
-) -> Run:
-    z, on_device = to_device((base.draw(rng, layout.size), base))
-    population, cost = Population.at(z, layout), 8 * layout.size
+class _Chain:
+    """One run, taken a stage at a time so that it can be shown, limited and interrupted."""
 
-    def step() -> bool:
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        evaluator: Evaluator,
+        base: TMixture,
+        num_particles: int,
+        max_moves: int,
+        budget: Budget,
+    ) -> None:
+        self._rng, self._evaluator, self._budget = rng, evaluator, budget
+        self._layout = Layout.of(num_particles, NUM_REPLICATES, base.dim)
+        self._base, self._max_moves = base, max_moves
+        self._stage_cost = 8 * self._layout.size
+        self.population = Population.at(base.draw(rng, self._layout.size), self._layout)
+        self.out_of_budget = False
+
+    @property
+    def arrived(self) -> bool:
+        return self.population.beta.item() == 1
+
+    def temper(self) -> bool:
+        """Raise β to 1, and say whether that was done."""
+        for _ in range(MOST_STAGES):
+            if self.arrived or not self._step():
+                break
+        return self.arrived
+
+    def collect(self, ess: int) -> Run:
+        """Snapshots of the particles as they go on moving, until they hold enough information."""
+        on_arrival = self.population.z
+        snapshots: list[Array] = []
+        planned, achieved = _FEWEST_SNAPSHOTS, 0.0
+        while True:
+            while self.arrived and len(snapshots) < planned and self._step():
+                snapshots.append(self.population.z)
+            draws = self._pool(snapshots or [on_arrival])
+            natural = as_columns(self._evaluator.space.constrain(draws.z)[0])
+            previous, achieved = achieved, replicate_ess(draws.weights, natural, NUM_REPLICATES)
+            # Moves cannot mend a lasting disagreement, such as one about the weights of modes.
+            is_gaining = 1.2 * previous < achieved and len(snapshots) == planned
+            if achieved >= ess or not is_gaining or planned >= _MOST_SNAPSHOTS:
+                break
+            planned *= 2
+        shortfall = problem(
+            np.bool_(self.arrived and not self.out_of_budget and not achieved >= ess),
+            "The effective sample size stalled at {achieved:,.0f}, short of the {ess:,} asked "
+            "for: the particles mix slowly. Reparametrise the model, ask for less, or use NUTS.",
+            achieved=achieved,
+            ess=np.asarray(ess),
+        )
+        checks = (*replicate_checks(self.population, self._layout, on_arrival), shortfall)
+        return Run(draws, (*checks, self._budget.spent()) if self.out_of_budget else checks)
+
+    def _step(self) -> bool:
         """Advance by one stage, if the budget allows."""
-        nonlocal population, cost
-        if budget.remaining < cost:
+        self.out_of_budget = self._budget.remaining < self._stage_cost
+        if self.out_of_budget:
             return False
-        key = jax.random.wrap_key_data(
-            rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32"
+        seed = self._rng.integers(2**32, size=2, dtype=np.uint32)
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        evaluator, before = self._evaluator, self.population
+        state = (evaluator.target, *to_device((self._base, before)), self._max_moves)
+        self.population = to_host(
+            advance(evaluator.plan, self._layout, evaluator.mesh, key, *state)
         )
-        spent = int(population.num_gradients)
-        population = advance(
-            evaluator.plan, layout, key, evaluator.target, on_device, population, max_moves
-        )
-        cost = (int(population.num_gradients) - spent) * layout.size
-        evaluator.count(cost)
+        gradients = int(self.population.num_gradients - before.num_gradients)
+        self._stage_cost = gradients * self._layout.size
+        evaluator.count(self._stage_cost)
         return True
 
-    affordable = True
-    for _ in range(MOST_STAGES):
-        if population.beta.item() == 1 or not (affordable := step()):
-            break
-    arrived, first = population.beta.item() == 1, to_host(population.z)
-
-    snapshots: list[Array] = []
-    planned, achieved = _FEWEST_SNAPSHOTS, 0.0
-    while True:
-        while arrived and len(snapshots) < planned and (affordable := step()):
-            snapshots.append(to_host(population.z))
-        draws = _pool(snapshots or [first], to_host(population), layout)
-        previous, achieved = achieved, _ess(evaluator, draws)
-        # Moves cannot mend what the replicates disagree on for good, such as the weights of modes.
-        if (
-            not (arrived and affordable)
-            or not 1.2 * previous < achieved < ess
-            or planned >= _MOST_SNAPSHOTS
-        ):
-            break
-        planned *= 2
-    checks = replicate_checks(to_host(population), layout, first)
-    return Run(draws, checks, achieved, arrived, not affordable)
-
-
-def _pool(snapshots: list[Array], population: Population, layout: Layout) -> Round:
-    """The snapshots of each replicate, made consecutive."""
-    dim = snapshots[0].shape[1]
-    blocks = [z[layout.pilot_size :].reshape(layout.num_replicates, -1, dim) for z in snapshots]
-    z = np.concatenate(blocks, axis=1)
-    return Round(z.reshape(-1, dim), particle_log_weights(population, z.shape[1]))
-
-
-def _ess(evaluator: Evaluator, draws: Round) -> float:
-    natural = as_columns(evaluator.space.constrain(draws.z)[0])
-    return float(replicate_ess(np.exp(normalize(draws.log_weights)), natural, NUM_REPLICATES))
+    def _pool(self, snapshots: list[Array]) -> Round:
+        """The snapshots of each replicate, made consecutive."""
+        dim, pilot_size = self._base.dim, self._layout.pilot_size
+        z = np.concatenate([z[pilot_size:].reshape(NUM_REPLICATES, -1, dim) for z in snapshots], 1)
+        return Round(z.reshape(-1, dim), particle_log_weights(self.population, z.shape[1]))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, triangular_factor
+from mcjax._core.arrays import Array, epsilon, invert_lower, triangular_factor
 from mcjax._methods.laplace_fit import (
     STATIONARY_DECREMENT,
     drops,
@@ -12,6 +12,7 @@ from mcjax._methods.laplace_fit import (
     principal_axes,
 )
 from mcjax._methods.newton import Ascent, Objective, curvature_floor
+from mcjax._results.diagnostics import least_rounding
 
 # A Gaussian drops half a nat in one standard deviation. Within this range its width stands.
 _LEAST_DROP, _MOST_DROP = 0.1, 2.5
@@ -31,6 +32,12 @@ class Peak(NamedTuple):
     def log_mass(self) -> float:
         return float(laplace_log_evidence(self.value, self.factor))
 
+    @property
+    def is_spike(self) -> bool:
+        """Whether it narrows to the limit of precision, as the neck of a funnel does."""
+        resolution = 1000 * epsilon() * np.abs(self.position) + 1e-15
+        return not self.regular and bool(np.any(np.diagonal(self.factor) < resolution))
+
 
 def survey(objective: Objective, end: Ascent) -> Peak:
     """Rescale each principal axis until the density drops along it as a Gaussian's would."""
@@ -38,6 +45,9 @@ def survey(objective: Objective, end: Ascent) -> Peak:
     curved = end.curvatures > curvature_floor()
     # Further out than this, rounding in the direction itself would produce a drop.
     farthest = np.log(64 * np.maximum(np.abs(end.curvatures) / curvature_floor(), 1.0) ** 0.5)
+    # But a very stiff point makes every axis short, and "endless" must be far in any units.
+    reach = np.abs(axes / (1 + np.abs(end.position))).max(axis=1)
+    farthest = np.maximum(farthest, np.log(100 / reach))
     stretch = np.zeros(len(axes))  # in logs, and bracketed by the next two
     short, long = stretch - np.inf, stretch + np.inf
     falls = np.zeros((2, len(axes)))
@@ -89,14 +99,17 @@ def valley_between(objective: Objective, end: Ascent, peak: Peak) -> bool:
 
 
 def measure_rounding(objective: Objective, position: Array, factor: Array) -> float:
-    """The noise in the log-density, in nats: its roughness over a tenth of a standard deviation.
+    """The noise in the log-density, in nats: its roughness over a short stretch.
 
-    The median of high differences ignores a kink or a cliff. Rounding of the parameters
-    themselves counts too, so the probe starts on a slope.
+    The stretch is 3% of a standard deviation, and the median of third differences ignores a
+    kink or a cliff in it.
     """
     direction = factor.sum(axis=1) / len(factor) ** 0.5
-    along = 0.7 + 0.1 * np.arange(32) / 32
-    values = objective.values(position + along[:, None] * direction)
+    points = position + np.linspace(0, 0.03, 32)[:, None] * direction
+    values = objective.values(points)
     roughness = np.abs(np.diff(values, n=3))
     roughness = roughness[np.isfinite(roughness)]
-    return float(np.median(roughness) / 3.0) if roughness.size else 0.0  # 0.674 · √20 = 3.0
+    noise = np.median(roughness) / 3.0 if roughness.size else 0.0  # 0.674 · √20 = 3.0
+    # Rounding a parameter moves it by this many standard deviations, and the density likewise.
+    grain = epsilon() / 4 * np.linalg.norm(invert_lower(factor) * position) / len(factor) ** 0.5
+    return float(max(noise, grain, least_rounding(values[0])))

@@ -9,12 +9,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
+from mcjax._core import sobol
 from mcjax._core.arrays import Array, PyTree, is_traced, on_host_if_concrete
 from mcjax._core.chunks import map_in_chunks
+from mcjax._core.mesh import as_mesh, local
+from mcjax._core.records import replace
 from mcjax._core.target import Target, as_target, check_data, check_inside, masked_log_density
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory
 from mcjax._distributions.joint import Joint
+from mcjax._distributions.quasi import Quasi
 from mcjax._methods.coverage import may_miss, probe_coverage
 from mcjax._results.diagnostics import least_rounding, rounding_check
 from mcjax._results.samples import Origin, Samples, weigh
@@ -29,7 +34,9 @@ def importance_sample(
     *,
     smooth: bool = True,
     normalized: bool = True,
+    qmc: bool = False,
     chunk_size: int | None = None,
+    mesh: Mesh | None = None,
 ) -> Samples:
     """Draw from a proposal, and weight the draws to match a target.
 
@@ -44,8 +51,12 @@ def importance_sample(
         smooth: Whether `weights` are Pareto-smoothed. The evidence never is.
         normalized: Pass `False` if the proposal's `log_prob` lacks its constant. The
             evidence is then withheld.
+        qmc: Draw at scrambled Sobol points, which for a smooth target in few dimensions
+            cuts the error several-fold. Errors then come from 16 scramblings, so
+            `num_samples` is rounded up to a multiple of 16; a power of two is best.
         chunk_size: Draws evaluated at once, by default to suit the model and the device.
             The answer does not depend on it.
+        mesh: Devices to spread the evaluations over. Nor does it depend on them.
 
     Example:
         >>> import jax, mcjax
@@ -63,28 +74,49 @@ def importance_sample(
     )
     joint = Joint.of("proposal", proposal, like=target.init)
     check_inside("init", target.space, target.init)
+    quasi = Quasi.of("proposal", joint) if qmc else None
+    probe = may_miss(joint, target.space)
     draws, log_weights, at_init, checks, cost = _draw_and_weigh(
-        key, target, joint, count, chunk_size, may_miss(joint, target.space)
+        key, target, joint, quasi, count, chunk_size, as_mesh(mesh), probe
     )
     if not is_traced(at_init):
         check_data(target, float(at_init))
     origin = Origin(
-        "importance sampling", cost, checks, target.names, smooth=smooth, has_evidence=normalized
+        "importance sampling at Sobol points" if qmc else "importance sampling",
+        cost,
+        checks,
+        target.names,
+        num_replicates=sobol.NUM_SCRAMBLINGS if qmc else None,
+        smooth=smooth,
+        has_evidence=normalized,
     )
-    return announce(on_host_if_concrete(weigh)(draws, log_weights, origin))
+    # Only the weights visit the host.
+    samples = on_host_if_concrete(weigh)(None, log_weights, origin)
+    return announce(replace(samples, draws=local(draws)))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
 def _draw_and_weigh(
-    key: jax.Array, target: Target, proposal: Joint, count: int, chunk_size: int | None, probe: bool
+    key: jax.Array,
+    target: Target,
+    proposal: Joint,
+    quasi: Quasi | None,
+    count: int,
+    chunk_size: int | None,
+    mesh: Mesh | None,
+    probe: bool,
 ) -> tuple[PyTree, Array, Array, tuple, Array]:
-    draws, log_proposal = proposal.sample_with_log_prob(key, count)
+    if quasi is None:
+        draws, log_proposal = proposal.sample_with_log_prob(key, count)
+    else:
+        state = sobol.scramblings(key, quasi.dim)
+        draws, log_proposal = quasi.draw(state, 0, -(-count // len(state)))
     density = functools.partial(masked_log_density, target)
     # The start rides along with the draws, so that checking it compiles nothing more.
     points = jax.tree.map(lambda x, start: jnp.concatenate([x, start[None]]), draws, target.init)
-    values = map_in_chunks(density, points, chunk_size)
+    values = map_in_chunks(density, points, chunk_size, mesh)
     values, at_init = values[:-1], values[-1]
     log_weights = jnp.where(values == -jnp.inf, values, values - log_proposal)
     checks, probes = probe_coverage(density, proposal, draws, values) if probe else ((), 0)
     checks = (*checks, rounding_check(least_rounding(jnp.nanmax(values))))
-    return draws, log_weights, at_init, checks, jnp.asarray(count + probes)
+    return draws, log_weights, at_init, checks, jnp.asarray(len(values) + probes)

@@ -24,7 +24,7 @@ from mcjax._weights.averages import tempering_exponent
 from mcjax._weights.pareto import normalize
 
 _DF_GRID = np.array([1.0, 1.5, 2.5, 4.0, 6.5, 10.0, 18.0, 40.0, 120.0, 1000.0])
-_DEFENCE_SHARE, _DEFENCE_WIDTH, _DEFENCE_DF = 0.05, 1.6, 3.0
+_DEFENCE_WIDTH, DEFENCE_DF = 1.6, 3.0
 _DF_MARGIN = 0.75  # keeps the tails heavier than the target's
 
 
@@ -68,7 +68,7 @@ def recentre(mixture: TMixture, previous: TMixture) -> TMixture:
     return replace(mixture, factors=matmul(mixture.factors, stretch))
 
 
-def with_defence(mixture: TMixture) -> TMixture:
+def with_defence(mixture: TMixture, share: float = 0.05) -> TMixture:
     """The mixture made safe to draw from (Hesterberg, 1995).
 
     A wide, heavy-tailed component over the whole of it bounds the weights where the fit is
@@ -81,12 +81,12 @@ def with_defence(mixture: TMixture) -> TMixture:
         spreads = xp.concatenate([mixture.factors, (mixture.locs - centre)[:, :, None]], axis=2)
         columns = xp.moveaxis(xp.sqrt(shares)[:, None, None] * spreads, 0, 1)
         factor = triangular_factor(columns.reshape(1, mixture.dim, -1))
-    shares = (1 - _DEFENCE_SHARE) * (0.9 * shares + 0.1 / mixture.size)
+    shares = (1 - share) * (0.9 * shares + 0.1 / mixture.size)
     return TMixture(
-        log_shares=xp.log(xp.append(shares, _DEFENCE_SHARE)),
+        log_shares=xp.log(xp.append(shares, share)),
         locs=xp.concatenate([mixture.locs, centre]),
         factors=xp.concatenate([mixture.factors, _DEFENCE_WIDTH * factor]),
-        dfs=xp.append(mixture.dfs, xp.minimum(mixture.dfs.min(), _DEFENCE_DF)),
+        dfs=xp.append(mixture.dfs, xp.minimum(mixture.dfs.min(), DEFENCE_DF)),
     )
 
 

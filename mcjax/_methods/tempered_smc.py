@@ -32,6 +32,7 @@ MOST_STAGES = 500
 MOVES_PER_STAGE = 6
 _SETTLING_STAGES = 4  # at β = 1, to see whether the particles still drift
 _LEAST_SHARE_OF_REPLICATES = 0.4
+_MOST_STEEP_SHARE = 0.005
 
 
 def smc(
@@ -150,12 +151,23 @@ def replicate_checks(population: Population, layout: Layout, earlier_z: Array) -
             drift=drift,
         ),
         problem(
+            arrived & is_funnel(population),
+            "{share:.1%} of the particles are where the density is over ten times steeper than "
+            "usual, as in the neck of a funnel, which is explored too slowly for honest errors. "
+            "Write a hierarchical model in non-centred form.",
+            share=population.steep_share,
+        ),
+        problem(
             arrived & ~(population.acceptance > 0.2),
             "Only {acceptance:.0%} of moves were accepted, so the particles may be stuck. Declare "
             "any bounds in constraints, and look for jumps in the density.",
             acceptance=population.acceptance,
         ),
     )
+
+
+def is_funnel(population: Population) -> Array:
+    return population.steep_share > _MOST_STEEP_SHARE
 
 
 def _drift_limit(num_replicates: int, dim: int) -> float:
@@ -216,9 +228,8 @@ def _run(
         state: tuple[Array, Array, Population, Array],
     ) -> tuple[Array, Array, Population, Array]:
         count, settled, population, earlier_z = state
-        population = advance(
-            plan, layout, jax.random.fold_in(stage_key, count), target, base, population, max_moves
-        )
+        key = jax.random.fold_in(stage_key, count)
+        population = advance(plan, layout, None, key, target, base, population, max_moves)
         earlier_z = jnp.where(settled == 0, population.z, earlier_z)
         return count + 1, settled + (population.beta == 1), population, earlier_z
 

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
-from mcjax._core.arrays import Array, logsumexp
+from mcjax._core.arrays import Array, logsumexp, matmul, namespace
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.derivatives import Plan, first_order
 from mcjax._core.target import Target
@@ -23,6 +24,7 @@ from mcjax._weights.pareto import normalize
 from mcjax._weights.resampling import systematic
 
 _KEPT_SHARE = 0.85  # of the ESS, by each increase of β
+_LAST_RISE = 0.02
 _ACCEPTANCE = 0.75
 _MOST_LEAPFROG_STEPS = 64
 _MEMORY = 0.4  # the correlation with the start of a stage at which moves stop
@@ -55,23 +57,25 @@ class Population(NamedTuple):
 
     @classmethod
     def at(cls, z: Array, layout: Layout) -> "Population":
-        zero = jnp.zeros((), z.dtype)
+        xp = namespace(z)
+        zero = xp.zeros((), z.dtype)
         return cls(
             z,
             beta=zero,
-            log_evidences=jnp.zeros(layout.num_replicates, z.dtype),
+            log_evidences=xp.zeros(layout.num_replicates, z.dtype),
             step_size=zero + z.shape[1] ** -0.25,
             acceptance=zero,
             memory=zero,
             steep_share=zero,
-            num_gradients=jnp.int32(0),
+            num_gradients=xp.int32(0),
         )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def advance(
     plan: Plan,
     layout: Layout,
+    mesh: Mesh | None,
     key: jax.Array,
     target: Target,
     base: Any,
@@ -82,9 +86,12 @@ def advance(
     resample_key, move_key = jax.random.split(key)
     pilot = slice(layout.pilot_size)
     chunk_size = chunk_size_for(max(plan.footprint, target.space.dim))
+    if chunk_size < layout.size < 8 * chunk_size:
+        chunk_size = max(chunk_size // 4, 1)  # so that padding the last chunk wastes little
 
     def on_target(z: Array) -> tuple[Array, Array]:
-        value, gradient = map_in_chunks(functools.partial(first_order, plan, target), z, chunk_size)
+        at_one = functools.partial(first_order, plan, target)
+        value, gradient = map_in_chunks(at_one, z, chunk_size, mesh)
         return jnp.where(jnp.isfinite(value), value, -jnp.inf), gradient
 
     def on_base(z: Array) -> tuple[Array, Array]:
@@ -99,7 +106,9 @@ def advance(
     p, q = on_target(population.z), on_base(population.z)
     log_ratios = jnp.where(jnp.isfinite(q[0]), p[0] - q[0], -jnp.inf)
     room = 1 - population.beta
-    rise = tempering_exponent(log_ratios[pilot], _KEPT_SHARE, room)
+    # The last traces of q can still hide a tail of p, which no weight shows, so approach gently.
+    longest = jnp.where(room > _LAST_RISE, room / 2, room)
+    rise = tempering_exponent(log_ratios[pilot], _KEPT_SHARE, longest)
     beta = jnp.where(rise >= room, 1.0, population.beta + rise)
     log_weights = jnp.where(log_ratios > -jnp.inf, (beta - population.beta) * log_ratios, -jnp.inf)
     log_weights = jnp.where(room > 0, log_weights, 0.0)
@@ -150,7 +159,7 @@ def advance(
         move_all,
         (jnp.int32(0), particles, population._replace(memory=jnp.ones_like(beta))),
     )
-    forces = ((particles.gradient @ metric.root) ** 2).sum(axis=1)
+    forces = (matmul(particles.gradient, metric.root) ** 2).sum(axis=1)
     return record._replace(
         z=particles.z,
         beta=beta,

@@ -12,7 +12,7 @@ ROUNDING_LIMIT = 0.05  # nats; an error this large changes a weight by 5%
 
 # Pareto k is blind to scale: it can be large for a "tail" of weights that differ by a
 # thousandth, or for the step of an indicator. It counts only where some term stands out.
-_OUTSTANDING_WEIGHT = 3.0  # times the typical weight, 1 / ESS
+OUTSTANDING_WEIGHT = 3.0  # times the typical weight, 1 / ESS
 _OUTSTANDING_VARIANCE_SHARE = 0.05
 
 
@@ -20,7 +20,7 @@ def weight_checks(weights: Array, ess: Array, k: Array) -> tuple[Check, ...]:
     """Checks on normalised raw weights, given their ESS and Pareto k."""
     limit = pareto_k_limit(weights.size)
     empty = weights.max() == 0
-    uneven = ~(weights.max() < _OUTSTANDING_WEIGHT * (weights**2).sum()) & ~empty
+    uneven = ~(weights.max() < OUTSTANDING_WEIGHT * (weights**2).sum()) & ~empty
     return (
         problem(
             empty,

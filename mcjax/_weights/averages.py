@@ -102,9 +102,12 @@ def quantiles(weights: Array, values: Array, levels: Array) -> Array:
 
 
 def replicate_ess(weights: Array, values: Array, num_replicates: int) -> Array:
-    """How many independent draws would estimate the worst column's mean as precisely."""
+    """How many independent draws would estimate the worst column's location as precisely."""
     xp = namespace(weights, values)
     _, deviations = centre(weights, values)
+    # Outliers are reined in, as for a bulk ESS, so that it is defined for any tail.
+    width = 4 * matmul(weights, xp.abs(deviations)) + 1e-30
+    _, deviations = centre(weights, xp.tanh(deviations / width[None]))
     variance = matmul(weights, deviations**2)
     error = standard_error(weights, deviations, num_replicates) ** 2
     cost = xp.where(variance > 0, error / xp.where(variance > 0, variance, 1.0), 0.0)

@@ -1,0 +1,55 @@
+"""Spreading work over the devices of a mesh, on one host or many.
+
+Every device holds all the inputs and takes an equal share of a leading axis, and the outputs
+are gathered back to all of them. Each item is computed just as it would be on one device, so
+a result does not depend on how many there are.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+from mcjax._core.arrays import PyTree, is_traced
+
+_AXIS = "mcjax"
+
+
+def as_mesh(mesh: Any) -> Mesh | None:
+    """The user's devices along one automatic axis, whatever the shape and axis types given."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), "
+            f'("draws",)), not {type(mesh).__name__}.'
+        )
+    return Mesh(mesh.devices.ravel(), (_AXIS,), axis_types=(AxisType.Auto,))
+
+
+def num_devices(mesh: Mesh | None) -> int:
+    return 1 if mesh is None else mesh.size
+
+
+def map_over_mesh(function: Callable[[PyTree], PyTree], items: PyTree, mesh: Mesh | None) -> PyTree:
+    """`lax.map(function, items)`. The number of items must be a multiple of the devices."""
+    if mesh is None:
+        return jax.lax.map(function, items)
+
+    def on_each_device(share: PyTree) -> PyTree:
+        return jax.lax.all_gather(jax.lax.map(function, share), _AXIS, tiled=True)
+
+    specs = {"in_specs": PartitionSpec(_AXIS), "out_specs": PartitionSpec()}
+    return jax.shard_map(on_each_device, mesh=mesh, check_vma=False, **specs)(items)
+
+
+def local(tree: PyTree) -> PyTree:
+    """Gathered outputs as ordinary arrays of this process, which mix with any others."""
+
+    def own_copy(leaf: Any) -> Any:
+        is_spread = not is_traced(leaf) and len(leaf.sharding.device_set) > 1
+        return jax.device_put(np.asarray(leaf)) if is_spread else leaf
+
+    return jax.tree.map(own_copy, tree)

@@ -1,0 +1,132 @@
+"""Draws as smooth functions of uniforms, which is what quasi-Monte Carlo needs."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax._core import sobol
+from mcjax._core.arrays import Array, PyTree, is_traced, namespace, special
+from mcjax._core.records import record
+from mcjax._distributions.joint import Joint, draw_shapes
+from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT
+from mcjax._distributions.pushforward import Pushforward
+from mcjax._distributions.special import gamma_icdf
+from mcjax._distributions.t_mixture import TMixture
+
+# log χ² is nearly linear in its normal score, so this table is accurate to about 10⁻⁶.
+_WIDEST_SCORE, _TABLE_SIZE = 6.5, 2049
+
+
+def mixture_from_uniforms(mixture: TMixture, u: Array, dfs: Any = None) -> Array:
+    """Draws (n, dim) from `u` (n, dim + 2). `dfs` repeats the mixture's, where they are known."""
+    xp = namespace(u)
+    # The first coordinates of a Sobol point are the most even, and the weights depend on these.
+    chosen, scores = mixture.choose(u[:, 1]), special(u).ndtri(u)
+    dfs = mixture.dfs if dfs is None else dfs
+    tables = xp.stack([_log_stretch_table(df) for df in dfs])
+    return mixture.place(chosen, scores[:, 2:] * _stretch(tables, chosen, scores[:, 0])[:, None])
+
+
+def _stretch(tables: Array, rows: Array, scores: Array) -> Array:
+    """√(df / χ²) at normal scores, from the given rows of `tables`."""
+    xp = namespace(scores)
+    place = (scores + _WIDEST_SCORE) * ((_TABLE_SIZE - 1) / (2 * _WIDEST_SCORE))
+    cell = xp.clip(place.astype(np.int32), 0, _TABLE_SIZE - 2)
+    left, right = tables[rows, cell], tables[rows, cell + 1]
+    return xp.exp(left + (place - cell) * (right - left))
+
+
+def _log_stretch_table(df: Array) -> Array:
+    if not is_traced(df):
+        return _known_table(float(df))
+    xp, tails = (
+        namespace(df),
+        special().ndtr(np.linspace(-_WIDEST_SCORE, _WIDEST_SCORE, _TABLE_SIZE)),
+    )
+    u = xp.minimum(xp.asarray(tails, df.dtype), 1 - xp.finfo(df.dtype).epsneg)
+    return -xp.log(gamma_icdf(u, xp.full_like(u, df / 2)) / (df / 2)) / 2
+
+
+@functools.lru_cache(maxsize=64)
+def _known_table(df: float) -> np.ndarray:
+    upper_tails = special().ndtr(np.linspace(_WIDEST_SCORE, -_WIDEST_SCORE, _TABLE_SIZE))
+    return -np.log(special().gammainccinv(df / 2, upper_tails) / (df / 2)) / 2
+
+
+@record
+class Quasi:
+    """A distribution drawn from at scrambled Sobol points."""
+
+    joint: Joint
+
+    @classmethod
+    def of(cls, name: str, joint: Joint) -> "Quasi":
+        for part in joint.parts:
+            inner = part.unconstrained if isinstance(part, Pushforward) else part
+            known = isinstance(inner, MultivariateNormal | MultivariateT | TMixture)
+            if not known and not _has_icdf(inner):
+                raise TypeError(
+                    f"qmc=True needs {name} to be made of distributions with an icdf, multivariate "
+                    f"normals or t distributions, or mcjax's own fits, not {type(part).__name__}."
+                )
+        return cls(joint)
+
+    @property
+    def dim(self) -> int:
+        """How many uniforms make one draw."""
+        return sum(self._widths())
+
+    def draw(self, state: Array, first: Array, count: int) -> tuple[PyTree, Array]:
+        """Draws `first` to `first + count` of each scrambling in turn, and their log-densities."""
+        u = sobol.points(state, first, count).reshape(-1, self.dim)
+        if (fitted := self.joint.as_pushforward()) is not None:
+            z = _transform(fitted.unconstrained, u)
+            x, log_det = fitted.space.constrain(z)
+            return self.joint.structure.unflatten([x]), fitted.unconstrained.log_prob(z) - log_det
+        ends, pieces = np.cumsum([0, *self._widths()]), []
+        for i, (part, repeat) in enumerate(zip(self.joint.parts, self.joint.repeats, strict=True)):
+            flat = _transform(part, u[:, ends[i] : ends[i + 1]].reshape(-1, _width(part)))
+            pieces.append(jax.tree.map(functools.partial(_unfold, (len(u), *repeat)), flat))
+        x = self.joint.structure.unflatten(pieces)
+        return x, jax.vmap(self.joint.log_prob)(x)
+
+    def _widths(self) -> list[int]:
+        parts = zip(self.joint.parts, self.joint.repeats, strict=True)
+        return [_width(part) * math.prod(repeat) for part, repeat in parts]
+
+
+def _unfold(leading: tuple[int, ...], leaf: Array) -> Array:
+    return leaf.reshape(leading + leaf.shape[1:])
+
+
+def _has_icdf(part: Any) -> bool:
+    try:
+        jax.eval_shape(lambda u: part.icdf(u), draw_shapes(part))
+    except (AttributeError, NotImplementedError, TypeError):
+        return False
+    return True
+
+
+def _width(part: Any) -> int:
+    if isinstance(part, Pushforward):
+        return _width(part.unconstrained)
+    if isinstance(part, TMixture):
+        return part.dim + 2
+    return math.prod(draw_shapes(part).shape) + isinstance(part, MultivariateT)
+
+
+def _transform(part: Any, u: Array) -> PyTree:
+    """Draws of one part, from uniforms (n, its width)."""
+    if isinstance(part, Pushforward):
+        return part.space.constrain(_transform(part.unconstrained, u))[0]
+    if isinstance(part, TMixture):
+        return mixture_from_uniforms(part, u)
+    if isinstance(part, MultivariateNormal):
+        return part.place(special(u).ndtri(u))
+    if isinstance(part, MultivariateT):
+        scores, table = special(u).ndtri(u), namespace(u).asarray(_log_stretch_table(part.df))
+        return part.place(scores[:, 1:] * _stretch(table[None], 0, scores[:, 0])[:, None])
+    return part.icdf(u.reshape(len(u), *draw_shapes(part).shape))

@@ -1,0 +1,100 @@
+"""The fast route of `infer` for one data set of many, in fixed shapes and with no decisions.
+
+It handles a posterior with one smooth mode. Anything else it only has to notice, so that the
+data set can be handed to the full route.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax._core import sobol
+from mcjax._core.arrays import Array, invert_lower, matmul, triangular_factor
+from mcjax._core.evaluator import TracedEvaluator
+from mcjax._core.records import replace
+from mcjax._core.target import Target
+from mcjax._distributions.quasi import mixture_from_uniforms
+from mcjax._distributions.t_mixture import TMixture
+from mcjax._methods.laplace_fit import STATIONARY_DECREMENT, principal_axes
+from mcjax._methods.mixture_fit import DEFENCE_DF, lightest_df, refit, with_defence
+from mcjax._methods.newton import maximize
+from mcjax._results.diagnostics import OUTSTANDING_WEIGHT, least_rounding, rounding_check
+from mcjax._results.samples import Origin, Samples, weigh
+from mcjax._weights.pareto import normalize
+
+_START_SCALES = np.array([0.0, 2.0, -2.0, 8.0])
+_RADII = np.geomspace(3, 300, 12)  # in standard deviations
+_EXPECTED_EFFICIENCY = 0.7
+
+
+def draws_for(ess: int) -> int:
+    bucket = 16 * sobol.NUM_SCRAMBLINGS
+    return bucket * int(np.ceil(ess / _EXPECTED_EFFICIENCY / bucket))
+
+
+def sample_lane(key: jax.Array, target: Target, ess: int) -> tuple[Samples, Array]:
+    """Weighted draws, and whether they can stand without the full route."""
+    evaluator, space = TracedEvaluator(target), target.space
+    search_key, scrambling_key = jax.random.split(key)
+    position, value, factor, is_simple = _sole_mode(search_key, evaluator)
+
+    df = lightest_df(space.dim)
+    count, trial = draws_for(ess), max(256, 32 * space.dim)
+    state = sobol.scramblings(scrambling_key, 2 * (space.dim + 2))
+
+    def draw(mixture: TMixture, state: Array, count: int) -> tuple[Array, Array]:
+        proposal = with_defence(mixture)
+        u = sobol.points(state, 0, count // len(state)).reshape(count, -1)
+        z = mixture_from_uniforms(proposal, u, (df, DEFENCE_DF))
+        return z, evaluator.values(z) - proposal.log_prob(z)
+
+    laplace_t = TMixture.single(position, factor, df)
+    z, log_weights = draw(laplace_t, state[:1, :, : space.dim + 2], trial)
+    weights = jnp.exp(normalize(jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)))
+    adapted = replace(refit(laplace_t, z, weights, iterations=1), dfs=laplace_t.dfs)
+    z, log_weights = draw(adapted, state[:, :, space.dim + 2 :], count)
+
+    rounding = least_rounding(value)
+    origin = Origin(
+        "importance sampling",
+        jnp.asarray(count + trial),
+        (rounding_check(rounding),),
+        target.names,
+        sobol.NUM_SCRAMBLINGS,
+        evidence_error=rounding,
+    )
+    samples = weigh(space.constrain(z)[0], log_weights, origin)
+    largest = jnp.exp(normalize(samples.log_weights).max()) * samples.ess
+    light_tail = (largest < OUTSTANDING_WEIGHT) | (
+        (samples.pareto_k < 0.5) & (largest**2 < 0.05 * samples.ess)
+    )
+    return samples, is_simple & samples.reliable & (samples.ess >= ess) & light_tail
+
+
+def _sole_mode(key: jax.Array, evaluator: TracedEvaluator) -> tuple[Array, Array, Array, Array]:
+    """The mode reached from `init`, its value and factor, and whether nothing hints at another."""
+    target = evaluator.target
+    space, dim = target.space, target.space.dim
+    noise = jax.random.normal(key, (8, dim))
+    noise /= jnp.linalg.norm(noise, axis=1, keepdims=True) / dim**0.5
+    offsets = _START_SCALES[:, None] * noise[np.array([0, 0, 0, 1])]
+    widest = np.where(space.is_transformed, 2.5, np.inf)[None]
+    starts = space.unconstrain(target.init)[None] + jnp.clip(offsets, -widest, widest)
+    ends = maximize(evaluator, starts, max_steps=30, tolerance=1e-3)
+    mode = ends.select(0)
+    factor = triangular_factor(principal_axes(mode))
+
+    whitener = invert_lower(factor)
+    elsewhere = (matmul(ends.position - mode.position[None], whitener.T) ** 2).sum(axis=1) > 1
+    smooth = ends.concave & (ends.decrement < STATIONARY_DECREMENT)
+    rival = elsewhere & (ends.value > mode.value - jnp.where(smooth, 30, 0))
+
+    aligned = matmul(jnp.concatenate([jnp.ones((1, dim)), jnp.eye(dim)[:7]]), whitener.T)
+    directions = aligned if dim == 1 else jnp.concatenate([aligned, noise[2:]])
+    directions = matmul(directions / jnp.linalg.norm(directions, axis=1, keepdims=True), factor.T)
+    rays = jnp.concatenate([directions, -directions])[:, None] * _RADII[None, :, None]
+    along = evaluator.values(mode.position[None] + rays.reshape(-1, dim)).reshape(len(rays), -1)
+    rises = jnp.isfinite(along[:, :-1]) & (
+        jnp.diff(along, axis=1) > 0.1 + 0.01 * jnp.abs(along[:, 1:] - mode.value)
+    )
+    return mode.position, mode.value, factor, smooth[0] & ~rival.any() & ~rises.any()
