@@ -1,0 +1,160 @@
+"""The score of a step, and the steps of the learned sampler.
+
+Let β(x, t) be the probability of the evidence after time t, given the state x. The posterior
+density of a step from (x, t) to (x′, t′), over the base sampler's, is w · β(x′, t′) / β(x, t).
+The weight w is known, so only ln β has to be modelled. It is the sum, over each variable's
+next observations, of a forecast and of learned terms
+
+    θ[what will be seen, the state of a relative, λ] · exp(−time left / λ).
+
+The logit of a step is thus linear in θ, with ln w and the forecast as its offset.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax._core.arrays import Array, to_device
+from mcjax._core.records import record, static
+from mcjax._methods.acceptance import Rule, choose, reject
+from mcjax.ctbn._evidence import UNKNOWN
+from mcjax.ctbn._forecast import Forecast, make_forecast
+from mcjax.ctbn._network import Network, Tables, variable_index
+from mcjax.ctbn._steps import DEPTH, NUM_KINDS, Race, Situation, Step
+
+_MOST_RELATIVES = 6
+_NUM_TIME_SCALES = 4
+_MOST_SLOTS = 2**15  # beyond this, indicators share coefficients.
+
+
+@record
+class Acceptor:
+    """A learned guide for `importance_sample`, made by `learn_acceptor`.
+
+    It serves any evidence on any network with the same variables, states and parents.
+    Whatever its coefficients are, the estimate of the evidence stays unbiased.
+
+    Attributes:
+        coefficients: Those of the logistic regression, by indicator and time scale.
+        time_scales: The λ of the features exp(−time left / λ).
+    """
+
+    coefficients: Array
+    time_scales: Array
+    _rule: Rule
+    _structure: tuple = static()
+
+    def __repr__(self) -> str:
+        return f"Acceptor(method={self._rule.method!r}, for {len(self._structure)} variables)"
+
+
+class Guide(NamedTuple):
+    """An acceptor, with what it needs to know of one network."""
+
+    coefficients: Array | None  # None if training could not improve on the forecast
+    time_scales: Array
+    rule: Rule
+    forecast: Forecast
+    relatives: Array  # (n, R): each variable's nearest ancestors, itself first; or UNKNOWN
+
+    def log_outlook(self, tables: Tables, situation: Situation) -> Array:
+        """The model of ln β, up to a constant for each segment."""
+        forecast, ahead = self.forecast.log_chance(tables, situation), situation.ahead
+        if self.coefficients is None:
+            return forecast
+        times = situation.remaining + ahead.waits
+        slots = _indicators(tables, self.relatives, situation) & (len(self.coefficients) - 1)
+        live = (ahead.outcomes != UNKNOWN)[..., None] & (self.relatives != UNKNOWN)[None]
+        decays = jnp.exp(-times[..., None] / self.time_scales[None, None])
+        # One sum over all the axes is, on a CPU, several times faster than one after another.
+        terms = jnp.where(live[..., None], self.coefficients[slots] * decays[:, :, None], 0.0)
+        return forecast + terms.sum()
+
+    def logits(self, race: Race, steps: Step) -> Array:
+        state, _, ahead = race.situation
+
+        def logit(step: Step) -> Array:
+            then = Situation(step.applied_to(state), step.remaining, ahead)
+            return race.log_weight(step) + self.log_outlook(race.tables, then)
+
+        logits = jax.vmap(logit)(steps)
+        if self.rule.method == "choose":  # to which a term common to all steps is nothing
+            return logits
+        return logits - self.log_outlook(race.tables, race.situation)
+
+    def draw(self, u: Array, race: Race) -> tuple[Step, Array]:
+        """A step of the learned sampler, and the correction to its log-weight.
+
+        `u` has a row of uniforms for each proposal, after a column for the decision.
+        """
+        if self.rule.method == "choose":
+            steps, masses = race.candidates(u[:, 1:])
+            index, correction = choose(u[0, 0], masses, self.logits(race, steps))
+        else:
+            steps = jax.vmap(race.draw)(u[:, 1:])
+            index, correction = reject(u[::2, 0], self.logits(race, steps), self.rule.alpha)
+        return jax.tree.map(lambda leaf: leaf[index], steps), correction
+
+
+def untrained(model: Network, tables: Tables, horizon: float, rule: Rule) -> Acceptor:
+    """An acceptor that relies on the forecast alone, with time scales that span the rates."""
+    rates = tables.exit_rates[tables.exit_rates > 0]
+    longest = min(horizon, 2 / rates.min(initial=np.inf) or horizon)
+    shortest = min(longest / 30, 1 / rates.max(initial=1 / horizon))
+    count, width = tables.initial.shape
+    pairs = DEPTH * count * min(count, _MOST_RELATIVES) * width**2
+    slots = min((pairs + len(tables.rates)) * NUM_KINDS * width, _MOST_SLOTS)
+    slots = 1 << (slots - 1).bit_length()
+    time_scales = np.geomspace(shortest, longest, _NUM_TIME_SCALES)
+    return Acceptor(np.zeros((slots, _NUM_TIME_SCALES)), time_scales, rule, _structure(model))
+
+
+def as_guide(acceptor: Acceptor, model: Network) -> Guide:
+    if not isinstance(acceptor, Acceptor):
+        raise TypeError(
+            f"acceptor must come from ctbn.learn_acceptor, not {type(acceptor).__name__}."
+        )
+    if acceptor._structure != _structure(model):
+        raise ValueError(
+            "acceptor was learned for a network with other variables, states or parents. "
+            "Call learn_acceptor on this one."
+        )
+    forecast, relatives = _knowledge_of(model)
+    coefficients = acceptor.coefficients if np.any(acceptor.coefficients) else None
+    return to_device(Guide(coefficients, acceptor.time_scales, acceptor._rule, forecast, relatives))
+
+
+def _structure(model: Network) -> tuple:
+    return tuple((name, v.states, v.parents) for name, v in model.variables.items())
+
+
+@functools.lru_cache(maxsize=4)
+def _knowledge_of(model: Network) -> tuple[Forecast, np.ndarray]:
+    """Only a variable's ancestors bear on its future, so they are its relatives."""
+    relatives = np.full((len(model.names), min(len(model.names), _MOST_RELATIVES)), UNKNOWN)
+    for row, name in zip(relatives, model.names, strict=True):
+        found = [name]
+        for k in range(len(row)):
+            if k < len(found):
+                row[k] = variable_index(model, found[k])
+                found += [p for p in model.variables[found[k]].parents if p not in found]
+    return make_forecast(model), relatives.astype(np.int32)
+
+
+def _indicators(tables: Tables, relatives: Array, situation: Situation) -> Array:
+    """The numbers (DEPTH, n, R) of the indicator features that are on.
+
+    For each of a variable's next observations they encode its outcome, the variable's state
+    before it, and a relative's present state. For the first observation, pairing the variable
+    with itself would add nothing, so there the state of its whole family stands in.
+    """
+    state, _, ahead = situation
+    num_rows, width = tables.rates.shape
+    previous = jnp.concatenate([state[None], ahead.outcomes[:-1] % width])
+    pairs = jnp.arange(DEPTH * relatives.size, dtype=jnp.int32).reshape(DEPTH, *relatives.shape)
+    contexts = num_rows + (pairs * width + state[relatives][None]) * width + previous[..., None]
+    contexts = contexts.at[0, :, 0].set(tables.rows(state))
+    return contexts * (NUM_KINDS * width) + ahead.outcomes[..., None]

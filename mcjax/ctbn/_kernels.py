@@ -1,0 +1,155 @@
+"""The compiled part of sampling: starting a chunk of paths, and advancing it.
+
+Every path keeps its own segment, so none waits for another at a boundary. Each call is given
+a fresh number, which selects its random numbers without a separate call to split the key.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mcjax._core.arrays import Array
+from mcjax._methods.acceptance import choose, pick
+from mcjax.ctbn._acceptor import Guide
+from mcjax.ctbn._evidence import UNKNOWN
+from mcjax.ctbn._network import Tables
+from mcjax.ctbn._steps import STAY, Outlook, Race, Situation, noise_size
+
+_STEPS_PER_CALL = 64
+_STARTING_CANDIDATES = 32
+
+
+class Walker(NamedTuple):
+    """How far a path has come."""
+
+    state: Array
+    segment: Array
+    remaining: Array
+    num_steps: Array
+    alive: Array  # false once its weight is zero
+
+    def is_active(self, stop: Array, max_steps: Array) -> Array:
+        return self.alive & (self.segment < stop) & (self.num_steps < max_steps)
+
+
+class Move(NamedTuple):
+    """What a step leaves on record."""
+
+    variable: Array  # STAY if nothing jumped
+    value: Array
+    segment: Array
+    remaining: Array
+    log_weight: Array
+    instant: Array  # a jump after a wait that rounding reduced to nothing
+
+
+class Course(NamedTuple):
+    """Everything that stays fixed while paths are sampled."""
+
+    tables: Tables
+    outlook: Outlook  # for every segment, padded
+    guide: Guide | None
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def start(
+    key: jax.Array, call: Array, course: Course, seen: Array, count: int
+) -> tuple[Array, Array]:
+    """States at time 0 that agree with those `seen`, and corrections to their log-weights."""
+    tables, guide = course.tables, course.guide
+
+    def draw(u: Array) -> Array:
+        return jnp.where(seen == UNKNOWN, jax.vmap(pick)(tables.initial, u), seen)
+
+    if guide is None:
+        return jax.vmap(draw)(_uniforms(key, call, (count, seen.size))), jnp.zeros(count)
+    ahead = jax.tree.map(lambda table: table[0], course.outlook)
+
+    def logit(state: Array) -> Array:
+        return guide.log_outlook(tables, Situation(state, ahead.gap, ahead))
+
+    def choose_start(u: Array) -> tuple[Array, Array]:
+        states = jax.vmap(draw)(u[:, 1:])
+        index, correction = choose(u[0, 0], jnp.full(len(u), 1 / len(u)), jax.vmap(logit)(states))
+        return states[index], correction
+
+    shape = count, _STARTING_CANDIDATES, seen.size + 1
+    return jax.vmap(choose_start)(_uniforms(key, call, shape))
+
+
+@jax.jit
+def advance(
+    key: jax.Array, call: Array, course: Course, walkers: Walker, stop: Array, max_steps: Array
+) -> tuple[Walker, Move, Array]:
+    """Step towards the boundary `stop`. Returns the walkers, their moves, and how many.
+
+    It returns early once half the paths have finished, so that the caller can pack the
+    stragglers of many chunks into one.
+    """
+    size, num_variables = walkers.state.shape
+    noise = noise_size(num_variables)
+    shape = (noise,) if course.guide is None else (course.guide.rule.num_draws, noise + 1)
+    key = jax.random.fold_in(key, call)
+
+    def step_one(u: Array, walker: Walker) -> tuple[Walker, Move]:
+        active = walker.is_active(stop, max_steps)
+        return jax.tree.map(
+            lambda new, old: jnp.where(active, new, old),
+            _take_step(u, course, walker),
+            (walker, _no_move()),
+        )
+
+    def step_all(carry: tuple[Walker, Move, Array]) -> tuple[Walker, Move, Array]:
+        walkers, moves, count = carry
+        walkers, move = jax.vmap(step_one)(_uniforms(key, count, (size, *shape)), walkers)
+        return (
+            walkers,
+            jax.tree.map(lambda log, new: log.at[count].set(new), moves, move),
+            count + 1,
+        )
+
+    def is_busy(carry: tuple[Walker, Move, Array]) -> Array:
+        active = carry[0].is_active(stop, max_steps).sum()
+        return (2 * active > walkers.is_active(stop, max_steps).sum()) & (
+            carry[2] < _STEPS_PER_CALL
+        )
+
+    blank = jax.tree.map(lambda x: jnp.full((_STEPS_PER_CALL, size), x), _no_move())
+    return jax.lax.while_loop(is_busy, step_all, (walkers, blank, jnp.int32(0)))
+
+
+def _take_step(u: Array, course: Course, walker: Walker) -> tuple[Walker, Move]:
+    tables, outlook, guide = course
+    ahead = jax.tree.map(lambda table: table[walker.segment], outlook)
+    race = Race(tables, Situation(walker.state, walker.remaining, ahead))
+    step, correction = (race.draw(u), 0.0) if guide is None else guide.draw(u, race)
+    stays = step.variable == STAY
+    log_weight = race.log_weight(step) + correction + jnp.where(stays, race.log_arrival(), 0.0)
+    step = step._replace(
+        variable=jnp.where(stays, ahead.jumper, step.variable),
+        value=jnp.where(stays, ahead.jump_value, step.value),
+    )
+    moved = Walker(
+        state=step.applied_to(walker.state),
+        segment=walker.segment + stays,
+        remaining=jnp.where(stays, outlook.gap[walker.segment + 1], step.remaining),
+        num_steps=walker.num_steps + 1,
+        alive=log_weight > -jnp.inf,
+    )
+    instant = ~stays & (step.remaining == walker.remaining)
+    return moved, Move(
+        step.variable, step.value, walker.segment, step.remaining, log_weight, instant
+    )
+
+
+def _uniforms(key: jax.Array, counter: Array, shape: tuple[int, ...]) -> Array:
+    # On a CPU one long vector is made many times faster than an array with short rows.
+    return jax.random.uniform(jax.random.fold_in(key, counter), (math.prod(shape),)).reshape(shape)
+
+
+def _no_move() -> Move:
+    zero = jnp.zeros(())
+    return Move(jnp.int32(STAY), jnp.int32(0), jnp.int32(0), zero, zero, jnp.bool(False))

@@ -1,0 +1,175 @@
+"""A population of paths under way: the host's side of sampling.
+
+The kernels see chunks of one fixed shape, and their moves are collected here. Compiled code
+thus depends on neither the horizon nor the number of jumps, and times and log-weights are
+added up in float64 whatever the working precision.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from mcjax._core.arrays import Array, float_dtype, to_device
+from mcjax._core.chunks import chunk_size_for
+from mcjax._core.progress import Progress
+from mcjax._core.validation import as_count, check_fits_in_memory
+from mcjax._methods import islands
+from mcjax._results.verdict import Check, problem
+from mcjax.ctbn import _kernels
+from mcjax.ctbn._acceptor import Guide
+from mcjax.ctbn._evidence import UNKNOWN, Schedule
+from mcjax.ctbn._kernels import Course, Move, Walker
+from mcjax.ctbn._network import Network, sizes, tabulate
+from mcjax.ctbn._paths import JumpList, Paths
+from mcjax.ctbn._steps import STAY, look_ahead
+
+_FEWEST_SEGMENTS = 256  # tables are padded to this, or to a power of four times it
+_DEFAULT_STEPS, _DEFAULT_STEPS_IN_ALL = 10_000, 10_000_000
+_MOST_INSTANT_JUMPS = 0.01
+
+
+class Population:
+    """`count` weighted paths, which start at time 0 and are advanced on request."""
+
+    def __init__(
+        self,
+        key: jax.Array,
+        model: Network,
+        schedule: Schedule,
+        count: int,
+        guide: Guide | None = None,
+        max_steps: int | None = None,
+        chunk_size: int | None = None,
+    ) -> None:
+        num_variables, num_segments = len(model.names), len(schedule.held)
+        check_fits_in_memory(f"Sampling {count:,} paths", count * (3 * num_variables + 8), "fewer")
+        if max_steps is None:
+            max_steps = num_segments + max(_DEFAULT_STEPS, _DEFAULT_STEPS_IN_ALL // count)
+        if chunk_size is None:
+            chunk_size = chunk_size_for(num_variables * (4 if guide is None else 16))
+            chunk_size = min(chunk_size, 4 ** -(-(count - 1).bit_length() // 2))
+        self._max_steps = min(as_count("max_steps", max_steps), 2**31 - 1)
+        self._chunk_size = as_count("chunk_size", chunk_size)
+        self._model, self._schedule = model, schedule
+        self._key, self._calls = key, map(np.uint32, itertools.count())
+        self._course = _plan_course(model, schedule, guide)
+
+        seen = schedule.after[0]
+        started = [
+            _kernels.start(key, next(self._calls), self._course, seen, self._chunk_size)
+            for _ in range(0, count, self._chunk_size)
+        ]
+        self._initial, corrections = (np.concatenate(x)[:count] for x in zip(*started, strict=True))
+        chances = [v.initial[s] for v, s in zip(model.variables.values(), seen, strict=True)]
+        with np.errstate(divide="ignore"):
+            log_start = np.log(chances)[seen != UNKNOWN].sum()
+        self.log_weights = corrections.astype(np.float64) + log_start
+        self.walkers = Walker(
+            state=self._initial.copy(),
+            segment=np.zeros(count, np.int32),
+            remaining=np.full(count, schedule.times[1], float_dtype()),
+            num_steps=np.zeros(count, np.int32),
+            alive=self.log_weights > -np.inf,
+        )
+        self._recent: list[JumpList] = []
+        self._eras: list[tuple[JumpList, np.ndarray]] = []  # ended by resampling: its ancestors
+        self.num_steps = self._num_jumps = self._num_instant = self._num_cut_short = 0
+
+    def advance_to(self, stop: int, progress: Progress) -> None:
+        """Take every path to a boundary. Those that run out of steps lose their weight."""
+        limits = np.int32(stop), np.int32(self._max_steps)
+        # Each round takes at least one step, so the step limit bounds this loop.
+        while (active := np.flatnonzero(self.walkers.is_active(*limits))).size:
+            for ids, size in self._chunks(active):
+                chunk = Walker(*(column[ids] for column in self.walkers))
+                chunk.alive[size:] = False
+                walkers, moves, num_moves = jax.device_get(
+                    _kernels.advance(self._key, next(self._calls), self._course, chunk, *limits)
+                )
+                for column, new in zip(self.walkers, walkers, strict=True):
+                    column[ids[:size]] = new[:size]
+                self._record(ids[:size], Move(*(log[:num_moves, :size] for log in moves)))
+                taken = int((walkers.num_steps - chunk.num_steps).sum())
+                self.num_steps += taken
+                progress.advance(taken)
+        cut_short = self.walkers.alive & (self.walkers.segment < stop)
+        self._num_cut_short += int(cut_short.sum())
+        self.walkers.alive[cut_short], self.log_weights[cut_short] = False, -np.inf
+
+    def resample(self, num_islands: int) -> float:
+        """Resample the islands that need it. Returns the effective sample size beforehand."""
+        peak = np.nan_to_num(self.log_weights.max(), neginf=0.0)
+        outcome = _resample(self._key, next(self._calls), self.log_weights - peak, num_islands)
+        ancestors, log_weights, ess = jax.device_get(outcome)
+        if (ancestors != np.arange(len(ancestors))).any():
+            self.log_weights = log_weights.astype(np.float64) + peak
+            self.walkers = Walker(*(column[ancestors] for column in self.walkers))
+            self._eras.append((JumpList.merge(self._recent), ancestors))
+            self._recent = []
+        return float(ess)
+
+    def paths(self) -> Paths:
+        """The history of each path now in the population, traced through its ancestors."""
+        lineage, parts = np.arange(len(self._initial)), self._recent[::-1]
+        for jumps, ancestors in reversed(self._eras):
+            lineage = ancestors[lineage]
+            parts.append(jumps.of_paths(lineage))
+        horizon, jumps = float(self._schedule.times[-1]), JumpList.merge(parts[::-1])
+        return Paths(self._model, horizon, self._initial[lineage], jumps, self._checks())
+
+    def _chunks(self, ids: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+        """Chunks of the paths' numbers, padded to one size, and how many of each are real."""
+        for first in range(0, len(ids), self._chunk_size):
+            real = ids[first : first + self._chunk_size].astype(np.int32)
+            yield np.pad(real, (0, self._chunk_size - len(real))), len(real)
+
+    def _record(self, ids: np.ndarray, moves: Move) -> None:
+        self.log_weights[ids] += moves.log_weight.sum(axis=0, dtype=np.float64)
+        lanes, steps = np.nonzero(moves.variable.T != STAY)
+        segments, remaining = moves.segment[steps, lanes], moves.remaining[steps, lanes]
+        opens, closes = self._schedule.times[segments], self._schedule.times[segments + 1]
+        # Rounding must not put an unobserved jump on a boundary, where evidence is read.
+        inside = np.clip(closes - remaining, np.nextafter(opens, np.inf), np.nextafter(closes, 0))
+        times = np.where(remaining > 0, inside, closes)
+        variables, values = moves.variable[steps, lanes], moves.value[steps, lanes]
+        self._recent.append(JumpList(ids[lanes], times, variables, values))
+        self._num_jumps += len(lanes)
+        self._num_instant += int(moves.instant.sum())
+        check_fits_in_memory("Storing the jumps", 12 * self._num_jumps, "fewer or shorter paths")
+
+    def _checks(self) -> tuple[Check, ...]:
+        instant_share = np.float64(self._num_instant / max(self._num_jumps, 1))
+        remedy = 'Set jax.config.update("jax_enable_x64", True), or shorten'
+        return (
+            problem(
+                np.bool_(self._num_cut_short > 0),
+                f"{self._num_cut_short:,} of {len(self._initial):,} paths reached the step limit "
+                f"of {self._max_steps:,} before the horizon and were cut short. Raise max_steps.",
+            ),
+            problem(
+                instant_share > _MOST_INSTANT_JUMPS,
+                f"Rounding in {float_dtype()} erased the wait before {{share:.0%}} of the jumps. "
+                f"{remedy if float_dtype() == np.float32 else 'Shorten'} the horizon.",
+                share=instant_share,
+            ),
+        )
+
+
+def _plan_course(model: Network, schedule: Schedule, guide: Guide | None) -> Course:
+    length = _FEWEST_SEGMENTS
+    while length <= len(schedule.held):
+        length *= 4
+    padded = jax.tree.map(
+        lambda table: np.resize(table, (length, *table.shape[1:])),
+        look_ahead(schedule, max(sizes(model))),
+    )
+    return to_device(Course(tabulate(model), padded, guide))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _resample(key: jax.Array, call: Array, log_weights: Array, num_islands: int) -> tuple:
+    outcome = islands.resample_islands(jax.random.fold_in(key, call), log_weights, num_islands)
+    return *outcome, islands.surviving(log_weights, num_islands)

@@ -1,0 +1,109 @@
+"""Weighted paths, and the queries that they answer."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from mcjax._results.estimate import Estimate, format_with_error
+from mcjax._results.samples import Samples
+from mcjax._results.verdict import Judged, announce
+from mcjax._weights import averages
+from mcjax.ctbn._evidence import UNKNOWN, Schedule, as_query_times
+from mcjax.ctbn._network import variable_index
+from mcjax.ctbn._paths import Paths
+
+_MOST_ENTRIES = 2**24  # states of all paths at several times, held at once
+
+
+class Posterior(Judged):
+    """The result of `importance_sample`. Its answers are `Estimate`s.
+
+    Attributes:
+        model: The network.
+        horizon: The end of time.
+        paths: The sampled `Paths`. They are weighted, and one of weight zero may stop early.
+        log_weights: Their raw log-weights. The mean weight is unbiased for the evidence.
+        weights: The weights, normalised.
+        ess: The effective sample size: (Σw)² / Σw², or after resampling, the number of
+            independent paths that would estimate the numbers of jumps as precisely.
+        pareto_k: The shape of the weights' tail; see `mcjax.psis`.
+        log_evidence: The log-probability of the evidence; a density, if jumps were observed.
+        num_evaluations: The number of steps taken by all the paths.
+        reliable: Whether every diagnostic passed; `problems` and `notes` give the detail.
+    """
+
+    def __init__(self, paths: Paths, schedule: Schedule, weighed: Samples) -> None:
+        self.model, self.horizon, self.paths = paths.model, paths.horizon, paths
+        self.log_weights, self.weights = weighed.log_weights, weighed.weights
+        self.ess, self.pareto_k = weighed.ess, weighed.pareto_k
+        self.log_evidence, self.checks = weighed.log_evidence, weighed.checks
+        self.num_evaluations = weighed.num_evaluations
+        self._schedule, self._route = schedule, weighed.route
+        self._num_replicates = weighed.num_replicates
+        if self._num_replicates is not None and self.ess > 0:
+            counts = np.stack([paths.num_jumps(name) for name in self.model.names], axis=1)
+            with np.errstate(divide="ignore"):
+                self.ess = averages.replicate_ess(self.weights, counts, self._num_replicates)
+
+    def marginal(self, name: str, t: Any) -> Estimate:
+        """The probability of each of a variable's states at time `t`, whose axes come first."""
+        i, times = variable_index(self.model, name), as_query_times(t, self.horizon)
+        values = np.arange(len(self.model.variables[name].states))
+        flat, schedule = times.ravel(), self._schedule
+        table = np.empty((2, flat.size, values.size))
+        batch = max(1, _MOST_ENTRIES // len(self.paths))
+        for first in range(0, flat.size, batch):
+            states = self.paths.state_at(name, flat[first : first + batch], as_index=True)
+            for k, column in enumerate(states.T, first):
+                table[:, k] = self._average(column[:, None] == values)
+
+        last = schedule.segment_at(times)
+        covered = (schedule.times[last] == times) | np.append(schedule.held[:, i], False)[last]
+        is_observed = covered & (schedule.after[last, i] != UNKNOWN)
+        mean, stderr = table.reshape(2, *times.shape, values.size)
+        return self._estimate(mean, stderr, ~is_observed[..., None])
+
+    def time_in(self, name: str, state: Hashable) -> Estimate:
+        """The expected time that a variable spends in a state."""
+        mean, stderr = self._average(self.paths.time_in(name, state)[:, None])[:, 0]
+        return self._estimate(mean, stderr, self._time_unobserved(name))
+
+    def num_jumps(self, name: str) -> Estimate:
+        """The expected number of a variable's jumps, observed ones included."""
+        mean, stderr = self._average(self.paths.num_jumps(name)[:, None])[:, 0]
+        return self._estimate(mean, stderr, self._time_unobserved(name) > 0)
+
+    def __repr__(self) -> str:
+        evidence = self.log_evidence
+        error = float(evidence.stderr) if self.reliable else None
+        return "\n".join(
+            [
+                f"{self._route}: {len(self.paths):,} paths, {int(self.num_evaluations):,} steps",
+                f"log evidence  {format_with_error(float(evidence), error)}",
+                f"effective sample size  {self.ess:,.0f}",
+                *self._verdict_lines(),
+            ]
+        )
+
+    def _time_unobserved(self, name: str) -> float:
+        held = self._schedule.held[:, variable_index(self.model, name)]
+        return np.diff(self._schedule.times)[~held].sum()
+
+    @np.errstate(invalid="ignore")
+    def _average(self, values: np.ndarray) -> np.ndarray:
+        """The means of the columns, and their standard errors."""
+        mean, deviations = averages.centre(self.weights, values.astype(np.float64))
+        stderr = averages.standard_error(self.weights, deviations, self._num_replicates)
+        return np.stack([mean, stderr])
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def _estimate(self, mean: np.ndarray, stderr: np.ndarray, leeway: Any) -> Estimate:
+        """`leeway` is how far one path can move the quantity: zero if the evidence fixes it.
+
+        What no path did may still have a probability near 1 / ESS, so the error allows for that.
+        """
+        stderr = np.hypot(stderr, leeway / self.ess)
+        return announce(
+            Estimate(mean, stderr, self.num_evaluations, self.checks, None, self._num_replicates)
+        )

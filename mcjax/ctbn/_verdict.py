@@ -1,0 +1,75 @@
+"""Whether weighted paths can be trusted, and if not, why."""
+
+import numpy as np
+
+from mcjax._core.records import replace
+from mcjax._methods import islands
+from mcjax._results.diagnostics import weight_checks
+from mcjax._results.samples import Origin, Samples, weigh
+from mcjax._results.verdict import Check, literal, note, passes, problem
+from mcjax.ctbn._evidence import Schedule, describe_boundary, why_impossible
+from mcjax.ctbn._paths import Paths
+from mcjax.ctbn._population import Population
+
+# A good sampler gives nearly all paths one weight, and a few, which made some rare jump, several
+# times that. Pareto k reads such a plateau with bumps as a heavy tail. It is set aside if the
+# weights are this even and no path has this share, and the error is widened instead.
+_EVEN_ESS_SHARE, _MINOR_WEIGHT = 0.25, 0.01
+
+
+@np.errstate(all="ignore")
+def judge(
+    paths: Paths,
+    schedule: Schedule,
+    population: Population,
+    ess_history: list[float],
+    num_islands: int | None,
+    guided: bool,
+) -> Samples:
+    """The population's weights and evidence, with all the checks on them."""
+    resampled, log_weights = num_islands is not None, population.log_weights
+    route = "Importance sampling" + " with a learned acceptor" * guided + ", resampled" * resampled
+    origin = Origin(route, np.int64(population.num_steps), num_replicates=num_islands, smooth=False)
+    weighed = weigh(None, log_weights, origin)
+    checks, stderr, heaviest = weighed.checks, weighed.log_evidence.stderr, weighed.weights.max()
+
+    is_even = weighed.ess > _EVEN_ESS_SHARE * len(paths) and heaviest < _MINOR_WEIGHT
+    if is_even and not weighed.reliable:
+        remark = note(
+            np.True_,
+            f"Pareto k is {weighed.pareto_k:.2f}, but the heaviest path has only {heaviest:.2%} of "
+            "the weight. The error of the evidence is widened to allow for such paths.",
+        )
+        checks = (*weight_checks(weighed.weights, weighed.ess, np.float64(-np.inf)), remark)
+        stderr = np.hypot(stderr, heaviest)
+    if num_islands is not None and ess_history:
+        checks = (
+            *checks,
+            islands.collapse_check(np.array(ess_history), schedule.times[1:], "time", num_islands),
+            islands.agreement_check(log_weights, num_islands),
+        )
+    if weighed.ess > 0:
+        checks = (*paths.checks, *checks, _advice(passes(checks), guided, resampled))
+    else:  # the usual diagnostics would only bury the cause
+        checks = (_dead_end(paths, schedule, population),) if paths.reliable else paths.checks
+    log_evidence = replace(weighed.log_evidence, stderr=stderr, checks=checks)
+    return replace(weighed, log_evidence=log_evidence, checks=checks)
+
+
+def _advice(reliable: bool, guided: bool, resampled: bool) -> Check:
+    untried = ["an acceptor from ctbn.learn_acceptor"] * (not guided)
+    untried += ["resample=True"] * (not resampled)
+    options = " or ".join(untried) or "an acceptor with a larger num_candidates"
+    return note(np.bool_(not reliable), f"For more even weights, pass {options}.")
+
+
+def _dead_end(paths: Paths, schedule: Schedule, population: Population) -> Check:
+    """Why no path has any weight."""
+    if reason := why_impossible(paths.model, schedule):
+        return problem(np.True_, f"The evidence has probability zero: {literal(reason)}.")
+    furthest = describe_boundary(paths.model, schedule, int(population.walkers.segment.max()))
+    return problem(
+        np.True_,
+        f"No path could match {literal(furthest)}: the evidence has probability zero, or is too "
+        "rare for this many paths. On a small network, ctbn.exact can tell which.",
+    )

@@ -1,0 +1,78 @@
+"""The learned step of a user's model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from mcjax._core.arrays import Array, PyTree, float_dtype, matmul
+from mcjax._core.closures import Pinned
+from mcjax._core.records import record, replace, static
+from mcjax._methods.acceptance import Rule, choose, reject
+from mcjax.sequential._model import Model, propose, without_nan
+
+
+@record
+class Acceptor:
+    """A learned guide for `importance_sample`, made by `learn_acceptor`.
+
+    Whatever its coefficients are, the estimate of the evidence stays unbiased.
+
+    Attributes:
+        coefficients: One for each feature.
+        intercept: The constant of the logistic regression.
+    """
+
+    coefficients: Array
+    intercept: Array
+    _rule: Rule
+    _features: Pinned = static()
+
+    def __repr__(self) -> str:
+        return f"Acceptor(method={self._rule.method!r}, coefficients={self.coefficients})"
+
+
+def as_acceptor(acceptor: Any) -> Acceptor:
+    if not isinstance(acceptor, Acceptor):
+        raise TypeError(
+            f"acceptor must come from sequential.learn_acceptor, not {type(acceptor).__name__}."
+        )
+    return replace(acceptor, _features=Pinned(acceptor._features.value))
+
+
+def draw_candidates(
+    key: jax.Array, model: Model, features: Pinned, state: PyTree, observation: PyTree, count: int
+) -> tuple[PyTree, Array, Array]:
+    """Proposed next states, their log-weights and their features."""
+
+    def draw(key: jax.Array) -> tuple[PyTree, Array, Array]:
+        proposed, log_weight = propose(key, model, state, observation)
+        leaves = jax.tree.leaves(features(state, proposed, observation, *model.args))
+        vector = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(leaf) for leaf in leaves)])
+        return proposed, log_weight, vector.astype(float_dtype())
+
+    return jax.vmap(draw)(jax.random.split(key, count))
+
+
+def learned_step(
+    key: jax.Array, model: Model, acceptor: Acceptor, state: PyTree, observation: PyTree
+) -> tuple[PyTree, Array]:
+    rule, (draw_key, decision_key) = acceptor._rule, jax.random.split(key)
+    states, log_weights, features = draw_candidates(
+        draw_key, model, acceptor._features, state, observation, rule.num_draws
+    )
+    if features.shape[1:] != jnp.shape(acceptor.coefficients):
+        raise ValueError(
+            f"acceptor was learned with {jnp.size(acceptor.coefficients)} features, but this model "
+            f"and these observations give {features.shape[1]}. Call learn_acceptor on them."
+        )
+    logits = matmul(features, acceptor.coefficients) + acceptor.intercept
+    if rule.method == "choose":
+        # A step's own weight is known, so the regression has only to foresee the later ones.
+        masses = jnp.full(rule.num_draws, 1 / rule.num_draws)
+        logits = logits + without_nan(log_weights)
+        index, correction = choose(jax.random.uniform(decision_key), masses, logits)
+    else:
+        u = jax.random.uniform(decision_key, (rule.num_candidates,))
+        index, correction = reject(u, logits, rule.alpha)
+    return jax.tree.map(lambda leaf: leaf[index], states), log_weights[index] + correction
