@@ -2,9 +2,10 @@
 
 Run as `python -m benchmarks.exact_samplers`. Each sampler is timed through its ordinary call.
 Set-up is what the first call costs beyond a later one, compilation included; the second
-set-up is for other parameters of the same model, which reuse the compiled code.
+set-up is the time to the first draw for other parameters, which reuse the compiled code.
 """
 
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -55,6 +56,18 @@ def rejection(shape: float, count: int) -> Draw:
     return lambda seed: mcjax.rejection_sample(jax.random.key(seed), density, count).draws
 
 
+def rejection_under_jit(shape: float, count: int) -> Draw:
+    """With a proposal of one's own, and its bound found beforehand."""
+    density, proposal = target(shape), mcjax.distributions.StudentT(4, shape / RATE - 0.2, 0.9)
+    log_bound = mcjax.rejection_sample(jax.random.key(0), density, 1, proposal=proposal).log_bound
+    return lambda seed: _draws(jax.random.key(seed), density, count, proposal, log_bound)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _draws(key: jax.Array, density: mcjax.Target, count: int, proposal: Any, bound: Any) -> Any:
+    return mcjax.rejection_sample(key, density, count, proposal=proposal, log_bound=bound).draws
+
+
 def scipy_sampler(method: type) -> Callable[[float, int], Draw]:
     def prepare(shape: float, count: int) -> Draw:
         sampler = method(Density(shape), domain=(0, np.inf), center=(shape - 1) / RATE)
@@ -66,7 +79,8 @@ def scipy_sampler(method: type) -> Callable[[float, int], Draw]:
 SAMPLERS = {
     "mcjax inverse_cdf": inversion,
     "SciPy NumericalInversePolynomial": scipy_sampler(sampling.NumericalInversePolynomial),
-    "mcjax rejection_sample": rejection,
+    "mcjax rejection_sample, automatic": rejection,
+    "mcjax rejection_sample, given a t and a bound": rejection_under_jit,
     "SciPy TransformedDensityRejection": scipy_sampler(sampling.TransformedDensityRejection),
 }
 
@@ -77,26 +91,27 @@ def timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     return result, time.perf_counter() - started
 
 
-def measure(prepare: Callable[[float, int], Draw], count: int, repeats: int) -> dict:
+def set_up(prepare: Callable[[float, int], Draw], count: int) -> tuple[Draw, dict]:
     draw, building = timed(prepare, SHAPE, count)
     draws, first = timed(draw, 0)
-    seconds = float(np.median([timed(draw, seed)[1] for seed in range(1, repeats + 1)]))
     exact = stats.gamma(SHAPE, scale=1 / RATE)
-    return {
-        "first_setup_seconds": building + max(first - seconds, 0.0),
-        "second_setup_seconds": timed(prepare, SHAPE + 1, count)[1],
-        "ns_per_draw": 1e9 * seconds / count,
+    prepare(SHAPE, 1)(0)
+    return draw, {
+        "first_setup_seconds": building + max(first - timed(draw, 0)[1], 0.0),
+        "second_setup_seconds": timed(lambda: prepare(SHAPE + 1, 1)(0))[1],
         "ks_pvalue": float(stats.kstest(np.asarray(draws)[:100_000], exact.cdf).pvalue),
     }
 
 
 def run(quick: bool = False) -> dict:
-    count, repeats = (100_000, 1) if quick else (4_000_000, 7)
-    figures = {name: measure(prepare, count, repeats) for name, prepare in SAMPLERS.items()}
-    # rejection_sample keeps nothing between calls, so its set-up is the time for one draw.
-    one_draw = rejection(SHAPE + 1, 1)
-    one_draw(0)
-    figures["mcjax rejection_sample"]["second_setup_seconds"] = timed(one_draw, 0)[1]
+    count, repeats = (100_000, 1) if quick else (3_000_000, 9)
+    ready = {name: set_up(prepare, count) for name, prepare in SAMPLERS.items()}
+    # The samplers take turns, so that a slow spell of the machine falls on all of them alike.
+    rounds = [[timed(draw, seed)[1] for draw, _ in ready.values()] for seed in range(repeats)]
+    figures = {
+        name: {"ns_per_draw": 1e9 * float(seconds) / count, **row}
+        for (name, (_, row)), seconds in zip(ready.items(), np.median(rounds, axis=0), strict=True)
+    }
 
     u = np.linspace(0, 1, 100_001)
     x = np.asarray(mcjax.inverse_cdf(target(SHAPE)).icdf(u), np.float64)

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from mcjax import ReliabilityWarning, Target, rejection_sample
 from mcjax._datasets import o_rings
-from mcjax.constraints import greater_than, positive, unit_interval
+from mcjax.constraints import greater_than, positive, simplex, unit_interval
 from mcjax.distributions import Beta, Laplace, Mixture, Normal, StudentT, Uniform
 
 N = 100_000
@@ -116,6 +116,16 @@ def test_an_unbounded_ratio_is_recognised(log_density, proposal):
         samples = rejection_sample(key(), Target(log_density, 0.5), 100, proposal=proposal)
     assert np.isnan(samples.draws).all()
     assert "Unreliable" in repr(samples)
+
+
+@pytest.mark.slow
+def test_a_pole_on_the_edge_of_a_simplex(float32):
+    target = Target(
+        lambda x: jnp.log(x) @ jnp.array([1, -0.5, 4]), [1 / 3] * 3, constraints=simplex
+    )
+    samples = rejection_sample(key(), target, N)
+    assert samples.reliable
+    assert stats.kstest(samples.draws[:, 1], stats.beta(0.5, 7).cdf).pvalue > 1e-3
 
 
 def test_a_violated_automatic_bound_is_raised_and_sampling_restarts():

@@ -3,9 +3,11 @@
 import jax
 import numpy as np
 import pytest
+from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from mcjax import distributions as dist
+from mcjax._distributions.bits import threefry
 
 # Each family is tested at several parameters in one call, so that it compiles once.
 DFS = np.array([0.7, 1.0, 4.0, 45.0, 1500.0, 1e6])
@@ -39,6 +41,12 @@ def test_density_cdf_and_quantiles_match_scipy(ours, theirs, precision):
     if precision == "float64":
         inner = x[1:-1]
         np.testing.assert_allclose(jax.jit(ours.log_prob)(inner), theirs.logpdf(inner), atol=1e-7)
+
+
+def test_unrolled_threefry_matches_jax():
+    seed, counter = np.uint32([7, 2**31 + 5]), np.arange(64, dtype=np.uint32) * 99_991
+    ours = jax.jit(threefry)(seed, (counter[:32], counter[32:]))
+    np.testing.assert_array_equal(np.concatenate(ours), threefry_2x32(seed, counter))
 
 
 def test_exponential_inverts_in_closed_form():

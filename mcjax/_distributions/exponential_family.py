@@ -83,7 +83,8 @@ class ExponentialFamily:
                 f"statistic must give a scalar or a vector, and natural must end in that shape, "
                 f"but their shapes are {shape} and {natural.shape}."
             )
-        family = _Family(*map(Pinned, functions.values()), event_shape, shape)
+        pinned = {name: Pinned(function) for name, function in functions.items()}
+        family = _Family(**pinned, event_shape=event_shape, statistic_shape=shape)
         initialize(self, natural=natural, _family=family)
         self._check_domain("natural")
 
@@ -184,7 +185,7 @@ class ExponentialFamily:
 
     def _shifted(self, theta: Array) -> Self:
         if theta.ndim == 0 and self._family.statistic_shape:
-            theta = theta * np.eye(*self._family.statistic_shape)[0]
+            theta = theta * np.eye(self._family.statistic_shape[0])[0]
         natural, theta = align(self.natural, theta)
         return replace(self, natural=natural + theta)
 

@@ -13,7 +13,7 @@ from mcjax._core.constraints import Shape
 from mcjax._core.records import initialize, record, static
 from mcjax._core.space import as_arrays
 from mcjax._core.validation import as_key, require
-from mcjax._distributions.special import open_uniform
+from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.univariate import probability
 
 

@@ -153,7 +153,7 @@ def aligned_joints(named: dict[str, PyTree]) -> tuple[Joint, ...]:
     def extent(draw: PyTree) -> tuple[int, int, int]:
         leaves = jax.tree.leaves(draw)
         size = sum(math.prod(leaf.shape) for leaf in leaves)
-        return size, jax.tree.structure(draw).num_nodes, leaves[0].ndim
+        return size, not hasattr(draw, "shape"), leaves[0].ndim
 
     like = max(shapes, key=extent)
     return tuple(Joint.of(name, distribution, like) for name, distribution in named.items())

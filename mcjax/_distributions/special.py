@@ -12,12 +12,8 @@ from jax.scipy import special
 
 from mcjax._core import randomness
 from mcjax._core.arrays import Array, epsilon, float_dtype
+from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.roots import solve_increasing
-
-
-def open_uniform(key: jax.Array, shape: tuple[int, ...]) -> Array:
-    """Uniform draws that are never 0 or 1: the midpoints of `jax.random.uniform`'s grid."""
-    return jax.random.uniform(key, shape) + epsilon() / 2
 
 
 def log_gamma_draws(key: jax.Array, concentration: Array) -> Array:
@@ -27,16 +23,16 @@ def log_gamma_draws(key: jax.Array, concentration: Array) -> Array:
     raised, shape = concentration + 1, concentration.shape
     draws = randomness.chi_square(gamma_key, 2 * jax.lax.stop_gradient(raised), shape) / 2
     boost = jnp.log(open_uniform(boost_key, shape)) / concentration
-    return jnp.log(gamma_distributed(draws, raised)) + boost
+    return jnp.log(_gamma_distributed(draws, raised)) + boost
 
 
 @jax.custom_jvp
-def gamma_distributed(draws: Array, concentration: Array) -> Array:
+def _gamma_distributed(draws: Array, concentration: Array) -> Array:
     """Standard gamma draws, tied to their concentration (Figurnov, Mohamed and Mnih, 2018)."""
     return draws
 
 
-@gamma_distributed.defjvp
+@_gamma_distributed.defjvp
 def _gamma_distributed_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     draws, concentration = primals
     return draws, tangents[1] * jax.lax.random_gamma_grad(concentration, draws)

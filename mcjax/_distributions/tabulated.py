@@ -5,9 +5,11 @@ above it, so that both tails keep the relative precision of floating point.
 """
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mcjax._core.arrays import Array, PyTree, as_float, float_dtype
 from mcjax._core.chunks import map_in_chunks
@@ -15,13 +17,17 @@ from mcjax._core.constraints import Shape
 from mcjax._core.records import record
 from mcjax._core.target import Target, as_draw, masked_log_density
 from mcjax._core.validation import as_key
+from mcjax._distributions.bits import random_words
 from mcjax._distributions.roots import solve_increasing
 from mcjax._distributions.univariate import probability
+
+_GUIDE_BITS = 14  # the sign, the exponent and five more bits of a level in float32
+_BLOCK = 2**16  # draws whose temporaries stay in a CPU's cache
 
 
 @record
 class QuantileTable:
-    """Pieces in the order of their levels, padded to a power of two.
+    """Pieces in the order of their levels, padded to a power of two by at least one row.
 
     In a piece, x = start + width · Σ cⱼ tʲ⁺¹, where t runs from 0 to 1 as the level runs across it.
     """
@@ -32,6 +38,8 @@ class QuantileTable:
     widths: Array  # (pieces,)
     coefficients: Array  # (pieces, degree)
     by_position: Array  # (pieces,), their indices from left to right
+    guide: Array  # for the leading bits of a level, a piece at or shortly before its own
+    search_steps: Array  # the bisections that lead from there to any such piece
     middle: Array  # the probability at which levels turn negative
     lowest: Array
     highest: Array
@@ -40,13 +48,17 @@ class QuantileTable:
         """The quantile at each level, which may be given with either sign."""
         level = jnp.where(level < self.middle - 1, level + 1, level)
         level = jnp.where(level >= self.middle, level - 1, level)
-        piece = _last_not_above(self.levels, level)
+        bits = jax.lax.stop_gradient(level).astype(jnp.float32).view(jnp.uint32)
+        first = _take(self.guide, (bits >> (32 - _GUIDE_BITS)).astype(jnp.int32))
+        piece = _last_not_above(self.levels, level, first, self.search_steps)
         t = jnp.clip((level - _take(self.levels, piece)) / _take(self.masses, piece), 0.0, 1.0)
         offset = _take(self.widths, piece) * _rise(_take(self.coefficients, piece), t)
         return jnp.clip(_take(self.starts, piece) + offset, self.lowest, self.highest)
 
     def probability(self, x: Array) -> Array:
-        piece = _take(self.by_position, _last_not_above(self.starts[self.by_position], x))
+        starts, first = self.starts[self.by_position], jnp.zeros(x.shape, jnp.int32)
+        rank = _last_not_above(starts, x, first, len(starts).bit_length() - 1)
+        piece = _take(self.by_position, rank)
         coefficients = _take(self.coefficients, piece)
         offset, width = x - _take(self.starts, piece), _take(self.widths, piece)
         share = jnp.where(offset <= 0, 0.0, jnp.where(offset >= width, 1.0, offset / width))
@@ -58,6 +70,19 @@ class QuantileTable:
         level = _take(self.levels, piece)
         u = level + t * _take(self.masses, piece) + (level < 0)
         return jnp.where(x < self.lowest, 0.0, jnp.where(x >= self.highest, 1.0, u))
+
+
+def guide_for(levels: Array) -> tuple[Array, Array]:
+    """The `guide` and `search_steps` of a table, after Chen and Asau (1974); on the host.
+
+    Its cells are those of floating point, and so crowd into the tails as the pieces do.
+    """
+    lowest_bits = np.arange(2**_GUIDE_BITS, dtype=np.uint32) << (32 - _GUIDE_BITS)
+    ends = np.stack([lowest_bits, lowest_bits | (2 ** (32 - _GUIDE_BITS) - 1)]).view(np.float32)
+    ends = np.sort(np.where(np.isfinite(ends), ends, 2.0), axis=0).astype(np.float64)
+    ends += np.array([[-1], [1]]) * (1e-6 * np.abs(ends) + 1e-37)  # for rounding to float32
+    first, last = np.maximum(np.searchsorted(levels, ends, side="right") - 1, 0)
+    return first.astype(np.int32), np.int32(int((last - first).max()).bit_length())
 
 
 @record
@@ -125,10 +150,18 @@ def _as_draws(target: Target, x: Array) -> PyTree:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _sample(key: jax.Array, table: QuantileTable, shape: Shape) -> Array:
-    # Signed integers give levels in (−1/2, 1/2), with every random bit kept in the tails.
-    num_bits = 8 * float_dtype().itemsize
-    bits = jax.random.bits(key, shape, f"uint{num_bits}").view(f"int{num_bits}")
-    return table.quantile((bits.astype(float_dtype()) + 0.5) * 2.0**-num_bits)
+    dtype, count = float_dtype(), math.prod(shape)
+    size, num_bits = min(count, _BLOCK), 8 * dtype.itemsize
+
+    def add_block(index: Array, draws: Array) -> Array:
+        # Signed integers give levels in (−1/2, 1/2), with every random bit kept in the tails.
+        words = random_words(jax.random.fold_in(key, index), (size,)).view(f"int{num_bits}")
+        block = table.quantile((words.astype(dtype) + 0.5) * 2.0**-num_bits)
+        # The last block is moved back to fit, and harmlessly replaces some earlier draws.
+        return jax.lax.dynamic_update_slice_in_dim(draws, block, index * size, axis=0)
+
+    draws = jax.lax.fori_loop(0, -(-count // _BLOCK), add_block, jnp.empty(count, dtype))
+    return draws.reshape(shape)
 
 
 @jax.jit
@@ -152,12 +185,13 @@ def _take(table: Array, index: Array) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _last_not_above(knots: Array, values: Array) -> Array:
-    """A branchless binary search. On a CPU `jnp.searchsorted` takes many times as long."""
+def _last_not_above(knots: Array, values: Array, first: Array, num_steps: Array) -> Array:
+    """Bisection among the 2^`num_steps` knots from `first`. `jnp.searchsorted` is far slower."""
 
     def try_bit(step: Array, index: Array) -> Array:
-        trial = index + (len(knots) >> (step + 1)).astype(index.dtype)
+        trial = jnp.minimum(index + (1 << (num_steps - 1 - step)).astype(index.dtype), last)
         return jnp.where(_take(knots, trial) <= values, trial, index)
 
-    num_bits = len(knots).bit_length() - 1
-    return jax.lax.fori_loop(0, num_bits, try_bit, jnp.zeros(values.shape, jnp.int32))
+    last = len(knots) - 1
+    knots, values = jax.lax.stop_gradient((knots, values))
+    return jax.lax.fori_loop(0, num_steps, try_bit, first)

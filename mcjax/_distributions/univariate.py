@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special, stats
 
-from mcjax._core import constraints, randomness
+from mcjax._core import constraints
 from mcjax._core.arrays import Array, align, as_float
 from mcjax._core.constraints import Constraint, Shape
 from mcjax._core.records import initialize, record
 from mcjax._core.validation import as_key, require
+from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.special import (
     beta_icdf,
-    gamma_distributed,
     gamma_icdf,
     log_gamma_draws,
     t_cdf,
@@ -116,10 +116,10 @@ class StudentT(Univariate):
         )
 
     def _sample(self, key: jax.Array, shape: Shape, df: Array, loc: Array, scale: Array) -> Array:
-        normal_key, radius_key = jax.random.split(key)
-        chi_square = randomness.chi_square(radius_key, jax.lax.stop_gradient(df), shape)
-        stretch = jnp.sqrt(df / 2 / gamma_distributed(chi_square / 2, df / 2))
-        return loc + scale * stretch * jax.random.normal(normal_key, shape)
+        # One coordinate of a bivariate t, whose radius inverts in closed form (Bailey, 1994).
+        u, v = open_uniform(key, (2, *shape))
+        radius = jnp.sqrt(df * jnp.expm1(-2 * jnp.log(u) / df))
+        return loc + scale * radius * jnp.cos(jnp.pi * v)
 
     def _log_prob(self, x: Array, df: Array, loc: Array, scale: Array) -> Array:
         return stats.t.logpdf(x, df, loc, scale)

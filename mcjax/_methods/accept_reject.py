@@ -14,18 +14,19 @@ import numpy as np
 
 from mcjax._core.arrays import Array, PyTree, epsilon, float_dtype, logsumexp, namespace
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
+from mcjax._core.constraints import Interval
 from mcjax._core.derivatives import plan_for
 from mcjax._core.records import record, replace, static
 from mcjax._core.target import Target, masked_log_density
 from mcjax._distributions.joint import Joint
-from mcjax._distributions.special import open_uniform
+from mcjax._distributions.bits import open_uniform
 from mcjax._methods.blocks import block_size_for
 from mcjax._results import diagnostics
 from mcjax._results.estimate import Estimate
 from mcjax._results.samples import Origin, Samples
 from mcjax._results.verdict import Check, problem
 
-_SMALLEST_BLOCK = 2**8
+_SMALLEST_BLOCK, _USUAL_BLOCK, _LARGEST_BLOCK = 2**8, 2**12, 2**16
 _DEFAULT_WORK = 2**32  # proposals × entries in each; some tens of seconds on a laptop
 _PILOT_SHARE = 1 / 64  # of the budget, after which acceptance probabilities are believed
 _OPTIMISM = 1000.0  # their mean is skewed, and usually falls short of the true rate
@@ -74,22 +75,28 @@ class Request:
     @classmethod
     def of(cls, target: Target, count: int, max_proposals: int | None) -> "Request":
         footprint, dim = plan_for(target).footprint, target.space.dim
-        size = min(block_size_for(8 * dim), max(_SMALLEST_BLOCK, 2 << count.bit_length()))
+        work, enough = footprint + 8 * dim, 2 << count.bit_length()
+        # Large blocks are quicker, but the end of the last is wasted, so they suit long runs.
+        largest = min(max(enough // 32, _USUAL_BLOCK), _LARGEST_BLOCK)
+        size = max(min(enough, block_size_for(work, largest)), _SMALLEST_BLOCK)
         if max_proposals is None:
-            affordable = min(max(_DEFAULT_WORK // (footprint + 8 * dim), 2**20), 2**27)
+            affordable = min(max(_DEFAULT_WORK // work, 2**20), 2**27)
             max_proposals = max(100 * count, affordable)
         max_blocks = np.int32(min(-(-max_proposals // size), 2**31 - 1))
-        return cls(count, size, chunk_size_for(footprint), max_blocks)
+        chunk_size = size if footprint <= 16 else chunk_size_for(footprint)  # scalars need none
+        return cls(count, size, chunk_size, max_blocks)
 
+    @jax.jit
     def nothing_yet(self, target: Target) -> tuple[PyTree, Counts]:
         """Room for the draws, which are NaN until they are made, and empty counts."""
         dtype = float_dtype()
 
         def blank(*leading: int) -> PyTree:
-            return jax.tree.map(lambda x: np.full(leading + x.shape, np.nan, dtype), target.init)
+            return jax.tree.map(lambda x: jnp.full(leading + x.shape, np.nan, dtype), target.init)
 
-        none, least = np.int32(0), dtype.type(-np.inf)
-        return blank(self.count), Counts(none, none, dtype.type(0), least, least, least, blank())
+        none, zero = jnp.int32(0), jnp.zeros((), dtype)
+        least = zero - jnp.inf
+        return blank(self.count), Counts(none, none, zero, least, least, least, blank())
 
     def is_open(self, counts: Counts) -> Array:
         """Whether draws are missing and, on an optimistic view, the budget could supply them."""
@@ -106,7 +113,7 @@ class Request:
         return (counts.num_accepted < self.count) & within_reach & ~only_nan
 
 
-@jax.jit
+@functools.partial(jax.jit, donate_argnums=5)
 def run_blocks(
     key: jax.Array,
     target: Target,
@@ -122,15 +129,37 @@ def run_blocks(
         draws, counts = state
         block_key = jax.random.fold_in(key, counts.num_blocks)
         proposed, accepted, more = _propose(block_key, target, proposal, log_bound, request)
-        places = counts.num_accepted + jnp.cumsum(accepted, dtype=jnp.int32) - 1
-        places = jnp.where(accepted, places, request.count)
-        draws = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), draws, proposed)
-        return draws, counts.merge(more)
+        pack = functools.partial(_pack, accepted, counts.num_accepted)
+        return jax.tree.map(pack, draws, proposed), counts.merge(more)
 
     def goes_on(state: tuple[PyTree, Counts]) -> Array:
         return (state[1].num_blocks < last_block) & request.is_open(state[1])
 
     return jax.lax.while_loop(goes_on, add_block, state)
+
+
+def _pack(accepted: Array, filled: Array, kept: Array, fresh: Array) -> Array:
+    """`kept`, with the accepted rows of `fresh` from row `filled` on, as far as they fit.
+
+    Unwanted rows all go to a spare one: skipping them would be a branch that no CPU predicts.
+    """
+    width = min(len(kept), len(fresh))
+    start = jnp.minimum(filled, len(kept) - width)
+    places = jnp.minimum(filled - start + _running_count(accepted) - 1, width)
+    window = jnp.concatenate([jax.lax.dynamic_slice_in_dim(kept, start, width), fresh[:1]])
+    window = window.at[jnp.where(accepted, places, width)].set(
+        fresh, mode="promise_in_bounds", wrap_negative_indices=False
+    )
+    return jax.lax.dynamic_update_slice_in_dim(kept, window[:-1], start, axis=0)
+
+
+def _running_count(flags: Array) -> Array:
+    """`cumsum`, by counting the bits of 32 flags at a time: several times as fast on a CPU."""
+    shifts = jnp.arange(32, dtype=jnp.uint32)[None]
+    words = (flags.reshape(-1, 32).astype(jnp.uint32) << shifts).sum(axis=1, dtype=jnp.uint32)
+    totals = jax.lax.population_count(words)
+    within = jax.lax.population_count(words[:, None] << (31 - shifts))
+    return ((jnp.cumsum(totals) - totals)[:, None] + within).ravel().astype(jnp.int32)
 
 
 def _propose(
@@ -141,20 +170,25 @@ def _propose(
     draws, log_proposal = proposal.sample_with_log_prob(draw_key, request.block_size)
     draws = jax.tree.map(lambda leaf: leaf.astype(float_dtype()), draws)
     values = map_in_chunks(functools.partial(masked_log_density, target), draws, request.chunk_size)
+    if not all(isinstance(constraint, Interval) for constraint in target.space.constraints):
+        # An entry of a simplex can underflow onto the boundary, where the density may have a pole.
+        interior = jnp.isfinite(target.space.unconstrain(draws)).all(axis=1)
+        values = jnp.where(interior, values, -jnp.inf)
     ratios = jnp.where(values == -jnp.inf, values, values - log_proposal)
     nan = jnp.isnan(ratios - log_bound) | jnp.isnan(jax.tree.leaves(draws)[0].ravel()[0])
     values, ratios = (jnp.where(nan, -jnp.inf, a) for a in (values, ratios))
     log_chances = jnp.where(nan, -jnp.inf, jnp.minimum(ratios - log_bound, 0.0))
     accepted = open_uniform(accept_key, log_chances.shape) < jnp.exp(log_chances)
     sure = jnp.where(jnp.isfinite(ratios), ratios - rounding_of_ratio(values, log_proposal), ratios)
-    worst = jnp.argmax(sure)
+    highest = sure.max()  # and then its place, which together are quicker than `argmax`
+    worst = jnp.where(sure == highest, jnp.arange(len(sure), dtype=jnp.int32), 0).max()
     counts = Counts(
         num_blocks=jnp.int32(1),
         num_accepted=accepted.sum(dtype=jnp.int32),
         num_nan=nan.sum(dtype=float_dtype()),
         log_expected=logsumexp(log_chances),
         highest_density=values.max(),
-        highest_ratio=sure[worst],
+        highest_ratio=highest,
         worst_draw=jax.tree.map(lambda leaf: leaf[worst], draws),
     )
     return draws, accepted, counts
@@ -178,8 +212,8 @@ def as_samples(
         problem(
             counts.highest_ratio > log_bound,
             "The bound is false, so the draws are not exact: log p − log q reached {seen:.6g} (a "
-            "ratio of {ratio:.4g}), above log_bound = {bound:.6g}. Increase log_bound, or leave it "
-            "out to have it found; if none will do, give the proposal heavier tails.",
+            "ratio of {ratio:.4g}), above log_bound = {bound:.6g}. Increase it; if no bound will "
+            "do, the proposal needs heavier tails.",
             seen=counts.highest_ratio,
             ratio=xp.exp(counts.highest_ratio),
             bound=log_bound,
@@ -191,13 +225,13 @@ def as_samples(
     cost = origin.num_evaluations + proposed
     cost = cost.astype(int) if xp is np and cost < 2**31 else cost
     made = xp.minimum(counts.num_accepted, request.count)
-    is_made = xp.arange(request.count) < made
+    log_weights, weights = _equal_weights(request.count, made, log_evidence)
     origin = replace(origin, checks=checks, num_evaluations=cost, evidence_error=stderr)
     origin = replace(origin, acceptance_rate=rate, log_bound=log_bound)
     return Samples(
         draws=draws,
-        log_weights=xp.where(is_made, log_evidence, -np.inf),
-        weights=xp.where(is_made, 1 / xp.maximum(made, 1), 0.0),
+        log_weights=log_weights,
+        weights=weights,
         ess=made * 1.0,
         pareto_k=xp.full_like(rate, -np.inf),
         log_evidence=Estimate(log_evidence, stderr, cost, checks),
@@ -207,6 +241,12 @@ def as_samples(
         log_bound=log_bound,
         _origin=origin,
     )
+
+
+@functools.partial(jax.jit, static_argnums=0)  # so that they are made on the device
+def _equal_weights(count: int, made: Array, log_weight: Array) -> tuple[Array, Array]:
+    is_made = jnp.arange(count) < made
+    return jnp.where(is_made, log_weight, -jnp.inf), jnp.where(is_made, 1 / made, 0.0)
 
 
 def _shortfall_checks(request: Request, counts: Counts, proposed: Array) -> tuple[Check, ...]:

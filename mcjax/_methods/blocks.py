@@ -7,14 +7,14 @@ grouped into calls or spread over devices.
 import time
 from collections.abc import Iterator
 
-_LARGEST_BLOCK, _SMALLEST_BLOCK = 2**12, 2**7
+_SMALLEST_BLOCK = 2**7
 _MOST_ENTRIES = 2**21
 _SECONDS_PER_CALL = 0.2
 
 
-def block_size_for(entries_per_draw: int) -> int:
+def block_size_for(entries_per_draw: int, largest: int = 2**12) -> int:
     """A power of two that depends on the problem alone, and not on the device."""
-    size = min(max(_MOST_ENTRIES // entries_per_draw, _SMALLEST_BLOCK), _LARGEST_BLOCK)
+    size = min(max(_MOST_ENTRIES // entries_per_draw, _SMALLEST_BLOCK), largest)
     return 1 << (size.bit_length() - 1)
 
 

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from mcjax._core.arrays import Array, float_dtype
-from mcjax._distributions.tabulated import QuantileTable
+from mcjax._distributions.tabulated import QuantileTable, guide_for
 from mcjax._drivers.inversion.line import Line, neighbour, rounded
-from mcjax._drivers.inversion.quadrature import Cells
+from mcjax._drivers.inversion.quadrature import Cells, affordable
 
 _DEGREE = 7
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
 _GRID = (1 - np.cos(np.pi * np.arange(4 * _DEGREE + 1) / (4 * _DEGREE))) / 2
-_MOST_PIECES, _MOST_HALVINGS = 2**15, 128
+_MOST_PIECES, _MOST_HALVINGS = 2**16, 128
 _FEWEST_ROWS = 2**8  # so that most tables share their compiled code
 
 
@@ -39,10 +39,9 @@ def tabulate(
         )
         split = _split_points(cells, left, right)
         rough = ~(error <= allowed).all(axis=0) & (left < split) & (split < right)
-        if halvings == _MOST_HALVINGS or num_pieces + rough.sum() > _MOST_PIECES:
-            worst = error[:, rough].max(initial=0.0)
-            rough[:] = False
-        worst = max(worst, np.minimum(error, tolerance)[:, ~rough].max(initial=0.0))
+        error = np.where(rough, error, np.minimum(error, tolerance)).max(axis=0)
+        rough = affordable(rough, error, (halvings < _MOST_HALVINGS) * (_MOST_PIECES - num_pieces))
+        worst = max(worst, error[~rough].max(initial=0.0))
         done.append([column[~rough] for column in (start, mass, left, right - left, shape[1:].T)])
         num_pieces += rough.sum()
         if not rough.any():
@@ -67,12 +66,12 @@ def _as_table(
         levels[first], masses[first] = 0.0, masses[first] + levels[first]
     num_rows = max(_FEWEST_ROWS, 1 << len(order).bit_length())
     rows, is_padding = np.resize(order, num_rows), np.arange(num_rows) >= len(order)
+    levels = levels.astype(float_dtype()).astype(np.float64)  # as sorted, and as searched
     levels, starts = (np.where(is_padding, np.inf, column[rows]) for column in (levels, starts))
     widths, coefficients = (column[rows] for column in shapes)
     by_position = np.argsort(starts).astype(np.int32)
-    return QuantileTable(
-        levels, masses[rows], starts, widths, coefficients, by_position, middle, *ends
-    )
+    columns = (levels, masses[rows], starts, widths, coefficients, by_position)
+    return QuantileTable(*columns, *guide_for(levels), middle, *ends)
 
 
 def _fit(

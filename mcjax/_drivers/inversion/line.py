@@ -5,7 +5,7 @@ blur the very steps of floating point that set the accuracy near a bound or a po
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -45,7 +45,7 @@ class Line:
         self._batch_size = 2**10 if self._is_cheap else 2**7
         self.limits = np.finfo(float_dtype())
         self.start = to_host(jax.tree.leaves(target.init)[0]).item()
-        constraint = to_host(target.space.constraints[0])
+        constraint: Any = to_host(target.space.constraints[0])
         self.low = -np.inf if constraint.low is None else rounded(constraint.low).item()
         self.high = np.inf if constraint.high is None else rounded(constraint.high).item()
         self.poles: list[Pole] = []

@@ -67,8 +67,7 @@ def integrate(line: Line, edges: Array, values: Array, tolerance: float, least: 
         allowed = np.clip(tolerance**0.5 * mass, least * whole, tolerance * whole)
         middle = rounded(left / 2 + right / 2)
         rough = (error > np.maximum(allowed, rounding * mass)) & (left < middle) & (middle < right)
-        if halvings == _MOST_HALVINGS or num_cells + rough.sum() > _MOST_CELLS:
-            rough[:] = False
+        rough = affordable(rough, error, (halvings < _MOST_HALVINGS) * (_MOST_CELLS - num_cells))
         # A cell of one step is as exact as the density can be.
         error = np.where(neighbour(left, 1) < right, error, 0.0)
         done.append(tuple(a[..., ~rough] for a in (left, right, series, error)))
@@ -88,6 +87,12 @@ def integrate(line: Line, edges: Array, values: Array, tolerance: float, least: 
     # The cells' errors are of either sign, and their estimates generous.
     overall = float(np.linalg.norm(error / total))
     return Cells(left[kept], right[kept], integrals, below, above, shift + np.log(total), overall)
+
+
+def affordable(rough: Array, error: Array, room: int) -> Array:
+    """The worst of the intervals to split: few enough to leave `room` for later rounds."""
+    ranks = np.argsort(np.argsort(np.where(rough, -error, np.inf)))
+    return rough & (ranks < room // 4)
 
 
 def _series(log_density: Array, width: Array) -> Array:

@@ -67,6 +67,8 @@ def find_bound(
     far = Pool.of(ratio, rays(rng, centre, np.diag(width), towards))
     pool = climb(rng, ratio, Pool(*map(np.concatenate, zip(near, far, strict=True))), known)
     log_bound, check = judge(ratio, space, pool, centre, width)
+    if np.isfinite(log_bound):
+        log_bound += 2 * rounding_of_ratio(log_bound, 0.0)  # about what `_log_ratio` took off
     return Envelope(proposal, log_bound, (check,), ratio.num_evaluations)
 
 
@@ -107,7 +109,7 @@ def judge(
     escapes = (np.abs(top - centre) > reach).any() and highest - inward > _RISE and inward > -np.inf
     # Beside a pole, the ratio falls by the same amount each time the distance is multiplied.
     falls = -np.diff(away)
-    is_pole = _RISE < falls.min() and falls.max() < 2 * falls.min()
+    is_pole = falls.min() > _RISE and falls.max() < 2 * falls.min()
     place = literal(describe_point(space, space.constrain(top)[0]))
     unbounded = np.bool_(escapes or is_pole)
     check = problem(

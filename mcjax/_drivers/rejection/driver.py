@@ -172,7 +172,7 @@ def _search_and_run(
     request: Request,
     bar: Progress,
 ) -> tuple[Envelope, tuple[PyTree, Counts]]:
-    """Find a bound and sample under it; each violation discards the draws and guides a new search."""
+    """Find a bound and sample. A violation discards the draws, and guides a new search."""
     hints: list[PyTree] = []
     spent, seen = 0, -np.finfo(float_dtype()).max
     for attempt, margin in enumerate(_MARGINS):

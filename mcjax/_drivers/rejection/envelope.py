@@ -5,6 +5,8 @@ lies in the tails. So the mixture keeps its shape, and takes the low df and the 
 make the maximum least.
 """
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +17,7 @@ from mcjax._core.records import record, replace, static
 from mcjax._core.target import Target
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.pushforward import Pushforward
-from mcjax._distributions.special import open_uniform
+from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._drivers.budget import Budget
 from mcjax._drivers.importance_route import first_round
@@ -29,10 +31,10 @@ from mcjax._results.verdict import problem
 
 # With the nats of bound that each must save: a heavier tail is safer, and quicker to draw.
 _DF_HANDICAPS = {1: 0.0, 2: 0.0, 4: 0.15, 8: 0.25, 16: 0.35}
-_STRETCHES = np.exp2(np.arange(-8, 13) / 8)
+_STRETCHES, _REFINEMENTS = np.exp2(np.arange(-3, 5) / 3), np.exp2(np.arange(-4, 5) / 16)
 _FITTING_EVALUATIONS = 300_000
 _SCATTERED = 2048
-_EXCHANGES = 2
+_EXCHANGES = 3
 _MARGIN = 0.01  # nats; it costs 1% of the draws and spares most restarts
 
 
@@ -61,7 +63,10 @@ def build_envelope(rng: np.random.Generator, target: Target, hints: list[PyTree]
     for _ in range(_EXCHANGES):  # each ascent finds peaks that the next choice allows for
         mixture = _tightest(shape, points, densities)
         ratio = _Ratio(evaluator, mixture)
-        pool = climb(rng, ratio, Pool(points, densities - mixture.log_prob(points)), known)
+        expected = Pool(points, densities - mixture.log_prob(points))
+        pool = climb(rng, ratio, expected, known)
+        if pool.ratios.max() < expected.ratios.max() + 0.05:
+            break
         points, densities = pool.z, pool.ratios + mixture.log_prob(pool.z)
         densities = np.where(np.isfinite(densities), densities, -np.inf)
     log_bound, unbounded = judge(ratio, space, pool, centre, np.linalg.norm(factor, axis=1))
@@ -76,7 +81,7 @@ def build_envelope(rng: np.random.Generator, target: Target, hints: list[PyTree]
             "the symmetry behind them, or pass a proposal.",
         ),
     )
-    quick = _QuickMixture(*to_device(tuple(vars(mixture).values())), int(mixture.dfs[0]))
+    quick = _QuickMixture(**to_device(vars(mixture)), df=int(mixture.dfs[0]))
     proposal = Joint.of("proposal", Pushforward(quick, target.space), like=target.init)
     return Envelope(proposal, log_bound + _MARGIN + rounding, checks, evaluator.num_evaluations)
 
@@ -93,7 +98,8 @@ def _tightest(shape: TMixture, z: Array, densities: Array) -> TMixture:
         log_proposal = logsumexp(candidate(*choice).log_joint(radii / choice[1] ** 2), axis=0)
         return np.nanmax(densities - log_proposal) + _DF_HANDICAPS[choice[0]]
 
-    return candidate(*min(((df, s) for df in _DF_HANDICAPS for s in _STRETCHES), key=cost))
+    best = min(itertools.product(_DF_HANDICAPS, _STRETCHES), key=cost)
+    return candidate(*min(((best[0], best[1] * factor) for factor in _REFINEMENTS), key=cost))
 
 
 class _Ratio:
@@ -133,6 +139,14 @@ class _QuickMixture(TMixture):
         choice_key, key = jax.random.split(source)
         chosen = self.choose(jax.random.uniform(choice_key, (count,)))
         return self.place(chosen, self._standard(key, count))
+
+    def log_prob(self, z: Array) -> Array:
+        if self.size > 1:
+            return super().log_prob(z)
+        # One logarithm for each draw, where the general form takes two and an exponential.
+        radii = (self.whiten(z.reshape(-1, self.dim))[0] ** 2).sum(axis=0).reshape(z.shape[:-1])
+        at_centre = self.log_joint(jnp.zeros((1, 1)))[0, 0]
+        return at_centre - (self.df + self.dim) / 2 * jnp.log(1 + radii / self.df)
 
     def _standard(self, key: jax.Array, count: int) -> Array:
         if (self.dim, self.df) == (1, 2):  # its quantile function is algebraic
