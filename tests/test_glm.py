@@ -227,7 +227,7 @@ def with_entry(values, index, entry):
         (lambda X, y: (X, with_entry(y, 7, -1)), "labels.*has -1 at row 7"),
         (lambda X, y: (X, with_entry(y, 7, "yes")), "'yes' at row 7.*y == label"),
         (lambda X, y: (X, pd.Series(with_entry(y, 7, pd.NA), dtype="boolean")), "nan at row 7"),
-        (lambda X, y: (X.mask(X == X.iloc[4, 1]), y), r"row 4 \(index 104\), column 'dose'"),
+        (lambda X, y: (X.mask(X.iloc[4, 1] == X), y), r"row 4 \(index 104\), column 'dose'"),
         (lambda X, y: (X.assign(dose=np.inf), y), "inf at row 0.*'dose', and 59 more"),
         (lambda X, y: (X.assign(site="a"), y), "must be numeric.*column 'site'"),
         (lambda X, y: (X, y[:-1]), "X has 60 rows but y has 59, so row 59"),

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-
 from mcjax._core import constraints
 from mcjax._core.constraints import Constraint, Interval
 from mcjax._core.space import Space

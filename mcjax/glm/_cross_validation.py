@@ -92,7 +92,7 @@ def loo(model: Target, posterior: Samples, *, progress: bool | None = None) -> L
         >>> hours = [0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 4.5, 5.0]
         >>> model = mcjax.glm.logistic_regression(hours, [0, 0, 0, 1, 0, 1, 0, 1, 1, 1])
         >>> round(float(mcjax.glm.loo(model, mcjax.infer(jax.random.key(0), model)).elpd))
-        -7
+        -6
     """
     refuse_trace("loo", "mcjax.psis", model, posterior)
     fitted = Fitted.of(model, posterior)

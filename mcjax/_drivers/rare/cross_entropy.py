@@ -46,7 +46,11 @@ class CrossEntropy:
         self._event, self._batches = event, list[Batch]()
         self._anchored = anchored_proposal(findings.centres)
         self._scouting = scouting_proposal(event.dim)
-        self._fitted = blend((1.0, self._anchored), (1.0, self._first_fits(findings)))
+        self._fitted = blend(
+            (1.0, self._anchored),
+            (1.0, _particle_fits(findings)),
+            (0.2, _stray_fits(findings, self._scouting)),
+        )
         self._centres = findings.centres.u
 
     @property
@@ -101,7 +105,7 @@ class CrossEntropy:
         return self._cover_outlier(batch)
 
     def _refit(self, old: Component, u: Array, log_weights: Array, owned: Array) -> Component:
-        if len(u) < _FEWEST_TO_FIT:
+        if len(u) < 2 * _FEWEST_TO_FIT:
             return old
         weights = _clipped(log_weights + np.log(owned), u.shape[1])
         ess = 1 / (weights**2).sum()
@@ -128,41 +132,40 @@ class CrossEntropy:
         )
         return True
 
-    def _first_fits(self, findings: Findings) -> Proposal:
-        """Components for the particles around each design point, and for whatever is left."""
-        centres, dim = findings.centres.u, self._event.dim
-        fits, sizes = [], []
-        if findings.splitting.arrived:
-            particles = findings.splitting.particles.u
-            distances = (centres**2).sum(axis=1) - 2 * particles @ centres.T
-            distances = np.where(design_points.explained(particles, centres), distances, np.inf)
-            groups = np.column_stack([np.full(len(particles), 1e300), distances]).argmin(axis=1)
-            hints = np.concatenate([np.zeros((1, dim)), centres])
-            # The first group is everything, which suits regions that merge into one another.
-            members = [particles] + [particles[groups == k] for k in range(len(hints))]
-            for group, hint in zip(members, [hints[0], *hints], strict=True):
-                if len(group) >= 2 * _FEWEST_TO_FIT and not (
-                    fits and len(group) == len(particles) and not hint.any()
-                ):
-                    weights, ess = (
-                        np.full(len(group), 1 / len(group)),
-                        len(group) / CHAIN_LENGTH / 2,
-                    )
-                    fits.append(fit_component(group, weights, ess, hint))
-                    sizes.append(len(group) / len(particles))
-        strays = findings.scouts.select(
-            ~design_points.explained(findings.scouts.u, centres).any(axis=1)
+
+def _particle_fits(findings: Findings) -> Proposal:
+    """Components for all the particles, for those round each design point, and for the rest."""
+    if not findings.splitting.arrived:
+        return Proposal.of([], [])
+    particles, centres = findings.splitting.particles.u, findings.centres.u
+    distances = (centres**2).sum(axis=1) - 2 * particles @ centres.T
+    distances[~design_points.explained(particles, centres)] = np.inf
+    nearest = np.column_stack([distances, np.full(len(particles), 1e300)]).argmin(axis=1)
+    hints = np.vstack([centres, np.zeros(particles.shape[1])])
+    groups = [(particles[nearest == k], hint) for k, hint in enumerate(hints)]
+    groups = [(u, hint) for u, hint in groups if len(u) >= 2 * _FEWEST_TO_FIT]
+    if np.ptp(nearest) > 0:  # one wide component suits regions that merge into one another
+        groups.append((particles, hints[-1]))
+    fits = [
+        fit_component(u, np.full(len(u), 1 / len(u)), len(u) / CHAIN_LENGTH / 2, hint)
+        for u, hint in groups
+    ]
+    return Proposal.of(fits, [len(u) for u, _ in groups])
+
+
+def _stray_fits(findings: Findings, scouting: Proposal) -> Proposal:
+    """Components for the wide draws that hit the event where no design point explains it."""
+    scouts, dim = findings.scouts, findings.scouts.u.shape[1]
+    strays = scouts.select(~design_points.explained(scouts.u, findings.centres.u).any(axis=1))
+    if strays.size < 2 * _FEWEST_TO_FIT:
+        lone = strays.u if findings.centres.size == 0 else []
+        return Proposal.of(
+            [Component.sphere(u, 1.0, heavy_df(dim)) for u in lone], np.ones(len(lone))
         )
-        if strays.size >= _FEWEST_TO_FIT:
-            weights = _clipped(strays.log_density - self._scouting.log_prob(strays.u), dim)
-            fits.append(fit_component(strays.u, weights, 1 / (weights**2).sum(), np.zeros(dim)))
-            sizes.append(0.2)
-        elif len(centres) == 0 and not fits:
-            fits, sizes = (
-                [Component.sphere(u, 1.0, heavy_df(dim)) for u in strays.u],
-                [1.0] * strays.size,
-            )
-        return Proposal.of(fits, sizes)
+    weights = _clipped(strays.log_density - scouting.log_prob(strays.u), dim)
+    return Proposal.of(
+        [fit_component(strays.u, weights, 1 / (weights**2).sum(), np.zeros(dim))], [1]
+    )
 
 
 def _clipped(log_weights: Array, dim: int) -> Array:
@@ -171,5 +174,5 @@ def _clipped(log_weights: Array, dim: int) -> Array:
     See Koblents and Míguez (2015). Tempering would also revive the wide draws, whose weights
     are rightly negligible.
     """
-    rank = min(_FEWEST_TO_FIT + dim // 8, log_weights.size)
+    rank = min(_FEWEST_TO_FIT + dim // 8, 1 + log_weights.size // 4)
     return np.exp(normalize(np.minimum(log_weights, np.partition(log_weights, -rank)[-rank])))

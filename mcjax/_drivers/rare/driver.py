@@ -103,6 +103,8 @@ def _solve(
         return source.count_hits(rng, event, share, rtol)
 
     normalizer_error, replicates = source.normalize(rng, event, rtol)
+    if event.remaining < _SEARCH_COST * event.lanes:
+        return Outcome.out_of_budget(event)
     event.frame = source.fit_frame(rng, event)
     findings = explore(rng, event, event.at(event.frame.from_free(z)))
     if findings.is_empty:

@@ -107,15 +107,21 @@ def _sample(
 
 def _witness_checks(findings: Findings, proposal: Proposal, tally: Tally) -> tuple[Check, ...]:
     splitting, overflow = findings.splitting, findings.overflow
-    unseen = _unvisited(overflow, design_points.log_masses(overflow), proposal, tally)
-    excess = -np.inf
+    unfound = _unvisited(overflow, design_points.log_masses(overflow), proposal, tally)
+    unseen, excess = 0.0, -np.inf
     if splitting.arrived:
         particles = splitting.particles
         masses = np.full(particles.size, tally.log_value - np.log(particles.size))
-        unseen = max(unseen, _unvisited(particles, masses, proposal, tally))
+        unseen = _unvisited(particles, masses, proposal, tally)
         excess = splitting.log_probability - tally.log_value
     advice = "Increase max_evaluations, or split the event into simpler ones and add them."
     return (
+        problem(
+            np.bool_(not unfound < 0.002),  # they stand for an unknown number of others
+            "The event has too many parts: the search found {count} regions and was still "
+            f"finding more that matter. {advice}",
+            count=np.int32(findings.centres.size + overflow.size),
+        ),
         problem(
             np.bool_(not unseen < max(3 * tally.error, 0.03)),
             "Regions that hold about {share:.0%} as much probability as the estimate were seen "
@@ -123,8 +129,7 @@ def _witness_checks(findings: Findings, proposal: Proposal, tally: Tally) -> tup
             share=np.float64(unseen),
         ),
         problem(
-            # Splitting's logarithm has an error of at most about a quarter for each level.
-            np.bool_(excess > 1 + np.sqrt(splitting.num_levels)),
+            np.bool_(excess > 0.5 + 4 * np.sqrt(splitting.variance)),
             "Splitting, a rough second opinion, gives {ratio:.3g} times this probability, so a "
             f"region may have been missed. {advice}",
             ratio=np.exp(excess),

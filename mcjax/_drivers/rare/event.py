@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, float_dtype, to_device, to_host
+from mcjax._core.arrays import Array, PyTree, float_dtype, namespace, to_device, to_host
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.closures import Pinned
 from mcjax._core.progress import Progress
@@ -66,10 +66,11 @@ class Model:
     def draw_at(self, z: Array) -> tuple[PyTree, Array]:
         """An integer owns the unit interval around it, which turns its mass into a density."""
         x, log_det = self.space.constrain(z)
-        leaves = [
-            leaf if dtype.kind == "f" else leaf.round().astype(dtype)
-            for leaf, dtype in zip(jax.tree.leaves(x), self.dtypes, strict=True)
-        ]
+        leaves = jax.tree.leaves(x)
+        for i, dtype in enumerate(self.dtypes):
+            if dtype.kind != "f":
+                log_det = namespace(z).where(abs(leaves[i]).max() < 2**30, log_det, -np.inf)
+                leaves[i] = leaves[i].round().astype(dtype)
         return self.space.structure.unflatten(leaves), log_det
 
     def log_density_at(self, z: Array) -> Array:

@@ -19,7 +19,7 @@ from mcjax._weights.averages import effective_sample_size
 _SCOUT_SCALES = (1.2, 1.5, 2.0, 2.5, 3.0, 4.0, 7.0, 24.0)
 _START_SCALE = 3.0
 _SECOND_OPINION, _ONLY_HOPE = 20_000, 200_000  # the most that splitting may spend, as either
-_MOST_SEARCHES, _MOST_REGIONS = 16, 300
+_MOST_SEARCHES, _MOST_REGIONS = 16, 500
 _WORTH_SEEKING, _WORTH_KEEPING = 7.0, 25.0  # nats below the whole, and below the best region
 
 

@@ -40,6 +40,19 @@ class Outcome(NamedTuple):
             best=np.float64(event.highest_margin + event.threshold),
             threshold=np.float64(event.threshold),
         )
+        return cls._failure(event, check)
+
+    @classmethod
+    def out_of_budget(cls, event: Event) -> "Outcome":
+        check = problem(
+            np.True_,
+            f"Event not reached: fitting the posterior took {event.num_evaluations:,} evaluations, "
+            "which left too few to search for it. Increase max_evaluations.",
+        )
+        return cls._failure(event, check)
+
+    @classmethod
+    def _failure(cls, event: Event, check: Check) -> "Outcome":
         return cls("search", -np.inf, np.nan, np.empty((0, event.dim)), np.empty(0), (check,))
 
 

@@ -39,7 +39,7 @@ class PosteriorSource:
 
     def start(self, rng: np.random.Generator, event: Event, count: int, rtol: float) -> Array:
         """Fit the posterior, and resample draws (count, dim) from it."""
-        self._fit(rng, event, min(max(1 / rtol**2, _SMALLEST_ESS), event.budget / 8))
+        self._fit(rng, event, min(max(1 / rtol**2, _SMALLEST_ESS), event.budget / 16))
         return self._resample(rng, count)
 
     def fit_frame(self, rng: np.random.Generator, event: Event) -> Frame:
@@ -86,7 +86,7 @@ class PosteriorSource:
 
     def _fit(self, rng: np.random.Generator, event: Event, ess: float) -> None:
         evaluator = Evaluator(self._target, event.progress)
-        budget = Budget(evaluator, None if self._has_own_budget else event.remaining * 2 // 5)
+        budget = Budget(evaluator, None if self._has_own_budget else event.remaining // 2)
         ess = int(min(ess, _MOST_ENTRIES / event.dim))
         self._samples = solve(rng, evaluator, evaluator.start()[None], ess, budget, event.progress)
         self._z = np.nan_to_num(event.space.unconstrain(self._samples.draws))

@@ -92,7 +92,7 @@ def _orthonormal(vectors: Array) -> Array:
 def _fit_tails(component: Component, u: Array, weights: Array) -> Component:
     """Choose the degrees of freedom, and the overall scale that goes with them."""
     dim, radii = u.shape[1], component.squared_radii(u)[None]
-    dfs = _DFS[_DFS <= max(8, 4 * dim), None]
+    dfs = _DFS[max(8, 4 * dim) >= _DFS, None]
     sizes = np.ones_like(dfs)
     for _ in range(12):
         pulls = weights * (dfs + dim) / (dfs + radii / sizes)

@@ -20,7 +20,8 @@ class Splitting:
     """A run that can be resumed. Once it has `arrived`, `particles` fill the event."""
 
     def __init__(self, event: Event, plain_draws: Points) -> None:
-        self.particles, self.log_probability, self.num_levels = plain_draws, 0.0, 0
+        self.particles, self.log_probability = plain_draws, 0.0
+        self.variance = 0.0  # of `log_probability`, generously
         self._event, self._level, self._stalls = event, -np.inf, 0
         self._chains = plain_draws.size // CHAIN_LENGTH
         self._steps = {"all": 0.6, "ordinary": 0.6, "walk": 0.6}
@@ -42,9 +43,11 @@ class Splitting:
             if margins.max() > 0 and (margins[margins > level] > 0).all():
                 level = 0.0
             self._stalls = self._stalls + 1 if level == self._level else 0
-            self._level, self.num_levels = level, self.num_levels + 1
-            self.log_probability += np.log(np.mean(margins > level))
-            self._refill(rng, self.particles.select(margins > level))
+            self._level, survivors = level, self.particles.select(margins > level)
+            self.log_probability += np.log(survivors.size / margins.size)
+            # One or two survivors may be pure luck, whatever the true share.
+            self.variance += 1 / 16 + 1 / survivors.size + 4 / survivors.size**2
+            self._refill(rng, survivors)
 
     def _refill(self, rng: np.random.Generator, survivors: Points) -> None:
         spread = survivors.u.std(axis=0) if survivors.size >= 8 else np.ones(self._event.dim)
