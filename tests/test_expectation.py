@@ -97,6 +97,29 @@ def test_intervals_cover_and_good_answers_are_trusted(proposal):
     assert many.reliable.mean() > 0.99
 
 
+@pytest.mark.parametrize("count", [100, 10_000])
+def test_sobol_points_are_unbiased_calibrated_and_more_accurate(count):
+    def f(x):
+        return jnp.exp(x.sum() / 2)
+
+    many, exact = replicates(600, Normal(np.zeros(2)), f, count, qmc=True), np.exp(0.25)
+    low, high = many.interval()
+    assert abs(many.value.mean() - exact) < 4 * many.value.std() / 600**0.5
+    assert 0.9 < np.mean((low < exact) & (high > exact)) < 0.98
+    assert many.num_replicates == 16
+    assert (np.e - exact**2) / count / many.value.var() > (10 if count > 1000 else 1.5)
+
+
+def test_sobol_points_with_a_proposal(float32, strict):
+    estimate = expectation(key(), Uniform(0, 10), peak, 2**16, proposal=Normal(5, 1), qmc=True)
+    assert_near(estimate, 0.9999546)
+    assert estimate.stderr < 0.1 * (0.35767 / 2**16) ** 0.5
+
+
+def test_a_skewed_integrand_is_not_taken_for_a_heavy_tail():
+    assert replicates(500, Normal(), square, 300).reliable.mean() > 0.95
+
+
 def test_strata_remove_the_variance_between_components():
     mixture = Mixture([0.3, 0.7], Normal([-10.0, 10.0], 1.0), stratified=True)
     values = replicates(2000, mixture, identity, 30).value

@@ -73,7 +73,7 @@ def test_tiny_runs_are_unbiased_and_the_evidence_interval_covers():
     jax.export.export(jax.jit(lambda k: run(k).draws), platforms=["cuda"])(key())
 
 
-def test_a_nan_lane_is_flagged_and_spares_the_others(float32):
+def test_a_nan_lane_is_flagged_and_spares_the_others(float32, strict):
     def run(scale):
         target = Target(normal, 0.0, args=(scale,))
         bound = 0.5 + jnp.log(2 * scale)

@@ -11,16 +11,18 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from mcjax._core.arrays import Array, PyTree, epsilon, float_dtype, logsumexp, namespace
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.constraints import Interval
 from mcjax._core.derivatives import plan_for
+from mcjax._core.mesh import num_devices
 from mcjax._core.records import record, replace, static
 from mcjax._core.target import Target, masked_log_density
-from mcjax._distributions.joint import Joint
 from mcjax._distributions.bits import open_uniform
-from mcjax._methods.blocks import block_size_for
+from mcjax._distributions.joint import Joint
+from mcjax._methods.blocks import block_size_for, fold_blocks
 from mcjax._results import diagnostics
 from mcjax._results.estimate import Estimate
 from mcjax._results.samples import Origin, Samples
@@ -70,10 +72,19 @@ class Request:
     count: int = static()
     block_size: int = static()
     chunk_size: int = static()
+    mesh: Mesh | None = static()
     max_blocks: Array
+    ends_at_violation: Array
 
     @classmethod
-    def of(cls, target: Target, count: int, max_proposals: int | None) -> "Request":
+    def of(
+        cls,
+        target: Target,
+        count: int,
+        max_proposals: int | None,
+        mesh: Mesh | None,
+        ends_at_violation: bool,
+    ) -> "Request":
         footprint, dim = plan_for(target).footprint, target.space.dim
         work, enough = footprint + 8 * dim, 2 << count.bit_length()
         # Large blocks are quicker, but the end of the last is wasted, so they suit long runs.
@@ -82,9 +93,9 @@ class Request:
         if max_proposals is None:
             affordable = min(max(_DEFAULT_WORK // work, 2**20), 2**27)
             max_proposals = max(100 * count, affordable)
-        max_blocks = np.int32(min(-(-max_proposals // size), 2**31 - 1))
+        max_blocks = np.int32(min(-(-max_proposals // size), 2**30))
         chunk_size = size if footprint <= 16 else chunk_size_for(footprint)  # scalars need none
-        return cls(count, size, chunk_size, max_blocks)
+        return cls(count, size, chunk_size, mesh, max_blocks, np.bool_(ends_at_violation))
 
     @jax.jit
     def nothing_yet(self, target: Target) -> tuple[PyTree, Counts]:
@@ -98,7 +109,7 @@ class Request:
         least = zero - jnp.inf
         return blank(self.count), Counts(none, none, zero, least, least, least, blank())
 
-    def is_open(self, counts: Counts) -> Array:
+    def is_open(self, counts: Counts, log_bound: Array) -> Array:
         """Whether draws are missing and, on an optimistic view, the budget could supply them."""
         xp = namespace(counts)
         blocks, accepted = (
@@ -110,7 +121,8 @@ class Request:
         hope = xp.where(informed, xp.minimum(hope, _OPTIMISM * xp.exp(counts.log_expected)), hope)
         within_reach = hope * (self.max_blocks - blocks) >= (self.count - accepted) * blocks
         only_nan = counts.num_nan >= xp.maximum(blocks * self.block_size, _MOST_NAN)
-        return (counts.num_accepted < self.count) & within_reach & ~only_nan
+        violated = self.ends_at_violation & (counts.highest_ratio > log_bound)
+        return (counts.num_accepted < self.count) & within_reach & ~only_nan & ~violated
 
 
 @functools.partial(jax.jit, donate_argnums=5)
@@ -125,17 +137,25 @@ def run_blocks(
 ) -> tuple[PyTree, Counts]:
     """Add the accepted draws of further blocks, up to `last_block` or until the request closes."""
 
-    def add_block(state: tuple[PyTree, Counts]) -> tuple[PyTree, Counts]:
-        draws, counts = state
-        block_key = jax.random.fold_in(key, counts.num_blocks)
-        proposed, accepted, more = _propose(block_key, target, proposal, log_bound, request)
-        pack = functools.partial(_pack, accepted, counts.num_accepted)
-        return jax.tree.map(pack, draws, proposed), counts.merge(more)
+    def propose(index: Array) -> tuple[PyTree, Array, Counts]:
+        return _propose(jax.random.fold_in(key, index), target, proposal, log_bound, request)
+
+    def absorb(state: tuple[PyTree, Counts], block: tuple) -> tuple[PyTree, Counts]:
+        (draws, counts), (proposed, accepted, more) = state, block
+        # Other devices may have made blocks beyond the one that closes the request.
+        wanted = request.is_open(counts, log_bound)
+        pack = functools.partial(_pack, accepted & wanted, counts.num_accepted)
+        merged = jax.tree.map(functools.partial(jnp.where, wanted), counts.merge(more), counts)
+        return jax.tree.map(pack, draws, proposed), merged
+
+    def add_round(state: tuple[PyTree, Counts]) -> tuple[PyTree, Counts]:
+        first, mesh = state[1].num_blocks, request.mesh
+        return fold_blocks(propose, absorb, state, first, num_devices(mesh), mesh)
 
     def goes_on(state: tuple[PyTree, Counts]) -> Array:
-        return (state[1].num_blocks < last_block) & request.is_open(state[1])
+        return (state[1].num_blocks < last_block) & request.is_open(state[1], log_bound)
 
-    return jax.lax.while_loop(goes_on, add_block, state)
+    return jax.lax.while_loop(goes_on, add_round, state)
 
 
 def _pack(accepted: Array, filled: Array, kept: Array, fresh: Array) -> Array:

@@ -13,7 +13,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
+from mcjax._core import sobol
 from mcjax._core.arrays import (
     Array,
     PyTree,
@@ -25,6 +27,7 @@ from mcjax._core.arrays import (
 )
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.closures import Pinned
+from mcjax._core.mesh import as_mesh, num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.records import record, static
 from mcjax._core.space import as_columns, from_columns
@@ -32,14 +35,15 @@ from mcjax._core.target import Target
 from mcjax._core.validation import as_count, as_key
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.mixture import aligned_joints
-from mcjax._methods.blocks import block_size_for, timed_spans
-from mcjax._methods.coverage import probe_coverage
+from mcjax._distributions.quasi import Quasi
+from mcjax._methods.blocks import block_size_for, fold_blocks, timed_spans
+from mcjax._methods.coverage import probe_from_proposal
 from mcjax._results import diagnostics
 from mcjax._results.estimate import Estimate
 from mcjax._results.verdict import Check, announce, note, problem
 from mcjax._weights.tally import Tally
 
-_PROBE_DRAWS = 256
+_BLOCKS_PER_DEVICE = 8  # between one exchange of tallies and the next
 
 
 def expectation(
@@ -49,6 +53,8 @@ def expectation(
     num_samples: int,
     *,
     proposal: Any = None,
+    qmc: bool = False,
+    mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Estimate:
     """An unbiased estimate of E[f(X)], with its standard error.
@@ -64,6 +70,11 @@ def expectation(
         num_samples: How many draws.
         proposal: A distribution to draw from instead. The best is proportional to |f|·p;
             `adapt_proposal` and `tune_proposal` look for it.
+        qmc: Draw at scrambled Sobol points, which for a smooth f in few dimensions cuts the
+            error by orders of magnitude and stays unbiased. Errors then come from 16
+            scramblings, so `num_samples` is rounded up to a multiple of 16; a power of two
+            is best.
+        mesh: Devices to spread the draws over. The answer does not depend on them.
         progress: Whether to show a progress bar; by default, on long interactive runs.
 
     Example:
@@ -75,32 +86,43 @@ def expectation(
         >>> f"{tail.value:.1e}", tail.reliable
         ('2.9e-07', True)
     """
-    key, count = as_key(key), as_count("num_samples", num_samples)
-    integrand = Integrand.of(distribution, f, proposal)
+    key, count, mesh = as_key(key), as_count("num_samples", num_samples), as_mesh(mesh)
+    integrand = Integrand.of(distribution, f, proposal, qmc)
     draw = draw_shapes(integrand.distribution)
     value = value_shapes(f, draw)
-    size = min(count, block_size_for(max(_num_entries(draw), _num_entries(value))))
-    num_blocks, last_size = -(-count // size), (count - 1) % size + 1
-    if num_blocks >= 2**31:
-        raise ValueError(f"num_samples must be below {size * 2**31:.1e}, not {count:.1e}.")
+    # Each scrambling has its own columns of the tally, so a row is one draw from every one.
+    streams = sobol.NUM_SCRAMBLINGS if qmc else 1
+    rows = -(-count // streams)
+    size = min(rows, block_size_for(max(_num_entries(draw), _num_entries(value))) // streams)
+    if rows >= (most := 2**32 if qmc else size * 2**30):
+        raise ValueError(f"num_samples must be below {most * streams:.1e}, not {count:.1e}.")
+    num_blocks = -(-rows // size)
+    share = 1 if mesh is None else min(_BLOCKS_PER_DEVICE, -(-num_blocks // mesh.size))
+    plan = _Plan(num_blocks, (rows - 1) % size + 1, share * num_devices(mesh), mesh)
+    num_rounds = -(-num_blocks // plan.blocks_per_round)
 
-    tally = Tally.empty(size, _num_entries(value))
-    run = (key, integrand, num_blocks, last_size)
+    tally = Tally.empty(size, streams * _num_entries(value))
     if under_trace():  # not through `jit`, whose cache would keep any tracer that f closes over
-        tally, probe = _tally_blocks(*run, tally, 0, num_blocks), _probe
+        tally, probe = _tally_rounds(key, integrand, plan, tally, 0, num_rounds), _probe
     else:
-        tally_blocks, probe = jax.jit(_tally_blocks), jax.jit(_probe)
-        with Progress(progress, total=num_blocks * size, unit="draws") as bar:
-            for first, last in timed_spans(num_blocks):
-                tally = jax.block_until_ready(tally_blocks(*run, tally, first, last))
-                bar.advance((last - first) * size)
+        advance, probe = (
+            functools.partial(jax.jit(_tally_rounds), key, integrand, plan),
+            jax.jit(_probe),
+        )
+        round_size = plan.blocks_per_round * size * streams
+        with Progress(progress, total=num_rounds * round_size, unit="draws") as bar:
+            for first, last in timed_spans(num_rounds, mesh):
+                tally = jax.block_until_ready(advance(tally, first, last))
+                bar.advance((last - first) * round_size)
 
     restricted = integrand.proposal is not None and integrand.proposal.is_restricted
     coverage, num_probes = (
         probe(jax.random.fold_in(key, num_blocks), integrand) if restricted else ((), 0)
     )
     like = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape), leaf.dtype), value)
-    conclude = functools.partial(_conclude, like=like, count=count, weighted=proposal is not None)
+    conclude = functools.partial(
+        _conclude, like=like, count=rows * streams, streams=streams, weighted=proposal is not None
+    )
     return announce(on_host_if_concrete(conclude)(tally, coverage, num_probes))
 
 
@@ -111,9 +133,10 @@ class Integrand:
     f: Pinned = static()
     distribution: Joint
     proposal: Joint | None
+    quasi: Quasi | None
 
     @classmethod
-    def of(cls, distribution: Any, f: Any, proposal: Any) -> "Integrand":
+    def of(cls, distribution: Any, f: Any, proposal: Any, qmc: bool) -> "Integrand":
         if isinstance(distribution, Target):
             raise TypeError(
                 "distribution must be normalised, and a Target is not. Use infer(key, target) or "
@@ -121,23 +144,33 @@ class Integrand:
             )
         if not callable(f):
             raise TypeError(f"f must be a function of one draw, not {type(f).__name__}.")
-        if proposal is None:
-            return cls(Pinned(f), Joint.of("distribution", distribution), None)
-        joints = aligned_joints({"distribution": distribution, "proposal": proposal})
-        return cls(Pinned(f), *joints)
+        named = {"distribution": distribution} | (
+            {} if proposal is None else {"proposal": proposal}
+        )
+        joints = aligned_joints(named)
+        quasi = Quasi.of(list(named)[-1], joints[-1]) if qmc else None
+        return cls(Pinned(f), joints[0], None if proposal is None else joints[1], quasi)
 
     def values(self, x: PyTree) -> Array:
         """f at one draw, as a vector."""
         return as_vector(self.f(x))
 
-    def terms(self, key: jax.Array, count: int) -> Array:
-        """f·w at `count` fresh draws, as (count, n)."""
+    def block(self, key: jax.Array, index: Array, size: int) -> Array:
+        """The terms of a block, as (size, n) or, at Sobol points, (size, scramblings × n)."""
+        if self.quasi is None:
+            source = self.distribution if self.proposal is None else self.proposal
+            return self._terms(*source.sample_with_log_prob(jax.random.fold_in(key, index), size))
+        state = sobol.scramblings(jax.random.fold_in(key, 0), self.quasi.dim)
+        first = jnp.asarray(index, jnp.uint32) * size
+        terms = self._terms(*self.quasi.draw(state, first, size))
+        return terms.reshape(len(state), size, -1).swapaxes(0, 1).reshape(size, -1)
+
+    def _terms(self, draws: PyTree, log_proposal: Array) -> Array:
+        values = map_in_chunks(self.values, draws)
         if self.proposal is None:
-            return map_in_chunks(self.values, self.distribution.sample(key, (count,)))
-        draws, log_proposal = self.proposal.sample_with_log_prob(key, count)
+            return values
         log_density = jax.vmap(self.distribution.log_prob)(draws)
         weights = jnp.exp(log_density - log_proposal)[:, None]
-        values = map_in_chunks(self.values, draws)
         # f need not be defined where p is zero, nor w finite where f is.
         vanishes = (log_density == -jnp.inf)[:, None] | ((values == 0) & jnp.isinf(weights))
         return jnp.where(vanishes, 0.0, values) * jnp.where(vanishes, 0.0, weights)
@@ -167,22 +200,31 @@ def _num_entries(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
 
-def _tally_blocks(
-    key: jax.Array,
-    integrand: Integrand,
-    num_blocks: Array,
-    last_size: Array,
-    tally: Tally,
-    first: Array,
-    last: Array,
+@record
+class _Plan:
+    """The blocks of a run. Those of one round are made at once, across any mesh."""
+
+    num_blocks: Array
+    last_size: Array
+    blocks_per_round: int = static()
+    mesh: Mesh | None = static()
+
+
+def _tally_rounds(
+    key: jax.Array, integrand: Integrand, plan: _Plan, tally: Tally, first: Array, last: Array
 ) -> Tally:
-    size = len(tally.lowest)
+    size, per_round = len(tally.lowest), plan.blocks_per_round
 
-    def add_block(index: Array, tally: Tally) -> Tally:
-        used = (index < num_blocks - 1) | (jnp.arange(size) < last_size)
-        return tally.merge(Tally.of(integrand.terms(jax.random.fold_in(key, index), size), used))
+    def tally_block(index: Array) -> Tally:
+        in_last = (index == plan.num_blocks - 1) & (jnp.arange(size) < plan.last_size)
+        return Tally.of(integrand.block(key, index, size), (index < plan.num_blocks - 1) | in_last)
 
-    return jax.lax.fori_loop(first, last, add_block, tally)
+    def add_round(number: Array, tally: Tally) -> Tally:
+        return fold_blocks(
+            tally_block, Tally.merge, tally, number * per_round, per_round, plan.mesh
+        )
+
+    return jax.lax.fori_loop(first, last, add_round, tally)
 
 
 def _probe(key: jax.Array, integrand: Integrand) -> tuple[tuple[Check, ...], int]:
@@ -196,16 +238,6 @@ def _probe(key: jax.Array, integrand: Integrand) -> tuple[tuple[Check, ...], int
     return probe_from_proposal(key, log_size, integrand.proposal)
 
 
-def probe_from_proposal(
-    key: jax.Array, log_density: Callable[[PyTree], Array], proposal: Joint
-) -> tuple[tuple[Check, ...], int]:
-    """`probe_coverage` for a method that does not keep its proposals."""
-    draws = jax.lax.stop_gradient(proposal.sample(key, (_PROBE_DRAWS,)))
-    values = map_in_chunks(log_density, draws)
-    checks, num_probes = probe_coverage(log_density, proposal, draws, values)
-    return checks, num_probes + _PROBE_DRAWS
-
-
 def _conclude(
     tally: Tally,
     coverage: tuple[Check, ...],
@@ -213,16 +245,19 @@ def _conclude(
     *,
     like: PyTree,
     count: int,
+    streams: int,
     weighted: bool,
 ) -> Estimate:
     xp = namespace(tally)
-    mean = tally.mean + xp.where(xp.isfinite(tally.remainder), tally.remainder, 0.0)
-    stderr = tally.spread / (math.sqrt(count - 1) if count > 1 else np.nan)
-    deviations = xp.maximum(tally.highest - mean[None], mean[None] - tally.lowest)
+    mean, stderr = _mean_and_error(tally, count, streams)
+    above = tally.highest.reshape(-1, mean.size) - mean[None]
+    below = mean[None] - tally.lowest.reshape(-1, mean.size)
+    # One tail only: the bounded side of a skewed f would pass for the foot of a heavy tail.
+    tail = xp.maximum(xp.where((above.max(axis=0) >= below.max(axis=0))[None], above, below), 0.0)
     # Under the ideal proposal the terms differ only by rounding, whose tail means nothing.
-    constant = deviations.max(axis=0) <= 256 * epsilon() * xp.abs(mean)
+    constant = tail.max(axis=0) <= 256 * epsilon() * xp.abs(mean)
     undefined, too_few = tally.num_undefined > 0, count < diagnostics.FEWEST_EFFECTIVE_DRAWS
-    k = diagnostics.heaviest_tail(xp.where(constant[None] | undefined | too_few, 0.0, deviations))
+    k = diagnostics.heaviest_tail(xp.where(constant[None] | undefined | too_few, 0.0, tail))
 
     # An event that no draw hit, or none missed, could still have a probability near 1 / count.
     is_event = np.concatenate(
@@ -236,7 +271,7 @@ def _conclude(
         *diagnostics.integrand_checks(k, max(count, diagnostics.FEWEST_EFFECTIVE_DRAWS), advice),
         problem(
             undefined,
-            "f·w is NaN or infinite at {count:,.0f} draws. Check f, and the parameters of the "
+            "f·w is NaN or infinite at {count:,.0f} or more draws. Check f, and the parameters of the "
             "distributions.",
             count=tally.num_undefined,
         ),
@@ -255,6 +290,21 @@ def _conclude(
             "An event held at every draw or at none, so its error is given as 1 / num_samples.",
         ),
     )
+    if streams > 1:  # every scrambling may hit an event equally often, and still be one hit out
+        stderr = xp.where(is_event & (not weighted), xp.maximum(stderr, 1 / count), stderr)
     stderr = xp.where(certain, 1 / count, stderr)
     cost = xp.asarray(num_probes + (count if count < 2**30 else float(count)))
-    return Estimate(from_columns(mean, like), from_columns(stderr, like), cost, checks)
+    value, error = from_columns(mean, like), from_columns(stderr, like)
+    return Estimate(value, error, cost, checks, num_replicates=streams if streams > 1 else None)
+
+
+def _mean_and_error(tally: Tally, count: int, streams: int) -> tuple[Array, Array]:
+    xp = namespace(tally)
+    means = tally.mean + xp.where(xp.isfinite(tally.remainder), tally.remainder, 0.0)
+    if streams == 1:
+        return means, tally.spread / (math.sqrt(count - 1) if count > 1 else np.nan)
+    means = means.reshape(streams, -1)
+    mean, scale = means.mean(axis=0), xp.abs(means).max(axis=0)
+    # Scaled, since squares of tiny means underflow. Sobol points can be as good as rounding.
+    spread = (means / xp.where(scale > 0, scale, 1.0)[None]).std(axis=0, ddof=1)
+    return mean, scale * xp.hypot(spread / math.sqrt(streams), epsilon())

@@ -5,11 +5,22 @@ grouped into calls or spread over devices.
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from mcjax._core.arrays import Array, PyTree
+from mcjax._core.mesh import map_over_mesh
+
+T = TypeVar("T")
 
 _SMALLEST_BLOCK = 2**7
 _MOST_ENTRIES = 2**21
 _SECONDS_PER_CALL = 0.2
+_LONGEST_UNTIMED_SPAN = 32
 
 
 def block_size_for(entries_per_draw: int, largest: int = 2**12) -> int:
@@ -18,15 +29,33 @@ def block_size_for(entries_per_draw: int, largest: int = 2**12) -> int:
     return 1 << (size.bit_length() - 1)
 
 
-def timed_spans(num_blocks: int) -> Iterator[tuple[int, int]]:
-    """Ranges of blocks that each take the caller a fraction of a second.
+def fold_blocks(
+    make: Callable[[Array], PyTree],
+    absorb: Callable[[T, PyTree], T],
+    state: T,
+    first: Array,
+    count: int,
+    mesh: Mesh | None,
+) -> T:
+    """`absorb` the blocks `make(first)`, `make(first + 1)`, ... in order, wherever they are made."""
+    if count == 1 and mesh is None:
+        return absorb(state, make(first))
+    blocks = map_over_mesh(make, first + jnp.arange(count, dtype=jnp.int32), mesh)
+    return jax.lax.scan(lambda carried, block: (absorb(carried, block), None), state, blocks)[0]
+
+
+def timed_spans(count: int, mesh: Mesh | None) -> Iterator[tuple[int, int]]:
+    """Ranges that cover `range(count)`, and each take the caller a fraction of a second.
 
     Compiled code cannot be interrupted, so an eager run returns to Python between them.
     The caller must wait for each range's result before asking for the next.
     """
     first, length = 0, 1
-    while first < num_blocks:
-        last, started = min(first + length, num_blocks), time.perf_counter()
+    while first < count:
+        last, started = min(first + length, count), time.perf_counter()
         yield first, last
         speedup = _SECONDS_PER_CALL / max(time.perf_counter() - started, 1e-6)
-        first, length = last, max(1, int(length * min(speedup, 32)))
+        if mesh is not None and mesh.is_multi_process:  # all must make the same calls
+            first, length = last, min(2 * length, _LONGEST_UNTIMED_SPAN)
+        else:
+            first, length = last, max(1, int(length * min(speedup, 32)))

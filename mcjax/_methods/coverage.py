@@ -18,6 +18,7 @@ from mcjax._results.verdict import Check, note, problem
 
 _OVERSHOOTS = (1e-3, 1e-2, 0.1, 1.0, 10.0)  # in units of the draws' range
 _MOST_COORDINATES = 32
+_PROBE_DRAWS = 256
 _NEGLIGIBLE = 1e-5  # of the highest density seen
 
 
@@ -66,3 +67,13 @@ def probe_coverage(
             ratio=ratio,
         ),
     ), len(probes)
+
+
+def probe_from_proposal(
+    key: jax.Array, log_density: Callable[[PyTree], Array], proposal: Joint
+) -> tuple[tuple[Check, ...], int]:
+    """`probe_coverage` for a method that does not keep its proposals."""
+    draws = jax.lax.stop_gradient(proposal.sample(key, (_PROBE_DRAWS,)))
+    values = map_in_chunks(log_density, draws)
+    checks, num_probes = probe_coverage(log_density, proposal, draws, values)
+    return checks, num_probes + _PROBE_DRAWS

@@ -20,7 +20,7 @@ from mcjax._core.arrays import Array, PyTree, float_dtype, is_traced, matmul, to
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.closures import Pinned
 from mcjax._core.records import record, static
-from mcjax._core.space import Space, is_real
+from mcjax._core.space import Space
 from mcjax._core.target import Target, as_draw, as_target, check_inside, masked_log_density
 from mcjax._core.validation import as_count, as_key
 from mcjax._distributions.joint import Joint, draw_shapes
@@ -132,14 +132,6 @@ def tune_proposal(
     return announce(TunedProposal(params, family(params), variance, checks))
 
 
-def transformed_coordinates(space: Space) -> Array:
-    """Which entries of an unconstrained vector are on a log or logit scale."""
-    return np.repeat(
-        [not is_real(constraint) for constraint in space.constraints],
-        [int(np.prod(shape)) for shape in space.free_shapes],
-    )
-
-
 class _Survey(NamedTuple):
     """What one batch of draws says about the current parameters."""
 
@@ -196,7 +188,7 @@ class _Aim:
 
     def natural_gradient(self, survey: _Survey) -> Array:
         """The gradient in the metric of the Fisher information, no longer than a safe step."""
-        metric = survey.fisher + _DAMPING * np.diag(transformed_coordinates(self.space))
+        metric = survey.fisher + _DAMPING * np.diag(self.space.is_transformed)
         unit = jnp.where(jnp.diagonal(metric) > 0, jnp.diagonal(metric) ** -0.5, 0.0)
         scaled = metric * jnp.outer(unit, unit) + 1e-4 * jnp.eye(len(unit))
         direction = unit * jnp.linalg.solve(scaled, unit * survey.gradient)

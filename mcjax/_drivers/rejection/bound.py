@@ -19,7 +19,6 @@ from mcjax._distributions.supports import space_of
 from mcjax._methods.accept_reject import rounding_of_ratio
 from mcjax._methods.adaptation import draw_unconstrained
 from mcjax._methods.newton import Objective, maximize
-from mcjax._methods.tuning import transformed_coordinates
 from mcjax._results.verdict import Check, literal, problem
 
 _PILOT_DRAWS = 2048
@@ -102,7 +101,7 @@ def judge(
     # A ratio that levels off reaches its limit, near enough, long before the end of a ray.
     level = pool.z[pool.ratios >= highest - _RISE / 10]
     top = level[np.argmin(np.abs((level - centre) / width).max(axis=1))]
-    is_transformed = transformed_coordinates(space)
+    is_transformed = space.is_transformed
     reach = np.where(is_transformed, np.maximum(_FAR_TRANSFORMED, 8 * width), _FAR_SCALES * width)
     beside = top + np.array([1e-6, 3e-5, 1e-3])[:, None] * width
     inward, *away = ratio.values(np.vstack([centre + (top - centre) / 4, beside]))

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from mcjax._core.arrays import (
     Array,
@@ -15,6 +16,7 @@ from mcjax._core.arrays import (
     to_host,
     under_trace,
 )
+from mcjax._core.mesh import as_mesh, local, num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
 from mcjax._core.records import replace
@@ -33,9 +35,8 @@ from mcjax._distributions.univariate import finite
 from mcjax._drivers.rejection.bound import Envelope, find_bound
 from mcjax._drivers.rejection.envelope import build_envelope
 from mcjax._methods.accept_reject import Counts, Request, as_samples, run_blocks
-from mcjax._methods.averaging import probe_from_proposal
 from mcjax._methods.blocks import timed_spans
-from mcjax._methods.coverage import may_miss
+from mcjax._methods.coverage import may_miss, probe_from_proposal
 from mcjax._results.samples import Origin, Samples
 from mcjax._results.verdict import Check, announce, note
 
@@ -51,6 +52,7 @@ def rejection_sample(
     proposal: Any = None,
     log_bound: Any = None,
     max_proposals: int | None = None,
+    mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Samples:
     """Exact, independent draws from a target, with the acceptance rate and the evidence.
@@ -72,6 +74,7 @@ def rejection_sample(
             many starts. With this and `proposal`, the call runs under `jit` and `vmap`.
         max_proposals: The budget, rounded up to whole blocks. By default 100 for each draw,
             and at least some tens of seconds' worth.
+        mesh: Devices to spread the proposals over. The draws do not depend on them.
         progress: Whether to show a progress bar; by default, on long interactive runs.
 
     Returns:
@@ -91,7 +94,7 @@ def rejection_sample(
         max_proposals = as_count("max_proposals", max_proposals, minimum=count)
     check_fits_in_memory(f"Storing {count:,} draws", count * (2 * target.space.dim + 4), "fewer")
     check_inside("init", target.space, target.init)
-    request = Request.of(target, count, max_proposals)
+    request = Request.of(target, count, max_proposals, as_mesh(mesh), log_bound is None)
     if proposal is not None:
         proposal = without_strata(Joint.of("proposal", proposal, like=target.init))
     if log_bound is None:
@@ -108,7 +111,7 @@ def rejection_sample(
             )
         else:
             envelope = Envelope(proposal, log_bound, (), 0)
-            draws, counts = _run(sampling_key, target, envelope, request, bar, strict=False)
+            draws, counts = _run(sampling_key, target, envelope, request, bar)
     if not under_trace() and counts.num_accepted == 0:
         check_data(target, float(log_density_at(target, target.init)))
 
@@ -137,31 +140,24 @@ def _as_bound(log_bound: Any, proposal: Joint | None) -> Array:
 
 
 def _run(
-    key: jax.Array,
-    target: Target,
-    envelope: Envelope,
-    request: Request,
-    bar: Progress,
-    strict: bool,
+    key: jax.Array, target: Target, envelope: Envelope, request: Request, bar: Progress
 ) -> tuple[PyTree, Counts]:
-    """Sample under one bound. If `strict`, stop soon after it is violated."""
+    """Sample under one bound, until the request closes."""
     run = functools.partial(run_blocks, key, target, envelope.proposal, envelope.log_bound, request)
     state = request.nothing_yet(target)
     if under_trace():
         return run(state, request.max_blocks)
-    shown = 0
-    for _, last in timed_spans(int(request.max_blocks)):
-        state = run(state, np.int32(last))
+    shown, per_round = 0, num_devices(request.mesh)
+    for _, last in timed_spans(-(-int(request.max_blocks) // per_round), request.mesh):
+        state = run(state, np.int32(last * per_round))
         counts = to_host(state[1])
         made = min(int(counts.num_accepted), request.count)
         bar.advance(made - shown)
         shown = made
-        if strict and counts.highest_ratio > envelope.log_bound:
-            bar.advance(-shown)
+        if counts.num_blocks < last * per_round or made == request.count:
             break
-        if counts.num_blocks < last or made == request.count:
-            break
-    return state
+    bar.advance(-shown * (shown < request.count))  # a restart begins from nothing
+    return local(state)
 
 
 def _search_and_run(
@@ -195,7 +191,7 @@ def _search_and_run(
         if log_bound == np.inf:
             return envelope, request.nothing_yet(target)
         bar.stage("Sampling")
-        state = _run(jax.random.fold_in(key, attempt), target, envelope, request, bar, strict=True)
+        state = _run(jax.random.fold_in(key, attempt), target, envelope, request, bar)
         counts = to_host(state[1])
         if not log_bound < counts.highest_ratio < np.inf:
             break

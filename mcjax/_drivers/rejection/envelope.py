@@ -15,9 +15,9 @@ from mcjax._core.arrays import Array, PyTree, invert_lower, logsumexp, to_device
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.records import record, replace, static
 from mcjax._core.target import Target
+from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.pushforward import Pushforward
-from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._drivers.budget import Budget
 from mcjax._drivers.importance_route import first_round
