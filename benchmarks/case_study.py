@@ -127,7 +127,8 @@ def _print_table(figures: dict, num_draws: int) -> None:
         f"\nMean squared errors. From {num_draws:,} draws the Gaussian's probability is "
         f"{gaussian['value']:.4e} ± {gaussian['stderr']:.1e}; the closed form is "
         f"{figures['closed_form']:.4e}. The true posterior's is {exact['value']:.3e} ± "
-        f"{exact['stderr']:.1e}, so the Gaussian's is {gaussian['value'] / exact['value']:.3g} times it."
+        f"{exact['stderr']:.1e}, so the Gaussian's is "
+        f"{gaussian['value'] / exact['value']:.3g} times it."
     )
 
 

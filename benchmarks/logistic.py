@@ -101,7 +101,7 @@ def run(quick: bool = False) -> dict:
     large = speed(2000, 20, 2000) if quick else speed(10_000, 50, peers.NUM_DRAWS)
     print(
         f"Breast cancer, 31 coefficients, by {real['route']}: means within "
-        f"{real['largest_gap_in_sds']:.3f} sd ({real['largest_gap_in_errors']:.1f} standard errors) "
+        f"{real['largest_gap_in_sds']:.3f} sd ({real['largest_gap_in_errors']:.1f} errors) "
         f"of NumPyro's NUTS, and sds within {real['largest_sd_mismatch']:.1%}. First calls took "
         f"{real['first_call_seconds']:.1f} s and {real['nuts_first_call_seconds']:.1f} s.\n"
     )

@@ -108,6 +108,8 @@ def test_the_logarithm_outlives_float32(float32):
 def test_an_event_finer_than_float32_is_unreliable(float32):
     with pytest.warns(mcjax.ReliabilityWarning, match="jax_enable_x64"):
         tail_probability(KEY, Normal(1e4, 0.01), identity, 1e4 + 0.05)
+    with pytest.warns(mcjax.ReliabilityWarning, match="jax_enable_x64"):
+        tail_probability(KEY, Normal(), jnp.tanh, 1 - 3e-7)
 
 
 def test_certain_event():

@@ -25,11 +25,11 @@ _MOST_ROUNDS, _ROUNDS_REMEMBERED = 12, 3
 
 
 class Batch(NamedTuple):
-    """The draws that hit the event, out of `count`."""
+    """The draws that hit the event, out of `num_draws`."""
 
     hits: Points
     log_weights: Array
-    count: int
+    num_draws: int
 
     @property
     def ess(self) -> float:
@@ -66,8 +66,8 @@ class CrossEntropy:
     def refine(self, rng: np.random.Generator, rtol: float) -> None:
         """Go on while a round is likely to save more draws than it costs."""
         event, variances = self._event, [np.inf, np.inf]
-        funds, size = event.remaining, event.lanes * 32 + 4 * event.dim
-        size += 24 * len(self._fitted.components)
+        funds = event.remaining
+        size = 32.0 * event.lanes + 4 * event.dim + 24 * len(self._fitted.components)
         for _ in range(_MOST_ROUNDS):
             count = event.batch(min(size, funds / 8))
             if count == 0 or event.remaining - count < funds / 2:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -161,7 +161,7 @@ def _marginals(model: Model, z: Array) -> Array:
     """The log-density of each separate entry of z, Jacobian included; zero for the others."""
     space, pieces, start = model.space, [], 0
     leaves = zip(
-        _per_leaf(model.density, model.draw_at(z)[0]),
+        _per_leaf(cast(Joint, model.density), model.draw_at(z)[0]),
         space.constraints,
         space.free_shapes,
         strict=True,

@@ -31,7 +31,7 @@ class Tally:
     def add(self, batch: Batch) -> None:
         if self.log_weights.size * batch.hits.u.shape[1] < MOST_ENTRIES_KEPT:
             self._kept.append(batch)
-        self.count += batch.count
+        self.count += batch.num_draws
         self.log_weights = np.concatenate([self.log_weights, batch.log_weights])
 
     @property
@@ -84,7 +84,9 @@ def estimate(rng: np.random.Generator, event: Event, findings: Findings, rtol: f
         *_witness_checks(findings, proposal, tally),
     )
     z = event.frame.to_free(kept.hits.u)[0]
-    return Outcome("importance sampling", tally.log_value, tally.error, z, kept.log_weights, checks)
+    margin = np.exp(normalize(kept.log_weights)) @ kept.hits.margin if kept.hits.size else np.inf
+    estimated = (tally.log_value, tally.error, z, kept.log_weights, checks)
+    return Outcome("importance sampling", *estimated, mean_margin=margin)
 
 
 def _sample(

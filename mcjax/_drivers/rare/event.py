@@ -194,7 +194,7 @@ class Event:
 
     def _run(self, program: Callable[[Model, Array], Array], z: Array, cost: int) -> Array:
         shape = (-(-len(z) // self.lanes), self.lanes, self.dim)
-        batches, results = np.resize(z.astype(float_dtype()), shape), []
+        batches, results = np.resize(z.astype(float_dtype()), shape), list[Array]()
         for start in range(0, len(batches), _BATCHES_IN_FLIGHT):
             pending = [program(self._placed, b) for b in batches[start:][:_BATCHES_IN_FLIGHT]]
             results += map(np.asarray, pending)

@@ -17,7 +17,6 @@ from mcjax._weights.pareto import normalize
 
 MOST_ENTRIES_KEPT = 2**23  # of the draws from inside the event
 LARGEST_USABLE_ERROR = 0.5 / FEWEST_EFFECTIVE_DRAWS**0.5  # beyond it the estimate is too skewed
-_COARSEST_ROUNDING = 0.25  # of an input's spread within the event
 
 
 class Outcome(NamedTuple):
@@ -28,6 +27,7 @@ class Outcome(NamedTuple):
     log_weights: Array  # theirs, up to a constant
     checks: tuple[Check, ...] = ()
     num_replicates: int | None = None
+    mean_margin: float = np.inf  # of the score over the threshold, within the event
 
     @classmethod
     def not_reached(cls, event: Event) -> "Outcome":
@@ -104,19 +104,18 @@ def _precision_checks(error: Array, rtol: float, log_value: Array) -> tuple[Chec
 
 
 def _resolution_check(event: Event, outcome: Outcome) -> Check:
-    """The score sees rounded draws, and an event can be finer than their spacing."""
+    """Inputs and scores are rounded, and an event can be finer than their spacing."""
     weights = np.exp(normalize(outcome.log_weights[:2000]))
-    space = event.space
-    x = as_columns(space.constrain(outcome.z[:2000])[0])
+    x = as_columns(event.space.constrain(outcome.z[:2000])[0])
     spread = np.sqrt(weights @ (x - weights @ x) ** 2)
-    spacing = epsilon() * (weights @ abs(x))
     # An entry that a constraint fixes has no spread, and a few draws show none.
-    fixed = (np.ptp(x, axis=0) == 0) & (x.shape[1] > space.dim)
-    coarseness = np.where(fixed | (weights.max() > 0.5), 0.0, spacing / spread).max()
+    unknown = (np.ptp(x, axis=0) == 0) & (x.shape[1] > event.dim) | (weights.max() > 0.5)
+    of_inputs = np.where(unknown, 0.0, weights @ abs(x) / spread).max()
+    coarseness = epsilon() * np.maximum(of_inputs, abs(event.threshold) / outcome.mean_margin)
     return problem(
-        coarseness > _COARSEST_ROUNDING,
-        f"Within the event, an input varies over only about {{steps:.1f}} steps of {float_dtype()}, "
-        f"so rounding decides which draws are inside. {precision_advice()}",
+        coarseness > np.clip(4 * outcome.error, 0.02, 0.25),  # the bias can reach half of it
+        "Within the event, the score or an input varies over only about {steps:.0f} steps of "
+        f"{float_dtype()}, so rounding decides which draws are inside. {precision_advice()}",
         steps=1 / coarseness,
     )
 
