@@ -23,6 +23,8 @@ T = TypeVar("T")
 
 def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
+    if len(trees) == 1 and type(trees[0]) is np.ndarray:  # the hot path of the drivers
+        return np
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
@@ -72,12 +74,10 @@ def to_host(tree: T) -> T:
 def to_device(tree: T) -> T:
     """The tree with its NumPy leaves as JAX arrays in the working precision."""
     leaves, structure = jax.tree.flatten(tree)
-    hosted = [i for i, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]
+    hosted = {id(leaf): leaf for leaf in leaves if isinstance(leaf, np.ndarray | np.generic)}
     with np.errstate(over="ignore"):
-        placed = jax.device_put([leaves[i] for i in hosted])
-    for i, leaf in zip(hosted, placed, strict=True):
-        leaves[i] = leaf
-    return structure.unflatten(leaves)
+        placed = dict(zip(hosted, jax.device_put(list(hosted.values())), strict=True))
+    return structure.unflatten(placed.get(id(leaf), leaf) for leaf in leaves)
 
 
 def on_host_if_concrete(function: Callable[P, T]) -> Callable[P, T]:

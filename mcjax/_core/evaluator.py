@@ -21,7 +21,7 @@ from mcjax._core.mesh import num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.target import Target, check_inside, check_start, free_log_density
 
-_MOST_HESSIANS_AT_ONCE = 16
+_MOST_HESSIANS_AT_ONCE = 8
 _CHUNKS_IN_FLIGHT = 64  # bounds the wait for an interrupt
 
 
@@ -104,7 +104,12 @@ class _Program:
     """A function of (target, one point), compiled in the background for a chunk of points."""
 
     def __init__(
-        self, function: Callable[..., PyTree], target: Target, chunk_size: int, mesh: Mesh | None
+        self,
+        function: Callable[..., PyTree],
+        target: Target,
+        chunk_size: int,
+        mesh: Mesh | None,
+        options: dict[str, Any],
     ) -> None:
         leaves, structure = jax.tree.flatten(target)
 
@@ -118,7 +123,7 @@ class _Program:
         points = jax.ShapeDtypeStruct((self.chunk_size, target.space.dim), float_dtype())
         # Lowering stays in this thread, which has the user's JAX settings.
         lowered = jax.jit(over_chunk, **shardings).lower(leaves, points)
-        self.compiled: Future[Any] = _compilers().submit(lowered.compile)
+        self.compiled: Future[Any] = _compilers().submit(_compile, lowered, options)
 
     def place(self, leaves: list[Array]) -> list[Array]:
         """The target's arrays, wherever the user has put them, on this program's devices."""
@@ -130,11 +135,26 @@ class _Program:
 class _Programs:
     def __init__(self, target: Target, mesh: Mesh | None) -> None:
         self.plan = plan_for(target)
-        self.values = _Program(free_log_density, target, chunk_size_for(self.plan.footprint), mesh)
-        at_once = _hessians_at_once(self.plan, target.space.dim)
+        footprint, dim = self.plan.footprint, target.space.dim
+        self.values = _Program(free_log_density, target, chunk_size_for(footprint), mesh, {})
+        # A small Hessian is hundreds of small operations, and threads only slow them down.
+        options = {"xla_cpu_multi_thread_eigen": False} if footprint * dim < 2**16 else {}
+        hessian = functools.partial(second_order, self.plan)
         self.derivatives = _Program(
-            functools.partial(second_order, self.plan), target, at_once, None
+            hessian, target, _hessians_at_once(self.plan, dim), None, options
         )
+
+
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    """Compile with the first set of options that this version of XLA knows."""
+    # Where XLA still has its older loop emitters, they compile 40% sooner and run as fast.
+    for known in (options | {"xla_cpu_use_fusion_emitters": False}, options):
+        try:
+            return lowered.compile(compiler_options=known)
+        except jax.errors.JaxRuntimeError as error:
+            if "No such compile option" not in str(error):
+                raise
+    return lowered.compile()
 
 
 @functools.lru_cache(maxsize=64)

@@ -82,21 +82,27 @@ def climb(evaluator: Evaluator, starts: Array, known: list[Peak], budget: Budget
     if starts.shape[1] > LARGE_DIMENSION:
         starts = np.stack([_lead_in(evaluator, start) for start in starts])
     reserve = budget.remaining // 2  # for sampling
-    steps = 0
+    steps, deadline = 0, _SCOUT_STEPS
     centres = np.array([peak.position for peak in known])
     whiteners = invert_lower(np.array([peak.factor for peak in known])) if known else None
 
     def abandon(ascent: Ascent) -> Array:
-        nonlocal steps
+        nonlocal steps, deadline
         steps += 1
+        # Starts that are still far down long after most have arrived are crawling along a flat.
+        arrived = ascent.done & np.isfinite(ascent.decrement)
+        if 2 * arrived.sum() >= np.isfinite(ascent.decrement).sum() > 1:
+            deadline = min(deadline, steps + max(steps // 3, 3))
         best = max([ascent.value.max(), *(peak.value for peak in known)])
-        stop = (budget.remaining <= reserve) | ((steps > _SCOUT_STEPS) & (ascent.value < best))
+        near_a_mode = ascent.concave & (ascent.value + ascent.decrement > best - _NEGLIGIBLE)
+        overdue = np.where(near_a_mode, steps > _SCOUT_STEPS, steps > deadline)
+        stop = (budget.remaining <= reserve) | (overdue & (ascent.value < best))
         if whiteners is not None:
             offsets = whiteners @ (ascent.position.T[None] - centres[:, :, None])
             stop = stop | ((offsets**2).sum(axis=1) < 1).any(axis=0)
         return stop
 
-    ends = maximize(evaluator, starts, max_steps=_LEADER_STEPS, tolerance=1e-5, abandon=abandon)
+    ends = maximize(evaluator, starts, max_steps=_LEADER_STEPS, tolerance=1e-4, abandon=abandon)
     return _merge(evaluator, ends.select(np.isfinite(ends.decrement)), known)
 
 
@@ -156,7 +162,7 @@ def _starts_per_wave(evaluator: Evaluator) -> int:
     """More starts where they are cheap. In few dimensions they also cover more."""
     dim = evaluator.space.dim
     work = dim * (evaluator.plan.footprint + dim**2)
-    return 32 if work <= 2**9 else 16 if work <= 2**16 else 8
+    return 32 if work <= 2**8 else 16 if work <= 2**16 else 8
 
 
 def _spread(rng: np.random.Generator, scales: tuple, count: int, dim: int) -> tuple[Array, Array]:

@@ -57,7 +57,7 @@ class Adapted(NamedTuple):
     def proposal(self) -> TMixture:
         """A rougher fit gets a stronger defence."""
         is_simple = self.is_excellent and self.mixture.dfs.min() >= lightest_df(self.mixture.dim)
-        return with_defence(self.mixture, 0.05 if is_simple else 0.15)
+        return with_defence(self.mixture, 1 / 16 if is_simple else 1 / 8)
 
 
 def weigh_points(evaluator: Evaluator, proposal: TMixture, z: Array) -> Round:

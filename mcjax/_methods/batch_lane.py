@@ -17,12 +17,12 @@ from mcjax._distributions.quasi import mixture_from_uniforms
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._methods.laplace_fit import STATIONARY_DECREMENT, principal_axes
 from mcjax._methods.mixture_fit import DEFENCE_DF, lightest_df, refit, with_defence
-from mcjax._methods.newton import maximize
+from mcjax._methods.newton import Ascent, maximize
 from mcjax._results.diagnostics import OUTSTANDING_WEIGHT, least_rounding, rounding_check
 from mcjax._results.samples import Origin, Samples, weigh
 from mcjax._weights.pareto import normalize
 
-_START_SCALES = np.array([0.0, 2.0, -2.0, 8.0])
+_START_SCALES = np.array([0.0, 3.0, -3.0])
 _RADII = np.geomspace(3, 300, 12)  # in standard deviations
 _EXPECTED_EFFICIENCY = 0.7
 
@@ -72,29 +72,41 @@ def sample_lane(key: jax.Array, target: Target, ess: int) -> tuple[Samples, Arra
 
 
 def _sole_mode(key: jax.Array, evaluator: TracedEvaluator) -> tuple[Array, Array, Array, Array]:
-    """The mode reached from `init`, its value and factor, and whether nothing hints at another."""
-    target = evaluator.target
-    space, dim = target.space, target.space.dim
-    noise = jax.random.normal(key, (8, dim))
-    noise /= jnp.linalg.norm(noise, axis=1, keepdims=True) / dim**0.5
-    offsets = _START_SCALES[:, None] * noise[np.array([0, 0, 0, 1])]
-    widest = np.where(space.is_transformed, 2.5, np.inf)[None]
-    starts = space.unconstrain(target.init)[None] + jnp.clip(offsets, -widest, widest)
-    ends = maximize(evaluator, starts, max_steps=30, tolerance=1e-3)
+    """The mode reached from `init`, its value and factor, and whether no other start beat it.
+
+    As in `infer`, one wave of starts spreads round `init`, and a second round the mode.
+    """
+    space = evaluator.target.space
+    noise = jax.random.normal(key, (6, space.dim))
+    widest = np.where(space.is_transformed, 2.0, np.inf)[None]
+    offsets = _START_SCALES[:, None] * noise[:1] / jnp.sqrt((noise[0] ** 2).mean())
+    starts = space.unconstrain(evaluator.target.init)[None] + jnp.clip(offsets, -widest, widest)
+
+    def wave(starts: Array, _: None) -> tuple[Array, Ascent]:  # scanned, to compile it once
+        ends = maximize(evaluator, starts, max_steps=25, tolerance=1e-3)
+        return _leads(evaluator, ends.select(0), noise[1:]), ends
+
+    waves = jax.lax.scan(wave, starts, length=2)[1]
+    ends = jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), waves)
     mode = ends.select(0)
     factor = triangular_factor(principal_axes(mode))
-
-    whitener = invert_lower(factor)
-    elsewhere = (matmul(ends.position - mode.position[None], whitener.T) ** 2).sum(axis=1) > 1
+    white = matmul(ends.position - mode.position[None], invert_lower(factor).T)
     smooth = ends.concave & (ends.decrement < STATIONARY_DECREMENT)
-    rival = elsewhere & (ends.value > mode.value - jnp.where(smooth, 30, 0))
+    rival = ((white**2).sum(axis=1) > 1) & (ends.value > mode.value - jnp.where(smooth, 30, 0))
+    return mode.position, mode.value, factor, smooth[0] & ~rival.any()
 
-    aligned = matmul(jnp.concatenate([jnp.ones((1, dim)), jnp.eye(dim)[:7]]), whitener.T)
-    directions = aligned if dim == 1 else jnp.concatenate([aligned, noise[2:]])
+
+def _leads(evaluator: TracedEvaluator, mode: Ascent, noise: Array) -> Array:
+    """Points along rays from the mode: where the density rises again, or else 7 sd out."""
+    dim, factor = noise.shape[1], triangular_factor(principal_axes(mode))
+    aligned = jnp.concatenate([jnp.ones((1, dim)), jnp.eye(dim)[:7]])
+    directions = matmul(aligned, invert_lower(factor).T)
+    directions = directions[:1] if dim == 1 else jnp.concatenate([noise, directions])
     directions = matmul(directions / jnp.linalg.norm(directions, axis=1, keepdims=True), factor.T)
-    rays = jnp.concatenate([directions, -directions])[:, None] * _RADII[None, :, None]
-    along = evaluator.values(mode.position[None] + rays.reshape(-1, dim)).reshape(len(rays), -1)
-    rises = jnp.isfinite(along[:, :-1]) & (
-        jnp.diff(along, axis=1) > 0.1 + 0.01 * jnp.abs(along[:, 1:] - mode.value)
-    )
-    return mode.position, mode.value, factor, smooth[0] & ~rival.any() & ~rises.any()
+    both_ways = jnp.stack([directions, -directions], axis=1).reshape(-1, 1, dim)
+    points = (mode.position[None, None] + both_ways * _RADII[None, :, None]).reshape(-1, dim)
+    values = evaluator.values(points).reshape(len(both_ways), -1)
+    rises = jnp.isfinite(values) & (jnp.diff(values, axis=1, prepend=jnp.inf) > 0.1)
+    fallback = jnp.where(np.arange(len(_RADII)) == 2, -1e30, -jnp.inf)[None]
+    scores = jnp.where(rises, values, fallback).astype(jnp.float32).ravel()
+    return points[jax.lax.top_k(scores, len(_START_SCALES))[1]]

@@ -68,7 +68,7 @@ def recentre(mixture: TMixture, previous: TMixture) -> TMixture:
     return replace(mixture, factors=matmul(mixture.factors, stretch))
 
 
-def with_defence(mixture: TMixture, share: float = 0.05) -> TMixture:
+def with_defence(mixture: TMixture, share: float = 1 / 16) -> TMixture:
     """The mixture made safe to draw from (Hesterberg, 1995).
 
     A wide, heavy-tailed component over the whole of it bounds the weights where the fit is
