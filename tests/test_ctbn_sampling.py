@@ -73,9 +73,9 @@ def trained():
     return ctbn.learn_acceptor(key(), MODEL, list(EVIDENCE.values()), HORIZON, num_paths=3000)
 
 
-def scrambled(method):
+def scrambled(method, model=MODEL):
     """An acceptor with random coefficients, which misjudges the odds about twofold."""
-    blank = _acceptor.untrained(MODEL, tabulate(MODEL), HORIZON, as_rule(method, None, 2.0))
+    blank = _acceptor.untrained(model, tabulate(model), HORIZON, as_rule(method, None, 2.0))
     noise = np.random.default_rng(0).normal(0, 0.2, blank.coefficients.shape)
     return ctbn.Acceptor(noise, blank.time_scales, blank._rule, blank._structure)
 
@@ -119,21 +119,18 @@ def test_literal_rejection_matches_exact_with_a_bad_acceptor(kind, float32):
 
 
 @pytest.mark.slow
-def test_the_papers_method_learns_and_matches_exact(precision):
-    records = list(EVIDENCE.values())
-    acceptor = ctbn.learn_acceptor(key(), MODEL, records, HORIZON, method="reject")
-    learned = [assert_matches_exact(record, acceptor=acceptor).ess for record in records]
-    base = ctbn.importance_sample(key(), MODEL, EVIDENCE["points"], HORIZON, 10_000)
-    assert learned[1] > 2 * base.ess
-
-
-def test_learning_helps_fivefold_when_a_variable_is_never_observed():
-    records = [partial_record(seed, MODEL, 12.0, ["B", "C"], 40) for seed in range(2)]
-    acceptor = ctbn.learn_acceptor(key(), MODEL, records[:1], 12.0, num_paths=250)
-    learned = assert_matches_exact(records[1], 4000, horizon=12.0, acceptor=acceptor)
-    with pytest.warns(mcjax.ReliabilityWarning):
-        base = ctbn.importance_sample(key(), MODEL, records[1], 12.0, 4000)
-    assert learned.ess > 5 * base.ess
+@pytest.mark.parametrize("method", ["choose", "reject"])
+@pytest.mark.filterwarnings("ignore::mcjax.ReliabilityWarning")
+def test_learning_helps_fivefold_when_a_variable_is_never_observed(method, float32):
+    horizon = 8.0
+    record, *training = [partial_record(seed, MODEL, horizon, ["B", "C"], 40) for seed in range(21)]
+    acceptor = ctbn.learn_acceptor(key(), MODEL, training, horizon, method=method)
+    learned = assert_matches_exact(record, horizon=horizon, acceptor=acceptor)
+    base, forecast_alone = (
+        ctbn.importance_sample(key(), MODEL, record, horizon, 10_000, acceptor=other)
+        for other in (None, jax.tree.map(np.zeros_like, acceptor))
+    )
+    assert learned.ess > max(5 * base.ess, forecast_alone.ess)
     assert "learn_acceptor" in base.notes[-1]
 
 
@@ -281,11 +278,12 @@ def test_the_kernel_lowers_for_cuda(method, float32):
     jax.export.export(lowered, platforms=["cuda"])(key())
 
 
+@pytest.mark.slow
 def test_entry_points_survive_strict_mode(float32, strict):
-    record = EVIDENCE["partial"]
-    ctbn.simulate(key(), MODEL, HORIZON, 1000)
-    acceptor = ctbn.learn_acceptor(key(), MODEL, [record], HORIZON, method="reject", num_paths=300)
-    ctbn.importance_sample(key(), MODEL, record, HORIZON, 1000, acceptor=acceptor, resample=True)
+    model, record = ctbn.strong_cycle(1), [(0.01, "X1", 0)]
+    ctbn.simulate(key(), model, 0.02, 1000)
+    acceptor = ctbn.learn_acceptor(key(), model, [record], 0.02, method="reject")
+    ctbn.importance_sample(key(), model, record, 0.02, 1000, acceptor=acceptor, resample=True)
 
 
 def test_mistakes_in_the_call_are_named():
@@ -305,7 +303,7 @@ def test_mistakes_in_the_call_are_named():
 def test_fifty_variables_match_exact_on_the_ancestors_of_the_evidence(float32):
     evidence = [(0.3, "V1", 1), (0.8, "V2", 0), Observed("V0", 1, 0.5, 0.7), (1.0, "V1", 0)]
     model, truth = chain(50), ctbn.exact(chain(4), evidence, 1.0)
-    for acceptor in None, ctbn.learn_acceptor(key(), model, [evidence], 1.0, num_paths=200):
+    for acceptor in None, scrambled("choose", model):
         result = ctbn.importance_sample(key(), model, evidence, 1.0, 2000, acceptor=acceptor)
         for query in lambda p: p.log_evidence, lambda p: p.time_in("V3", 1):
             assert abs(query(result).value - query(truth).value) < 4 * query(result).stderr

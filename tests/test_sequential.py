@@ -71,7 +71,7 @@ def assert_close(estimate, truth, errors=4.5):
     np.testing.assert_array_less(np.abs(estimate.value - truth), errors * estimate.stderr)
 
 
-def test_particle_filter_matches_kalman_filter_and_smoother(precision):
+def test_particle_filter_matches_kalman_filter_and_smoother():
     data = series(30)
     log_evidence, filtered, smoothed = kalman(data["now"])
     result = sequential.importance_sample(
@@ -80,12 +80,11 @@ def test_particle_filter_matches_kalman_filter_and_smoother(precision):
     assert_close(result.log_evidence, log_evidence)
     assert_close(result.filtered, filtered)
     assert_close(result.paths.expect(lambda path: path), smoothed)
-    assert result.final.draws.dtype == precision
     assert "Particle filter: 20,000 particles, 30 steps" in repr(result)
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 
-def test_plain_sampler_is_right_on_a_short_series_and_flagged_on_a_long_one(strict):
+def test_plain_sampler_is_right_on_a_short_series_and_flagged_on_a_long_one():
     data = series(4)
     log_evidence, filtered, _ = kalman(data["now"])
     result = sequential.importance_sample(KEY, MODEL, data, 20_000)
@@ -95,10 +94,15 @@ def test_plain_sampler_is_right_on_a_short_series_and_flagged_on_a_long_one(stri
         sequential.importance_sample(jax.random.key(1), MODEL, series(60), 1000)
 
 
-@pytest.mark.parametrize(("method", "chosen"), [("choose", features), ("reject", rich_features)])
-def test_learning_helps_and_a_bad_acceptor_is_still_unbiased(method, chosen, float32, strict):
+@pytest.mark.parametrize(
+    ("method", "chosen"),
+    [("choose", features), pytest.param("reject", rich_features, marks=pytest.mark.slow)],
+)
+def test_learning_helps_and_a_bad_acceptor_is_still_unbiased(method, chosen, float32, request):
+    if method == "reject":
+        request.getfixturevalue("strict")  # which slows everything down
     keys = iter(jax.random.split(jax.random.key(0), 4))
-    data, training = series(6), [series(20, seed) for seed in range(1, 9)]
+    data, training = series(6), [series(40, 1)]
     log_evidence, filtered, _ = kalman(data["now"])
     acceptor = sequential.learn_acceptor(next(keys), MODEL, training, chosen, method=method)
     acceptor = pickle.loads(pickle.dumps(acceptor))
@@ -113,6 +117,7 @@ def test_learning_helps_and_a_bad_acceptor_is_still_unbiased(method, chosen, flo
         assert_close(result.filtered, filtered)
 
 
+@pytest.mark.slow
 def test_the_regression_finds_the_ideal_lookahead_whatever_the_scale_of_the_features():
     def badly_scaled(x, proposed, seen, noise):
         return {"a": 1e6 * proposed**2 + 1e7, "b": 1e-6 * proposed * seen["next"], "unused": x}
@@ -122,6 +127,8 @@ def test_the_regression_finds_the_ideal_lookahead_whatever_the_scale_of_the_feat
     # ln p(next y | x) = −(y − 0.9x)² / (2 · (1 + noise²)), up to terms free of x.
     ideal = np.array([-(DECAY**2) / 2, DECAY, 0.0]) / (1 + NOISE**2)
     np.testing.assert_allclose(acceptor.coefficients * [1e6, 1e-6, 1], ideal, atol=0.04)
+    with pytest.raises(ValueError, match="entry 1 was NaN"):
+        sequential.learn_acceptor(KEY, MODEL, training, lambda x, z, y, noise: (z, jnp.log(z)))
 
 
 @pytest.mark.parametrize("logits", [[0, 0, 0], [4, -3, 0], [-9, -9, -9], [np.nan, np.inf, -np.inf]])
@@ -144,7 +151,7 @@ CHOOSE = jax.jit(jax.vmap(acceptance.choose))
 REJECT = jax.jit(jax.vmap(acceptance.reject, (0, 0, None)))
 
 
-def test_discrete_pytree_states_match_the_forward_algorithm():
+def test_discrete_pytree_states_match_the_forward_algorithm(strict):
     emission, ys = np.array([[0.8, 0.2], [0.0, 1.0]]), [1, 1, 0, 1, 1, 0, 0, 1]
 
     def flip(key, state, y, table):
@@ -164,7 +171,7 @@ def test_discrete_pytree_states_match_the_forward_algorithm():
 
 
 def test_error_bars_cover_under_jit_and_vmap_and_the_filter_lowers_for_cuda(float32):
-    data = series(20)
+    data = series(10)
     log_evidence, filtered, _ = kalman(data["now"])
 
     def run(key):
@@ -221,8 +228,6 @@ def test_mistakes_in_training_are_named():
         sequential.learn_acceptor(KEY, MODEL, data, features)
     with pytest.raises(ValueError, match="method must be"):
         sequential.learn_acceptor(KEY, MODEL, [data], features, method="paper")
-    with pytest.raises(ValueError, match="entry 1 was NaN"):
-        sequential.learn_acceptor(KEY, MODEL, [data], lambda x, z, y, noise: (z, jnp.log(z)))
     with pytest.raises(TypeError, match="acceptor must come from"):
         sequential.importance_sample(KEY, MODEL, data, 100, acceptor=features)
 

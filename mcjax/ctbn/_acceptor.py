@@ -27,7 +27,7 @@ from mcjax.ctbn._steps import DEPTH, NUM_KINDS, Race, Situation, Step
 
 _MOST_RELATIVES = 6
 _NUM_TIME_SCALES = 4
-_MOST_SLOTS = 2**15  # beyond this, indicators share coefficients.
+_MOST_SLOTS = 2**15  # beyond this, indicators share coefficients
 
 
 @record
@@ -107,7 +107,7 @@ def untrained(model: Network, tables: Tables, horizon: float, rule: Rule) -> Acc
     count, width = tables.initial.shape
     pairs = DEPTH * count * min(count, _MOST_RELATIVES) * width**2
     slots = min((pairs + len(tables.rates)) * NUM_KINDS * width, _MOST_SLOTS)
-    slots = 1 << (slots - 1).bit_length()
+    slots = 1 << (slots - 1).bit_length()  # so that wrapping round is a mask, not a division
     time_scales = np.geomspace(shortest, longest, _NUM_TIME_SCALES)
     return Acceptor(np.zeros((slots, _NUM_TIME_SCALES)), time_scales, rule, _structure(model))
 

@@ -93,10 +93,8 @@ class ExactPosterior(Judged):
         """The expected time that a variable spends in a state."""
         from scipy import sparse
 
-        there = self._states[variable_index(self.model, name)] == state_index(
-            self.model, name, state
-        )
-        reward = sparse.diags_array(there.astype(np.float64))
+        i, value = variable_index(self.model, name), state_index(self.model, name, state)
+        reward = sparse.diags_array((self._states[i] == value).astype(np.float64))
         return self._ratio(*self._accumulate(reward, np.ones(len(self._schedule.held), bool)))
 
     def num_jumps(self, name: str) -> Estimate:

@@ -105,18 +105,14 @@ def advance(
     def step_all(carry: tuple[Walker, Move, Array]) -> tuple[Walker, Move, Array]:
         walkers, moves, count = carry
         walkers, move = jax.vmap(step_one)(_uniforms(key, count, (size, *shape)), walkers)
-        return (
-            walkers,
-            jax.tree.map(lambda log, new: log.at[count].set(new), moves, move),
-            count + 1,
-        )
+        moves = jax.tree.map(lambda log, new: log.at[count].set(new), moves, move)
+        return walkers, moves, count + 1
 
     def is_busy(carry: tuple[Walker, Move, Array]) -> Array:
-        active = carry[0].is_active(stop, max_steps).sum()
-        return (2 * active > walkers.is_active(stop, max_steps).sum()) & (
-            carry[2] < _STEPS_PER_CALL
-        )
+        walkers, _, count = carry
+        return (walkers.is_active(stop, max_steps).sum() > half) & (count < _STEPS_PER_CALL)
 
+    half = walkers.is_active(stop, max_steps).sum() // 2
     blank = jax.tree.map(lambda x: jnp.full((_STEPS_PER_CALL, size), x), _no_move())
     return jax.lax.while_loop(is_busy, step_all, (walkers, blank, jnp.int32(0)))
 
@@ -140,13 +136,12 @@ def _take_step(u: Array, course: Course, walker: Walker) -> tuple[Walker, Move]:
         alive=log_weight > -jnp.inf,
     )
     instant = ~stays & (step.remaining == walker.remaining)
-    return moved, Move(
-        step.variable, step.value, walker.segment, step.remaining, log_weight, instant
-    )
+    move = Move(step.variable, step.value, walker.segment, step.remaining, log_weight, instant)
+    return moved, move
 
 
 def _uniforms(key: jax.Array, counter: Array, shape: tuple[int, ...]) -> Array:
-    # On a CPU one long vector is made many times faster than an array with short rows.
+    # One long vector suits a CPU better than an array with short rows, or a key for each path.
     return jax.random.uniform(jax.random.fold_in(key, counter), (math.prod(shape),)).reshape(shape)
 
 

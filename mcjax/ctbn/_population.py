@@ -26,7 +26,7 @@ from mcjax.ctbn._network import Network, sizes, tabulate
 from mcjax.ctbn._paths import JumpList, Paths
 from mcjax.ctbn._steps import STAY, look_ahead
 
-_FEWEST_SEGMENTS = 256  # tables are padded to this, or to a power of four times it
+_FEWEST_SEGMENTS = 256  # to which short records are padded
 _DEFAULT_STEPS, _DEFAULT_STEPS_IN_ALL = 10_000, 10_000_000
 _MOST_INSTANT_JUMPS = 0.01
 
@@ -50,7 +50,7 @@ class Population:
             max_steps = num_segments + max(_DEFAULT_STEPS, _DEFAULT_STEPS_IN_ALL // count)
         if chunk_size is None:
             chunk_size = chunk_size_for(num_variables * (4 if guide is None else 16))
-            chunk_size = min(chunk_size, 4 ** -(-(count - 1).bit_length() // 2))
+            chunk_size = min(chunk_size, _bucket(count))
         self._max_steps = min(as_count("max_steps", max_steps), 2**31 - 1)
         self._chunk_size = as_count("chunk_size", chunk_size)
         self._model, self._schedule = model, schedule
@@ -158,10 +158,13 @@ class Population:
         )
 
 
+def _bucket(size: int) -> int:
+    """The next power of four, so that similar sizes share compiled code."""
+    return 4 ** (((size - 1).bit_length() + 1) // 2)
+
+
 def _plan_course(model: Network, schedule: Schedule, guide: Guide | None) -> Course:
-    length = _FEWEST_SEGMENTS
-    while length <= len(schedule.held):
-        length *= 4
+    length = _bucket(max(len(schedule.held) + 1, _FEWEST_SEGMENTS))
     padded = jax.tree.map(
         lambda table: np.resize(table, (length, *table.shape[1:])),
         look_ahead(schedule, max(sizes(model))),

@@ -27,6 +27,7 @@ NUM_KINDS = 3  # of observation: a state, the end of a hold, and a jump out of t
 # A variable with less chance than this of moving in time is left free. That ends the endless
 # run of forced jumps of one that cannot reach its target, and keeps F clear of underflow.
 _HOPELESS = 1e-25
+_TINY = float(np.finfo(np.float32).tiny)
 
 
 class Outlook(NamedTuple):
@@ -157,7 +158,7 @@ class Race:
         lead = pick(self.leads, u[0])
         # What is left of u[0] sets the leading clock, so stratifying it stratifies the time.
         passed = jnp.where(clocks < lead, self.leads, 0.0).sum()
-        spare = (u[0] * self.leads.sum() - passed) / jnp.maximum(self.leads[lead], _HOPELESS**1.4)
+        spare = (u[0] * self.leads.sum() - passed) / jnp.maximum(self.leads[lead], _TINY)
         levels = jnp.where(clocks == lead, spare * self.within, u[3:] * self.truncation)
         running = (clocks >= lead) & (self.rates > 0)
         delays = -jnp.log1p(-jnp.clip(levels, 0.0, almost_one)) / jnp.where(

@@ -1,9 +1,10 @@
 """Training an acceptor: finding posterior steps to tell apart from the base sampler's."""
 
 import functools
+import itertools
 import math
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,27 +16,21 @@ from mcjax._core.randomness import host_generator
 from mcjax._core.records import replace
 from mcjax._core.validation import as_count, as_key, refuse_trace
 from mcjax._methods.acceptance import GROUP_SIZE, as_rule, fit
+from mcjax._results.verdict import announce
 from mcjax._weights.pareto import normalize
 from mcjax.ctbn._acceptor import Acceptor, Guide, as_guide, untrained
 from mcjax.ctbn._evidence import UNKNOWN, Jump, Observed, Schedule, as_horizon, as_schedule
-from mcjax.ctbn._network import Network, Tables, as_network, sizes, tabulate
-from mcjax.ctbn._paths import JumpList, Paths
+from mcjax.ctbn._network import Network, Tables, as_network, tabulate
+from mcjax.ctbn._paths import Paths
 from mcjax.ctbn._population import Population
+from mcjax.ctbn._replay import Steps, observe, steps_of
 from mcjax.ctbn._sampling import UNTRACED
-from mcjax.ctbn._steps import STAY, Race, Situation, Step, look_ahead, noise_size
+from mcjax.ctbn._steps import STAY, Race, noise_size
 
 _MOST_STEPS, _MOST_ENTRIES = 2**18, 2**22  # kept for training; entries are steps × variables
 _FEWEST_PATHS_PER_RECORD = 16  # local weights are compared within a record
 _LONGEST_WINDOW = 8
 _BATCH_SIZE = 4096
-
-
-class Steps(NamedTuple):
-    """Steps, each with the situation in which it was taken."""
-
-    situation: Situation
-    step: Step
-    segment: Array
 
 
 def learn_acceptor(
@@ -49,6 +44,7 @@ def learn_acceptor(
     num_candidates: int | None = None,
     alpha: float = 2.0,
     window: int | None = None,
+    max_steps: int | None = None,
     progress: bool | None = None,
 ) -> Acceptor:
     """Learn which steps lead to the evidence, after Weiss, Natarajan and Page.
@@ -72,6 +68,7 @@ def learn_acceptor(
         alpha: For "reject", the envelope constant α.
         window: For "reject", how many observation times a local weight spans. By default,
             about as many as it takes to observe each variable once.
+        max_steps: The step limit of the training paths, as in `importance_sample`.
         progress: Whether to show a progress bar; by default, on long interactive runs.
 
     Example:
@@ -92,16 +89,23 @@ def learn_acceptor(
     window = None if window is None else as_count("window", window)
     schedules = [as_schedule(model, record, horizon) for record in _records(evidence_lists)]
     path_key, host_key = jax.random.split(key)
+    keys = (jax.random.fold_in(path_key, index) for index in itertools.count())
     rng, tables = host_generator(host_key), tabulate(model)
     acceptor = untrained(model, tables, horizon, rule)
     shared = to_device(tables), as_guide(acceptor, model)
 
     with Progress(progress, unit="steps") as bar:
+
+        def sample(schedule: Schedule, count: int) -> Paths:
+            population = Population(next(keys), model, schedule, count, max_steps=max_steps)
+            population.advance_to(len(schedule.held), bar)
+            return announce(population.paths())
+
         bar.stage("Sampling training paths")
         if method == "choose":
-            batches = _simulated_steps(path_key, model, schedules, count, bar)
+            batches = _simulated_steps(sample, schedules, count)
         else:
-            batches = _weighted_steps(path_key, model, schedules, count, window, bar)
+            batches = _weighted_steps(sample, shared[0], schedules, count, window)
         most = min(_MOST_STEPS, _MOST_ENTRIES // len(model.names))
         steps, weights = _concatenate(
             _thinned(rng, batch, math.ceil(most * share)) for batch, share in batches
@@ -138,34 +142,26 @@ def _logits(coefficients: Array, shared: tuple[Tables, Guide], example: tuple) -
 
 
 def _simulated_steps(
-    key: jax.Array, model: Network, patterns: list[Schedule], count: int, bar: Progress
+    sample: Callable[[Schedule, int], Paths], patterns: list[Schedule], count: int
 ) -> Iterator[tuple[tuple[Steps, np.ndarray], float]]:
     """Each simulated path's steps and weights, and its share of the training set."""
-    blank = Schedule.blank(patterns[0].times[[0, -1]], len(model.names))
-    population = Population(key, model, blank, count)
-    population.advance_to(1, bar)
-    for index, path in enumerate(population.paths()):
-        steps = _steps_of(path, _observe(path, patterns[index % len(patterns)]))
+    blank = Schedule.blank(patterns[0].times[[0, -1]], patterns[0].held.shape[1])
+    for path, pattern in zip(sample(blank, count), itertools.cycle(patterns), strict=False):
+        steps = steps_of(path, observe(path, pattern))
         yield (steps, np.ones(len(steps.segment))), 1 / count
 
 
 def _weighted_steps(
-    key: jax.Array,
-    model: Network,
+    sample: Callable[[Schedule, int], Paths],
+    tables: Tables,
     schedules: list[Schedule],
     count: int,
     window: int | None,
-    bar: Progress,
 ) -> Iterator[tuple[tuple[Steps, np.ndarray], float]]:
     """The same for the base sampler's paths on each record, with their local weights."""
     schedules = schedules[: count // _FEWEST_PATHS_PER_RECORD]
-    tables = to_device(tabulate(model))
-    for index, schedule in enumerate(schedules):
-        population = Population(
-            jax.random.fold_in(key, index), model, schedule, count // len(schedules)
-        )
-        population.advance_to(len(schedule.held), bar)
-        by_path = [_steps_of(path, schedule) for path in population.paths()]
+    for schedule in schedules:
+        by_path = [steps_of(path, schedule) for path in sample(schedule, count // len(schedules))]
         steps, lengths = _concatenate(by_path), [len(part.segment) for part in by_path]
         owners = np.repeat(np.arange(len(lengths)), lengths)
         weights = _local_weights(tables, steps, owners, window or _default_window(schedule))
@@ -188,12 +184,13 @@ def _local_weights(tables: Tables, steps: Steps, owners: np.ndarray, window: int
     places = owners * num_segments + steps.segment
     ends = np.searchsorted(places, np.minimum(places + window, (owners + 1) * num_segments))
 
-    def over_window(values: np.ndarray) -> np.ndarray:
+    def sum_from(starts: np.ndarray, values: np.ndarray) -> np.ndarray:
         totals = np.append(0, np.cumsum(values))
-        return totals[ends] - totals[:-1]
+        return totals[ends] - totals[starts]
 
-    local = over_window(np.where(is_dead, 0.0, increments))
-    local[over_window(is_dead) > 0] = -np.inf
+    local = sum_from(np.arange(count), np.where(is_dead, 0.0, increments))
+    # A path stops when it dies, so what seem to be its later steps were never sampled.
+    local[sum_from(np.searchsorted(owners, owners), is_dead) > 0] = -np.inf
     # A factor common to a segment leaves the odds alone, and lets surprising evidence count.
     weights = np.empty(count)
     order = np.argsort(steps.segment, kind="stable")
@@ -209,61 +206,6 @@ def _log_weights(tables: Tables, steps: Steps) -> Array:
     race = Race(tables, steps.situation)
     arrival = jnp.where(steps.step.variable == STAY, race.log_arrival(), 0.0)
     return race.log_weight(steps.step) + arrival
-
-
-def _observe(path: Paths, pattern: Schedule) -> Schedule:
-    """What would be recorded of one path, by someone who looks when and where `pattern` does.
-
-    A variable watched over an interval shows any jumps that it makes there. An observed jump
-    is matched by the same variable's jump nearest in time.
-    """
-    jumps = path._jumps
-    segments = np.minimum(pattern.segment_at(jumps.time), len(pattern.held) - 1)
-    shown = pattern.held[segments, jumps.variable]
-    for b, i in np.argwhere(pattern.before != pattern.after):
-        if (own := np.flatnonzero(jumps.variable == i)).size:
-            shown[own[np.argmin(np.abs(jumps.time[own] - pattern.times[b]))]] = True
-
-    times = np.union1d(pattern.times, jumps.time[shown])
-    held = pattern.held[pattern.segment_at(times[:-1])]
-    seen = np.pad(held, ((0, 1), (0, 0)))
-    seen[np.searchsorted(times, pattern.times)] |= pattern.before != UNKNOWN
-    seen[np.searchsorted(times, jumps.time[shown]), jumps.variable[shown]] = True
-    states = _states_along(path._initial[0], jumps)
-    before, after = (
-        np.where(seen, states[np.searchsorted(jumps.time, times, side)], UNKNOWN)
-        for side in ("left", "right")
-    )
-    return Schedule(times, before, after, held)
-
-
-def _steps_of(path: Paths, schedule: Schedule) -> Steps:
-    """The steps by which the base sampler would have made one path."""
-    jumps, times = path._jumps, schedule.times
-    unseen = jumps.select(~np.isin(jumps.time, times))
-    num_stays = len(times) - 1
-    ends = np.concatenate([unseen.time, times[1:]])
-    order = np.argsort(ends, kind="stable")
-    ends = ends[order]
-    starts = np.append(0.0, ends[:-1])
-    segments = np.searchsorted(times, ends) - 1
-    variables = np.append(unseen.variable, np.full(num_stays, STAY, np.int32))[order]
-    values = np.append(unseen.value, np.zeros(num_stays, np.int32))[order]
-
-    states = _states_along(path._initial[0], jumps)[np.searchsorted(jumps.time, starts, "right")]
-    ahead = _select(look_ahead(schedule, max(sizes(path.model))), segments)
-    closes = times[segments + 1]
-    situation = Situation(states, closes - starts, ahead)
-    return Steps(situation, Step(variables, values, closes - ends), segments)
-
-
-def _states_along(initial: np.ndarray, jumps: JumpList) -> np.ndarray:
-    """The joint state at the start, and after each jump of one path."""
-    count = len(jumps.time)
-    latest = np.zeros((count + 1, len(initial)), int)
-    latest[np.arange(count) + 1, jumps.variable] = np.arange(count) + 1
-    latest = np.maximum.accumulate(latest)
-    return np.where(latest > 0, np.append(0, jumps.value)[latest], initial).astype(np.int32)
 
 
 def _thinned(rng: np.random.Generator, batch: tuple[Steps, np.ndarray], most: int) -> Any:

@@ -1,0 +1,74 @@
+"""Reading a finished path as a record, and as the steps that the base sampler would take."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcjax._core.arrays import Array
+from mcjax.ctbn._evidence import UNKNOWN, Schedule
+from mcjax.ctbn._network import sizes
+from mcjax.ctbn._paths import JumpList, Paths
+from mcjax.ctbn._steps import STAY, Outlook, Situation, Step, look_ahead
+
+
+class Steps(NamedTuple):
+    """Steps, each with the situation in which it was taken."""
+
+    situation: Situation
+    step: Step
+    segment: Array
+
+
+def observe(path: Paths, pattern: Schedule) -> Schedule:
+    """What would be recorded of one path, by someone who looks when and where `pattern` does.
+
+    A variable watched over an interval shows any jumps that it makes there. An observed jump
+    is matched by the same variable's jump nearest in time.
+    """
+    jumps = path._jumps
+    segments = np.minimum(pattern.segment_at(jumps.time), len(pattern.held) - 1)
+    shown = pattern.held[segments, jumps.variable]
+    for b, i in np.argwhere(pattern.before != pattern.after):
+        if (own := np.flatnonzero(jumps.variable == i)).size:
+            shown[own[np.argmin(np.abs(jumps.time[own] - pattern.times[b]))]] = True
+
+    times = np.union1d(pattern.times, jumps.time[shown])
+    held = pattern.held[pattern.segment_at(times[:-1])]
+    seen = np.pad(held, ((0, 1), (0, 0)))
+    seen[np.searchsorted(times, pattern.times)] |= pattern.before != UNKNOWN
+    seen[np.searchsorted(times, jumps.time[shown]), jumps.variable[shown]] = True
+    states = _states_along(path._initial[0], jumps)
+    before, after = (
+        np.where(seen, states[np.searchsorted(jumps.time, times, side)], UNKNOWN)
+        for side in ("left", "right")
+    )
+    return Schedule(times, before, after, held)
+
+
+def steps_of(path: Paths, schedule: Schedule) -> Steps:
+    """The steps by which the base sampler would have made one path."""
+    jumps, times = path._jumps, schedule.times
+    unseen = jumps.select(~np.isin(jumps.time, times))
+    num_stays = len(times) - 1
+    ends = np.concatenate([unseen.time, times[1:]])
+    order = np.argsort(ends, kind="stable")
+    ends = ends[order]
+    starts = np.append(0.0, ends[:-1])
+    segments = np.searchsorted(times, ends) - 1
+    variables = np.append(unseen.variable, np.full(num_stays, STAY, np.int32))[order]
+    values = np.append(unseen.value, np.zeros(num_stays, np.int32))[order]
+
+    states = _states_along(path._initial[0], jumps)[np.searchsorted(jumps.time, starts, "right")]
+    ahead = Outlook(*(table[segments] for table in look_ahead(schedule, max(sizes(path.model)))))
+    closes = times[segments + 1]
+    situation = Situation(states, closes - starts, ahead)
+    return Steps(situation, Step(variables, values, closes - ends), segments)
+
+
+def _states_along(initial: np.ndarray, jumps: JumpList) -> np.ndarray:
+    """The joint state at the start, and after each jump of one path."""
+    count = len(jumps.time)
+    latest = np.zeros((count + 1, len(initial)), int)
+    latest[np.arange(count) + 1, jumps.variable] = np.arange(count) + 1
+    latest = np.maximum.accumulate(latest)
+    return np.where(latest > 0, np.append(0, jumps.value)[latest], initial).astype(np.int32)
