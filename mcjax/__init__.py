@@ -1,6 +1,6 @@
 """Monte Carlo inference on JAX: posteriors, evidence and rare events, each with a verdict."""
 
-from mcjax import constraints, ctbn, distributions, glm, sequential
+from mcjax import constraints, ctbn, distributions, glm, plot, sequential
 from mcjax._core.target import Target
 from mcjax._drivers.batch import infer_many
 from mcjax._drivers.inference import infer
@@ -37,6 +37,7 @@ __all__ = [
     "infer_many",
     "inverse_cdf",
     "laplace",
+    "plot",
     "psis",
     "rejection_sample",
     "sequential",

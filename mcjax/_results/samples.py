@@ -23,7 +23,7 @@ from mcjax._core.chunks import map_once
 from mcjax._core.records import record, replace, static
 from mcjax._core.space import as_columns, from_columns
 from mcjax._core.validation import as_count, as_key, require
-from mcjax._results import diagnostics
+from mcjax._results import arviz_export, diagnostics
 from mcjax._results.estimate import Estimate
 from mcjax._results.summary import Summary, summarize
 from mcjax._results.verdict import Check, Judged, announce, note, problem, warn
@@ -151,6 +151,14 @@ class Samples(Judged):
                 "of a batch with jax.tree.map(lambda a: a[i], samples)."
             )
         return summarize(self, self._origin.names)
+
+    def to_arviz(self) -> Any:
+        """The result as ArviZ data, whose `to_netcdf` is the way to store it.
+
+        ArviZ ignores weights, so `posterior` holds resampled draws. The originals are in the
+        groups `weighted_draws` and `weights`, and the evidence and the verdict in `attrs`.
+        """
+        return arviz_export.to_arviz(self, self._origin.names)
 
     def __repr__(self) -> str:
         if is_traced(self) or getattr(self.weights, "ndim", None) != 1:

@@ -1,0 +1,134 @@
+"""`Samples` as ArviZ data, which is how results are stored.
+
+ArviZ ignores weights, so `posterior` holds resampled draws, and the weighted ones go in groups
+of their own. The layout, given in docs/recipes.md, is a promise to everyone who has stored a
+file: add to it freely, but raise `FORMAT_VERSION` if a name or a meaning has to change.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mcjax._core.arrays import is_traced
+from mcjax._core.space import leaf_names
+from mcjax._weights import resampling
+
+FORMAT_VERSION = 1
+_NUM_CHAINS = 4  # ArviZ's diagnostics need several
+
+
+class _Variable(NamedTuple):
+    """One leaf of the draws, with the names and the labels of its own axes."""
+
+    name: str
+    dims: tuple[str, ...]
+    values: np.ndarray
+    coords: dict[str, Any]
+
+
+def to_arviz(samples: Any, labels: tuple[str, ...] | None) -> Any:
+    """An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` under 1.x."""
+    try:
+        import arviz
+        import xarray
+    except ImportError as error:
+        raise ImportError(
+            'to_arviz needs ArviZ. In a clone of mcjax, run: pip install ".[arviz]"'
+        ) from error
+    if is_traced(samples) or samples.weights.ndim > 1:
+        raise TypeError(
+            "to_arviz needs one concrete result. Return it from jit first, and pick one lane "
+            "of a batch with jax.tree.map(lambda a: a[i], samples)."
+        )
+    weights = np.asarray(samples.weights)
+    sources = _as_chains(weights.astype(np.float64), samples.num_replicates or 1)
+    variables, attributes = _variables(samples.draws, labels), _attributes(samples)
+    by_chain = {"chain": np.arange(len(sources)), "draw": np.arange(sources.shape[1])}
+    by_sample = {"sample": np.arange(weights.size)}
+
+    def draws_at(rows: np.ndarray, axes: dict[str, np.ndarray]) -> Any:
+        return xarray.Dataset(
+            {v.name: ((*axes, *v.dims), v.values[rows]) for v in variables},
+            axes | {name: coord for v in variables for name, coord in v.coords.items()},
+        )
+
+    columns = {"weight": weights, "log_weight": np.asarray(samples.log_weights)}
+    groups = {
+        "posterior": draws_at(sources, by_chain).assign_attrs(attributes),
+        "sample_stats": xarray.Dataset({"source": (tuple(by_chain), sources)}, by_chain),
+        "weighted_draws": draws_at(by_sample["sample"], by_sample),
+        "weights": xarray.Dataset({k: ("sample", v.copy()) for k, v in columns.items()}, by_sample),
+    }
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(attrs=attributes, **groups)
+    return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attributes), **groups})
+
+
+def _as_chains(weights: np.ndarray, num_replicates: int) -> np.ndarray:
+    """Indices (chain, draw) of equally weighted draws.
+
+    The copies of a draw stay side by side, and so do the draws of a replicate. ArviZ then sees
+    their dependence as autocorrelation, and its ESS and errors come out right; after a full
+    shuffle it would count every copy as new information.
+    """
+    num_live = int((weights > 0).sum())
+    if num_live == 0:
+        raise ValueError("No draw has a positive weight, so there is no posterior to export.")
+    rng = np.random.default_rng(0)  # the same result always gives the same file
+    order = rng.permuted(np.arange(weights.size).reshape(num_replicates, -1), axis=1).ravel()
+    num_chains = min(_NUM_CHAINS, num_live)
+    chosen = resampling.systematic(rng, weights[order], num_live - num_live % num_chains)
+    return order[chosen].reshape(num_chains, -1)
+
+
+def _variables(draws: Any, labels: tuple[str, ...] | None) -> list[_Variable]:
+    taken, variables, start = {"chain", "draw", "sample"}, [], 0
+
+    def claim(name: str) -> str:
+        """Variables and axes share one namespace, in which a slash would start a group."""
+        name = name.replace("/", "_") or "_"
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        return name
+
+    for name, leaf in zip(leaf_names(draws), jax.tree.leaves(draws), strict=True):
+        values = np.asarray(leaf)
+        shape, size = values.shape[1:], values[0].size
+        own = np.reshape(labels[start : start + size], shape) if labels else None
+        start += size
+        name = claim(name if own is None or shape else str(own))
+        dims = tuple(claim(f"{name}_dim_{axis}") for axis in range(len(shape)))
+        coords: dict[str, Any] = dict(zip(dims, map(np.arange, shape), strict=True))
+        if own is not None and shape:
+            coords[dims[0] if len(shape) == 1 else claim(f"{name}_label")] = (dims, own)
+        variables.append(_Variable(name, dims, values, coords))
+    return variables
+
+
+def _attributes(samples: Any) -> dict[str, str | int | float]:
+    """Numbers and strings alone: netCDF has no booleans or `None`, and mangles short lists."""
+    from mcjax import __version__
+
+    optional = {
+        "num_replicates": samples.num_replicates,
+        "acceptance_rate": samples.acceptance_rate,
+        "log_bound": samples.log_bound,
+    }
+    return {
+        "inference_library": "mcjax",
+        "inference_library_version": __version__,
+        "mcjax_format_version": FORMAT_VERSION,
+        "route": samples.route,
+        "reliable": int(samples.reliable),
+        "problems": "\n".join(samples.problems),
+        "notes": "\n".join(samples.notes),
+        "ess": float(samples.ess),
+        "pareto_k": float(samples.pareto_k),
+        "log_evidence": float(samples.log_evidence.value),
+        "log_evidence_stderr": float(samples.log_evidence.stderr),
+        "log_evidence_reliable": int(samples.log_evidence.reliable),
+        "num_evaluations": int(samples.num_evaluations),
+        **{name: np.asarray(value).item() for name, value in optional.items() if value is not None},
+    }

@@ -1,0 +1,111 @@
+"""Results as weighted columns on the host, and the densities of those columns."""
+
+import difflib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mcjax._core.arrays import is_traced, to_host
+from mcjax._core.space import as_columns, leaf_names
+from mcjax._methods.laplace_fit import LaplaceFit
+from mcjax._results.samples import Samples
+from mcjax._results.summary import parameter_names
+from mcjax._weights import averages, resampling
+
+_LAPLACE_ENTRIES = 10**7
+
+
+def as_samples(name: str, samples: Any) -> Samples:
+    """One result that has something to show, on the host."""
+    if not isinstance(samples, Samples):
+        raise TypeError(
+            f"{name} must be Samples, as from mcjax.infer, not {type(samples).__name__}."
+        )
+    if is_traced(samples) or samples.weights.ndim > 1:
+        raise TypeError(
+            f"{name} must be one concrete result. Return it from jit first, and pick one lane "
+            "of a batch with jax.tree.map(lambda a: a[i], samples)."
+        )
+    check_has_weight(samples)
+    return to_host(samples)
+
+
+def check_has_weight(result: Any) -> None:
+    if not (np.asarray(result.weights) > 0).any():
+        raise ValueError(f"There is nothing to plot. {' '.join(result.problems)}")
+
+
+def representatives(weights: np.ndarray, count: int) -> np.ndarray:
+    """Indices of draws to show one by one, chosen by weight, and the same at every call."""
+    return resampling.systematic(np.random.default_rng(0), weights, count)
+
+
+def choose_columns(samples: Samples, names: str | Sequence[str] | None) -> dict[int, str]:
+    """The label of each column named. The name of an array stands for all its entries."""
+    labels = parameter_names(samples.draws, samples._origin.names)
+    if names is None:
+        return dict(enumerate(labels))
+    sizes = [leaf[0].size for leaf in jax.tree.leaves(samples.draws)]
+    owners = np.repeat(leaf_names(samples.draws), sizes).tolist()
+    chosen: dict[int, str] = {}
+    for name in [names] if isinstance(names, str) else names:
+        source = labels if name in labels else owners
+        if name not in source:
+            close = difflib.get_close_matches(str(name), labels, n=1)
+            listed = ", ".join(labels[:8]) + ", ..." * (len(labels) > 8)
+            hint = f"Did you mean {close[0]!r}?" if close else f"There are {listed}."
+            raise ValueError(f"names holds {name!r}, which is not a parameter. {hint}")
+        chosen |= {i: labels[i] for i, other in enumerate(source) if other == name}
+    if not chosen:
+        raise ValueError("names is empty. Name a parameter, or pass None for all of them.")
+    return chosen
+
+
+class Cloud(NamedTuple):
+    """Weighted points."""
+
+    values: np.ndarray  # (points, columns)
+    weights: np.ndarray  # positive, with sum one
+
+    @classmethod
+    def of_samples(cls, samples: Samples, columns: list[int]) -> "Cloud":
+        live = samples.weights > 0
+        return cls(as_columns(samples.draws)[:, columns][live], samples.weights[live])
+
+    @classmethod
+    def of_laplace(cls, fit: Any, samples: Samples, columns: list[int]) -> "Cloud":
+        """Many draws, since a constraint can leave the Gaussian's marginals no closed form."""
+        if not isinstance(fit, LaplaceFit):
+            raise TypeError(f"laplace must come from mcjax.laplace, not be {type(fit).__name__}.")
+        drawn = jax.tree.map(lambda leaf: leaf.shape[1:], samples.draws)
+        if (fitted := jax.tree.map(np.shape, fit.mode)) != drawn:
+            raise ValueError(
+                f"laplace has a mode of shape {fitted}, but the draws have shape {drawn}. Fit it "
+                "to the same target."
+            )
+        fit = to_host(fit)
+        count = int(np.clip(_LAPLACE_ENTRIES // fit._loc.size, 10_000, 400_000))
+        noise = np.random.default_rng(0).standard_normal((count, fit._loc.size))
+        with np.errstate(all="ignore"):
+            draws = fit._space.constrain(fit._loc + noise @ fit._factor.T)[0]
+        return cls(as_columns(draws)[:, columns], np.full(count, 1 / count))
+
+    def span(self, column: int) -> tuple[float, float]:
+        """Nearly all the mass, unless heavy tails would then squeeze the bulk into a line."""
+        levels = np.array([0.0005, 0.025, 0.975, 0.9995])
+        ends = averages.quantiles(self.weights, self.values[:, [column]], levels)[:, 0]
+        bulk = ends[2] - ends[1]
+        low, high = ends[[0, 3]]
+        if high - low > 8 * bulk:
+            low, high = max(low, ends[1] - bulk / 2), min(high, ends[2] + bulk / 2)
+        margin = 0.0 if high > low else 0.01 * abs(low) or 0.5
+        return low - margin, high + margin
+
+    def density(self, columns: list[int], edges: list[np.ndarray], blur: float = 0.0) -> np.ndarray:
+        """A histogram on even bins, blurred over `blur` of them. Mass outside is not rescaled."""
+        from scipy.ndimage import gaussian_filter
+
+        masses, _ = np.histogramdd(self.values[:, columns], edges, weights=self.weights)
+        return gaussian_filter(masses, blur) / np.prod([side[1] - side[0] for side in edges])
