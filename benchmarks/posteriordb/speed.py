@@ -6,16 +6,14 @@ data are not timed. Compiled calls are the median of three.
 
 import argparse
 import json
-import os
 import statistics
-import subprocess
-import sys
 
 import jax
 
 import mcjax
 from benchmarks import peers
 from benchmarks.posteriordb.database import load
+from benchmarks.processes import in_fresh_process
 
 POSTERIORS = (
     "arK-arK",
@@ -47,23 +45,12 @@ def measure(sampler: str, name: str) -> list[dict]:
     return calls
 
 
-def _in_fresh_process(sampler: str, name: str) -> list[dict]:
-    settings = {
-        "JAX_ENABLE_COMPILATION_CACHE": "false",
-        "JAX_ENABLE_X64": str(jax.config.jax_enable_x64),
-        "JAX_PLATFORM_NAME": jax.default_backend(),
-    }
-    command = [sys.executable, "-m", __spec__.name, "--worker", sampler, name]
-    output = subprocess.check_output(command, env=os.environ | settings)
-    return json.loads(output.splitlines()[-1])
-
-
 def run(quick: bool = False) -> dict:
     print("| Posterior | First call | NumPyro | Ratio | Compiled | BlackJAX | Ratio |")
     print("|---" * 7 + "|")
     rows = {}
     for name in POSTERIORS[:1] if quick else POSTERIORS:
-        calls = {sampler: _in_fresh_process(sampler, name) for sampler in SAMPLERS}
+        calls = {sampler: in_fresh_process(__spec__.name, sampler, name) for sampler in SAMPLERS}
         pairs = {
             "first": (calls["mcjax"][:1], calls["numpyro"]),
             "compiled": (calls["mcjax"][1:], calls["blackjax"][1:]),

@@ -21,6 +21,8 @@ from mcjax._weights.pareto import normalize
 # Shares of the draws that a proposal keeps, ESS / S.
 _EXCELLENT, _GOOD = 0.75, 0.45
 _MOST_ROUNDS, _MOST_COMPONENTS, _LARGEST_ROUND = 30, 32, 16_384
+# Components gain less and cost more as the dimension grows, until SMC is the cheaper way.
+_MOST_MATRIX_ENTRIES = 4096
 
 
 class Round(NamedTuple):
@@ -144,7 +146,7 @@ def split(mixture: TMixture, z: Array, weights: Array) -> TMixture:
     a skewed tail, a bend or a funnel.
     """
     ess = 1 / max((weights**2).sum(), 1e-300)
-    room = _MOST_COMPONENTS - mixture.size
+    room = min(_MOST_COMPONENTS, _MOST_MATRIX_ENTRIES // mixture.dim**2) - mixture.size
     shares = np.exp(mixture.log_shares)
     chosen = [k for k in np.argsort(-shares) if ess * shares[k] > 8 * mixture.dim + 20]
     chosen = chosen[: max(room, 0)]

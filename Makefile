@@ -1,0 +1,43 @@
+# Each target sets up what it needs in a virtual environment of its own.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# Two processes, each with single-threaded BLAS, so that they do not fight over the cores.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+
+.PHONY: demo test test-slow lint docs check-package benchmarks
+
+demo: $(VENV)/.with-core
+	$(BIN)/python -m mcjax.demo
+
+test: $(VENV)/.with-test
+	$(PYTEST)
+
+test-slow: $(VENV)/.with-test $(VENV)/.with-notebooks
+	$(PYTEST) -m slow --dist load
+
+lint: $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.with-test
+	$(BIN)/python docs/build_reference.py
+
+check-package:
+	PYTHON=$(PYTHON) bash .ci/check-package
+
+benchmarks: $(VENV)/.with-benchmarks
+	$(BIN)/python -m benchmarks
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.with-core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
