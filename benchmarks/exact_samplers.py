@@ -3,6 +3,7 @@
 Run as `python -m benchmarks.exact_samplers`. Each sampler is timed through its ordinary call.
 Set-up is what the first call costs beyond a later one, compilation included; the second
 set-up is the time to the first draw for other parameters, which reuse the compiled code.
+Automatic rejection keeps nothing between calls, so its time per draw includes a second set-up.
 """
 
 import functools

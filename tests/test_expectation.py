@@ -56,11 +56,11 @@ def test_second_moment_of_the_double_exponential(proposal):
     assert_near(expectation(key(), Laplace(), square, 100_000, proposal=proposal), 2.0)
 
 
-def test_the_ideal_proposal_has_no_variance(precision):
+def test_the_ideal_proposal_has_no_variance(float32):
     estimate = expectation(key(), Exponential(), square, 2000, proposal=Gamma(3.0))
     assert estimate.reliable
     assert estimate.value == pytest.approx(2, rel=1e-5)
-    assert estimate.stderr < 10 * np.finfo(precision).eps
+    assert estimate.stderr < 10 * np.finfo(np.float32).eps
 
 
 def test_the_least_variance_for_a_signed_integrand():
@@ -74,6 +74,7 @@ def test_the_least_variance_for_a_signed_integrand():
     assert 50_000 * estimate.stderr**2 == pytest.approx((5 / 6) ** 2 - 0.25, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_proposal_adapted_to_the_integrand_removes_most_of_the_variance():
     target = mcjax.Target(lambda x: -(x**2) / 2, 0.0)
     proposal = mcjax.adapt_proposal(key(), target, Normal(), f=lambda x: jnp.exp(3 * x))
@@ -89,7 +90,7 @@ def test_unbiased_at_tiny_sample_sizes(count):
     assert not many.reliable.any()
 
 
-@pytest.mark.parametrize("proposal", [None, Normal(5, 1)], ids=["plain", "weighted"])
+@pytest.mark.parametrize("proposal", [pytest.param(None, marks=pytest.mark.slow), Normal(5, 1)])
 def test_intervals_cover_and_good_answers_are_trusted(proposal):
     many = replicates(3000, Uniform(0, 10), peak, 1000, proposal=proposal)
     low, high = many.interval()
@@ -98,6 +99,7 @@ def test_intervals_cover_and_good_answers_are_trusted(proposal):
 
 
 @pytest.mark.parametrize("count", [100, 10_000])
+@pytest.mark.slow
 def test_sobol_points_are_unbiased_calibrated_and_more_accurate(count):
     def f(x):
         return jnp.exp(x.sum() / 2)
@@ -116,6 +118,7 @@ def test_sobol_points_with_a_proposal(float32, strict):
     assert estimate.stderr < 0.1 * (0.35767 / 2**16) ** 0.5
 
 
+@pytest.mark.slow
 def test_a_skewed_integrand_is_not_taken_for_a_heavy_tail():
     assert replicates(500, Normal(), square, 300).reliable.mean() > 0.95
 

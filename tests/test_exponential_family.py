@@ -56,7 +56,12 @@ def test_discrete_densities_match_scipy():
     ("member", "threshold", "exact"),
     [
         (lambda: ExponentialFamily.exponential(np.ones(20)), 80, stats.gamma(20).sf(80)),
-        (lambda: ExponentialFamily.bernoulli([0.1] * 50), 29.5, stats.binom(50, 0.1).sf(29)),
+        pytest.param(
+            lambda: ExponentialFamily.bernoulli([0.1] * 50),
+            29.5,
+            stats.binom(50, 0.1).sf(29),
+            marks=pytest.mark.slow,
+        ),
         (lambda: ExponentialFamily.gaussian([0, 1], [3, 4]), 41, stats.norm.sf(8)),
     ],
     ids=["exponential", "bernoulli", "gaussian"],

@@ -85,6 +85,7 @@ def test_a_nan_lane_is_flagged_and_spares_the_others(float32, strict):
     np.testing.assert_allclose(np.std(lanes.draws, axis=1)[::2], [1, 2], rtol=4 / 10_000**0.5)
 
 
+@pytest.mark.slow
 def test_the_bound_under_the_prior_is_the_maximum_likelihood():
     def log_density(t):
         return jax.scipy.stats.beta.logpdf(t, 5, 3) + 13 * jnp.log(t) + 7 * jnp.log1p(-t)
@@ -157,6 +158,7 @@ def test_a_built_proposal_samples_a_gamma():
 
 
 @pytest.mark.parametrize("low", [6.0, 40.0])
+@pytest.mark.slow
 def test_a_built_proposal_samples_far_tails(low, float32):
     samples = rejection_sample(key(), Target(normal, low + 1, constraints=greater_than(low)), N)
     log_evidence = special.log_ndtr(-low) + np.log(2 * np.pi) / 2

@@ -40,6 +40,7 @@ def test_concentration_of_a_gamma_proposal_for_a_posterior_mean(strict):
     assert_least(tuned, variance, np.linspace(0.3, 1.9, 33))
 
 
+@pytest.mark.slow
 def test_concentration_of_a_beta_proposal_for_the_weights(float32):
     posterior = stats.beta(135, 73)  # twenty counts out of ten, with mean 6.5
     target = Target(lambda t: 134 * jnp.log(t) + 72 * jnp.log1p(-t), 0.5, constraints=unit_interval)
@@ -51,6 +52,7 @@ def test_concentration_of_a_beta_proposal_for_the_weights(float32):
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.05)], ids=["default", "adam"])
+@pytest.mark.slow
 def test_degrees_of_freedom_of_a_t(optimizer):
     options = {"f": jnp.square, "constraints": positive, "optimizer": optimizer}
     tuned = tune_proposal(key(), Laplace(), lambda df: StudentT(df, 0, 2), 10.0, **options)
@@ -63,6 +65,7 @@ def test_degrees_of_freedom_of_a_t(optimizer):
     assert pickle.loads(pickle.dumps(tuned)).proposal.df == tuned.params
 
 
+@pytest.mark.slow
 def test_parameters_on_any_scale_under_vmap():
     def tune(scale):
         init = {"loc": 490 * scale, "scale": 5 * scale}

@@ -59,6 +59,7 @@ def test_cdf_is_flat_outside_the_support():
         np.testing.assert_array_equal(distribution.cdf([-1, np.inf, np.nan]), [0, 1, np.nan])
 
 
+@pytest.mark.slow
 def test_solved_quantiles_have_the_reciprocal_density_as_slope(strict):
     u = np.array([0.1, 0.5, 0.9])
     for ours, theirs in ((dist.StudentT(3.0), stats.t(3)), (dist.Gamma(6.0), stats.gamma(6))):
@@ -66,6 +67,7 @@ def test_solved_quantiles_have_the_reciprocal_density_as_slope(strict):
         np.testing.assert_allclose(slopes, 1 / theirs.pdf(theirs.ppf(u)), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_gamma_draws_are_differentiable_in_the_concentration():
     def draws(a):
         return dist.Gamma(a, 2.0).sample(jax.random.key(0), (10_000,))
@@ -74,6 +76,7 @@ def test_gamma_draws_are_differentiable_in_the_concentration():
     assert abs(slopes.mean() - 0.5) < 4 * slopes.std() / 100
 
 
+@pytest.mark.slow
 def test_draws_keep_off_the_poles(float32):
     beta = dist.Beta(0.01, 0.01)
     log_prob = jax.jit(lambda key: beta.log_prob(beta.sample(key, (1000,))))(jax.random.key(0))

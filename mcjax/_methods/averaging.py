@@ -271,8 +271,8 @@ def _conclude(
         *diagnostics.integrand_checks(k, max(count, diagnostics.FEWEST_EFFECTIVE_DRAWS), advice),
         problem(
             undefined,
-            "f·w is NaN or infinite at {count:,.0f} or more draws. Check f, and the parameters of the "
-            "distributions.",
+            "f·w is NaN or infinite at {count:,.0f} or more draws. Check f, and the parameters "
+            "of the distributions.",
             count=tally.num_undefined,
         ),
         problem(

@@ -37,7 +37,7 @@ def fold_blocks(
     count: int,
     mesh: Mesh | None,
 ) -> T:
-    """`absorb` the blocks `make(first)`, `make(first + 1)`, ... in order, wherever they are made."""
+    """`absorb` `count` blocks in order from `make(first)`, wherever each is made."""
     if count == 1 and mesh is None:
         return absorb(state, make(first))
     blocks = map_over_mesh(make, first + jnp.arange(count, dtype=jnp.int32), mesh)

@@ -13,7 +13,7 @@ from mcjax._core.arrays import Array, epsilon, logsumexp
 from mcjax._drivers.inversion.line import Line, neighbour, rounded
 
 _DEGREE = 8
-_NODES = np.concatenate([[-1.0], legendre.Legendre.basis(_DEGREE).deriv().roots(), [1.0]])
+_NODES = np.concatenate([[-1.0], legendre.Legendre.basis(_DEGREE).deriv().roots().real, [1.0]])
 _FRACTIONS = (_NODES + 1) / 2
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, _DEGREE))
 _MOST_CELLS, _MOST_HALVINGS = 2**18, 128
