@@ -10,14 +10,13 @@ The paper compares plain sampling of the Laplace Gaussian with a t proposal. Thi
     python -m benchmarks.case_study
 """
 
-import functools
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 from scipy.special import expit, ndtr
 
 import mcjax
@@ -57,17 +56,29 @@ def score(beta: jax.Array) -> jax.Array:
     return -beta @ BASIS(FAR_POINT)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def repeated_estimates(key: jax.Array, gaussian: Any, proposal: Any, repeats: int) -> jax.Array:
-    """(repeats, sizes). Within a repeat, a larger sample extends the smaller ones."""
-    sizes = np.array(SAMPLE_SIZES)
+def repeated_estimates(
+    rng: np.random.Generator, depth: float, df: float, repeats: int
+) -> np.ndarray:
+    """(repeats, sizes), from a t proposal or, with infinite `df`, from the Gaussian itself.
 
-    def once(key: jax.Array) -> jax.Array:
-        beta = proposal.sample(key, (SAMPLE_SIZES[-1],))
-        weights = jnp.exp(gaussian.log_prob(beta) - proposal.log_prob(beta))
-        return jnp.cumsum(jnp.where(score(beta) > 0, weights, 0))[sizes - 1] / sizes
-
-    return jax.lax.map(once, jax.random.split(key, repeats))
+    In whitened coordinates the event is that the first one exceeds `depth`, and a weight
+    depends only on the radius, so the other six are drawn as one chi-square, and only for
+    the hits. Within a repeat, a larger sample extends the smaller ones.
+    """
+    sizes, dim = np.array(SAMPLE_SIZES), BASIS(FAR_POINT).size
+    normal, t = stats.multivariate_normal(np.zeros(dim)), stats.multivariate_t(np.zeros(dim), df=df)
+    estimates = np.empty((repeats, sizes.size))
+    for row in estimates:
+        first = rng.standard_normal(sizes[-1])
+        stretch = np.sqrt(df / rng.chisquare(df, sizes[-1])) if np.isfinite(df) else 1.0
+        hits, weights = np.flatnonzero(first * stretch > depth), np.zeros(sizes[-1])
+        weights[hits] = 1.0
+        if np.isfinite(df):
+            radii = stretch[hits] * np.sqrt(first[hits] ** 2 + rng.chisquare(dim - 1, hits.size))
+            points = radii[:, None] * np.eye(dim)[0]
+            weights[hits] = np.exp(normal.logpdf(points) - t.logpdf(points))
+        row[:] = weights.cumsum()[sizes - 1] / sizes
+    return estimates
 
 
 def adaptive_estimates(gaussian: Any, repeats: int) -> tuple[np.ndarray, np.ndarray]:
@@ -85,25 +96,25 @@ def run(quick: bool = False) -> dict:
     num_draws, repeats, adaptive_repeats = (10**6, 100, 5) if quick else (10**8, 3000, 100)
     first, second = experiments()
     gaussian, features = second.fit.normal(), BASIS(FAR_POINT)
-    keys = jax.random.split(jax.random.key(0), 6)
+    keys = jax.random.split(jax.random.key(0), 4)
 
     truth, seconds = timed(mcjax.expectation, keys[0], gaussian, lambda b: score(b) > 0, num_draws)
     spread = np.sqrt(features @ second.fit.covariance @ features)
-    closed_form = float(ndtr(float(score(second.fit.mode) / spread)))
+    depth, rng = -float(score(second.fit.mode) / spread), np.random.default_rng(0)
     adaptive, verdicts = adaptive_estimates(gaussian, adaptive_repeats)
     estimates = {
-        "plain sampling": repeated_estimates(keys[1], gaussian, gaussian, repeats),
-        "t proposal": repeated_estimates(keys[2], gaussian, second.fit.student_t(DF), repeats),
+        "plain sampling": repeated_estimates(rng, depth, np.inf, repeats),
+        "t proposal": repeated_estimates(rng, depth, DF, repeats),
         "tail_probability": adaptive,
     }
     errors = {
         name: ((np.asarray(values) - float(truth)) ** 2).mean(axis=0).tolist()
         for name, values in estimates.items()
     }
-    exact = glm.boundary_probability(keys[3], second.model, FAR_POINT, rtol=0.01)
+    exact = glm.boundary_probability(keys[1], second.model, FAR_POINT, rtol=0.01)
     figures = {
         "gaussian": {"value": float(truth), "stderr": float(truth.stderr), "seconds": seconds},
-        "closed_form": closed_form,
+        "closed_form": float(ndtr(-depth)),
         "posterior": {"value": float(exact), "stderr": float(exact.stderr)},
         "sample_sizes": list(SAMPLE_SIZES),
         "mean_squared_error": errors,
@@ -111,8 +122,8 @@ def run(quick: bool = False) -> dict:
     }
     _print_table(figures, num_draws)
     if not quick:
-        _draw_boundaries(keys[4], first, "The prior, learned from separable data", "prior")
-        _draw_boundaries(keys[5], second, "The Gaussian fit to the S-shaped data", "posterior")
+        _draw_boundaries(keys[2], first, "The prior, learned from separable data", "prior")
+        _draw_boundaries(keys[3], second, "The Gaussian fit to the S-shaped data", "posterior")
         _draw_errors(errors)
     return figures
 
