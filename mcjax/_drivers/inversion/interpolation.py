@@ -39,7 +39,7 @@ def tabulate(
         )
         split = _split_points(cells, left, right)
         rough = ~(error <= allowed).all(axis=0) & (left < split) & (split < right)
-        error = np.where(rough, error, np.minimum(error, tolerance)).max(axis=0)
+        error = np.minimum(error, np.where(rough, np.inf, tolerance)).max(axis=0)
         rough = affordable(rough, error, (halvings < _MOST_HALVINGS) * (_MOST_PIECES - num_pieces))
         worst = max(worst, error[~rough].max(initial=0.0))
         done.append([column[~rough] for column in (start, mass, left, right - left, shape[1:].T)])
