@@ -55,6 +55,13 @@ def surviving(log_weights: Array, num_islands: int) -> Array:
     return jax.vmap(averages.effective_sample_size)(blocks).sum()
 
 
+def levelled(log_weights: Array, num_islands: int) -> Array:
+    """Normalised log-weights under which every island that has any weight has the same."""
+    xp, blocks = namespace(log_weights), log_weights.reshape(num_islands, -1)
+    totals = logsumexp(blocks, keepdims=True)
+    return pareto.normalize((blocks - xp.where(xp.isfinite(totals), totals, 0.0)).ravel())
+
+
 def collapse_check(ess: Array, places: Array, place: str, num_islands: int | None) -> Check:
     """Resampling hides a collapse of the weights, so `ess` is watched at each of `places`."""
     worst = namespace(ess).argmin(ess)

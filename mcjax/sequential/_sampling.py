@@ -16,7 +16,7 @@ from mcjax._core.records import record, replace
 from mcjax._core.space import as_columns, from_columns
 from mcjax._core.validation import as_key, check_fits_in_memory
 from mcjax._methods import islands
-from mcjax._results.diagnostics import least_rounding, rounding_check
+from mcjax._results.diagnostics import least_rounding, rounding_check, weight_checks
 from mcjax._results.estimate import Estimate, format_with_error
 from mcjax._results.samples import Origin, Samples, weigh
 from mcjax._results.verdict import Check, Judged, announce, note, problem
@@ -198,8 +198,7 @@ def _run(
 def _filtered_mean(states: PyTree, log_weights: Array, num_islands: int | None) -> tuple:
     # Islands count equally. Their evidence drifts apart over a long series, while each one's
     # view of the present state stays as good as the others'.
-    blocks = jax.vmap(pareto.normalize)(log_weights.reshape(num_islands or 1, -1))
-    weights = jnp.exp(pareto.normalize(blocks.ravel()))
+    weights = jnp.exp(islands.levelled(log_weights, num_islands or 1))
     mean, deviations = averages.centre(weights, as_columns(states))
     stderr = averages.standard_error(weights, deviations, num_islands)
     return from_columns(mean, states), from_columns(stderr, states)
@@ -243,7 +242,7 @@ def _judge(
     if num_islands is not None:
         checks = (*checks, islands.agreement_check(log_weights, num_islands))
     origin = replace(origin, checks=checks)
-    final = weigh(states, log_weights, origin)
+    final = _weigh(states, log_weights, origin)
     filtered = Estimate(
         stages.mean,
         stages.stderr,
@@ -251,5 +250,17 @@ def _judge(
         final.checks if num_islands is None else along_the_way,
         num_replicates=num_islands,
     )
-    paths = None if paths is None else weigh(paths, log_weights, origin)
+    paths = None if paths is None else _weigh(paths, log_weights, origin)
     return Posterior(final, filtered, paths, stages.ess, final.checks)
+
+
+def _weigh(draws: PyTree, log_weights: Array, origin: Origin) -> Samples:
+    samples = weigh(draws, log_weights, origin)
+    if origin.num_replicates is None:
+        return samples
+    # An island a little ahead of the others would pass for a heavy tail. It has its own check.
+    levelled = islands.levelled(log_weights, origin.num_replicates)
+    k = pareto.pareto_k(levelled)
+    checks = (*origin.checks, *weight_checks(namespace(k).exp(levelled), samples.ess, k))
+    log_evidence = replace(samples.log_evidence, checks=checks)
+    return replace(samples, pareto_k=k, log_evidence=log_evidence, checks=checks)
