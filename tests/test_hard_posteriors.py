@@ -88,6 +88,7 @@ def test_a_start_reveals_a_mode_that_no_search_would():
         (lambda p: -((p["a"] + p["b"]) ** 2) / 2, {"a": 0.0, "b": 0.0}, None, "a - b"),
         (lambda p: -(p["a"] ** 2), {"a": 1.0, "unused": 0.0}, None, "unused"),
         (lambda x: -jnp.logaddexp(0, -x), 0.0, None, "x"),
+        (lambda x: -jnp.log(x), 1.0, constraints.positive, r"unconstrained\(x\)"),
         (
             lambda p: -(p["a"] ** 2),
             {"a": 1.0, "s": 1.0},
@@ -122,6 +123,12 @@ def test_rounding_that_matters_is_named(float32):
 def test_rounding_is_found_though_the_density_is_small(log_density, init, float32):
     with pytest.warns(mcjax.ReliabilityWarning, match="jax_enable_x64"):
         mcjax.infer(KEY, Target(log_density, init))
+
+
+def test_a_pole_too_sharp_for_the_precision_is_named(float32):
+    target = Target(lambda t: -0.85 * jnp.log1p(-t), 0.5, constraints=constraints.unit_interval)
+    with pytest.warns(mcjax.ReliabilityWarning, match="closer to a bound.*jax_enable_x64"):
+        mcjax.infer(KEY, target)
 
 
 def test_a_gradient_spoilt_by_where_is_explained():

@@ -112,7 +112,7 @@ def test_a_constant_moves_only_the_evidence():
         mcjax.infer(KEY, Target(skewed_pair, [0, 0], args=(constant, np.ones(2))))
         for constant in (0.0, -2000.0)
     )
-    assert shifted.log_evidence.value == pytest.approx(plain.log_evidence.value - 2000, abs=1e-7)
+    assert shifted.log_evidence.value == pytest.approx(float(plain.log_evidence) - 2000, abs=1e-7)
     np.testing.assert_allclose(shifted.draws, plain.draws, atol=1e-6)
     np.testing.assert_allclose(shifted.weights, plain.weights, rtol=1e-5, atol=1e-12)
 

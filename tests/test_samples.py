@@ -23,14 +23,22 @@ def given(draws, log_weights=0 * GRID, **origin):
 
 def test_the_table_reads_at_a_glance():
     samples = given(
-        {"beta": np.stack([1000 + 50 * GRID, GRID / 1000], 1), "group": {"sd": 3 + GRID}}
+        {
+            "beta": np.stack([1000 + 50 * GRID, (5 + 2 * GRID) / 1000], 1),
+            "group": {"sd": 3 + 2 * GRID},
+        }
     )
     assert repr(samples).splitlines() == [
         "Importance sampling: 4,000 draws, 4,000 evaluations",
         "",
-        "              mean        sd         5%       50%       95%      mcse",
-        "beta[0]     1000.0      50.0      917.8    1000.0    1082.2      0.79",
-        "beta[1]   0.00000   0.00100   -0.00164   0.00000   0.00164  0.000016",
+        "             mean       sd        5%      50%      95%      mcse",
+        "beta[0]    1000.0     50.0     917.8   1000.0   1082.2      0.79",
+        "beta[1]   0.00500  0.00200   0.00171  0.00500  0.00829  0.000032",
+        "group.sd     3.00     2.00     -0.29     3.00     6.29     0.032",
+        "",
+        "log evidence 0 ± 0",
+        "ESS 4,000",
+        "Reliable.",
     ]
 
 

@@ -38,6 +38,10 @@ class Constraint(abc.ABC):
             raise ValueError(f"{self} needs at least {self.event_dim} axes, not shape {shape}")
         return shape
 
+    def is_logarithmic(self, free_shape: Shape) -> np.ndarray:
+        """Which unconstrained entries are on a log or logit scale."""
+        return np.zeros(free_shape, bool)
+
 
 def _softplus(x: Array) -> Array:
     return namespace(x).logaddexp(x, 0.0)
@@ -100,6 +104,9 @@ class Interval(Constraint):
                 raise ValueError(f"a bound of shape {np.shape(bound)} does not fit shape {shape}")
         return shape
 
+    def is_logarithmic(self, free_shape: Shape) -> np.ndarray:
+        return np.full(free_shape, self.low is not None or self.high is not None)
+
     def __repr__(self) -> str:
         low, high = (_show(bound) for bound in (self.low, self.high))
         if self.high is None:
@@ -117,11 +124,12 @@ def _as_bound(bound: Any, absent: float) -> Array | None:
         return None
     if not np.all(np.isfinite(bound)):
         raise ValueError(f"A bound must be finite throughout or absent throughout, not {bound}.")
-    return bound
+    # A scalar, because JAX remembers an array's conversion even after the precision changes.
+    return bound[()]
 
 
 def _show(bound: Any) -> str:
-    is_number = isinstance(bound, np.ndarray) and bound.ndim == 0
+    is_number = getattr(bound, "shape", None) == () and not is_traced(bound)
     return f"{float(bound):g}" if is_number else str(bound)
 
 
@@ -154,6 +162,9 @@ class Simplex(Constraint):
     def free_shape(self, shape: Shape) -> Shape:
         return (*super().free_shape(shape)[:-1], shape[-1] - 1)
 
+    def is_logarithmic(self, free_shape: Shape) -> np.ndarray:
+        return np.ones(free_shape, bool)
+
     def __repr__(self) -> str:
         return "simplex"
 
@@ -184,6 +195,9 @@ class Ordered(Constraint):
         xp = namespace(x)
         first = xp.log(x[..., :1]) if self.positive else x[..., :1]
         return xp.concatenate([first, xp.log(xp.diff(x, axis=-1))], axis=-1)
+
+    def is_logarithmic(self, free_shape: Shape) -> np.ndarray:
+        return np.broadcast_to((np.arange(free_shape[-1]) > 0) | self.positive, free_shape)
 
     def __repr__(self) -> str:
         return "positive_ordered_vector" if self.positive else "ordered_vector"
@@ -226,6 +240,9 @@ class CorrCholesky(Constraint):
         if rows != columns:
             raise ValueError(f"{self} needs a square matrix, not shape {shape}")
         return (*batch, rows * (rows - 1) // 2)
+
+    def is_logarithmic(self, free_shape: Shape) -> np.ndarray:
+        return np.ones(free_shape, bool)
 
     def __repr__(self) -> str:
         return "corr_cholesky"

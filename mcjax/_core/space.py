@@ -50,9 +50,14 @@ class Space:
 
     @property
     def is_transformed(self) -> np.ndarray:
-        """Which entries of `z` are not on the natural scale."""
-        constrained = [not is_real(constraint) for constraint in self.constraints]
-        return np.repeat(constrained, [math.prod(shape) for shape in self.free_shapes])
+        """Which entries of `z` are on a log or logit scale."""
+        leaves = zip(self.constraints, self.free_shapes, strict=True)
+        return np.concatenate([c.is_logarithmic(shape).ravel() for c, shape in leaves])
+
+    @property
+    def widest_offsets(self) -> np.ndarray:
+        """How far to scatter starts in each entry of `z`: a log or logit scale soon saturates."""
+        return np.where(self.is_transformed, 3.0, np.inf)
 
     def constrain(self, z: Array) -> tuple[PyTree, Array]:
         """The draw at `z`, and the log-determinant of the map's Jacobian."""

@@ -23,7 +23,7 @@ from mcjax._drivers.population import (
     weigh_points,
 )
 from mcjax._methods.mixture_fit import refit
-from mcjax._methods.tempered_smc import broad_mixture
+from mcjax._methods.starting_mixtures import broad_mixture
 from mcjax._results.diagnostics import OUTSTANDING_WEIGHT
 from mcjax._weights.averages import centre
 from mcjax._weights.pareto import normalize, pareto_k

@@ -25,7 +25,12 @@ from mcjax._drivers.smc_route import NUM_REPLICATES, sample_by_smc
 from mcjax._drivers.terrain import measure_rounding
 from mcjax._methods.laplace_fit import check_hessian_fits, describe_direction
 from mcjax._methods.mixture_fit import with_defence
-from mcjax._results.diagnostics import ROUNDING_LIMIT, least_rounding, rounding_check
+from mcjax._results.diagnostics import (
+    ROUNDING_LIMIT,
+    least_rounding,
+    rounding_check,
+    saturation_check,
+)
 from mcjax._results.samples import Origin, Samples, weigh
 from mcjax._results.verdict import Check, announce, literal, note, problem
 
@@ -151,14 +156,15 @@ def solve(
     origin = Origin("importance sampling", 0, checks, evaluator.target.names, smooth=smooth)
 
     def finish(draws: Round, origin: Origin, rounding: float, *more: Check) -> Samples:
-        spent = evaluator.num_evaluations
+        spent, x = evaluator.num_evaluations, evaluator.space.constrain(draws.z)[0]
+        more = (*more, saturation_check(evaluator.space, x, draws.z, draws.weights))
         origin = replace(
             origin,
             num_evaluations=np.asarray(spent, int if spent < 2**31 else float),
             checks=(*checks, rounding_check(np.float64(rounding)), *more),
             evidence_error=np.float64(rounding),
         )
-        return weigh(evaluator.space.constrain(draws.z)[0], draws.log_weights, origin)
+        return weigh(x, draws.log_weights, origin)
 
     bar.stage("Importance sampling")
     initial, draws = first_round(rng, evaluator, modes, starts[0], budget)

@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, invert_lower, to_host, triangular_factor
+from mcjax._core.arrays import Array, float_dtype, invert_lower, to_host, triangular_factor
 from mcjax._core.evaluator import Evaluator
 from mcjax._drivers.budget import Budget
 from mcjax._drivers.rays import promising_starts
-from mcjax._drivers.terrain import Peak, survey, valley_between
+from mcjax._drivers.terrain import LOG_SCALE_REACH, Peak, survey, valley_between
 from mcjax._methods.laplace_fit import (
-    STATIONARY_DECREMENT,
     gradient_error,
     laplace_log_evidence,
     principal_axes,
@@ -27,7 +26,6 @@ from mcjax._methods.newton import Ascent, maximize
 
 _SCALES_ROUND_START = (1.0, 2.0, 10.0, 0.5, 100.0, 4.0, 30.0, 1.5)
 _SCALES_ROUND_MODE = (4.0, 16.0, 8.0, 100.0, 32.0, 2.5, 6.0, 11.0)
-_WIDEST_TRANSFORMED = 3.0  # a log or logit scale saturates further out
 _MOST_WAVES, _MOST_PEAKS, _MOST_IRREGULAR = 12, 128, 16
 _NEGLIGIBLE = 20.0  # nats of mass below the best peak
 _SCOUT_STEPS, _LEADER_STEPS = 40, 150
@@ -52,7 +50,7 @@ def find_modes(
 ) -> Modes:
     """Distinct peaks of the density. `starts` (n, dim) are the user's, `init` first."""
     count = _starts_per_wave(evaluator)
-    widest = np.where(evaluator.space.is_transformed, _WIDEST_TRANSFORMED, np.inf)
+    widest = evaluator.space.widest_offsets
     scales, noise = _spread(rng, _SCALES_ROUND_START, count - 1, starts.shape[1])
     scattered = starts[0] + np.minimum(scales, widest) * noise
     peaks = climb(evaluator, np.concatenate([starts, scattered]), [], budget)
@@ -102,13 +100,28 @@ def climb(evaluator: Evaluator, starts: Array, known: list[Peak], budget: Budget
             stop = stop | ((offsets**2).sum(axis=1) < 1).any(axis=0)
         return stop
 
-    ends = maximize(evaluator, starts, max_steps=_LEADER_STEPS, tolerance=1e-4, abandon=abandon)
+    ends = maximize(
+        _Walled(evaluator), starts, max_steps=_LEADER_STEPS, tolerance=1e-4, abandon=abandon
+    )
     return _merge(evaluator, ends.select(np.isfinite(ends.decrement)), known)
+
+
+class _Walled:
+    """Keeps an ascent on a log scale short of overflow, so that its end can still be surveyed."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self.derivatives = evaluator, evaluator.derivatives
+        wall = np.log(np.finfo(float_dtype()).max) - LOG_SCALE_REACH - 2
+        self._walls = np.where(evaluator.space.is_transformed, wall, np.inf)
+
+    def values(self, points: Array) -> Array:
+        inside = (np.abs(points) < self._walls).all(axis=1)
+        return np.where(inside, self._evaluator.values(points), -np.inf)
 
 
 def _merge(evaluator: Evaluator, ends: Ascent, known: list[Peak]) -> list[Peak]:
     peaks = list(known)
-    smooth = ends.concave & (ends.decrement < STATIONARY_DECREMENT)
+    smooth = ends.at_smooth_peak
     pending = np.ones(len(smooth), bool)
 
     def strike_off_near(peak: Peak) -> None:

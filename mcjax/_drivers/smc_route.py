@@ -96,7 +96,8 @@ class _Chain:
             previous, achieved = achieved, replicate_ess(draws.weights, natural, NUM_REPLICATES)
             # Moves cannot mend a lasting disagreement, such as one about the weights of modes.
             is_gaining = 1.2 * previous < achieved and len(snapshots) == planned
-            if achieved >= ess or not is_gaining or planned >= _MOST_SNAPSHOTS:
+            is_hopeful = is_gaining and not is_funnel(self.population)
+            if achieved >= ess or not is_hopeful or planned >= _MOST_SNAPSHOTS:
                 break
             planned *= 2
         shortfall = problem(

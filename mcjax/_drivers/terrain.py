@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mcjax._core.arrays import Array, epsilon, invert_lower, triangular_factor
+from mcjax._core.evaluator import Evaluator
 from mcjax._methods.laplace_fit import (
-    STATIONARY_DECREMENT,
     drops,
     laplace_log_evidence,
     principal_axes,
@@ -17,6 +17,7 @@ from mcjax._results.diagnostics import least_rounding
 # A Gaussian drops half a nat in one standard deviation. Within this range its width stands.
 _LEAST_DROP, _MOST_DROP = 0.1, 2.5
 _MOST_RESCALINGS = 48
+LOG_SCALE_REACH = 30.0  # a density that is level over a factor of 10¹³ counts as flat
 
 
 class Peak(NamedTuple):
@@ -36,10 +37,11 @@ class Peak(NamedTuple):
     def is_spike(self) -> bool:
         """Whether it narrows to the limit of precision, as the neck of a funnel does."""
         resolution = 1000 * epsilon() * np.abs(self.position) + 1e-15
-        return not self.regular and bool(np.any(np.diagonal(self.factor) < resolution))
+        is_peak = self.regular or self.flat_direction is not None
+        return not is_peak and bool(np.any(np.diagonal(self.factor) < resolution))
 
 
-def survey(objective: Objective, end: Ascent) -> Peak:
+def survey(objective: Evaluator, end: Ascent) -> Peak:
     """Rescale each principal axis until the density drops along it as a Gaussian's would."""
     axes = principal_axes(end).T
     curved = end.curvatures > curvature_floor()
@@ -48,7 +50,10 @@ def survey(objective: Objective, end: Ascent) -> Peak:
     # But a very stiff point makes every axis short, and "endless" must be far in any units.
     reach = np.abs(axes / (1 + np.abs(end.position))).max(axis=1)
     farthest = np.maximum(farthest, np.log(100 / reach))
-    stretch = np.zeros(len(axes))  # in logs, and bracketed by the next two
+    # On a log scale, floating point ends long before that.
+    on_log_scale = np.abs(axes * objective.space.is_transformed).max(axis=1)
+    farthest = np.minimum(farthest, np.log(LOG_SCALE_REACH / on_log_scale))
+    stretch = np.minimum(farthest, 0.0)  # in logs, and bracketed by the next two
     short, long = stretch - np.inf, stretch + np.inf
     falls = np.zeros((2, len(axes)))
     unsettled = np.ones(len(axes), bool)
@@ -66,7 +71,7 @@ def survey(objective: Objective, end: Ascent) -> Peak:
             break
         guess = np.where(short == -np.inf, long - 1.5, np.where(long == np.inf, short + 1.5, 0.0))
         guess = np.where(np.isfinite(short + long), (short + long) / 2, guess)
-        stretch = np.where(unsettled, guess, stretch)
+        stretch = np.where(unsettled, np.minimum(guess, farthest), stretch)
 
     axes = np.exp(stretch[:, None]) * axes
     endless = short >= farthest
@@ -80,7 +85,7 @@ def survey(objective: Objective, end: Ascent) -> Peak:
         None,
     )
     axes[endless] = end.axes.T[endless] * (100.0 if flat is not None else 1.0)
-    regular = end.concave and end.decrement < STATIONARY_DECREMENT and np.all(np.abs(stretch) < 2)
+    regular = end.at_smooth_peak and np.all(np.abs(stretch) < 2)
     return Peak(end.position, float(end.value), triangular_factor(axes.T), bool(regular), flat)
 
 

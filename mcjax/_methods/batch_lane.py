@@ -15,7 +15,7 @@ from mcjax._core.records import replace
 from mcjax._core.target import Target
 from mcjax._distributions.quasi import mixture_from_uniforms
 from mcjax._distributions.t_mixture import TMixture
-from mcjax._methods.laplace_fit import STATIONARY_DECREMENT, principal_axes
+from mcjax._methods.laplace_fit import principal_axes
 from mcjax._methods.mixture_fit import DEFENCE_DF, lightest_df, refit, with_defence
 from mcjax._methods.newton import Ascent, maximize
 from mcjax._results.diagnostics import OUTSTANDING_WEIGHT, least_rounding, rounding_check
@@ -78,7 +78,7 @@ def _sole_mode(key: jax.Array, evaluator: TracedEvaluator) -> tuple[Array, Array
     """
     space = evaluator.target.space
     noise = jax.random.normal(key, (6, space.dim))
-    widest = np.where(space.is_transformed, 2.0, np.inf)[None]
+    widest = space.widest_offsets[None]
     offsets = _START_SCALES[:, None] * noise[:1] / jnp.sqrt((noise[0] ** 2).mean())
     starts = space.unconstrain(evaluator.target.init)[None] + jnp.clip(offsets, -widest, widest)
 
@@ -91,7 +91,7 @@ def _sole_mode(key: jax.Array, evaluator: TracedEvaluator) -> tuple[Array, Array
     mode = ends.select(0)
     factor = triangular_factor(principal_axes(mode))
     white = matmul(ends.position - mode.position[None], invert_lower(factor).T)
-    smooth = ends.concave & (ends.decrement < STATIONARY_DECREMENT)
+    smooth = ends.at_smooth_peak
     rival = ((white**2).sum(axis=1) > 1) & (ends.value > mode.value - jnp.where(smooth, 30, 0))
     return mode.position, mode.value, factor, smooth[0] & ~rival.any()
 

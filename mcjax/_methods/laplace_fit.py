@@ -32,12 +32,11 @@ from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT,
 from mcjax._distributions.pushforward import Pushforward
 from mcjax._distributions.univariate import positive
 from mcjax._methods.lead_in import LARGE_DIMENSION, lead_in
-from mcjax._methods.newton import Ascent, Objective, curvature_floor, maximize
+from mcjax._methods.newton import STATIONARY_DECREMENT, Ascent, Objective, curvature_floor, maximize
 from mcjax._results.diagnostics import least_rounding, rounding_check
 from mcjax._results.summary import laplace_table
 from mcjax._results.verdict import Check, Judged, announce, literal, passes, problem
 
-STATIONARY_DECREMENT = 0.01  # a tenth of a standard deviation from the maximum
 # One standard deviation from the mode, a Gaussian has dropped by half a nat.
 _LEAST_DROP, _MOST_DROP = 1e-3, 100.0
 

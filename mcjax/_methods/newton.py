@@ -17,6 +17,7 @@ import numpy as np
 
 from mcjax._core.arrays import Array, epsilon, matmul, namespace, while_loop
 
+STATIONARY_DECREMENT = 0.01  # a tenth of a standard deviation from the maximum
 # The first rung is Newton's own step.
 _LENGTHS = np.array([1, 2, 4, 0.4, 1, 1, 1, 1])
 _DAMPINGS = np.array([0, 1 / 16, 1 / 16, 1 / 16, 1 / 16, 1, 16, 256])
@@ -51,6 +52,10 @@ class Ascent(NamedTuple):
     def concave(self) -> Array:
         """Whether the curvature is positive, beyond rounding, in every direction."""
         return self.curvatures[..., 0] > curvature_floor()
+
+    @property
+    def at_smooth_peak(self) -> Array:
+        return self.concave & (self.decrement < STATIONARY_DECREMENT)
 
 
 def curvature_floor() -> float:

@@ -13,14 +13,21 @@ from mcjax._core.chunks import map_in_chunks
 from mcjax._core.derivatives import Plan, plan_for
 from mcjax._core.records import record
 from mcjax._core.space import Space
-from mcjax._core.target import Target, as_target, check_data, check_inside, masked_log_density
+from mcjax._core.target import (
+    Target,
+    as_target,
+    check_data,
+    check_inside,
+    check_start,
+    masked_log_density,
+)
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._methods.adaptation import draw_unconstrained
 from mcjax._methods.coverage import may_miss, probe_coverage
-from mcjax._methods.laplace_fit import check_hessian_fits, laplace
-from mcjax._methods.mixture_fit import lightest_df
+from mcjax._methods.laplace_fit import check_hessian_fits
+from mcjax._methods.starting_mixtures import default_base
 from mcjax._methods.tempering import Layout, Population, advance
 from mcjax._results.diagnostics import least_rounding, rounding_check
 from mcjax._results.samples import Origin, Samples, weigh
@@ -58,7 +65,8 @@ def smc(
             be divided into 12 to 24 equal replicates. A pilot of a quarter as many again
             does the tuning.
         proposal: Where the particles start, such as the prior. Only modes that it covers are
-            found. By default, a mixture of the Laplace fit and broad t distributions at `init`.
+            found. By default, a mixture of t distributions: on the modes that a few
+            starts reach, and broad ones at `init`.
         max_moves: The most trajectories in a stage.
         max_stages: The most stages.
 
@@ -83,7 +91,7 @@ def smc(
         plan_for(target), layout, probe, key, target, joint, *limits
     )
     if not is_traced(at_init):
-        check_data(target, float(at_init))
+        (check_start if proposal is None else check_data)(target, float(at_init))
     origin = Origin(
         "sequential Monte Carlo",
         cost,
@@ -94,17 +102,6 @@ def smc(
         smooth=False,
     )
     return announce(on_host_if_concrete(weigh)(draws, log_weights, origin))
-
-
-def broad_mixture(start: Array) -> TMixture:
-    """Heavy-tailed components of scale 1 and 10 at the start, for when no mode is a guide."""
-    xp, dim = namespace(start), start.size
-    return TMixture(
-        log_shares=xp.log(xp.asarray([0.7, 0.3])),
-        locs=xp.stack([start, start]),
-        factors=xp.stack([xp.eye(dim), 10 * xp.eye(dim)]),
-        dfs=xp.asarray([5.0, 5.0]),
-    )
 
 
 def particle_log_weights(population: Population, draws_per_replicate: int) -> Array:
@@ -188,20 +185,6 @@ class _Unconstrained:
         return self.proposal.log_prob(x) + log_det
 
 
-def _default_base(target: Target) -> TMixture:
-    fit = laplace(target)
-    broad = broad_mixture(target.space.unconstrain(target.init))
-    gaussian, usable = fit.normal().unconstrained, fit.converged
-    return TMixture(
-        log_shares=jnp.append(broad.log_shares, 0.0) - math.log(2),
-        locs=jnp.concatenate([broad.locs, jnp.where(usable, gaussian.loc, broad.locs[0])[None]]),
-        factors=jnp.concatenate(
-            [broad.factors, jnp.where(usable, gaussian.factor, broad.factors[0])[None]]
-        ),
-        dfs=jnp.append(broad.dfs, lightest_df(broad.dim)),
-    )
-
-
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _run(
     plan: Plan,
@@ -213,10 +196,10 @@ def _run(
     max_moves: Array,
     max_stages: Array,
 ) -> tuple[PyTree, Array, tuple[Check, ...], Array, Array]:
-    start_key, stage_key = jax.random.split(key)
+    search_key, start_key, stage_key = jax.random.split(key, 3)
     base: TMixture | _Unconstrained
     if proposal is None:
-        base = _default_base(target)
+        base = default_base(search_key, target)
         z, inside = base.draw(start_key, layout.size), None
     else:
         base = _Unconstrained(proposal, target.space)

@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, epsilon, float_dtype, namespace
+from mcjax._core.arrays import Array, PyTree, epsilon, float_dtype, namespace, to_host
+from mcjax._core.space import Space
 from mcjax._results.verdict import Check, note, problem
 from mcjax._weights.pareto import pareto_k, pareto_k_limit
 
@@ -106,6 +107,19 @@ def rounding_check(error: Array) -> Check:
         f"Rounding in {float_dtype()} moves the log-density by about {{error:.2g}} nats, enough "
         f"to distort the weights. {precision_advice()}",
         error=error,
+    )
+
+
+def saturation_check(space: Space, x: PyTree, z: Array, weights: Array) -> Check:
+    """Draws `x` that, once stored, no longer tell which `z` they came from are at a bound."""
+    stored = to_host(jax.tree.map(lambda leaf: leaf.astype(float_dtype()), x))
+    moved = ~(np.abs(space.unconstrain(stored) - z) < 0.3)
+    share = weights @ (moved & space.is_transformed).any(axis=1)
+    return problem(
+        share > 0.002,
+        f"{{share:.1%}} of the weight is closer to a bound than {float_dtype()} can resolve, and "
+        f"more may be lost there. Check that the density is proper. {precision_advice()}",
+        share=share,
     )
 
 
