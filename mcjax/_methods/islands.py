@@ -33,14 +33,15 @@ def plan_islands(num_samples: int, resample: bool, num_replicates: int) -> tuple
 def resample_islands(key: jax.Array, log_weights: Array, num_islands: int) -> tuple[Array, Array]:
     """Each particle's ancestor and new log-weight.
 
-    An island is resampled once its ESS is below half its size, and keeps its mean weight.
+    The islands are resampled once their ESS is below half in all, and each keeps its mean
+    weight. One that was left out would stand out afterwards like a heavy tail.
     """
     blocks = log_weights.reshape(num_islands, -1)
     size = blocks.shape[1]
+    is_time = surviving(log_weights, num_islands) < log_weights.size / 2
 
     def refresh(key: jax.Array, block: Array) -> tuple[Array, Array]:
-        ess = averages.effective_sample_size(block)
-        due = (ess > 0) & (ess < size / 2)
+        due = is_time & jnp.isfinite(block.max())
         chosen = resampling.systematic(key, jnp.exp(pareto.normalize(block)), size)
         mean = averages.log_mean(block)[0]
         return jnp.where(due, chosen, jnp.arange(size)), jnp.where(due, mean, block)

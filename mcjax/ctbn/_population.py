@@ -100,7 +100,7 @@ class Population:
         self.walkers.alive[cut_short], self.log_weights[cut_short] = False, -np.inf
 
     def resample(self, num_islands: int) -> float:
-        """Resample the islands that need it. Returns the effective sample size beforehand."""
+        """Resample the islands if they need it. Returns the effective sample size beforehand."""
         peak = np.nan_to_num(self.log_weights.max(), neginf=0.0)
         outcome = _resample(self._key, next(self._calls), self.log_weights - peak, num_islands)
         ancestors, log_weights, ess = jax.device_get(outcome)
