@@ -56,7 +56,7 @@ def decision_boundary(
     singles = fitted.effects[representatives(fitted.samples.weights, max(count, 1))[:count]]
     margins = 0.08 * np.where(np.ptp(rows, axis=0) > 0, np.ptp(rows, axis=0), 10.0)
     sides = np.linspace(rows.min(axis=0) - margins, rows.max(axis=0) + margins, _GRID_POINTS).T
-    names = model._columns or ("x1", "x2")[: model._width]
+    names = model._columns or (("x",) if model._width == 1 else ("x[0]", "x[1]"))
 
     if model._width == 1:
         ax = panel(ax)
@@ -100,7 +100,7 @@ def _draw_surface(
     chunks = (features[rows] @ effects.T for rows in fitted.chunks(len(features)))
     mean = np.concatenate([fitted.data.family.mean(logits) @ weights for logits in chunks])
     mean = mean.reshape(grid.shape[:2]).clip(0, 1)
-    filled = ax.contourf(*sides, mean, np.linspace(0, 1, 11), cmap="RdBu_r", vmin=-0.5, vmax=1.5)
+    filled = ax.contourf(*sides, mean, np.linspace(0, 1, 11), cmap="RdBu_r", vmin=-0.8, vmax=1.8)
     ax.figure.colorbar(filled, ax=ax, label="probability of class 1")
     for logits in (singles @ features.T).reshape(-1, *mean.shape):
         ax.contour(*sides, logits, [0.0], colors=INK, alpha=0.25, linewidths=0.6)

@@ -61,8 +61,17 @@ def legend(ax: Axes, *, beside: bool = False, **options: Any) -> None:
     """A legend of whatever has a label; `beside` keeps it off axes that are full."""
     if beside:
         options |= {"loc": "center left", "bbox_to_anchor": (1.0, 0.5)}
-    if "handles" in options or ax.get_legend_handles_labels()[0]:
+    handles, labels = ax.get_legend_handles_labels()
+    # Plots that share axes may each have drawn the same reference line.
+    options.setdefault("handles", list(dict(zip(labels, handles, strict=True)).values()))
+    if options["handles"] or "title" in options:
         ax.legend(frameon=False, fontsize="small", handlelength=1.6, **options)
+
+
+def note_left_out(ax: Axes, shown: int, total: int) -> None:
+    if shown < total:
+        text = f"The first {shown} of {total:,} are shown. Choose others with names=."
+        ax.figure.supxlabel(text, color=GREY, fontsize="small")
 
 
 def flag(ax: Axes, reliable: Any) -> None:

@@ -9,7 +9,7 @@ from mcjax._core.validation import as_count
 from mcjax.ctbn import ExactPosterior, Network, Paths, Posterior
 from mcjax.ctbn._evidence import UNKNOWN, Schedule, as_schedule
 from mcjax.ctbn._network import variable_index
-from mcjax.plot._canvas import GREY, INK, Axes, flag, legend, panels, plain, pyplot
+from mcjax.plot._canvas import INK, Axes, flag, legend, note_left_out, panels, plain, pyplot
 from mcjax.plot._draws import check_has_weight, representatives
 
 _MOST_VARIABLES, _NUM_TIMES = 10, 120
@@ -69,7 +69,7 @@ def ctbn_timeline(
             panel.broken_barh(spans, stripe, facecolors=colours, linewidth=0, antialiased=False)
         _mark_evidence(panel, schedule, variable_index(model, name), 1.25)
         panel.set(ylim=(-0.05, 1.5), yticks=[])
-        panel.spines["left"].set_visible(False)
+        panel.spines[["left", "top", "right"]].set_visible(False)
         _state_legend(panel, model, name)
     flag(axes[0], paths.reliable)
     return axes
@@ -147,9 +147,8 @@ def _panel_per_variable(
         panel.set_ylabel(plain(name), rotation=0, ha="right", va="center")
         panel.set_xlim(-0.01 * horizon, 1.01 * horizon)
     axes[-1].set_xlabel("time")
-    if names is None and ax is None and (left_out := len(model.names) - len(chosen)):
-        text = f"{left_out:,} more variables are not shown. Choose with names=."
-        axes[0].figure.supxlabel(text, color=GREY, fontsize="small")
+    if names is None and ax is None:
+        note_left_out(axes[0], len(chosen), len(model.names))
     return chosen, axes
 
 

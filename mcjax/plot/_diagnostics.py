@@ -23,8 +23,8 @@ def weights(samples: Samples | Posterior, *, ax: Any = None) -> np.ndarray:
     """Three views of the raw weights. Returns their axes.
 
     The first is their histogram. The second shows how few draws carry the weight: equal weights
-    give the diagonal. The third is their tail, where a power law of shape k is a line of slope
-    −1/k. Points that fall more slowly than the limit's line mean an unreliable result.
+    give the diagonal. The third is their tail, beside the heaviest that can be trusted. Points
+    that stay to the right of that curve mean that a few draws dominate.
 
     Args:
         samples: `Samples`, or the result of `ctbn.importance_sample`.
@@ -34,7 +34,8 @@ def weights(samples: Samples | Posterior, *, ax: Any = None) -> np.ndarray:
         >>> import jax, mcjax
         >>> target = mcjax.Target(lambda x: -(x**2) / 2, init=0.0)
         >>> proposal = mcjax.distributions.StudentT(4, 0.0, 2.0)
-        >>> len(mcjax.plot.weights(mcjax.importance_sample(jax.random.key(0), target, proposal, 999)))
+        >>> samples = mcjax.importance_sample(jax.random.key(0), target, proposal, 1000)
+        >>> len(mcjax.plot.weights(samples))
         3
     """
     if isinstance(samples, Posterior):
@@ -71,18 +72,21 @@ def _draw_concentration(ax: Axes, relative: np.ndarray, ess: float) -> None:
 
 
 def _draw_tail(ax: Axes, relative: np.ndarray, k: float) -> None:
-    tail = relative[: pareto.tail_length(relative.size)]
-    tail = tail[tail > max(10.0**-_DECADES_SHOWN, 10.0 ** (-2 * _DECADES_SHOWN) * tail[0])]
+    tail = relative[: pareto.tail_length(relative.size) + 1]
+    tail = tail[tail > 0]
     ranks, limit = np.arange(1, tail.size + 1), pareto.pareto_k_limit(relative.size)
     ax.loglog(tail, ranks, ".", color="C0", markersize=4)
-    reach = max(tail.size, 2) ** max(limit, 0.1)
-    ends = tail[-1] * np.array([1, reach]), [tail.size, 1]
-    ax.plot(*ends, label=f"limit, k = {limit:.2f}", **REFERENCE | {"color": ALARM})
+    if np.isfinite(k) and limit > 0:
+        # The generalised Pareto of the limiting shape that has the tail's start and median.
+        growth = ((tail.size / ranks) ** limit - 1) / (2**limit - 1)
+        curve = tail[-1] + (np.median(tail) - tail[-1]) * growth
+        ax.plot(curve, ranks, label=f"limit, k = {limit:.2f}", **REFERENCE | {"color": ALARM})
     ax.set(xlabel="weight / mean weight", ylabel="draws at least this heavy")
     ax.tick_params(which="minor", labelbottom=False, labelleft=False)
-    ax.set_xlim(min(tail[-1], 1) / 1.3, max(ends[0][1], tail[0], 10) * 1.3)
+    low, high = ax.get_xlim()
+    ax.set_xlim(np.clip(low, 10.0**-_DECADES_SHOWN, 0.8), max(high, 12))
     _headline(ax, f"Pareto k {k:.2f}" if k > -np.inf else "No tail")
-    legend(ax, loc="upper right")
+    legend(ax)
 
 
 def _headline(ax: Axes, text: str) -> None:

@@ -94,7 +94,7 @@ class Cloud(NamedTuple):
 
     def span(self, column: int) -> tuple[float, float]:
         """Nearly all the mass, unless heavy tails would then squeeze the bulk into a line."""
-        levels = np.array([0.0005, 0.025, 0.975, 0.9995])
+        levels = np.array([0.001, 0.025, 0.975, 0.999])
         ends = averages.quantiles(self.weights, self.values[:, [column]], levels)[:, 0]
         bulk = ends[2] - ends[1]
         low, high = ends[[0, 3]]

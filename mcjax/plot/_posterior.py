@@ -10,7 +10,17 @@ import numpy as np
 from mcjax._core.validation import as_count
 from mcjax._methods.laplace_fit import LaplaceFit
 from mcjax._results.samples import Samples
-from mcjax.plot._canvas import GREY, INK, REFERENCE, Axes, flag, legend, panels, plain
+from mcjax.plot._canvas import (
+    GREY,
+    INK,
+    REFERENCE,
+    Axes,
+    flag,
+    legend,
+    note_left_out,
+    panels,
+    plain,
+)
 from mcjax.plot._draws import Cloud, as_samples, choose_columns
 
 _MOST_MARGINALS, _MOST_PAIRED = 12, 5
@@ -116,7 +126,7 @@ class _Scene(NamedTuple):
     spans: list[tuple[float, float]]
     ess: float
     reliable: bool
-    num_left_out: int
+    num_asked_for: int
 
     @classmethod
     def of(cls, samples: Any, fit: Any, names: Any, most: int) -> "_Scene":
@@ -129,8 +139,8 @@ class _Scene(NamedTuple):
         if laplace is not None:
             spans = list(map(_widened, spans, laplace.values.T))
         labels = [plain(chosen[column]) for column in columns]
-        ess, left_out = float(np.fmax(samples.ess, 1)), len(chosen) - len(columns)
-        return cls(posterior, laplace, labels, spans, ess, samples.reliable, left_out)
+        ess = float(np.fmax(samples.ess, 1))
+        return cls(posterior, laplace, labels, spans, ess, samples.reliable, len(chosen))
 
     def draw_marginal(self, ax: Axes, i: int, bins: int | None, label: str | None) -> None:
         low, high = self.posterior.span(i)
@@ -151,8 +161,8 @@ class _Scene(NamedTuple):
             where = {"transform": ax.transAxes, "ha": "right", "va": "center"}
             ax.text(1, 0.5, f"{hidden:.0%} out\nof view", color=GREY, fontsize="small", **where)
         ax.set_yticks([])
-        ax.spines["left"].set_visible(False)
-        ax.locator_params(axis="x", nbins=5)
+        ax.spines[["left", "top", "right"]].set_visible(False)
+        ax.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
 
     def draw_pair(self, ax: Axes, i: int, j: int) -> None:
         edges = [self._edges(i), self._edges(j)]
@@ -162,17 +172,16 @@ class _Scene(NamedTuple):
         shades = [("C0", alpha) for alpha in (0.2, 0.45, 0.8)][-len(levels) :]
         ax.contourf(*grid, density.T, [*levels, 2 * density.max() + 1], colors=shades)
         if self.laplace is not None:
-            density = _smooth_density(self.laplace, [i, j], edges, len(self.laplace.weights))
+            density = _smooth_density(self.laplace, [i, j], edges, len(self.laplace.weights) / 10)
             levels = _levels(density, cell, _CONTOUR_MASSES[::2])
             ax.contour(*grid, density.T, levels, colors=INK, linestyles="--", linewidths=1.0)
         ax.set_ylim(self.spans[j])
-        ax.locator_params(nbins=5)
+        ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
 
     def annotate(self, ax: Axes, is_own_figure: bool) -> None:
         flag(ax, self.reliable)
-        if self.num_left_out and is_own_figure:
-            text = f"{self.num_left_out:,} more parameters are not shown. Choose with names=."
-            ax.figure.supxlabel(text, color=GREY, fontsize="small")
+        if is_own_figure:
+            note_left_out(ax, len(self.labels), self.num_asked_for)
 
     def _edges(self, i: int) -> np.ndarray:
         return np.linspace(*self.spans[i], _CELLS + 1)
@@ -201,7 +210,7 @@ def _smooth_density(
     cells = np.indices(counts.shape).reshape(2, -1)
     spread = np.cov(cells, aweights=counts.ravel(), ddof=0)
     # Narrower than Scott's rule, which would blur separate modes and curved ridges.
-    precision = np.linalg.inv(0.5 * ess ** (-1 / 3) * spread + 0.2 * np.eye(2))
+    precision = np.linalg.inv(0.8 * ess ** (-1 / 3) * spread + 0.2 * np.eye(2))
     offsets = np.indices((_CELLS + 1,) * 2) - _CELLS // 2
     kernel = np.exp(-np.einsum("iab,ij,jab->ab", offsets, precision, offsets) / 2)
     # Mass that the kernel carries past a bound is handed back, or edges would look empty.
