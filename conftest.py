@@ -1,7 +1,11 @@
 """Every test runs in float64 unless it asks for `float32` or `precision`."""
 
+import os
+
 import jax
 import pytest
+
+os.environ.setdefault("MPLBACKEND", "agg")
 
 
 def _set_x64(enabled):
@@ -12,6 +16,13 @@ def _set_x64(enabled):
 def _default_precision(request):
     # Docstring examples run as a user would meet them, in JAX's default precision.
     _set_x64(not isinstance(request.node, pytest.DoctestItem))
+
+
+@pytest.fixture(autouse=True)
+def _compiler_effort(request):
+    # Quick tests are nearly all compilation, and this takes a third off it.
+    is_quick = request.node.get_closest_marker("slow") is None
+    jax.config.update("jax_disable_most_optimizations", is_quick)
 
 
 @pytest.fixture

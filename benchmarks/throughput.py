@@ -84,8 +84,9 @@ def many(quick: bool) -> dict:
     )
     ours, theirs = len(y) / seconds, len(chains) / nuts_seconds * ess / 1000
     print(
-        f"infer_many: {ours:,.0f} posteriors/s (first call {first:.1f} s, {result.retried.sum()} of "
-        f"{len(y):,} retried); vmapped BlackJAX: {theirs:,.0f} (ESS {ess:.0f}); {ours / theirs:.1f}×.\n"
+        f"infer_many: {ours:,.0f} posteriors/s (first call {first:.1f} s, "
+        f"{result.retried.sum()} of {len(y):,} retried); vmapped BlackJAX: {theirs:,.0f} "
+        f"(ESS {ess:.0f}); {ours / theirs:.1f}×.\n"
     )
     return {
         "first_call": first,

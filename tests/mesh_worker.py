@@ -1,4 +1,4 @@
-"""Prints results for a given key as JSON. Run by test_devices.py, since devices are set at start-up.
+"""Prints results for a given key as JSON. Devices can be set only as a process starts.
 
 Arguments: the number of devices; or that, this process's number and a loopback port.
 """

@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import os
+import re
 import subprocess
 import sys
 
@@ -122,6 +123,10 @@ def test_drivers_run_under_the_debugging_modes(strict):
     assert samples.expect(lambda p: p["w"]).reliable
     assert samples.resample(jax.random.key(1), 5)["w"].shape == (5, 2)
     assert mcjax.laplace(target_for(np.eye(2))).converged
+
+
+@pytest.mark.slow
+def test_a_batch_runs_under_the_debugging_modes(strict):
     assert mcjax.infer_many(jax.random.key(2), target_for(np.eye(2)[None])).reliable.all()
 
 
@@ -140,7 +145,7 @@ def other_kernels(key, X):
 def test_kernels_lower_for_cuda_with_no_host_callback_and_at_full_precision(kernels, float32):
     flat = jax.jit(lambda *args: jax.tree.leaves(kernels(*args)))
     text = jax.export.export(flat, platforms=["cuda"])(KEY, np.eye(2)).mlir_module()
-    assert "callback" not in text
+    assert not re.search(r"custom_call @\w*callback", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)

@@ -31,6 +31,7 @@ def assert_same_as_on_one_device(*argument_lists):
             )
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_result_of_one():
     assert_same_as_on_one_device(["4"])
 

@@ -4,7 +4,6 @@ import re
 import runpy
 from pathlib import Path
 
-import matplotlib
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -16,7 +15,6 @@ def blocks(page, language):
 
 
 def run_examples(page):
-    matplotlib.use("agg")
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "example"})
 
 

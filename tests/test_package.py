@@ -10,8 +10,8 @@ settings = dict(jax.config.values)
 import mcjax
 assert not xla_bridge.backends_are_initialized()
 assert all(jax.config.values[name] == value for name, value in settings.items())
-heavy = {"arviz", "matplotlib", "numpyro", "optax", "pandas", "scipy.stats", "tqdm"} & set(sys.modules)
-assert not heavy, heavy
+heavy = {"arviz", "matplotlib", "numpyro", "optax", "pandas", "scipy.stats", "tqdm"}
+assert not heavy & set(sys.modules), heavy & set(sys.modules)
 assert all(hasattr(mcjax, name) for name in mcjax.__all__)
 """
 

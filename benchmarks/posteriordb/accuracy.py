@@ -36,9 +36,7 @@ def check(name: str, seeds: Sequence[int]) -> list[dict]:
 
 def run(quick: bool = False, names: Sequence[str] = (), num_keys: int = 3) -> dict:
     names = names or list(MODELS)[: 3 if quick else None]
-    print(
-        "| Posterior | Route | Evaluations | Error / tolerance | Reliable |\n|---|---|---|---|---|"
-    )
+    print("| Posterior | Route | Evaluations | Error / tolerance | Reliable |\n" + "|---" * 5 + "|")
     rows, solved = [], 0
     for name in names:
         runs = check(name, range(1 if quick else num_keys))

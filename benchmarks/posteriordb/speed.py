@@ -1,7 +1,7 @@
 """Effective draws per second, fit included: `infer` against dense-mass NUTS.
 
 Each first call runs in a fresh process with no compilation cache. Imports and loading the
-data are not timed. Compiled calls are the median of three.
+data are not timed. BlackJAX is compiled beforehand, and compiled mcjax is the median of five.
 """
 
 import argparse
@@ -30,13 +30,15 @@ SAMPLERS = {"mcjax": mcjax.infer, "numpyro": peers.numpyro_nuts, "blackjax": pee
 
 
 def measure(sampler: str, name: str) -> list[dict]:
-    """The first call and, where compiled code is reused, three more."""
+    """One timed call of a peer; of mcjax, the first call and five more."""
     if sampler == "numpyro":
         import numpyro.infer  # noqa: F401 - so that the import is not timed
     _, target = load(name)
-    calls = []
-    for seed in range(1 if sampler == "numpyro" else 4):
-        result, seconds = peers.timed(SAMPLERS[sampler], jax.random.key(seed), target)
+    sample, calls = SAMPLERS[sampler], []
+    if sampler == "blackjax":
+        sample = sample.lower(jax.random.key(0), target).compile()
+    for seed in range(6 if sampler == "mcjax" else 1):
+        result, seconds = peers.timed(sample, jax.random.key(seed), target)
         if sampler == "mcjax":
             ess = float(result.ess) if result.reliable else 0.0
         else:
@@ -53,7 +55,7 @@ def run(quick: bool = False) -> dict:
         calls = {sampler: in_fresh_process(__spec__.name, sampler, name) for sampler in SAMPLERS}
         pairs = {
             "first": (calls["mcjax"][:1], calls["numpyro"]),
-            "compiled": (calls["mcjax"][1:], calls["blackjax"][1:]),
+            "compiled": (calls["mcjax"][1:], calls["blackjax"]),
         }
         rows[name], cells = {"calls": calls}, []
         for kind, (ours, theirs) in pairs.items():

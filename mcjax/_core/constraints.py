@@ -7,6 +7,7 @@ either engine of `arrays`. Calling it tests membership, as NumPyro's constraints
 import abc
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 
 from mcjax._core.arrays import Array, align, as_float, epsilon, float_dtype, is_traced, namespace
@@ -98,7 +99,7 @@ class Interval(Constraint):
         return xp.log(high - x) if self.low is None else xp.log(x - low) - xp.log(high - x)
 
     def free_shape(self, shape: Shape) -> Shape:
-        for bound in (self.low, self.high):
+        for bound in jax.tree.leaves(self):
             trailing = zip(np.shape(bound)[::-1], shape[::-1], strict=False)
             if np.ndim(bound) > len(shape) or any(n not in (1, size) for n, size in trailing):
                 raise ValueError(f"a bound of shape {np.shape(bound)} does not fit shape {shape}")

@@ -51,9 +51,7 @@ class Evaluator:
         self.target, self.space, self.mesh = target, to_host(target.space), mesh
         self.num_evaluations = 0
         self._progress = progress
-        self._programs = _programs(
-            *abstract(target), mesh, float_dtype(), jax.config.jax_default_device
-        )
+        self._programs = _programs(*abstract(target), mesh, float_dtype(), jax.default_device.value)
         # Data are placed where each program wants them once, and not at every call.
         self._data = functools.cache(lambda program: program.place(jax.tree.leaves(target)))
         self.plan = self._programs.plan
@@ -118,8 +116,9 @@ class _Program:
             return jax.tree.leaves(map_in_chunks(at_one, points, chunk_size, mesh))
 
         self.chunk_size = chunk_size * num_devices(mesh)
-        self._sharding = NamedSharding(mesh, PartitionSpec()) if num_devices(mesh) > 1 else None
-        shardings = {"in_shardings": self._sharding} if self._sharding else {}
+        is_spread = mesh is not None and mesh.size > 1
+        self._sharding = NamedSharding(mesh, PartitionSpec()) if mesh and is_spread else None
+        shardings: dict[str, Any] = {"in_shardings": self._sharding} if is_spread else {}
         points = jax.ShapeDtypeStruct((self.chunk_size, target.space.dim), float_dtype())
         # Lowering stays in this thread, which has the user's JAX settings.
         lowered = jax.jit(over_chunk, **shardings).lower(leaves, points)

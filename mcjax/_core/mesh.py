@@ -41,8 +41,10 @@ def map_over_mesh(function: Callable[[PyTree], PyTree], items: PyTree, mesh: Mes
     def on_each_device(share: PyTree) -> PyTree:
         return jax.lax.all_gather(jax.lax.map(function, share), _AXIS, tiled=True)
 
-    specs = {"in_specs": PartitionSpec(_AXIS), "out_specs": PartitionSpec()}
-    return jax.shard_map(on_each_device, mesh=mesh, check_vma=False, **specs)(items)
+    split, whole = PartitionSpec(_AXIS), PartitionSpec()
+    return jax.shard_map(
+        on_each_device, mesh=mesh, in_specs=split, out_specs=whole, check_vma=False
+    )(items)
 
 
 def local(tree: PyTree) -> PyTree:

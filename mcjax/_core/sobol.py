@@ -29,7 +29,7 @@ def scramblings(source: Source, dim: int) -> Array:
 
 
 def points(state: Array, first: Array, count: int) -> Array:
-    """Points `first` to `first + count` of each scrambling, as (scramblings, count, dim) in (0, 1)."""
+    """Points `first` to `first + count` of each scrambling, as (scramblings, count, dim)."""
     xp, dim = namespace(state, first), state.shape[-1]
     index = (first + xp.arange(count)).astype(np.uint32)
     num_bits = int(first + count).bit_length() if isinstance(first, int) else _BITS

@@ -175,7 +175,7 @@ def log_density_at(target: Target, x: PyTree) -> Array:
     """The user's log-density at one draw, with the usual mistakes explained."""
     try:
         # A GPU's default TF32 products keep three digits, which would corrupt the weights.
-        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
             value = target.log_density(x, *target.args)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(

@@ -91,7 +91,7 @@ def infer_many(
         values, done = _fast_route(key, data, options.ess, pinned, mesh, bar)
         problems: list[tuple[str, ...]] = [()] * data.count
         bar.stage("Retrying")
-        for i in np.flatnonzero(~done):
+        for i in np.flatnonzero(~done).tolist():
             kept, problems[i] = _full_route(jax.random.fold_in(key, i), data[i], options, keep)
             _store(values, i, kept)
             bar.advance(1)

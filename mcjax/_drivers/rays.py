@@ -37,7 +37,7 @@ def promising_starts(
     flat = points.reshape(-1, dim)
     values = evaluator.values(flat).reshape(count, -1)
     values[~np.isfinite(values)] = -np.inf
-    explained = np.full(len(flat), -np.inf)
+    explained: Array = np.full(len(flat), -np.inf)
     for peak, whitener in zip(peaks, whiteners, strict=True):
         gaussian = peak.value - (((flat - peak.position) @ whitener.T) ** 2).sum(axis=1) / 2
         explained = np.maximum(explained, gaussian)

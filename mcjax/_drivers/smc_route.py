@@ -115,7 +115,7 @@ class _Chain:
         self.out_of_budget = self._budget.remaining < self._stage_cost
         if self.out_of_budget:
             return False
-        seed = self._rng.integers(2**32, size=2, dtype=np.uint32)
+        seed: Array = self._rng.integers(2**32, size=2, dtype=np.uint32)
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         evaluator, before = self._evaluator, self.population
         state = (evaluator.target, *to_device((self._base, before)), self._max_moves)

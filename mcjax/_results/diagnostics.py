@@ -66,6 +66,8 @@ def heaviest_tail(terms: Array) -> Array:
     peaks = sizes.max(axis=0)
     squares = ((sizes / xp.where(peaks > 0, peaks, 1.0)[None]) ** 2).sum(axis=0)
     suspect = (peaks > 0) & (squares * _OUTSTANDING_VARIANCE_SHARE < 1)
+    # One tail only: the bounded side of a skewed f would pass for the foot of a heavy tail.
+    sizes = xp.maximum(xp.where((terms.max(axis=0) == peaks)[None], terms, -terms), 0.0)
     if xp is np:
         return np.max([-np.inf, *(pareto_k(np.log(column)) for column in sizes.T[suspect])])
     return xp.where(suspect, jax.vmap(pareto_k, 1)(xp.log(sizes)), -np.inf).max()

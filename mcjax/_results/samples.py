@@ -119,7 +119,7 @@ class Samples(Judged):
         scheme = resampling.SCHEMES[method] if replace else resampling.without_replacement
         indices = _choose(scheme, key, self.weights, n)
         if is_traced(indices, self.draws):
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[np.asarray(indices)], self.draws)
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[indices], self.draws)
         return to_device(
             jax.tree.map(lambda leaf: np.asarray(leaf)[np.asarray(indices)], self.draws)
         )

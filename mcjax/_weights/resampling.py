@@ -115,6 +115,7 @@ def _grid_counts(masses: Array, n: int, offset: Callable[[Array], Array]) -> Arr
 def _at_grid(weights: Array, n: int, offset: Callable[[Array], Array]) -> Array:
     xp = namespace(weights)
     counts = _grid_counts(weights * (n / weights.sum()), n, offset)
+    indices: Array
     if xp is np:
         indices = np.repeat(np.arange(weights.size), counts)
     else:
