@@ -114,6 +114,7 @@ def analysis(key, X):
     )
 
 
+@pytest.mark.slow
 def test_kernels_trace_under_the_debugging_modes(strict):
     assert jax.eval_shape(analysis, KEY, np.eye(2))[2]["w"].shape == (2, 2)
 

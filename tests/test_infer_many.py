@@ -74,3 +74,12 @@ def test_hard_data_sets_are_retried_and_keep_sees_both_routes():
 def test_mistakes_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         mcjax.infer_many(KEY, poisson_target(np.ones((3, 4)), np.ones((3, 4))), **options)
+
+
+@pytest.mark.slow
+def test_targets_built_under_vmap_match_separate_fits():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(3, 60, 1)), rng.integers(2, size=(3, 60))
+    result = mcjax.infer_many(KEY, jax.vmap(mcjax.glm.logistic_regression)(X, y))
+    alone = mcjax.infer(KEY, mcjax.glm.logistic_regression(X[2], y[2]))
+    assert np.all(abs(result.values["mean"][2] - alone.mean()) < 4 * alone.std() / np.sqrt(800))

@@ -31,10 +31,10 @@ def test_the_table_reads_at_a_glance():
     assert repr(samples).splitlines() == [
         "Importance sampling: 4,000 draws, 4,000 evaluations",
         "",
-        "             mean       sd        5%      50%      95%      mcse",
-        "beta[0]    1000.0     50.0     917.8   1000.0   1082.2      0.79",
-        "beta[1]   0.00500  0.00200   0.00171  0.00500  0.00829  0.000032",
-        "group.sd     3.00     2.00     -0.29     3.00     6.29     0.032",
+        "             mean       sd       5%      50%      95%      mcse",
+        "beta[0]    1000.0     50.0    917.8   1000.0   1082.2      0.79",
+        "beta[1]   0.00500  0.00200  0.00171  0.00500  0.00829  0.000032",
+        "group.sd     3.00     2.00    -0.29     3.00     6.29     0.032",
         "",
         "log evidence 0 ± 0",
         "ESS 4,000",
@@ -121,7 +121,7 @@ def test_reweighting_by_a_new_observation_matches_a_refit():
     for samples in (after, refit):
         assert_agrees(samples.log_evidence, stats.multivariate_normal(cov=np.eye(4) + 9).logpdf(y))
         assert_agrees(samples.expect(lambda mu: mu), y.sum() / (4 + 1 / 9))
-    with pytest.warns(mcjax.ReliabilityWarning):
+    with pytest.warns(mcjax.ReliabilityWarning, match="refit"):
         assert not before.reweight(lambda mu: norm.logpdf(40.0, mu)).reliable
     with pytest.raises(ValueError, match="one scalar for each draw"):
         before.reweight(lambda mu: norm.logpdf(y, mu))

@@ -32,7 +32,7 @@ class Progress:
                 warnings.simplefilter("ignore")  # tqdm warns in notebooks without widgets
                 from tqdm.auto import tqdm
             self._bar = tqdm(total=self._total, unit=f" {self._unit}", unit_scale=True, leave=False)
-        if self._bar is not None:
+        if self._bar is not None and not self._bar.disable:
             if self._bar.desc != self._stage:
                 self._bar.set_description_str(self._stage)
             self._bar.update(self._done - self._bar.n)

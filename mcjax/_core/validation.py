@@ -74,3 +74,11 @@ def _memory_limit() -> int:
     if hasattr(os, "sysconf"):
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return 2**40  # Windows does not say; this still refuses the absurd
+
+
+def require_one_result(user: str, samples: Any) -> None:
+    if is_traced(samples) or samples.weights.ndim > 1:
+        raise TypeError(
+            f"{user} needs one concrete result. Return it from jit first, and pick one lane of a "
+            "batch with jax.tree.map(lambda a: a[i], samples)."
+        )

@@ -20,8 +20,9 @@ from mcjax._core.mesh import as_mesh, num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.records import replace
 from mcjax._core.space import as_columns, from_columns
-from mcjax._core.target import Target, as_target, check_inside
+from mcjax._core.target import Target, as_target
 from mcjax._core.validation import as_key, refuse_trace
+from mcjax._drivers.data_sets import DataSets, with_data
 from mcjax._drivers.inference import Options, run_inference
 from mcjax._methods.batch_lane import draws_for, sample_lane
 from mcjax._methods.laplace_fit import check_hessian_fits
@@ -55,6 +56,7 @@ def infer_many(
     Args:
         key: A random key.
         target: The model. Its `args` hold all the data sets; `init` serves each of them.
+            It may also be the output of `jax.vmap` over a function that builds a target.
         in_axes: As for `jax.vmap`, over `args`: the axis that runs over data sets, or a tuple
             with one entry for each argument, `None` for those that are shared.
         ess: The effective sample size for each.
@@ -83,8 +85,7 @@ def infer_many(
     if keep is not None and not callable(keep):
         raise TypeError(f"keep must be a function of Samples, not {type(keep).__name__}.")
     check_hessian_fits(target)
-    check_inside("init", target.space, target.init)
-    data = _DataSets(target, in_axes)
+    data = DataSets(target, in_axes)
     pinned = keep and Pinned(keep)
 
     with Progress(progress, total=data.count, unit="data sets") as bar:
@@ -105,60 +106,8 @@ def infer_many(
     return BatchResult(to_device(values), reliable, tuple(problems), ~done)
 
 
-class _DataSets:
-    """A target whose arguments are split into those that vary by data set and the rest."""
-
-    def __init__(self, target: Target, in_axes: Any) -> None:
-        self._target = target
-        self.shared, self._structure = jax.tree.flatten(target._args)
-        self.varying = {}
-        for i, (name, axis) in enumerate(_axis_per_leaf(target, in_axes)):
-            if axis is None:
-                continue
-            if not -self.shared[i].ndim <= axis < self.shared[i].ndim:
-                raise ValueError(
-                    f"in_axes asks for axis {axis} of {name}, which has shape "
-                    f"{self.shared[i].shape}. Give None for an argument that is shared."
-                )
-            self.varying[i] = np.moveaxis(np.asarray(self.shared[i]), axis, 0)
-        counts = sorted({len(leaf) for leaf in self.varying.values()})
-        if len(counts) != 1 or counts == [0]:
-            raise ValueError(
-                "The arguments that in_axes maps over must hold one positive number of data sets, "
-                f"not {counts or 'none'}. Pass the data in args, and None for what is shared."
-            )
-        self.count = counts[0]
-
-    def __getitem__(self, i: int) -> Target:
-        return _with_data(self._target, to_device({j: a[i] for j, a in self.varying.items()}))
-
-
-def _axis_per_leaf(target: Target, in_axes: Any) -> list[tuple[str, int | None]]:
-    in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
-    axes, prefix = jax.tree.flatten(in_axes, is_leaf=lambda axis: axis is None)
-    try:
-        groups = prefix.flatten_up_to(target._args)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"in_axes must be one axis, or have an entry for each of the {len(target.args)} args, "
-            f"not {in_axes!r}."
-        ) from None
-    per_leaf = [
-        axis for axis, group in zip(axes, groups, strict=True) for _ in jax.tree.leaves(group)
-    ]
-    paths = (path for path, _ in jax.tree.leaves_with_path(target._args))
-    return [
-        (f"args{jax.tree_util.keystr(p)}", axis) for p, axis in zip(paths, per_leaf, strict=True)
-    ]
-
-
-def _with_data(target: Target, data: dict[int, Array]) -> Target:
-    leaves, structure = jax.tree.flatten(target._args)
-    return replace(target, _args=structure.unflatten(data.get(i, a) for i, a in enumerate(leaves)))
-
-
 def _fast_route(
-    key: jax.Array, data: _DataSets, ess: int, keep: Pinned | None, mesh: Mesh | None, bar: Progress
+    key: jax.Array, data: DataSets, ess: int, keep: Pinned | None, mesh: Mesh | None, bar: Progress
 ) -> tuple[PyTree, Array]:
     """What is kept of each data set, as NumPy arrays, and where that can stand."""
     template = data[0]
@@ -198,7 +147,7 @@ def _sample_batch(
 ) -> tuple[PyTree, Array]:
     def one(item: tuple[Array, dict[int, Array]]) -> tuple[PyTree, Array]:
         row, data = item
-        samples, done = sample_lane(jax.random.fold_in(key, row), _with_data(template, data), ess)
+        samples, done = sample_lane(jax.random.fold_in(key, row), with_data(template, data), ess)
         if keep is None:
             return (_moments(samples), samples.draws, samples.weights), done
         kept, holds = _stackable(keep(samples))

@@ -9,6 +9,7 @@ from mcjax._results.verdict import Check, note, problem
 from mcjax._weights.pareto import pareto_k, pareto_k_limit
 
 FEWEST_EFFECTIVE_DRAWS = 25
+PROPOSAL_ADVICE = "Try a closer, wider or heavier-tailed proposal, or more draws."
 ROUNDING_LIMIT = 0.05  # nats; an error this large changes a weight by 5%
 
 # Pareto k is blind to scale: it can be large for a "tail" of weights that differ by a
@@ -17,7 +18,9 @@ OUTSTANDING_WEIGHT = 3.0  # times the typical weight, 1 / ESS
 _OUTSTANDING_VARIANCE_SHARE = 0.05
 
 
-def weight_checks(weights: Array, ess: Array, k: Array) -> tuple[Check, ...]:
+def weight_checks(
+    weights: Array, ess: Array, k: Array, advice: str = PROPOSAL_ADVICE
+) -> tuple[Check, ...]:
     """Checks on normalised raw weights, given their ESS and Pareto k."""
     limit = pareto_k_limit(weights.size)
     empty = weights.max() == 0
@@ -25,25 +28,24 @@ def weight_checks(weights: Array, ess: Array, k: Array) -> tuple[Check, ...]:
     return (
         problem(
             empty,
-            "Every draw has zero weight: the proposal never reached where the target has "
-            "density. Move or widen the proposal, or check the log-density for NaN.",
+            f"Every draw has zero weight: the density is zero or NaN at all of them. {advice}",
         ),
         problem(
             uneven & ~(k < limit),
             f"Pareto k is {{k:.2f}}, above the limit of {limit:.2f}: a few draws dominate. "
-            "Try a wider or heavier-tailed proposal.",
+            + advice,
             k=k,
         ),
         problem(
             ~empty & ~(ess >= FEWEST_EFFECTIVE_DRAWS),
             f"The effective sample size is {{ess:.1f}}, below the {FEWEST_EFFECTIVE_DRAWS} that "
-            "error bars need. Take more draws, or use a proposal closer to the target.",
+            f"error bars need. {advice}",
             ess=ess,
         ),
         note(
             uneven & (k >= 0.5) & (k < limit),
             "Pareto k is {k:.2f}: usable, but above 0.5 the weights may have infinite variance, "
-            "and errors shrink slowly.",
+            "and the error bars may be too short.",
             k=k,
         ),
         note(

@@ -22,7 +22,7 @@ from mcjax._core.arrays import (
 from mcjax._core.chunks import map_once
 from mcjax._core.records import record, replace, static
 from mcjax._core.space import as_columns, from_columns
-from mcjax._core.validation import as_count, as_key, require
+from mcjax._core.validation import as_count, as_key, require, require_one_result
 from mcjax._results import arviz_export, diagnostics
 from mcjax._results.estimate import Estimate
 from mcjax._results.summary import Summary, summarize
@@ -145,11 +145,7 @@ class Samples(Judged):
 
     def summary(self) -> Summary:
         """Means, sds, quantiles and Monte Carlo errors, with the evidence and the verdict."""
-        if is_traced(self) or self.weights.ndim > 1:
-            raise TypeError(
-                "summary needs one concrete result. Return it from jit first, and pick one lane "
-                "of a batch with jax.tree.map(lambda a: a[i], samples)."
-            )
+        require_one_result("summary", self)
         return summarize(self, self._origin.names)
 
     def to_arviz(self) -> Any:
@@ -187,6 +183,7 @@ class Origin:
     correlated: bool = static(default=False)  # within a replicate, so Kish's ESS means nothing
     smooth: bool = static(default=True)
     has_evidence: bool = static(default=True)
+    advice: str = static(default=diagnostics.PROPOSAL_ADVICE)  # for when the weights are bad
     evidence_error: Array | None = None  # error in ln Z that the weights do not show
     acceptance_rate: Array | None = None
     log_bound: Array | None = None
@@ -208,7 +205,7 @@ def weigh(draws: PyTree, log_weights: Array, origin: Origin) -> Samples:
         ess = averages.replicate_ess(raw, as_columns(draws), origin.num_replicates)
     checks = (
         *origin.checks,
-        *diagnostics.weight_checks(raw, ess, k),
+        *diagnostics.weight_checks(raw, ess, k, origin.advice),
         problem(
             infinite > 0,
             "{count} draws have infinite weight: the log-density is +inf there, or the "
@@ -249,7 +246,8 @@ def _reweighted(samples: Samples, log_factor: Array) -> Samples:
     xp = namespace(log_factor)
     log_weights = xp.where(samples.log_weights > -np.inf, samples.log_weights + log_factor, -np.inf)
     route = samples.route.removesuffix(", reweighted") + ", reweighted"
-    return weigh(samples.draws, log_weights, replace(samples._origin, route=route))
+    advice = "The change is too large for reweighting: refit with the new density."
+    return weigh(samples.draws, log_weights, replace(samples._origin, route=route, advice=advice))
 
 
 @on_host_if_concrete

@@ -30,7 +30,8 @@ def judge(
     resampled, log_weights = num_islands is not None, population.log_weights
     route = "Importance sampling" + " with a learned acceptor" * guided + ", resampled" * resampled
     origin = Origin(route, np.int64(population.num_steps), num_replicates=num_islands, smooth=False)
-    weighed = weigh(None, log_weights, origin)
+    advice = "Take more paths, pass an acceptor from learn_acceptor, or resample."
+    weighed = weigh(None, log_weights, replace(origin, advice=advice))
     checks, stderr, heaviest = weighed.checks, weighed.log_evidence.stderr, weighed.weights.max()
 
     is_even = weighed.ess > _EVEN_ESS_SHARE * len(paths) and heaviest < _MINOR_WEIGHT
