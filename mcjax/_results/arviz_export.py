@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax._core.arrays import is_traced
 from mcjax._core.space import leaf_names
+from mcjax._core.validation import require_one_result
 from mcjax._weights import resampling
 
 FORMAT_VERSION = 1
@@ -36,11 +36,7 @@ def to_arviz(samples: Any, labels: tuple[str, ...] | None) -> Any:
         raise ImportError(
             'to_arviz needs ArviZ. In a clone of mcjax, run: pip install ".[arviz]"'
         ) from error
-    if is_traced(samples) or samples.weights.ndim > 1:
-        raise TypeError(
-            "to_arviz needs one concrete result. Return it from jit first, and pick one lane "
-            "of a batch with jax.tree.map(lambda a: a[i], samples)."
-        )
+    require_one_result("to_arviz", samples)
     weights = np.asarray(samples.weights)
     sources = _as_chains(weights.astype(np.float64), samples.num_replicates or 1)
     variables, attributes = _variables(samples.draws, labels), _attributes(samples)

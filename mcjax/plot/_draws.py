@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax._core.arrays import is_traced, to_host
+from mcjax._core.arrays import to_host
 from mcjax._core.space import as_columns, leaf_names
+from mcjax._core.validation import require_one_result
 from mcjax._methods.laplace_fit import LaplaceFit
 from mcjax._results.samples import Samples
 from mcjax._results.summary import parameter_names
@@ -23,11 +24,7 @@ def as_samples(name: str, samples: Any) -> Samples:
         raise TypeError(
             f"{name} must be Samples, as from mcjax.infer, not {type(samples).__name__}."
         )
-    if is_traced(samples) or samples.weights.ndim > 1:
-        raise TypeError(
-            f"{name} must be one concrete result. Return it from jit first, and pick one lane "
-            "of a batch with jax.tree.map(lambda a: a[i], samples)."
-        )
+    require_one_result(f"Plotting {name}", samples)
     check_has_weight(samples)
     return to_host(samples)
 
