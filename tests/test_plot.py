@@ -171,6 +171,11 @@ def test_convergence_ends_at_the_reported_estimate(replicates):
         assert band_at_end(ax) == pytest.approx(np.array(estimate.interval(0.9)))
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_f_is_given_draws_in_the_working_precision(float32, strict):
+    plot.convergence(jax.device_put(correlated(1, 2000)), first)
+
+
 def test_the_band_covers_the_truth_along_the_way():
     _, ax = plt.subplots()
     hits = []

@@ -110,7 +110,7 @@ def ctbn_marginals(
     chosen, axes = _panel_per_variable(model, names, horizon, 1.3, ax)
     # The curves have corners at observations, and steps at observed jumps.
     steps = schedule.times[(schedule.before != schedule.after).any(axis=1)]
-    corners = schedule.times if len(schedule.times) < _NUM_TIMES else []
+    corners = schedule.times if len(schedule.times) < _NUM_TIMES else steps
     times = np.unique([*np.linspace(0, horizon, _NUM_TIMES), *corners, *steps, *steps * (1 - 1e-9)])
     for name, panel in zip(chosen, axes, strict=True):
         estimate = posterior.marginal(name, times)

@@ -54,7 +54,7 @@ def weights(samples: Samples | Posterior, *, ax: Any = None) -> np.ndarray:
 
 def _draw_histogram(ax: Axes, relative: np.ndarray) -> None:
     shown = relative[relative > 10.0**-_DECADES_SHOWN]
-    edges = np.geomspace(min(shown[-1], 0.1) / 1.1, max(shown[0], 10) * 1.1, 42)
+    edges = np.geomspace(min(shown[-1], 0.1) / 1.1, max(shown[0], 10) * 1.1, 42).tolist()
     ax.hist(shown, edges, histtype="stepfilled", facecolor=("C0", 0.35), edgecolor="C0")
     ax.set(xscale="log", xlabel="weight / mean weight", ylabel="draws")
     negligible = 1 - shown.size / relative.size
@@ -80,7 +80,7 @@ def _draw_tail(ax: Axes, relative: np.ndarray, k: float) -> None:
         # The generalised Pareto of the limiting shape that has the tail's start and median.
         growth = ((tail.size / ranks) ** limit - 1) / (2**limit - 1)
         curve = tail[-1] + (np.median(tail) - tail[-1]) * growth
-        ax.plot(curve, ranks, label=f"limit, k = {limit:.2f}", **REFERENCE | {"color": ALARM})
+        ax.plot(curve, ranks, "--", color=ALARM, linewidth=1.2, label=f"limit, k = {limit:.2f}")
     ax.set(xlabel="weight / mean weight", ylabel="draws at least this heavy")
     ax.tick_params(which="minor", labelbottom=False, labelleft=False)
     low, high = ax.get_xlim()
@@ -123,7 +123,7 @@ def convergence(
         'evaluations'
     """
     if isinstance(result, Samples):
-        estimates = _running_estimates(as_samples("result", result), f)
+        estimates = _running_estimates(result, f)
         axis_labels = {"xlabel": "draws", "ylabel": "log evidence" if f is None else "estimate"}
     else:
         estimates = _as_estimates(result, f)
@@ -162,12 +162,13 @@ def _as_estimates(result: Any, f: Any) -> list[Estimate]:
 
 
 @np.errstate(all="ignore")
-def _running_estimates(samples: Samples, f: Any) -> list[Estimate]:
+def _running_estimates(result: Samples, f: Any) -> list[Estimate]:
     """What the first n draws give, for growing n, under the verdict on all of them."""
+    samples = as_samples("result", result)
     if f is None and (np.isnan(samples.log_evidence.value) or samples.log_bound is not None):
         raise ValueError("These weights do not give the evidence. Pass f, a function to average.")
-    checks = (samples.log_evidence if f is None else samples.expect(f)).checks
-    values = None if f is None else as_columns(to_host(map_once(f, samples.draws)))
+    checks = (result.log_evidence if f is None else result.expect(f)).checks
+    values = None if f is None else as_columns(to_host(map_once(f, result.draws)))
     if values is not None and values.shape[1] != 1:
         raise ValueError(f"f must return one scalar, not {values.shape[1]} numbers.")
 

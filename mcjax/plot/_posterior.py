@@ -158,7 +158,7 @@ class _Scene(NamedTuple):
             curve = self.laplace.density([i], [grid], blur=1.0)
             ax.plot(_centres(grid), curve, label="Laplace", **REFERENCE)
         if (hidden := 1 - heights @ np.diff(edges)) > 0.005:
-            where = {"transform": ax.transAxes, "ha": "right", "va": "center"}
+            where: dict[str, Any] = {"transform": ax.transAxes, "ha": "right", "va": "center"}
             ax.text(1, 0.5, f"{hidden:.0%} out\nof view", color=GREY, fontsize="small", **where)
         ax.set_yticks([])
         ax.spines[["left", "top", "right"]].set_visible(False)
