@@ -52,6 +52,7 @@ def test_the_posterior_is_right_when_read_without_weights():
     assert np.array_equal(mu, samples.to_arviz().posterior["mu"].values)
 
 
+@pytest.mark.slow
 def test_arviz_does_not_count_copies_as_information():
     exports = [shifted(seed, 1000).to_arviz() for seed in range(100)]
     errors = [float(data.posterior["mu"].mean()) - 1 for data in exports]
@@ -110,6 +111,7 @@ def test_a_failure_is_stored_with_its_verdict(tmp_path):
     assert np.isfinite(data.posterior["x"]).all()
 
 
+@pytest.mark.slow
 def test_exact_draws_are_each_taken_once_in_their_own_precision(tmp_path, float32, strict):
     triangle = mcjax.Target(jnp.log, 0.5, constraints=mcjax.constraints.unit_interval)
     key = jax.random.key(0)

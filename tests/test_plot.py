@@ -176,6 +176,7 @@ def test_f_is_given_draws_in_the_working_precision(float32, strict):
     plot.convergence(jax.device_put(correlated(1, 2000)), first)
 
 
+@pytest.mark.slow
 def test_the_band_covers_the_truth_along_the_way():
     _, ax = plt.subplots()
     hits = []
