@@ -91,9 +91,11 @@ def survey(objective: Evaluator, end: Ascent) -> Peak:
 
 def _keeps_its_width(objective: Objective, far: Array, across: Array) -> bool:
     """Tells an endless slab, whose mass is infinite, from the endless neck of a funnel."""
-    if len(across) == 0:
-        return True
-    return bool(np.all(drops(objective, far, objective.values(far[None]), across).min(0) < 100))
+    value = objective.values(far[None])
+    # In a neck narrower than the precision, the least change to some coordinate is a cliff.
+    nudges = np.diag(8 * epsilon() * np.abs(far) + 1e-18)
+    falls = drops(objective, far, value, np.concatenate([across, nudges]))
+    return bool(np.isfinite(value[0]) and np.all(falls.min(axis=0) < 100))
 
 
 def valley_between(objective: Objective, end: Ascent, peak: Peak) -> bool:

@@ -39,7 +39,7 @@ MOST_STAGES = 500
 MOVES_PER_STAGE = 6
 _SETTLING_STAGES = 4  # at β = 1, to see whether the particles still drift
 _LEAST_SHARE_OF_REPLICATES = 0.4
-_MOST_STEEP_SHARE = 0.005
+_MOST_STEEP_SHARE, _MOST_MEMORY_PER_MOVE = 0.005, 0.955
 
 
 def smc(
@@ -149,10 +149,12 @@ def replicate_checks(population: Population, layout: Layout, earlier_z: Array) -
         ),
         problem(
             arrived & is_funnel(population),
-            "{share:.1%} of the particles are where the density is over ten times steeper than "
-            "usual, as in the neck of a funnel, which is explored too slowly for honest errors. "
-            "Write a hierarchical model in non-centred form.",
+            "The density looks like a funnel, whose neck is explored too slowly for honest "
+            "errors: {share:.1%} of the particles are where it is ten times steeper than usual, "
+            "and a stage of moves leaves a correlation of {memory:.2f}. Write a hierarchical "
+            "model in non-centred form.",
             share=population.steep_share,
+            memory=population.memory,
         ),
         problem(
             arrived & ~(population.acceptance > 0.2),
@@ -164,7 +166,13 @@ def replicate_checks(population: Population, layout: Layout, earlier_z: Array) -
 
 
 def is_funnel(population: Population) -> Array:
-    return population.steep_share > _MOST_STEEP_SHARE
+    """Whether particles are caught in a steep neck, or only creep along it.
+
+    Separate modes keep a correlation high too, but there it falls at once and then no further.
+    """
+    is_slow = population.memory > _MOST_MEMORY_PER_MOVE**population.num_moves
+    creeps = 1 - population.memory > 2.5 * (1 - population.first_memory)
+    return (population.steep_share > _MOST_STEEP_SHARE) | (is_slow & creeps)
 
 
 def _drift_limit(num_replicates: int, dim: int) -> float:

@@ -52,6 +52,8 @@ class Population(NamedTuple):
     step_size: Array
     acceptance: Array  # in the last move
     memory: Array  # how much the last stage's moves left of where they began
+    first_memory: Array  # the same, after the first of them
+    num_moves: Array
     steep_share: Array  # of particles whose gradient is a hundred times the typical one
     num_gradients: Array  # for each particle
 
@@ -66,6 +68,8 @@ class Population(NamedTuple):
             step_size=zero + z.shape[1] ** -0.25,
             acceptance=zero,
             memory=zero,
+            first_memory=zero,
+            num_moves=xp.int32(0),
             steep_share=zero,
             num_gradients=xp.int32(0),
         )
@@ -125,39 +129,30 @@ def advance(
         p = on_target(z)
         return temper(beta, z, p, jax.lax.cond(beta < 1, lambda: on_base(z), lambda: p))
 
-    def move_all(state: tuple[Array, Particles, Population]) -> tuple[Array, Particles, Population]:
-        count, particles, record = state
+    def move_all(state: tuple[Particles, Population]) -> tuple[Particles, Population]:
+        particles, record = state
         # A quarter of an orbit in the widest direction takes a Gaussian to an independent point.
         wanted = jnp.ceil(math.pi / 2 * metric.widest / record.step_size)
         num_steps = jnp.clip(wanted, 1, _MOST_LEAPFROG_STEPS).astype(jnp.int32)
-        particles, chance = move(
-            jax.random.fold_in(move_key, count),
-            evaluate,
-            particles,
-            metric,
-            record.step_size,
-            num_steps,
-        )
+        key = jax.random.fold_in(move_key, record.num_moves)
+        particles, chance = move(key, evaluate, particles, metric, record.step_size, num_steps)
         acceptance = chance[pilot].mean()
         # Rejections at a wall do not get rarer with smaller steps, so the step has a floor.
-        step_size = jnp.clip(
-            record.step_size * jnp.exp(1.5 * (acceptance - _ACCEPTANCE)), 1e-3, 2.0
-        )
-        return (
-            count + 1,
-            particles,
-            record._replace(
-                step_size=step_size,
-                acceptance=acceptance,
-                memory=_memory(origin, jax.tree.map(lambda a: a[pilot], particles)),
-                num_gradients=record.num_gradients + num_steps,
-            ),
+        step_size = record.step_size * jnp.exp(1.5 * (acceptance - _ACCEPTANCE))
+        memory = _memory(origin, jax.tree.map(lambda a: a[pilot], particles))
+        return particles, record._replace(
+            step_size=jnp.clip(step_size, 1e-3, 2.0),
+            acceptance=acceptance,
+            memory=memory,
+            first_memory=jnp.where(record.num_moves == 0, memory, record.first_memory),
+            num_moves=record.num_moves + 1,
+            num_gradients=record.num_gradients + num_steps,
         )
 
-    _, particles, record = jax.lax.while_loop(
-        lambda state: (state[0] < max_moves) & ~(state[2].memory < _MEMORY),
+    particles, record = jax.lax.while_loop(
+        lambda state: (state[1].num_moves < max_moves) & ~(state[1].memory < _MEMORY),
         move_all,
-        (jnp.int32(0), particles, population._replace(memory=jnp.ones_like(beta))),
+        (particles, population._replace(memory=jnp.ones_like(beta), num_moves=jnp.int32(0))),
     )
     forces = (matmul(particles.gradient, metric.root) ** 2).sum(axis=1)
     return record._replace(
