@@ -20,6 +20,7 @@ from mcjax._weights.pareto import normalize
 
 # Shares of the draws that a proposal keeps, ESS / S.
 _EXCELLENT, _GOOD = 0.75, 0.45
+_EXTRA_ROUNDS = 2
 _MOST_ROUNDS, _MOST_COMPONENTS, _LARGEST_ROUND = 30, 32, 16_384
 # Components gain less and cost more as the dimension grows, until SMC is the cheaper way.
 _MOST_MATRIX_ENTRIES = 4096
@@ -92,12 +93,12 @@ def adapt(
     rng: np.random.Generator, evaluator: Evaluator, mixture: TMixture, latest: Round, budget: Budget
 ) -> Adapted:
     """The best proposal that refitting finds, given the `latest` draws from `mixture`."""
-    best, stalls = Adapted(mixture, 0.0), 0
+    best, stalls, first_size = Adapted(mixture, 0.0), 0, mixture.size
     reserve, height = budget.remaining // 2, -np.inf
     for _ in range(_MOST_ROUNDS):
         count = len(latest.z)
         efficiency = latest.ess / count
-        if efficiency >= _EXCELLENT:
+        if efficiency >= _EXCELLENT and mixture.size <= first_size:
             return Adapted(mixture, efficiency)
         weights, beta = tempered_weights(latest.log_weights, mixture.dim)
         if not weights.any():
@@ -106,7 +107,9 @@ def adapt(
             weights = weights if beta < 1 else reaching_outwards(mixture, latest)
             fitted = _prune(refit(mixture, latest.z, weights))
         if efficiency >= _GOOD:
-            return Adapted(fitted, efficiency)
+            adapted = Adapted(fitted, efficiency)
+            has_split = mixture.size > first_size
+            return _extend(rng, evaluator, adapted, count, budget) if has_split else adapted
 
         # While the ESS is a handful it says nothing, and a rising evidence shows progress.
         climbing = latest.log_evidence > height + 1
@@ -124,6 +127,21 @@ def adapt(
             break
         mixture, latest = fitted, draw_round(rng, evaluator, fitted, count)
     return best
+
+
+def _extend(
+    rng: np.random.Generator, evaluator: Evaluator, adapted: Adapted, count: int, budget: Budget
+) -> Adapted:
+    """More rounds for a target that needed splitting: each follows its ridges further out."""
+    for _ in range(_EXTRA_ROUNDS):
+        if budget.remaining < 4 * count:
+            break
+        mixture = adapted.mixture
+        latest = draw_round(rng, evaluator, mixture, count)
+        weights = reaching_outwards(mixture, latest)
+        fitted = split(_prune(refit(mixture, latest.z, weights)), latest.z, weights)
+        adapted = Adapted(fitted, min(max(latest.ess / count, _GOOD), 0.9 * _EXCELLENT))
+    return adapted
 
 
 def reaching_outwards(mixture: TMixture, draws: Round) -> Array:

@@ -44,8 +44,9 @@ def sample_by_smc(
         if not chain.temper() and chain.out_of_budget:
             return run and Run(run.draws, (*run.checks, budget.spent()))
         run = chain.collect(ess)
-        # More particles cannot mend a funnel, or a schedule that never ends.
-        if passes(run.checks) or not chain.arrived or is_funnel(chain.population):
+        # More particles cannot mend a funnel, an endless schedule or a gulf between replicates.
+        is_hopeless = is_funnel(chain.population) or np.std(chain.population.log_evidences) > 4
+        if passes(run.checks) or not chain.arrived or is_hopeless:
             break
         if budget.remaining < 4 * (evaluator.num_evaluations - before):
             return Run(run.draws, (*run.checks, budget.spent()))

@@ -76,16 +76,16 @@ def survey(objective: Evaluator, end: Ascent) -> Peak:
     axes = np.exp(stretch[:, None]) * axes
     endless = short >= farthest
     gentle_side = np.where(falls[0] <= falls[1], 1.0, -1.0)
-    flat = next(
-        (
-            axis
-            for axis in (gentle_side[:, None] * axes)[endless]
-            if _keeps_its_width(objective, end.position + axis, axes[~endless])
-        ),
-        None,
-    )
-    axes[endless] = end.axes.T[endless] * (100.0 if flat is not None else 1.0)
     regular = end.at_smooth_peak and np.all(np.abs(stretch) < 2)
+    level = list((gentle_side[:, None] * axes)[endless])
+    # Separable data leave a flat cone, which the axes can miss but the way out from 0 cannot.
+    outwards = 100 * end.position * ~objective.space.is_transformed
+    is_out = not regular and np.abs(outwards).max() > 100
+    if is_out and drops(objective, end.position, end.value, outwards[None])[0, 0] < _LEAST_DROP:
+        level.append(outwards)
+    across = axes[~endless]
+    flat = next((d for d in level if _keeps_its_width(objective, end.position + d, across)), None)
+    axes[endless] = end.axes.T[endless] * (100.0 if flat is not None else 1.0)
     return Peak(end.position, float(end.value), triangular_factor(axes.T), bool(regular), flat)
 
 
