@@ -2,6 +2,7 @@
 
 from mcjax import constraints, ctbn, distributions, glm, plot, sequential
 from mcjax._core.target import Target
+from mcjax._core.version import __version__ as __version__
 from mcjax._drivers.batch import infer_many
 from mcjax._drivers.inference import infer
 from mcjax._drivers.inversion.driver import inverse_cdf
@@ -17,8 +18,6 @@ from mcjax._results.estimate import Estimate
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import ReliabilityWarning
 from mcjax._weights.pareto import psis
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Estimate",

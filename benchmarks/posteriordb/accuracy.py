@@ -44,7 +44,8 @@ def run(quick: bool = False, names: Sequence[str] = (), num_keys: int = 3) -> di
         solved += all(r["reliable"] and r["discrepancy"] <= 1 for r in runs)
         print(
             f"| {name} | {' / '.join(sorted({r['route'] for r in runs}))} "
-            f"| {max(r['evaluations'] for r in runs):,} | {max(r['discrepancy'] for r in runs):.2f} "
+            f"| {max(r['evaluations'] for r in runs):,} "
+            f"| {max(r['discrepancy'] for r in runs):.2f} "
             f"| {sum(r['reliable'] for r in runs)} of {len(runs)} |"
         )
     silent = sum(r["reliable"] and not r["discrepancy"] <= 1 for r in rows)

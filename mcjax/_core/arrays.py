@@ -165,6 +165,7 @@ def invert_lower(factors: Array) -> Array:
 
 def argsort_largest(x: Array, count: int) -> Array:
     """Indices of the `count` largest entries of a vector, ascending, in linear time."""
+    indices: Array
     if namespace(x) is np:
         indices = np.argpartition(x, x.size - count)[x.size - count :]
         return indices[np.argsort(x[indices], kind="stable")]

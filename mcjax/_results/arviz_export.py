@@ -12,6 +12,7 @@ import numpy as np
 
 from mcjax._core.space import leaf_names
 from mcjax._core.validation import require_one_result
+from mcjax._core.version import __version__
 from mcjax._weights import resampling
 
 FORMAT_VERSION = 1
@@ -105,8 +106,6 @@ def _variables(draws: Any, labels: tuple[str, ...] | None) -> list[_Variable]:
 
 def _attributes(samples: Any) -> dict[str, str | int | float]:
     """Numbers and strings alone: netCDF has no booleans or `None`, and mangles short lists."""
-    from mcjax import __version__
-
     optional = {
         "num_replicates": samples.num_replicates,
         "acceptance_rate": samples.acceptance_rate,
