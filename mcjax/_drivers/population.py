@@ -20,6 +20,7 @@ from mcjax._weights.pareto import normalize
 
 # Shares of the draws that a proposal keeps, ESS / S.
 _EXCELLENT, _GOOD = 0.75, 0.45
+_EVEN_WEIGHT = 2.0  # times the typical one
 _EXTRA_ROUNDS = 2
 _MOST_ROUNDS, _MOST_COMPONENTS, _LARGEST_ROUND = 30, 32, 16_384
 # Components gain less and cost more as the dimension grows, until SMC is the cheaper way.
@@ -98,7 +99,9 @@ def adapt(
     for _ in range(_MOST_ROUNDS):
         count = len(latest.z)
         efficiency = latest.ess / count
-        if efficiency >= _EXCELLENT and mixture.size <= first_size:
+        # A high ESS can hide a skewed tail, which one refit is cheap enough to cover.
+        is_even = latest.weights.max() * latest.ess < _EVEN_WEIGHT
+        if efficiency >= _EXCELLENT and is_even and mixture.size <= first_size:
             return Adapted(mixture, efficiency)
         weights, beta = tempered_weights(latest.log_weights, mixture.dim)
         if not weights.any():
