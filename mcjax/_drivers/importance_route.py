@@ -160,4 +160,4 @@ def _misses_the_summit(adapted: Adapted, modes: Modes, draws: Round) -> bool:
     if adapted.mixture.size <= max(len(modes.peaks), 1) and adapted.is_excellent:
         return False
     log_weight = modes.summit.value - adapted.proposal.log_prob(modes.summit.position)
-    return bool(log_weight > np.nanmax(draws.log_weights) + 5)
+    return bool(log_weight > np.nanmax(draws.log_weights) + 12)

@@ -96,7 +96,7 @@ def adapt(
     """The best proposal that refitting finds, given the `latest` draws from `mixture`."""
     best, stalls, first_size = Adapted(mixture, 0.0), 0, mixture.size
     reserve, height = budget.remaining // 2, -np.inf
-    for _ in range(_MOST_ROUNDS):
+    for number in range(_MOST_ROUNDS):
         count = len(latest.z)
         efficiency = latest.ess / count
         # A high ESS can hide a skewed tail, which one refit is cheap enough to cover.
@@ -111,8 +111,7 @@ def adapt(
             fitted = _prune(refit(mixture, latest.z, weights))
         if efficiency >= _GOOD:
             adapted = Adapted(fitted, efficiency)
-            has_split = mixture.size > first_size
-            return _extend(rng, evaluator, adapted, count, budget) if has_split else adapted
+            return _extend(rng, evaluator, adapted, count, budget) if number else adapted
 
         # While the ESS is a handful it says nothing, and a rising evidence shows progress.
         climbing = latest.log_evidence > height + 1
@@ -135,7 +134,8 @@ def adapt(
 def _extend(
     rng: np.random.Generator, evaluator: Evaluator, adapted: Adapted, count: int, budget: Budget
 ) -> Adapted:
-    """More rounds for a target that needed splitting: each follows its ridges further out."""
+    """More rounds for a target that one refit could not match: each follows its tails further."""
+    count = max(count, 4 * round_size(adapted.mixture.dim))
     for _ in range(_EXTRA_ROUNDS):
         if budget.remaining < 4 * count:
             break
