@@ -38,12 +38,18 @@ def map_over_mesh(function: Callable[[PyTree], PyTree], items: PyTree, mesh: Mes
     if mesh is None:
         return jax.lax.map(function, items)
 
-    def on_each_device(share: PyTree) -> PyTree:
-        return jax.lax.all_gather(jax.lax.map(function, share), _AXIS, tiled=True)
+    # Devices pick their own shares. Were the input split instead, XLA would split whatever made
+    # it too, and leave some of the caller's outputs out of one process's reach.
+    def own_share(leaf: Any) -> Any:
+        return leaf.reshape(mesh.size, -1, *leaf.shape[1:])[jax.lax.axis_index(_AXIS)]
 
-    split, whole = PartitionSpec(_AXIS), PartitionSpec()
+    def on_each_device(items: PyTree) -> PyTree:
+        results = jax.lax.map(function, jax.tree.map(own_share, items))
+        return jax.lax.all_gather(results, _AXIS, tiled=True)
+
+    whole = PartitionSpec()
     return jax.shard_map(
-        on_each_device, mesh=mesh, in_specs=split, out_specs=whole, check_vma=False
+        on_each_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
     )(items)
 
 
