@@ -16,7 +16,7 @@ from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.mixture import without_strata
 from mcjax._distributions.supports import space_of
 from mcjax._drivers.rare import frames
-from mcjax._drivers.rare.event import Event, Model
+from mcjax._drivers.rare.event import LARGEST_INTEGER, Event, Model
 from mcjax._drivers.rare.frames import Frame
 from mcjax._drivers.rare.outcome import MOST_ENTRIES_KEPT, Outcome
 from mcjax._results.verdict import Check, problem
@@ -164,12 +164,17 @@ def _marginals(model: Model, z: Array) -> Array:
         _per_leaf(cast(Joint, model.density), model.draw_at(z)[0]),
         space.constraints,
         space.free_shapes,
+        model.dtypes,
         strict=True,
     )
-    for log_density, constraint, shape in leaves:
+    for log_density, constraint, shape, dtype in leaves:
         free = z[start : start + math.prod(shape)].reshape(shape)
         start += free.size
         is_separate = log_density is not None and isinstance(constraint, Interval)
-        piece = log_density + constraint.constrain(free)[1] if is_separate else jnp.zeros_like(free)
+        piece = jnp.zeros_like(free)
+        if is_separate:
+            x, log_det = constraint.constrain(free)
+            overflows = (dtype.kind != "f") & (abs(x) >= LARGEST_INTEGER)
+            piece = jnp.where(overflows, -jnp.inf, log_density + log_det)
         pieces.append(piece.reshape(-1))
     return jnp.concatenate(pieces)

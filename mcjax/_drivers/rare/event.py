@@ -45,6 +45,9 @@ def join(*groups: Points) -> Points:
     return Points(*map(np.concatenate, zip(*groups, strict=True)))
 
 
+LARGEST_INTEGER = 2**30  # beyond it a cast may wrap round
+
+
 @record
 class Model:
     """A density and a score. A pytree, so that new data or parameters reuse compiled code."""
@@ -69,7 +72,9 @@ class Model:
         leaves = jax.tree.leaves(x)
         for i, dtype in enumerate(self.dtypes):
             if dtype.kind != "f":
-                log_det = namespace(z).where(abs(leaves[i]).max() < 2**30, log_det, -np.inf)
+                log_det = namespace(z).where(
+                    abs(leaves[i]).max() < LARGEST_INTEGER, log_det, -np.inf
+                )
                 leaves[i] = leaves[i].round().astype(dtype)
         return self.space.structure.unflatten(leaves), log_det
 
