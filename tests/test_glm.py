@@ -295,7 +295,8 @@ def test_loo_matches_arviz():
     arviz = pytest.importorskip("arviz")
     X, _, y = simulated()
     model = glm.logistic_regression(X, y)
-    posterior = mcjax.infer(KEY, model)
+    # 3√S is whole here, so ArviZ 1, which rounds the tail length down, takes the same tail.
+    posterior = mcjax.importance_sample(KEY, model, mcjax.laplace(model).student_t(30), 4096)
     # ArviZ knows only equal weights. Any draws will do to compare the arithmetic.
     even = posterior.reweight(-posterior.log_weights)
     terms = np.asarray(glm.log_likelihood(model, even))

@@ -24,7 +24,8 @@ def arviz_psis(log_weights):
 @engines
 @pytest.mark.parametrize("k", [-0.3, 0.2, 0.6, 1.1])
 def test_agrees_with_arviz(psis, k, precision):
-    uniforms = np.random.default_rng(0).random(2000)
+    # 3√S is whole here: ArviZ 1 rounds the tail length down, where loo and ArviZ 0 round it up.
+    uniforms = np.random.default_rng(0).random(2500)
     log_weights = np.log((uniforms**-k - 1) / k)
     expected, expected_k = arviz_psis(log_weights)
     smoothed, pareto_k = psis(log_weights)

@@ -22,12 +22,9 @@ def given(draws, log_weights=0 * GRID, **origin):
 
 
 def test_the_table_reads_at_a_glance():
-    samples = given(
-        {
-            "beta": np.stack([1000 + 50 * GRID, (5 + 2 * GRID) / 1000], 1),
-            "group": {"sd": 3 + 2 * GRID},
-        }
-    )
+    beta = np.stack([1000 + 50 * GRID, (5 + 2 * GRID) / 1000], 1)
+    draws = {"beta": beta, "group": {"sd": 3 + 2 * GRID}}
+    samples = given(draws, np.full(4000, 1.5), evidence_error=np.float64(0.01))
     assert repr(samples).splitlines() == [
         "Importance sampling: 4,000 draws, 4,000 evaluations",
         "",
@@ -36,7 +33,7 @@ def test_the_table_reads_at_a_glance():
         "beta[1]   0.00500  0.00200  0.00171  0.00500  0.00829  0.000032",
         "group.sd     3.00     2.00    -0.29     3.00     6.29     0.032",
         "",
-        "log evidence 0 ± 0",
+        "log evidence 1.500 ± 0.010",
         "ESS 4,000",
         "Reliable.",
     ]

@@ -145,14 +145,14 @@ class _Programs:
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
-    """Compile with the first set of options that this version of XLA knows."""
-    # Where XLA still has its older loop emitters, they compile 40% sooner and run as fast.
-    for known in (options | {"xla_cpu_use_fusion_emitters": False}, options):
-        try:
-            return lowered.compile(compiler_options=known)
-        except jax.errors.JaxRuntimeError as error:
-            if "No such compile option" not in str(error):
-                raise
+    """Compile with the options if this version of XLA knows them, and else without."""
+    if jax.__version_info__ < (0, 11):  # the older loop emitters compile 40% sooner
+        options = options | {"xla_cpu_use_fusion_emitters": False}
+    try:
+        return lowered.compile(compiler_options=options)
+    except jax.errors.JaxRuntimeError as error:
+        if "No such compile option" not in str(error):
+            raise
     return lowered.compile()
 
 

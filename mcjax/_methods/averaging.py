@@ -293,7 +293,7 @@ def _conclude(
     if streams > 1:  # every scrambling may hit an event equally often, and still be one hit out
         stderr = xp.where(is_event & (not weighted), xp.maximum(stderr, 1 / count), stderr)
     # No estimate is finer than the rounding of its terms.
-    stderr = xp.where(certain, 1 / count, xp.maximum(stderr, epsilon() * xp.abs(mean)))
+    stderr = xp.where(certain, 1 / count, xp.maximum(stderr, epsilon() / 2 * xp.abs(mean)))
     cost = xp.asarray(num_probes + (count if count < 2**30 else float(count)))
     value, error = from_columns(mean, like), from_columns(stderr, like)
     return Estimate(value, error, cost, checks, num_replicates=streams if streams > 1 else None)
