@@ -151,10 +151,13 @@ def test_the_o_ring_posterior_needs_no_proposal(strict):
     assert abs(samples.log_evidence.value + 15.23586) < 4 * samples.log_evidence.stderr
 
 
-def test_a_built_proposal_samples_a_gamma():
+def test_a_built_proposal_samples_a_gamma_and_can_be_used_again():
     target = Target(lambda x: 5 * jnp.log(x) - 2.7 * x, 1.0, constraints=positive)
     log_evidence = special.gammaln(6) - 6 * np.log(2.7)
-    assert_exact(rejection_sample(key(), target, N), stats.gamma(6, 0, 1 / 2.7).cdf, log_evidence)
+    first = pickle.loads(pickle.dumps(rejection_sample(key(), target, N)))
+    again = rejection_sample(key(1), target, N, proposal=first.proposal, log_bound=first.log_bound)
+    for samples in first, again:
+        assert_exact(samples, stats.gamma(6, 0, 1 / 2.7).cdf, log_evidence)
 
 
 @pytest.mark.parametrize("low", [6.0, 40.0])

@@ -48,6 +48,7 @@ class Samples(Judged):
             and errors come from the differences between them.
         acceptance_rate: For rejection sampling, the share of proposals accepted.
         log_bound: For rejection sampling, the bound on log p − log q that was used.
+        proposal: For rejection sampling, the distribution q, if it was fitted and not given.
         reliable: Whether every diagnostic passed; `problems` and `notes` give the detail.
     """
 
@@ -70,6 +71,10 @@ class Samples(Judged):
     @property
     def num_replicates(self) -> int | None:
         return self._origin.num_replicates
+
+    @property
+    def proposal(self) -> Any:
+        return self._origin.proposal
 
     def mean(self) -> PyTree:
         """The posterior mean, with the structure of one draw."""
@@ -187,6 +192,7 @@ class Origin:
     evidence_error: Array | None = None  # error in ln Z that the weights do not show
     acceptance_rate: Array | None = None
     log_bound: Array | None = None
+    proposal: Any = None
 
 
 def weigh(draws: PyTree, log_weights: Array, origin: Origin) -> Samples:

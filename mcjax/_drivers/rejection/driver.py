@@ -78,7 +78,8 @@ def rejection_sample(
         progress: Whether to show a progress bar; by default, on long interactive runs.
 
     Returns:
-        `Samples` with equal weights, `acceptance_rate` and the `log_bound` used.
+        `Samples` with equal weights, `acceptance_rate`, the `log_bound` used and any `proposal`
+        that was fitted. Pass those two back for more draws with no search, or to `plot.envelope`.
 
     Example:
         >>> import jax, jax.numpy as jnp, mcjax
@@ -119,7 +120,8 @@ def rejection_sample(
     if proposal is not None and may_miss(proposal, target.space):
         coverage, num_probes = _probe(probe_key, target, proposal)
         checks, cost = (*checks, *coverage), cost + num_probes
-    origin = Origin("rejection sampling", cost, checks, target.names)
+    fitted = envelope.proposal.as_pushforward() if proposal is None else None
+    origin = Origin("rejection sampling", cost, checks, target.names, proposal=fitted)
     # The draws stay where they are: only the small arrays visit the host.
     samples = on_host_if_concrete(as_samples)(
         None, request, counts, as_float(envelope.log_bound), origin
