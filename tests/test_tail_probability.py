@@ -295,8 +295,8 @@ def test_results_repeat_and_pickle(strict):
 @pytest.mark.parametrize(
     ("arguments", "options", "error", "message"),
     [
-        ((standard(2), identity), {}, ValueError, r"scalar for one draw.*shape \(2,\)"),
-        ((Normal(), np.tanh), {}, TypeError, "score uses NumPy"),
+        ((standard(2), identity), {}, ValueError, r"a scalar.*shape \(2,\).*\.max"),
+        ((Normal(), np.tanh), {}, TypeError, "score passes an argument to NumPy"),
         ((Normal(), 3.0), {}, TypeError, "score must be a function"),
         ((identity, identity), {}, TypeError, "target_or_distribution must"),
         ((Normal(), identity, np.nan), {}, ValueError, "threshold must be one finite number"),

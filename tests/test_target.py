@@ -74,6 +74,7 @@ ENTRY_POINTS = {
         (lambda: Target(lambda x: -np.exp(x), 0), TypeError, "NumPy.*jax.numpy"),
         (lambda: Target(lambda x: -math.exp(x), 0), TypeError, "jax.numpy"),
         (lambda: Target(lambda x: -x if x > 0 else x, 0), TypeError, "`if`.*jnp.where"),
+        (lambda: Target(lambda x: x[x > 0].sum(), [1, 1]), TypeError, "mask.*jnp.where"),
         (
             lambda: Target(location, [0, 0], args=([1.0, np.nan],)),
             ValueError,

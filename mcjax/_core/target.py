@@ -19,6 +19,7 @@ from mcjax._core.arrays import (
 from mcjax._core.closures import Pinned
 from mcjax._core.records import initialize, record, replace, static
 from mcjax._core.space import Space, as_arrays
+from mcjax._core.validation import explaining_trace_errors, returned_scalar
 
 
 @record
@@ -173,33 +174,11 @@ def _in_working_precision(array: Array) -> Array:
 @jax.jit  # so that every transformation reuses one trace of the user's function
 def log_density_at(target: Target, x: PyTree) -> Array:
     """The user's log-density at one draw, with the usual mistakes explained."""
-    try:
-        # A GPU's default TF32 products keep three digits, which would corrupt the weights.
-        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
-            value = target.log_density(x, *target.args)
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            "log_density passes a parameter or its data to NumPy or SciPy, which JAX cannot trace. "
-            "Use jax.numpy and jax.scipy instead."
-        ) from error
-    except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(
-            "log_density uses a Python `if`, `while`, `and` or `or` on a parameter or its data, "
-            "which JAX cannot trace. Use jnp.where or jax.lax.cond, or declare a constraint."
-        ) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
-        raise TypeError(
-            "log_density needs the Python value of a parameter or of its data (float(), math.log, "
-            "range or a shape), which JAX cannot trace. Use jax.numpy, and close over fixed sizes."
-        ) from error
-    if not (isinstance(value, int | float) or hasattr(value, "shape")):
-        raise TypeError(f"log_density must return a scalar, not {type(value).__name__}.")
-    if jnp.shape(value) != ():
-        raise ValueError(
-            f"log_density must return a scalar, but returned shape {jnp.shape(value)}. "
-            "Add up its terms with .sum()."
-        )
-    return jnp.asarray(value, float_dtype())
+    # A GPU's default TF32 products keep three digits, which would corrupt the weights.
+    precision = jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+    with precision, explaining_trace_errors("log_density"):
+        value = target.log_density(x, *target.args)
+    return returned_scalar("log_density", value, "Add up its terms with .sum().")
 
 
 @jax.jit

@@ -1,11 +1,14 @@
 """Checks on the arguments that many entry points share."""
 
+import contextlib
 import functools
 import numbers
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core.arrays import Array, PyTree, float_dtype, is_traced, under_trace
@@ -55,6 +58,44 @@ def refuse_trace(driver: str, alternative: str, *trees: PyTree) -> None:
             f"{driver} makes decisions in Python, so it cannot run under jit, vmap or grad. "
             f"Use {alternative} instead."
         )
+
+
+@contextlib.contextmanager
+def explaining_trace_errors(name: str) -> Iterator[None]:
+    """Around a call of the user's function `name`: say why JAX could not trace it."""
+    try:
+        yield
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"{name} passes an argument to NumPy or SciPy, which JAX cannot trace. Use jax.numpy "
+            "and jax.scipy instead, or wrap outside code in jax.pure_callback."
+        ) from error
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{name} uses a Python `if`, `while`, `and` or `or` on an argument, which JAX cannot "
+            "trace. Use jnp.where, jax.lax.cond, & or |."
+        ) from error
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        raise TypeError(
+            f"{name} selects entries with a mask, as in y[y > 0], which JAX cannot trace. Use "
+            "jnp.where, or select the data beforehand."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            f"{name} needs the Python value of an argument (for float(), math.log, range or a "
+            "shape), which JAX cannot trace. Use jax.numpy, and close over fixed sizes."
+        ) from error
+
+
+def returned_scalar(name: str, value: Any, remedy: str) -> Array:
+    """What the user's function `name` returned, as one float. `remedy` is for an array."""
+    if not (isinstance(value, int | float) or hasattr(value, "shape")):
+        raise TypeError(f"{name} must return a scalar, not {type(value).__name__}.")
+    if jnp.shape(value) != ():
+        raise ValueError(
+            f"{name} must return a scalar, but returned shape {jnp.shape(value)}. {remedy}"
+        )
+    return jnp.asarray(value, float_dtype())
 
 
 def check_fits_in_memory(request: str, num_floats: int, alternative: str) -> None:

@@ -32,7 +32,7 @@ from mcjax._core.progress import Progress
 from mcjax._core.records import record, static
 from mcjax._core.space import as_columns, from_columns
 from mcjax._core.target import Target
-from mcjax._core.validation import as_count, as_key
+from mcjax._core.validation import as_count, as_key, explaining_trace_errors
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.mixture import aligned_joints
 from mcjax._distributions.quasi import Quasi
@@ -182,13 +182,8 @@ def as_vector(value: PyTree) -> Array:
 
 def value_shapes(f: Callable[[PyTree], PyTree], draw: PyTree) -> PyTree:
     """The `ShapeDtypeStruct`s of f at one draw, with the usual mistakes explained."""
-    try:
+    with explaining_trace_errors("f"):
         value = jax.eval_shape(lambda x: f(x), draw)  # a fresh function, so never a stale trace
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            "f uses NumPy, math or a Python `if` on its argument, which JAX cannot trace. "
-            "Use jax.numpy, and jnp.where for a choice."
-        ) from error
     if _num_entries(value) == 0:
         raise TypeError(f"f must return at least one number, not {value!r}.")
     if any(leaf.dtype.kind == "c" for leaf in jax.tree.leaves(value)):

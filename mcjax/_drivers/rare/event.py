@@ -14,6 +14,7 @@ from mcjax._core.progress import Progress
 from mcjax._core.records import record, replace, static
 from mcjax._core.space import Space
 from mcjax._core.target import Target, log_density_at
+from mcjax._core.validation import explaining_trace_errors, returned_scalar
 from mcjax._distributions.joint import Joint
 from mcjax._drivers.rare.frames import Frame, sharpen
 
@@ -85,21 +86,10 @@ class Model:
         return self.density.log_prob(x) + log_det
 
     def score_at(self, z: Array) -> Array:
-        try:
+        with explaining_trace_errors("score"):
             value = self.score(self.draw_at(z)[0])
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise TypeError(
-                "score uses NumPy, math or a Python `if` on its argument, which JAX cannot trace. "
-                "Use jax.numpy and jnp.where, or wrap outside code in jax.pure_callback."
-            ) from error
-        if not (isinstance(value, int | float) or hasattr(value, "shape")):
-            raise TypeError(f"score must return a scalar, not {type(value).__name__}.")
-        if jnp.shape(value) != ():
-            raise ValueError(
-                f"score must return a scalar for one draw, but returned shape {jnp.shape(value)}. "
-                "Take .max() for the event that any entry exceeds the threshold, .min() for all."
-            )
-        return jnp.asarray(value, float_dtype())
+        remedy = "Take .max() for the event that any entry exceeds the threshold, .min() for all."
+        return returned_scalar("score", value, remedy)
 
 
 @jax.jit
