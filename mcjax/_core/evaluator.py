@@ -6,15 +6,17 @@ number of points, and keeps them for every later target of the same structure an
 """
 
 import functools
+import math
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mcjax._core.arrays import Array, PyTree, float_dtype, to_device, to_host
+from mcjax._core.arrays import Array, float_dtype, to_device, to_host
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.derivatives import Plan, abstract, plan_for, second_order
 from mcjax._core.mesh import num_devices
@@ -22,6 +24,8 @@ from mcjax._core.progress import Progress
 from mcjax._core.target import Target, check_inside, check_start, free_log_density
 
 _MOST_HESSIANS_AT_ONCE = 8
+_CPU_POINTS, _CPU_HESSIANS = 128, 4  # in a chunk
+_MOST_CHUNKS, _BATCH_ENTRIES = 16, 2**15  # in one call of a program
 _CHUNKS_IN_FLIGHT = 64  # bounds the wait for an interrupt
 
 
@@ -52,8 +56,8 @@ class Evaluator:
         self.num_evaluations = 0
         self._progress = progress
         self._programs = _programs(*abstract(target), mesh, float_dtype(), jax.default_device.value)
-        # Data are placed where each program wants them once, and not at every call.
-        self._data = functools.cache(lambda program: program.place(jax.tree.leaves(target)))
+        # Data are placed where the programs want them once, and not at every call.
+        self._data = functools.cache(functools.partial(_place, jax.tree.leaves(target)))
         self.plan = self._programs.plan
 
     def start(self) -> Array:
@@ -65,12 +69,12 @@ class Evaluator:
 
     def values(self, points: Array) -> Array:
         """Log-densities of points (n, dim), Jacobian included. NaN is passed on."""
-        return self._run(self._programs.values, points)[0]
+        return self._run(self._programs.values, points)
 
     def derivatives(self, points: Array) -> tuple[Array, Array, Array]:
         """Log-densities (n,), gradients (n, dim) and Hessians (n, dim, dim)."""
-        value, gradient, hessian = self._run(self._programs.derivatives, points)
-        return value, gradient, hessian
+        packed, dim = self._run(self._programs.derivatives, points), points.shape[1]
+        return packed[:, 0], packed[:, 1 : dim + 1], packed[:, dim + 1 :].reshape(-1, dim, dim)
 
     def count(self, evaluations: int) -> None:
         """Record evaluations, those made by other programs too."""
@@ -78,70 +82,98 @@ class Evaluator:
         if self._progress is not None:
             self._progress.advance(evaluations)
 
-    def _run(self, program: "_Program", points: Array) -> list[Array]:
-        size, count = program.chunk_size, len(points)
-        padded = np.empty((-(-count // size), size, points.shape[1]), float_dtype())
-        with np.errstate(over="ignore"):
-            flat = padded.reshape(-1, points.shape[1])
-            flat[:count], flat[count:] = points, points[0]
-        compiled, data, results = program.compiled.result(), self._data(program), []
-        for start in range(0, len(padded), _CHUNKS_IN_FLIGHT):
-            pending = [compiled(data, chunk) for chunk in padded[start:][:_CHUNKS_IN_FLIGHT]]
-            results += [[np.asarray(part) for part in outputs] for outputs in pending]
-            self.count(min(count - start * size, len(pending) * size))
-        return [
-            np.concatenate(parts, dtype=np.float64)[:count] for parts in zip(*results, strict=True)
-        ]
+    def _run(self, program: "_Program", points: Array) -> Array:
+        data, results = self._data(program.sharding), []
+        batch_size = program.chunk_size * program.num_chunks
+        in_flight = program.chunk_size * _CHUNKS_IN_FLIGHT
+        for start in range(0, len(points), in_flight):
+            some = points[start : start + in_flight]
+            batches = [some[i : i + batch_size] for i in range(0, len(some), batch_size)]
+            outputs = [program(data, batch) for batch in batches]
+            results += [
+                np.asarray(out)[: len(batch)] for out, batch in zip(outputs, batches, strict=True)
+            ]
+            self.count(len(some))
+        return np.concatenate(results, dtype=np.float64)
 
 
 def _hessians_at_once(plan: Plan, dim: int) -> int:
     return min(_MOST_HESSIANS_AT_ONCE, chunk_size_for(plan.footprint * dim, fewest=1))
 
 
+def _packed_derivatives(plan: Plan, target: Target, z: Array) -> Array:
+    """One array, because each one that comes back to the host costs as much as a small model."""
+    return jnp.concatenate([part.ravel() for part in second_order(plan, target, z)])
+
+
+def _place(leaves: list[Array], sharding: NamedSharding | None) -> list[Array]:
+    """The target's arrays, wherever the user has put them, on the devices of a program."""
+    if sharding is not None:
+        return jax.device_put(jax.device_get(leaves), sharding)
+    return to_device([np.asarray(a) if getattr(a, "committed", True) else a for a in leaves])
+
+
 class _Program:
-    """A function of (target, one point), compiled in the background for a chunk of points."""
+    """A function of (target, one point), compiled in the background for a batch of points.
+
+    It loops over only the chunks of the batch that are filled. So one compilation serves both
+    a line search, which pays for no padding, and thousands of draws, which need few calls.
+    """
 
     def __init__(
         self,
-        function: Callable[..., PyTree],
+        function: Callable[[Target, Array], Array],
         target: Target,
+        shape: tuple[int, ...],
         chunk_size: int,
         mesh: Mesh | None,
         options: dict[str, Any],
     ) -> None:
         leaves, structure = jax.tree.flatten(target)
+        self.chunk_size, dim = chunk_size * num_devices(mesh), target.space.dim
+        fitting = _BATCH_ENTRIES // (self.chunk_size * max(dim, math.prod(shape)))
+        self.num_chunks = 1 << (min(max(fitting, 1), _MOST_CHUNKS).bit_length() - 1)
+        self._batch = jax.ShapeDtypeStruct((self.num_chunks, self.chunk_size, dim), float_dtype())
 
-        def over_chunk(leaves: list[Array], points: Array) -> list[Array]:
+        def over_batch(leaves: list[Array], chunks: Array, num_filled: Array) -> Array:
             at_one = functools.partial(function, structure.unflatten(leaves))
-            return jax.tree.leaves(map_in_chunks(at_one, points, chunk_size, mesh))
 
-        self.chunk_size = chunk_size * num_devices(mesh)
+            def fill(i: Array, results: Array) -> Array:
+                return results.at[i].set(map_in_chunks(at_one, chunks[i], chunk_size, mesh))
+
+            empty = jnp.zeros((*chunks.shape[:2], *shape), chunks.dtype)
+            return jax.lax.fori_loop(np.int32(0), num_filled, fill, empty).reshape(-1, *shape)
+
         is_spread = mesh is not None and mesh.size > 1
-        self._sharding = NamedSharding(mesh, PartitionSpec()) if mesh and is_spread else None
-        shardings: dict[str, Any] = {"in_shardings": self._sharding} if is_spread else {}
-        points = jax.ShapeDtypeStruct((self.chunk_size, target.space.dim), float_dtype())
+        self.sharding = NamedSharding(mesh, PartitionSpec()) if mesh and is_spread else None
+        shardings: dict[str, Any] = {"in_shardings": self.sharding} if is_spread else {}
         # Lowering stays in this thread, which has the user's JAX settings.
-        lowered = jax.jit(over_chunk, **shardings).lower(leaves, points)
-        self.compiled: Future[Any] = _compilers().submit(_compile, lowered, options)
+        lowered = jax.jit(over_batch, **shardings).lower(leaves, self._batch, np.int32(0))
+        self._compiled: Future[Any] = _compilers().submit(_compile, lowered, options)
 
-    def place(self, leaves: list[Array]) -> list[Array]:
-        """The target's arrays, wherever the user has put them, on this program's devices."""
-        if self._sharding is not None:
-            return jax.device_put(jax.device_get(leaves), self._sharding)
-        return [to_device(np.asarray(a)) if getattr(a, "committed", True) else a for a in leaves]
+    def __call__(self, data: list[Array], points: Array) -> Array:
+        """Start on at most a batch of points. Rows of the result beyond them mean nothing."""
+        num_filled = -(-len(points) // self.chunk_size)
+        chunks = np.empty(self._batch.shape, self._batch.dtype)
+        filled = chunks[:num_filled].reshape(-1, points.shape[1])
+        with np.errstate(over="ignore"):
+            filled[: len(points)], filled[len(points) :] = points, points[0]
+        return self._compiled.result()(data, chunks, np.int32(num_filled))
 
 
 class _Programs:
     def __init__(self, target: Target, mesh: Mesh | None) -> None:
         self.plan = plan_for(target)
         footprint, dim = self.plan.footprint, target.space.dim
-        self.values = _Program(free_log_density, target, chunk_size_for(footprint), mesh, {})
+        points, hessians = chunk_size_for(footprint), _hessians_at_once(self.plan, dim)
+        if jax.default_backend() == "cpu":  # where padding is work, and not idle lanes
+            points = _CPU_POINTS if footprint * _CPU_POINTS <= 2**20 else points
+            hessians = min(hessians, _CPU_HESSIANS)
+        self.values = _Program(free_log_density, target, (), points, mesh, {})
         # A small Hessian is hundreds of small operations, and threads only slow them down.
         options = {"xla_cpu_multi_thread_eigen": False} if footprint * dim < 2**16 else {}
-        hessian = functools.partial(second_order, self.plan)
-        self.derivatives = _Program(
-            hessian, target, _hessians_at_once(self.plan, dim), None, options
-        )
+        packed = functools.partial(_packed_derivatives, self.plan)
+        self.derivatives = _Program(packed, target, (1 + dim + dim**2,), hessians, None, options)
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
