@@ -23,7 +23,10 @@ T = TypeVar("T")
 
 def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
-    if len(trees) == 1 and type(trees[0]) is np.ndarray:  # the hot path of the drivers
+    for tree in trees:
+        if type(tree) is not np.ndarray:
+            break
+    else:  # the hot path of the drivers
         return np
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
@@ -44,11 +47,11 @@ def under_trace(*trees: PyTree) -> bool:
 
 def float_dtype() -> np.dtype:
     """The user's working precision."""
-    return jax.dtypes.canonicalize_dtype(np.float64)
+    return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)
 
 
 def epsilon() -> float:
-    return float(np.finfo(float_dtype()).eps)
+    return 2.0**-52 if jax.config.jax_enable_x64 else 2.0**-23
 
 
 def as_float(x: Any) -> Array:

@@ -11,24 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, float_dtype, invert_lower, to_host, triangular_factor
+from mcjax._core.arrays import Array, invert_lower, triangular_factor
 from mcjax._core.evaluator import Evaluator
 from mcjax._drivers.budget import Budget
+from mcjax._drivers.climbing import climb, set_out
 from mcjax._drivers.rays import promising_starts
-from mcjax._drivers.terrain import LOG_SCALE_REACH, Peak, survey, valley_between
-from mcjax._methods.laplace_fit import (
-    gradient_error,
-    laplace_log_evidence,
-    principal_axes,
-)
-from mcjax._methods.lead_in import LARGE_DIMENSION, lead_in
-from mcjax._methods.newton import Ascent, maximize
+from mcjax._drivers.terrain import NEGLIGIBLE, Peak, survey, valley_between
+from mcjax._methods.laplace_fit import gradient_error, laplace_log_evidence, principal_axes
+from mcjax._methods.newton import Ascent
 
 _SCALES_ROUND_START = (1.0, 2.0, 10.0, 0.5, 100.0, 4.0, 30.0, 1.5)
 _SCALES_ROUND_MODE = (4.0, 16.0, 8.0, 100.0, 32.0, 2.5, 6.0, 11.0)
 _MOST_WAVES, _MOST_PEAKS, _MOST_IRREGULAR = 12, 128, 16
-_NEGLIGIBLE = 20.0  # nats of mass below the best peak
-_SCOUT_STEPS, _LEADER_STEPS = 40, 150
 
 
 class Modes(NamedTuple):
@@ -53,7 +47,12 @@ def find_modes(
     widest = evaluator.space.widest_offsets
     scales, noise = _spread(rng, _SCALES_ROUND_START, count - 1, starts.shape[1])
     scattered = starts[0] + np.minimum(scales, widest) * noise
-    peaks = climb(evaluator, np.concatenate([starts, scattered]), [], budget)
+    ascent = set_out(evaluator, np.concatenate([starts, scattered]))
+    ends, paused = climb(evaluator, ascent, [], budget, pause=True)
+    peaks = _merge(evaluator, ends, [])
+    if paused.done.size and not any(peak.regular for peak in peaks):  # no guide for a next wave
+        ends, paused = climb(evaluator, paused, peaks, budget)
+        peaks = _merge(evaluator, ends, peaks)
     if not peaks:
         raise gradient_error(evaluator.target)
 
@@ -64,7 +63,9 @@ def find_modes(
             break
         leads = promising_starts(rng, evaluator, centres, count // 2)
         scattered = _round_peaks(rng, centres, count - len(leads), widest)
-        peaks = climb(evaluator, np.concatenate([leads, scattered]), known, budget)
+        ascent = Ascent.join([paused, set_out(evaluator, np.concatenate([leads, scattered]))])
+        ends, paused = climb(evaluator, ascent, known, budget)
+        peaks = _merge(evaluator, ends, known)
         regular = [peak for peak in peaks if peak.regular]
         is_new = any(all(peak is not old for old in known) for peak in regular)
         quiet_waves = 0 if is_new else quiet_waves + 1
@@ -73,50 +74,6 @@ def find_modes(
             return Modes.of(peaks, len(regular) < _MOST_PEAKS)
         count = min(max(2 * count, 4 * len(regular)), 8 * _starts_per_wave(evaluator))
     return Modes.of(peaks, quiet_waves > 0 or sum(peak.regular for peak in peaks) <= 1)
-
-
-def climb(evaluator: Evaluator, starts: Array, known: list[Peak], budget: Budget) -> list[Peak]:
-    """The `known` peaks, and any others that Newton's method reaches from `starts`."""
-    if starts.shape[1] > LARGE_DIMENSION:
-        starts = np.stack([_lead_in(evaluator, start) for start in starts])
-    reserve = budget.remaining // 2  # for sampling
-    steps, deadline = 0, _SCOUT_STEPS
-    centres = np.array([peak.position for peak in known])
-    whiteners = invert_lower(np.array([peak.factor for peak in known])) if known else None
-
-    def abandon(ascent: Ascent) -> Array:
-        nonlocal steps, deadline
-        steps += 1
-        # Starts that are still far down long after most have arrived are crawling along a flat.
-        arrived = ascent.done & np.isfinite(ascent.decrement)
-        if 2 * arrived.sum() >= np.isfinite(ascent.decrement).sum() > 1:
-            deadline = min(deadline, steps + max(steps // 3, 3))
-        best = max([ascent.value.max(), *(peak.value for peak in known)])
-        near_a_mode = ascent.concave & (ascent.value + ascent.decrement > best - _NEGLIGIBLE)
-        overdue = np.where(near_a_mode, steps > _SCOUT_STEPS, steps > deadline)
-        stop = (budget.remaining <= reserve) | (overdue & (ascent.value < best))
-        if whiteners is not None:
-            offsets = whiteners @ (ascent.position.T[None] - centres[:, :, None])
-            stop = stop | ((offsets**2).sum(axis=1) < 1).any(axis=0)
-        return stop
-
-    ends = maximize(
-        _Walled(evaluator), starts, max_steps=_LEADER_STEPS, tolerance=1e-4, abandon=abandon
-    )
-    return _merge(evaluator, ends.select(np.isfinite(ends.decrement)), known)
-
-
-class _Walled:
-    """Keeps an ascent on a log scale short of overflow, so that its end can still be surveyed."""
-
-    def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, self.derivatives = evaluator, evaluator.derivatives
-        wall = np.log(np.finfo(float_dtype()).max) - LOG_SCALE_REACH - 2
-        self._walls = np.where(evaluator.space.is_transformed, wall, np.inf)
-
-    def values(self, points: Array) -> Array:
-        inside = (np.abs(points) < self._walls).all(axis=1)
-        return np.where(inside, self._evaluator.values(points), -np.inf)
 
 
 def _merge(evaluator: Evaluator, ends: Ascent, known: list[Peak]) -> list[Peak]:
@@ -145,7 +102,7 @@ def _massive(peaks: list[Peak]) -> list[Peak]:
     """The peaks that deserve a proposal, by falling mass. An improper one comes first."""
     peaks = [peak for peak in peaks if not peak.is_spike]
     peaks.sort(key=lambda peak: (peak.flat_direction is None, -round(peak.log_mass, 2)))
-    kept = peaks[:1] + [p for p in peaks[1:] if p.log_mass > peaks[0].log_mass - _NEGLIGIBLE]
+    kept = peaks[:1] + [p for p in peaks[1:] if p.log_mass > peaks[0].log_mass - NEGLIGIBLE]
     return kept[:_MOST_PEAKS]
 
 
@@ -157,9 +114,9 @@ def _is_worth_a_survey(evaluator: Evaluator, end: Ascent, smooth: bool, peaks: l
     best = massive[0]
     if smooth:
         mass = laplace_log_evidence(end.value, triangular_factor(principal_axes(end)))
-        if mass < best.log_mass - _NEGLIGIBLE:
+        if mass < best.log_mass - NEGLIGIBLE:
             return False
-    elif end.value < best.value - _NEGLIGIBLE:
+    elif end.value < best.value - NEGLIGIBLE:
         return False
     if not smooth and sum(not peak.regular for peak in peaks) >= _MOST_IRREGULAR:
         return False
@@ -200,9 +157,3 @@ def _round_peaks(rng: np.random.Generator, peaks: list[Peak], count: int, widest
         starts[::3] = np.take_along_axis(centres, donors, axis=0) + offsets[::3] / scales[::3]
     mirrored = np.where(np.isinf(widest), -centres[0], centres[0])
     return np.concatenate([mirrored[None], starts])
-
-
-def _lead_in(evaluator: Evaluator, start: Array) -> Array:
-    end, steps = to_host(lead_in(evaluator.plan, None, 1000, evaluator.target, start))
-    evaluator.count(2 * int(steps))  # a gradient, and about one more in the line search
-    return end

@@ -17,6 +17,7 @@ from mcjax._results.diagnostics import least_rounding
 # A Gaussian drops half a nat in one standard deviation. Within this range its width stands.
 _LEAST_DROP, _MOST_DROP = 0.1, 2.5
 _MOST_RESCALINGS = 48
+NEGLIGIBLE = 20.0  # nats of mass below the best peak
 LOG_SCALE_REACH = 30.0  # a density that is level over a factor of 10¹³ counts as flat
 
 

@@ -45,6 +45,28 @@ class Ascent(NamedTuple):
     differentiable: Array  # whether the gradient is finite
     done: Array
 
+    @classmethod
+    def at(cls, starts: Array) -> "Ascent":
+        """Ascents about to begin from `starts` (n, dim)."""
+        xp, (count, dim) = namespace(starts), starts.shape
+        zero = xp.zeros_like(starts[:, 0])
+        return cls(
+            position=starts,
+            value=zero - np.inf,
+            axes=xp.zeros_like(starts, shape=(count, dim, dim)),
+            curvatures=xp.zeros_like(starts),
+            slopes=xp.zeros_like(starts),
+            decrement=zero + np.inf,
+            damping=zero + 0.25,
+            failures=zero.astype(np.int32),
+            differentiable=zero == 0,
+            done=zero != 0,
+        )
+
+    @classmethod
+    def join(cls, parts: list["Ascent"]) -> "Ascent":
+        return cls(*map(namespace(parts[0].done).concatenate, zip(*parts, strict=True)))
+
     def select(self, lanes: Array) -> "Ascent":
         return Ascent(*(field[lanes] for field in self))
 
@@ -52,6 +74,13 @@ class Ascent(NamedTuple):
     def concave(self) -> Array:
         """Whether the curvature is positive, beyond rounding, in every direction."""
         return self.curvatures[..., 0] > curvature_floor()
+
+    @property
+    def aim(self) -> Array:
+        """Where Newton's own step would land."""
+        xp = namespace(self.slopes)
+        step = self.slopes / xp.maximum(xp.abs(self.curvatures), curvature_floor())
+        return self.position + matmul(self.axes, step[..., None])[..., 0]
 
     @property
     def at_smooth_peak(self) -> Array:
@@ -63,12 +92,7 @@ def curvature_floor() -> float:
 
 
 def maximize(
-    objective: Objective,
-    starts: Array,
-    *,
-    max_steps: int = 200,
-    tolerance: float | None = None,
-    abandon: Callable[[Ascent], Array] | None = None,
+    objective: Objective, starts: Array, *, max_steps: int = 200, tolerance: float | None = None
 ) -> Ascent:
     """Climb from each of `starts` (n, dim), on either engine.
 
@@ -77,33 +101,16 @@ def maximize(
         starts: Where to begin. A start with no finite value stays where it is.
         max_steps: The most iterations for any start.
         tolerance: The decrement at which to stop; by default as small as precision allows.
-        abandon: Marks the starts that need climb no further.
     """
-    xp = namespace(starts)
     enough = epsilon() ** 1.25 if tolerance is None else tolerance
-    count, dim = starts.shape
-    zero = xp.zeros_like(starts[:, 0])
-    ascent = Ascent(
-        position=starts,
-        value=zero - np.inf,
-        axes=xp.zeros_like(starts, shape=(count, dim, dim)),
-        curvatures=xp.zeros_like(starts),
-        slopes=xp.zeros_like(starts),
-        decrement=zero + np.inf,
-        damping=zero + 0.25,
-        failures=zero.astype(np.int32),
-        differentiable=zero == 0,
-        done=zero != 0,
-    )
 
     def iterate(state: tuple[Array, Ascent]) -> tuple[Array, Ascent]:
         step, ascent = state
-        ascent = _unless_done(lambda a: _examine(objective, a, enough), ascent)
-        done = ascent.done | (step >= max_steps)
-        ascent = ascent._replace(done=done if abandon is None else done | abandon(ascent))
-        return step + 1, _unless_done(lambda a: _advance(objective, a, enough), ascent)
+        ascent = _unless_done(lambda a: examine(objective, a, enough), ascent)
+        ascent = ascent._replace(done=ascent.done | (step >= max_steps))
+        return step + 1, _unless_done(lambda a: advance(objective, a, enough), ascent)
 
-    return while_loop(lambda state: ~state[1].done.all(), iterate, (0, ascent))[1]
+    return while_loop(lambda state: ~state[1].done.all(), iterate, (0, Ascent.at(starts)))[1]
 
 
 def _unless_done(update: Callable[[Ascent], Ascent], ascent: Ascent) -> Ascent:
@@ -125,7 +132,7 @@ def _unless_done(update: Callable[[Ascent], Ascent], ascent: Ascent) -> Ascent:
     return merged
 
 
-def _examine(objective: Objective, ascent: Ascent, tolerance: float) -> Ascent:
+def examine(objective: Objective, ascent: Ascent, tolerance: float) -> Ascent:
     """Differentiate at the current position, and decide whether to stop there."""
     xp = namespace(ascent.position)
     value, gradient, hessian = objective.derivatives(ascent.position)
@@ -158,7 +165,7 @@ def _examine(objective: Objective, ascent: Ascent, tolerance: float) -> Ascent:
     )
 
 
-def _advance(objective: Objective, ascent: Ascent, tolerance: float) -> Ascent:
+def advance(objective: Objective, ascent: Ascent, tolerance: float) -> Ascent:
     """Move to the best rung of the ladder, if it is an improvement."""
     xp = namespace(ascent.position)
     count, dim = ascent.position.shape
