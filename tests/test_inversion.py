@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from assertions import quietly
 from scipy import special, stats
 
 import mcjax
@@ -162,7 +163,18 @@ def test_shortfalls_in_accuracy_are_announced(float32):
     with pytest.warns(ReliabilityWarning, match="beyond the range of float32"):
         inverse_cdf(Target(student, 0.0, args=(0.05,)))
     with pytest.warns(ReliabilityWarning, match="jax_enable_x64"):
-        inverse_cdf(Target(lambda x: -1e7 - x * x, 0.0))
+        assert not inverse_cdf(Target(lambda x: -1e7 - x * x, 0.0)).reliable
+
+
+def test_a_tail_that_oscillates_for_ever_is_inverted_as_well_as_is_claimed(precision):
+    with quietly():
+        distribution = inverse_cdf(Target(lambda x: jnp.log(jnp.sinc(x / np.pi) ** 2), 0.5))
+    u = LEVELS.astype(precision)
+    x = np.float64(distribution.icdf(u))
+    error = np.abs(0.5 + (special.sici(2 * x)[0] - np.sin(x) ** 2 / x) / np.pi - u).max()
+    assert error < distribution.u_error + np.finfo(precision).eps < 1e-6
+    assert distribution.reliable == (precision == "float32")  # float64 promises 1e-10
+    assert ("Reliable." in repr(distribution)) == distribution.reliable
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,51 @@ def test_density_cdf_and_quantiles_match_scipy(ours, theirs, precision):
     np.testing.assert_allclose(ours.cdf(x), theirs.cdf(x.astype(precision)), rtol=rtol, atol=1e-30)
     if precision == "float64":
         inner = x[1:-1]
-        np.testing.assert_allclose(jax.jit(ours.log_prob)(inner), theirs.logpdf(inner), atol=1e-7)
+        np.testing.assert_allclose(ours.log_prob(inner), theirs.logpdf(inner), atol=1e-7)
+
+
+# The arrays are shaped like those above, so the compiled code is shared.
+LARGE = np.array([20.0, 600.0, 3e4, 3e6, 3e6])
+LARGE_FAMILIES = {
+    "gamma": (dist.Gamma, stats.gamma, [LARGE[:4]]),
+    "beta": (dist.Beta, stats.beta, [LARGE, np.array([700.0, 2.0, 7e4, 1e6, 1e7])]),
+    "lopsided beta": (dist.Beta, stats.beta, [np.array([0.5, 14.0, 16.0, 3.0, 20.0]), LARGE]),
+    "t": (dist.StudentT, stats.t, [np.geomspace(20, 1e8, 6)]),
+}
+
+
+@pytest.mark.parametrize(("ours", "theirs", "shapes"), LARGE_FAMILIES.values(), ids=LARGE_FAMILIES)
+def test_large_shapes_keep_their_accuracy_in_float32(ours, theirs, shapes, float32):
+    ours, theirs = ours(*shapes), theirs(*shapes)
+    u = np.array([1e-4, 0.02, 0.1, 0.3, 0.5, 0.8, 0.97, 0.999])[:, None]
+    x = np.float64(theirs.ppf(u).astype(np.float32))
+    # At these shapes, one float32 step in x is itself worth about 2e-4 sd.
+    np.testing.assert_allclose(ours.log_prob(x), theirs.logpdf(x), atol=2e-3)
+    np.testing.assert_allclose(ours.cdf(x), theirs.cdf(x), atol=2e-4)
+    np.testing.assert_allclose(theirs.cdf(np.float64(ours.icdf(u))) - u, 0, atol=5e-4)
+
+
+def test_densities_at_and_beyond_the_bounds():
+    x, shapes = np.array([[-1.0], [0.0], [1.0], [2.0]]), np.array([0.5, 1.0, 3.0])
+    np.testing.assert_allclose(
+        dist.Gamma(shapes).log_prob(x), stats.gamma(shapes).logpdf(x), atol=1e-12
+    )
+    np.testing.assert_allclose(
+        dist.Beta(shapes, shapes).log_prob(x), stats.beta(shapes, shapes).logpdf(x), atol=1e-12
+    )
+
+
+def test_everyday_slips_are_accepted_or_explained():
+    assert dist.Normal().sample(jax.random.key(0), 3).shape == (3,)
+    assert repr(dist.Mixture([1], [dist.Normal([0, 1], 2)])) == (
+        "Mixture(weights=[1.], components=[Normal(loc=[0., 1.], scale=2.)])"
+    )
+    with pytest.raises(ValueError, match=r"broadcast together: loc \(2,\), scale \(3,\)"):
+        dist.Normal([0, 0], [1, 1, 1])
+    with pytest.raises(TypeError, match=r"scale must be a number.*not 'wide'"):
+        dist.Normal(0, "wide")
+    with pytest.raises(TypeError, match="not <class"):
+        dist.Mixture([1], [dist.Normal])
 
 
 def test_unrolled_threefry_matches_jax():

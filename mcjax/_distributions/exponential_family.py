@@ -20,8 +20,8 @@ from mcjax._core.closures import Pinned
 from mcjax._core.constraints import Shape
 from mcjax._core.records import initialize, record, replace, static
 from mcjax._core.validation import as_key, require
+from mcjax._distributions.parameters import as_shape, describe, finite, positive
 from mcjax._distributions.roots import solve_increasing
-from mcjax._distributions.univariate import finite, positive
 
 
 @record
@@ -91,7 +91,7 @@ class ExponentialFamily:
     @classmethod
     def bernoulli(cls, p: Any) -> Self:
         """Draws of 0 or 1, with T(x) = x and η = logit p."""
-        p = as_float(p)
+        p = finite("p", p)
         require("p", p, lambda v: (v > 0) & (v < 1), "strictly between 0 and 1")
         natural = namespace(p).log(p) - namespace(p).log1p(-p)
         return cls(natural, _identity, _flat, _bernoulli_partition, sampler=_flip, support=_is_bit)
@@ -116,6 +116,9 @@ class ExponentialFamily:
             support=constraints.positive,
         )
 
+    def __repr__(self) -> str:
+        return describe(self, natural=self.natural, log_partition=self._family.log_partition.value)
+
     @property
     def support(self) -> Callable[[Array], Array]:
         return self._family.support.value
@@ -134,7 +137,7 @@ class ExponentialFamily:
 
     def sample(self, key: jax.Array, sample_shape: Shape = ()) -> jax.Array:
         """Draws of shape `sample_shape` + the variables' shape + `event_shape`."""
-        family, shape = self._family, tuple(sample_shape)
+        family, shape = self._family, as_shape(sample_shape)
         keys = jax.random.split(as_key(key), math.prod(self._batch_shape))
         naturals = jnp.reshape(self.natural, (len(keys), *family.statistic_shape))
         draws = jax.vmap(lambda k, n: family.sampler(k, n, shape), out_axes=len(shape))(

@@ -14,7 +14,7 @@ from mcjax._core.records import initialize, record, static
 from mcjax._core.space import as_arrays
 from mcjax._core.validation import as_key, require
 from mcjax._distributions.bits import open_uniform
-from mcjax._distributions.univariate import probability
+from mcjax._distributions.parameters import as_shape, describe, probability
 
 
 @record
@@ -70,6 +70,9 @@ class FromInverseCDF:
             "non-decreasing",
         )
 
+    def __repr__(self) -> str:
+        return describe(self, icdf=self._icdf.value, args=self.args)
+
     @property
     def support(self) -> Callable[[Array], Array]:
         """Whether each entry lies between `icdf(0)` and `icdf(1)`."""
@@ -81,7 +84,7 @@ class FromInverseCDF:
         return contains
 
     def sample(self, key: jax.Array, sample_shape: Shape = ()) -> jax.Array:
-        return _quantiles(self, open_uniform(as_key(key), tuple(sample_shape)))
+        return _quantiles(self, open_uniform(as_key(key), as_shape(sample_shape)))
 
     def icdf(self, u: Array) -> jax.Array:
         """The quantile at each probability in `u`."""

@@ -20,7 +20,8 @@ from mcjax._distributions.pushforward import Pushforward
 
 
 def is_distribution(candidate: Any) -> bool:
-    return hasattr(candidate, "sample") and hasattr(candidate, "log_prob")
+    has_methods = hasattr(candidate, "sample") and hasattr(candidate, "log_prob")
+    return has_methods and not isinstance(candidate, type)
 
 
 @record

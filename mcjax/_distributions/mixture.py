@@ -15,8 +15,9 @@ from mcjax._core.records import initialize, record, replace, static
 from mcjax._core.space import as_arrays
 from mcjax._core.validation import as_key, require
 from mcjax._distributions.joint import Joint, draw_shapes
+from mcjax._distributions.parameters import as_shape, describe, finite, probability
 from mcjax._distributions.roots import solve_increasing
-from mcjax._distributions.univariate import Univariate, finite, probability
+from mcjax._distributions.univariate import Univariate
 
 
 @record
@@ -58,6 +59,9 @@ class Mixture:
         joints = aligned_joints({f"components[{i}]": c for i, c in enumerate(components)})
         initialize(self, weights=weights / weights.sum(), _joints=joints, stratified=stratified)
 
+    def __repr__(self) -> str:
+        return describe(self, weights=self.weights, components=list(self.components))
+
     @property
     def components(self) -> tuple[PyTree, ...]:
         return tuple(joint.structure.unflatten(joint.parts) for joint in self._joints)
@@ -71,7 +75,7 @@ class Mixture:
 
     def sample(self, key: jax.Array, sample_shape: Shape = ()) -> PyTree:
         """Draws with the leading axes `sample_shape`."""
-        shape = tuple(sample_shape)
+        shape = as_shape(sample_shape)
         choice_key, *keys = jax.random.split(as_key(key), 1 + len(self._joints))
         chosen = self._choose(choice_key, shape)
 

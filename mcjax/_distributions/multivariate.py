@@ -17,19 +17,18 @@ from mcjax._core.arrays import (
     matmul,
     namespace,
     on_host_if_concrete,
-    special,
 )
 from mcjax._core.constraints import Constraint, Shape
 from mcjax._core.records import initialize, record
 from mcjax._core.validation import as_key
-from mcjax._distributions.univariate import finite, positive
+from mcjax._distributions.large_shapes import t_log_constant
+from mcjax._distributions.parameters import as_shape, finite, positive
 
 
 def t_log_density(squared_radius: Array, df: Array, dim: int) -> Array:
     """The log-density of a standard multivariate t at a given squared distance."""
-    xp, gammaln = namespace(squared_radius, df), special(df).gammaln
-    constant = gammaln((df + dim) / 2) - gammaln(df / 2) - dim / 2 * namespace(df).log(np.pi * df)
-    return constant - (df + dim) / 2 * xp.log1p(squared_radius / df)
+    fall = (df + dim) / 2 * namespace(squared_radius, df).log1p(squared_radius / df)
+    return t_log_constant(df, dim) - fall
 
 
 def log_determinant(factor: Array) -> Array:
@@ -89,7 +88,7 @@ class MultivariateNormal(_Elliptical):
 
     def sample(self, key: jax.Array, sample_shape: Shape = ()) -> jax.Array:
         """Draws of shape `sample_shape` + (d,)."""
-        return self.place(jax.random.normal(as_key(key), (*sample_shape, self.loc.size)))
+        return self.place(jax.random.normal(as_key(key), (*as_shape(sample_shape), self.loc.size)))
 
     def _log_prob(self, x: Array) -> Array:
         constant = log_determinant(self.factor) + self.loc.size / 2 * math.log(2 * math.pi)
@@ -119,9 +118,9 @@ class MultivariateT(_Elliptical):
 
     def sample(self, key: jax.Array, sample_shape: Shape = ()) -> jax.Array:
         """Draws of shape `sample_shape` + (d,)."""
-        normal_key, radius_key = jax.random.split(as_key(key))
-        normal = jax.random.normal(normal_key, (*sample_shape, self.loc.size))
-        chi_square = randomness.chi_square(radius_key, self.df, tuple(sample_shape))
+        shape, (normal_key, radius_key) = as_shape(sample_shape), jax.random.split(as_key(key))
+        normal = jax.random.normal(normal_key, (*shape, self.loc.size))
+        chi_square = randomness.chi_square(radius_key, self.df, shape)
         return self.place(normal * (self.df / chi_square)[..., None] ** 0.5)
 
     def _log_prob(self, x: Array) -> Array:

@@ -11,6 +11,7 @@ from mcjax._core.constraints import Shape
 from mcjax._core.records import record
 from mcjax._core.space import Space
 from mcjax._core.target import as_draw
+from mcjax._distributions.parameters import as_shape
 
 
 @record
@@ -29,7 +30,7 @@ class Pushforward:
         return self.space.contains
 
     def sample(self, key: jax.Array, sample_shape: Shape = ()) -> PyTree:
-        return self.space.constrain(self.unconstrained.sample(key, sample_shape))[0]
+        return self.space.constrain(self.unconstrained.sample(key, as_shape(sample_shape)))[0]
 
     def log_prob(self, x: PyTree) -> jax.Array:
         """The log-density of each whole draw in `x`, in the natural space."""

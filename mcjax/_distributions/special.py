@@ -13,6 +13,12 @@ from jax.scipy import special
 from mcjax._core import randomness
 from mcjax._core.arrays import Array, epsilon, float_dtype
 from mcjax._distributions.bits import open_uniform
+from mcjax._distributions.large_shapes import (
+    beta_cdf,
+    beta_log_density,
+    gamma_log_density,
+    gamma_tail,
+)
 from mcjax._distributions.roots import solve_increasing
 
 
@@ -81,9 +87,9 @@ def gamma_icdf(u: Array, a: Array) -> Array:
 
     def residual(z: Array) -> tuple[Array, Array]:
         x = jnp.exp(z)
-        log_tail = jnp.log(jnp.where(lower, special.gammainc(a, x), special.gammaincc(a, x)))
+        log_tail = jnp.log(gamma_tail(x, a, lower))
         gap = jnp.where(lower, log_tail - jnp.log(u), jnp.log1p(-u) - log_tail)
-        return gap, jnp.exp(a * z - x - special.gammaln(a) - log_tail)
+        return gap, jnp.exp(gamma_log_density(x, a) + z - log_tail)
 
     # Wilson and Hilferty's cube, or the leading term of the series where that is larger.
     cube = a * (1 - 1 / (9 * a) + special.ndtri(u) / (3 * jnp.sqrt(a))) ** 3
@@ -100,14 +106,11 @@ def beta_icdf(u: Array, a: Array, b: Array) -> Array:
     def residual(z: Array) -> tuple[Array, Array]:
         # Past the mean, count from the other end: x itself may have rounded to 1.
         near = z < jnp.log((a + 1) / (b + 1))
-        p, q, x = (
-            jnp.where(near, a, b),
-            jnp.where(near, b, a),
-            special.expit(jnp.where(near, z, -z)),
-        )
-        share = special.betainc(p, q, x)
+        p, q = jnp.where(near, a, b), jnp.where(near, b, a)
+        x, rest = special.expit(jnp.where(near, z, -z)), special.expit(jnp.where(near, -z, z))
+        share = beta_cdf(x, rest, p, q)
         log_tail = jnp.log(jnp.where(near, share, 1 - share))
-        log_density = -a * jax.nn.softplus(-z) - b * jax.nn.softplus(z) - special.betaln(a, b)
+        log_density = beta_log_density(x, rest, p, q) + jnp.log(x * rest)
         return log_tail - jnp.log(tail), jnp.exp(log_density - log_tail)
 
     start = jnp.log(a / b) + special.ndtri(tail) * jnp.sqrt(1 / a + 1 / b)

@@ -18,8 +18,8 @@ from mcjax._core.records import record
 from mcjax._core.target import Target, as_draw, masked_log_density
 from mcjax._core.validation import as_key
 from mcjax._distributions.bits import random_words
+from mcjax._distributions.parameters import as_shape, probability
 from mcjax._distributions.roots import solve_increasing
-from mcjax._distributions.univariate import probability
 
 _GUIDE_BITS = 14  # the sign, the exponent and five more bits of a level in float32
 _BLOCK = 2**16  # draws whose temporaries stay in a CPU's cache
@@ -87,7 +87,7 @@ def guide_for(levels: Array) -> tuple[Array, Array]:
 
 @record
 class Tabulated:
-    """The distribution that `inverse_cdf` returns. Its methods run under `jit` and `vmap`.
+    """A one-dimensional target with its table. Its methods run under `jit` and `vmap`.
 
     Draws and quantiles have the structure of the target's `init`.
 
@@ -107,11 +107,11 @@ class Tabulated:
         return self.log_prob(x) > -jnp.inf
 
     def sample(self, key: jax.Array, sample_shape: Shape = ()) -> PyTree:
-        return self._as_draws(_sample(as_key(key), self._table, tuple(sample_shape)))
+        return _as_draws(self._target, _sample(as_key(key), self._table, as_shape(sample_shape)))
 
     def icdf(self, u: Array) -> PyTree:
         """The quantile at each probability in `u`. Those at 0 and 1 are finite."""
-        return self._as_draws(_quantiles(self._table, probability("u", u)))
+        return _as_draws(self._target, _quantiles(self._table, probability("u", u)))
 
     def cdf(self, x: PyTree) -> jax.Array:
         """P(X ≤ x) for each draw in `x`."""
@@ -120,12 +120,6 @@ class Tabulated:
     def log_prob(self, x: PyTree) -> jax.Array:
         """The normalised log-density of each draw in `x`."""
         return log_density_along(self._target, self._as_numbers(x), self.log_evidence)
-
-    def __repr__(self) -> str:
-        return f"inverse_cdf({self._target!r})"
-
-    def _as_draws(self, x: Array) -> PyTree:
-        return _as_draws(self._target, x)
 
     def _as_numbers(self, x: PyTree) -> Array:
         leaves = jax.tree.leaves(as_draw("x", x))

@@ -12,37 +12,32 @@ from mcjax._core import constraints
 from mcjax._core.arrays import Array, align, as_float
 from mcjax._core.constraints import Constraint, Shape
 from mcjax._core.records import initialize, record
-from mcjax._core.validation import as_key, require
+from mcjax._core.validation import as_key
 from mcjax._distributions.bits import open_uniform
-from mcjax._distributions.special import (
-    beta_icdf,
-    gamma_icdf,
-    log_gamma_draws,
-    t_cdf,
-    t_icdf,
+from mcjax._distributions.large_shapes import (
+    beta_cdf,
+    beta_log_density,
+    gamma_log_density,
+    gamma_tail,
+    t_log_constant,
 )
-
-
-def finite(name: str, value: Any) -> Array:
-    value = as_float(value)
-    require(name, value, np.isfinite, "finite")
-    return value
-
-
-def positive(name: str, value: Any) -> Array:
-    value = finite(name, value)
-    require(name, value, lambda v: v > 0, "positive")
-    return value
-
-
-def probability(name: str, value: Any) -> Array:
-    value = as_float(value)
-    require(name, value, lambda v: ~((v < 0) | (v > 1)), "between 0 and 1")
-    return value
+from mcjax._distributions.parameters import as_shape, describe, finite, positive, probability
+from mcjax._distributions.special import beta_icdf, gamma_icdf, log_gamma_draws, t_cdf, t_icdf
 
 
 class Univariate:
     """Shape handling shared by the one-dimensional distributions."""
+
+    def _store(self, **parameters: Array) -> None:
+        try:
+            np.broadcast_shapes(*map(np.shape, parameters.values()))
+        except ValueError:
+            shapes = ", ".join(f"{name} {np.shape(value)}" for name, value in parameters.items())
+            raise ValueError(f"The parameters' shapes must broadcast together: {shapes}.") from None
+        initialize(self, **parameters)
+
+    def __repr__(self) -> str:
+        return describe(self, **vars(self))
 
     @property
     def support(self) -> Constraint:
@@ -51,13 +46,12 @@ class Univariate:
     def sample(self, key: jax.Array, sample_shape: Shape = ()) -> jax.Array:
         """Draws of shape `sample_shape` + the parameters' shape."""
         parameters = vars(self).values()
-        shape = (*sample_shape, *np.broadcast_shapes(*map(np.shape, parameters)))
+        shape = (*as_shape(sample_shape), *np.broadcast_shapes(*map(np.shape, parameters)))
         return self._sample(as_key(key), shape, *(jnp.broadcast_to(p, shape) for p in parameters))
 
     def log_prob(self, x: Array) -> jax.Array:
         """The log-density of each entry of `x`; −inf outside the support."""
-        x, *parameters = align(jnp.asarray(as_float(x)), *vars(self).values())
-        return self._log_prob(x, *parameters)
+        return _log_densities(self, as_float(x))
 
     def cdf(self, x: Array) -> jax.Array:
         """P(X ≤ x) for each entry of `x`."""
@@ -69,6 +63,11 @@ class Univariate:
 
     _sample: Any  # (key, shape, *parameters), in the order of the fields
     _log_prob: Any  # (x, *parameters), as are `_cdf` and `_icdf`
+
+
+@functools.partial(jax.jit, inline=True)  # outside a trace, one compilation and not dozens
+def _log_densities(distribution: Univariate, x: Array) -> Array:
+    return distribution._log_prob(*align(x, *vars(distribution).values()))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -87,7 +86,7 @@ class Normal(Univariate):
     scale: Array
 
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        initialize(self, loc=finite("loc", loc), scale=positive("scale", scale))
+        self._store(loc=finite("loc", loc), scale=positive("scale", scale))
 
     def _sample(self, key: jax.Array, shape: Shape, loc: Array, scale: Array) -> Array:
         return loc + scale * jax.random.normal(key, shape)
@@ -111,9 +110,7 @@ class StudentT(Univariate):
     scale: Array
 
     def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        initialize(
-            self, df=positive("df", df), loc=finite("loc", loc), scale=positive("scale", scale)
-        )
+        self._store(df=positive("df", df), loc=finite("loc", loc), scale=positive("scale", scale))
 
     def _sample(self, key: jax.Array, shape: Shape, df: Array, loc: Array, scale: Array) -> Array:
         # One coordinate of a bivariate t, whose radius inverts in closed form (Bailey, 1994).
@@ -122,7 +119,8 @@ class StudentT(Univariate):
         return loc + scale * radius * jnp.cos(jnp.pi * v)
 
     def _log_prob(self, x: Array, df: Array, loc: Array, scale: Array) -> Array:
-        return stats.t.logpdf(x, df, loc, scale)
+        fall = (df + 1) / 2 * jnp.log1p(((x - loc) / scale) ** 2 / df)
+        return t_log_constant(df, 1) - jnp.log(scale) - fall
 
     def _cdf(self, x: Array, df: Array, loc: Array, scale: Array) -> Array:
         return t_cdf((x - loc) / scale, df)
@@ -139,7 +137,7 @@ class Uniform(Univariate):
     high: Array
 
     def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
-        initialize(self, low=finite("low", low), high=finite("high", high))
+        self._store(low=finite("low", low), high=finite("high", high))
         constraints.interval(self.low, self.high)  # raises unless low < high
 
     @property
@@ -166,7 +164,7 @@ class Exponential(Univariate):
     rate: Array
 
     def __init__(self, rate: Any = 1.0) -> None:
-        initialize(self, rate=positive("rate", rate))
+        self._store(rate=positive("rate", rate))
 
     @property
     def support(self) -> Constraint:
@@ -193,7 +191,7 @@ class Laplace(Univariate):
     scale: Array
 
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        initialize(self, loc=finite("loc", loc), scale=positive("scale", scale))
+        self._store(loc=finite("loc", loc), scale=positive("scale", scale))
 
     def _sample(self, key: jax.Array, shape: Shape, loc: Array, scale: Array) -> Array:
         return loc + scale * jax.random.laplace(key, shape)
@@ -219,7 +217,7 @@ class Gamma(Univariate):
 
     def __init__(self, concentration: Any, rate: Any = 1.0) -> None:
         concentration = positive("concentration", concentration)
-        initialize(self, concentration=concentration, rate=positive("rate", rate))
+        self._store(concentration=concentration, rate=positive("rate", rate))
 
     @property
     def support(self) -> Constraint:
@@ -230,10 +228,11 @@ class Gamma(Univariate):
         return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny)  # at 0 the density may have a pole
 
     def _log_prob(self, x: Array, concentration: Array, rate: Array) -> Array:
-        return stats.gamma.logpdf(x, concentration, scale=1 / rate)
+        standard = gamma_log_density(rate * jnp.where(x < 0, 1.0, x), concentration)
+        return jnp.where(x < 0, -jnp.inf, standard + jnp.log(rate))
 
     def _cdf(self, x: Array, concentration: Array, rate: Array) -> Array:
-        return special.gammainc(concentration, rate * jnp.maximum(x, 0.0))
+        return gamma_tail(rate * jnp.maximum(x, 0.0), concentration, lower=True)
 
     def _icdf(self, u: Array, concentration: Array, rate: Array) -> Array:
         return gamma_icdf(u, concentration) / rate
@@ -247,7 +246,7 @@ class Beta(Univariate):
     b: Array
 
     def __init__(self, a: Any, b: Any) -> None:
-        initialize(self, a=positive("a", a), b=positive("b", b))
+        self._store(a=positive("a", a), b=positive("b", b))
 
     @property
     def support(self) -> Constraint:
@@ -259,10 +258,13 @@ class Beta(Univariate):
         return jnp.clip(special.expit(log_a - log_b), limits.tiny, 1 - limits.epsneg)
 
     def _log_prob(self, x: Array, a: Array, b: Array) -> Array:
-        return stats.beta.logpdf(x, a, b)
+        outside = (x < 0) | (x > 1)
+        x = jnp.where(outside, 0.5, x)
+        return jnp.where(outside, -jnp.inf, beta_log_density(x, 1 - x, a, b))
 
     def _cdf(self, x: Array, a: Array, b: Array) -> Array:
-        return special.betainc(a, b, jnp.clip(x, 0.0, 1.0))
+        x = jnp.clip(x, 0.0, 1.0)
+        return beta_cdf(x, 1 - x, a, b)
 
     def _icdf(self, u: Array, a: Array, b: Array) -> Array:
         return beta_icdf(u, a, b)

@@ -4,31 +4,46 @@ from typing import Any
 
 import numpy as np
 
-from mcjax._core.arrays import Array, float_dtype, to_device
+from mcjax._core.arrays import Array, float_dtype, is_traced, to_device
 from mcjax._core.constraints import Interval
 from mcjax._core.progress import Progress
+from mcjax._core.records import record
 from mcjax._core.target import Target, as_target, check_inside, check_start
 from mcjax._core.validation import refuse_trace
+from mcjax._distributions.parameters import finite
 from mcjax._distributions.tabulated import Tabulated, log_density_along
-from mcjax._distributions.univariate import finite
 from mcjax._drivers.inversion.interpolation import tabulate
 from mcjax._drivers.inversion.line import Line
 from mcjax._drivers.inversion.quadrature import Cells, integrate
 from mcjax._results.diagnostics import least_rounding, precision_advice
-from mcjax._results.verdict import warn
+from mcjax._results.verdict import Check, Judged, announce, problem
 
-# For each precision: the u-error aimed at, that which earns a warning, and the least tail kept.
+# For each precision: the u-error aimed at, the most that is reliable, and the least tail kept.
 _ACCURACY = {"float64": (2e-11, 1e-10, 1e-20), "float32": (2e-7, 1e-4, 1e-11)}
 
 
-def inverse_cdf(target: Target, *, points: Any = (), progress: bool | None = None) -> Tabulated:
+@record
+class Inverted(Tabulated, Judged):
+    """The result of `inverse_cdf`: a distribution, with a verdict on its accuracy."""
+
+    checks: tuple[Check, ...]
+
+    def __repr__(self) -> str:
+        title = f"inverse_cdf({self._target!r})"
+        if is_traced(self) or getattr(self.u_error, "shape", None) != ():
+            return title
+        facts = f"log evidence {self.log_evidence:.7g}, u-error {self.u_error:.0e}"
+        return "\n".join([title, facts, *self._verdict_lines()])
+
+
+def inverse_cdf(target: Target, *, points: Any = (), progress: bool | None = None) -> Inverted:
     """Turn any one-dimensional density into a distribution that is sampled by inversion.
 
     It finds the mass, integrates the density, and fits piecewise polynomials to the quantile
     function. The u-error, |u − F(icdf(u))|, is below 1e-10 in float64 and about 1e-6 in
-    float32, or the mass of one floating-point step where that is larger; a
-    `ReliabilityWarning` says when it falls well short. Several modes, jumps, gaps, poles,
-    heavy tails and far-tail truncation are all allowed, and no derivative is needed.
+    float32, or the mass of one floating-point step where that is larger. Where it falls well
+    short, the result is unreliable. Several modes, jumps, gaps, poles, heavy tails and
+    far-tail truncation are all allowed, and no derivative is needed.
 
     No finite search can promise to see a narrow spike on a smooth background, far from the
     start, from zero and from the bounds. Name such places in `points`.
@@ -40,7 +55,7 @@ def inverse_cdf(target: Target, *, points: Any = (), progress: bool | None = Non
 
     Returns:
         A distribution with `sample`, `log_prob`, `cdf` and `icdf`, which run under `jit` and
-        `vmap`, and the attributes `log_evidence` and `u_error`.
+        `vmap`, and the attributes `log_evidence`, `u_error`, `reliable` and `problems`.
 
     Example:
         >>> import mcjax
@@ -67,19 +82,26 @@ def inverse_cdf(target: Target, *, points: Any = (), progress: bool | None = Non
         cells = integrate(line, edges, values, tolerance / 100, least)
         table, fit_error = tabulate(line, cells, tolerance, least)
         lost = _mass_out_of_range(line, edges, values, cells)
-    u_error = fit_error + cells.error + lost
-    if lost > acceptable:
-        warn(
-            f"A share of about {lost:.1g} of the mass lies beyond the range of {float_dtype()}, "
-            "and is left out. Sample the logarithm of the variable instead."
-        )
-    elif not u_error < acceptable or least_rounding(np.float64(cells.log_total)) > 1e3 * acceptable:
-        u_error = max(u_error, least_rounding(np.float64(cells.log_total)))
-        warn(
-            f"The u-error may reach {u_error:.1g}, above {acceptable:g}: the log-density is too "
-            f"rough, or too noisy, to integrate more closely. {precision_advice()}"
-        )
-    return Tabulated(target, *to_device((table, np.float64(cells.log_total), np.float64(u_error))))
+    log_evidence = np.float64(cells.log_total)
+    u_error, rounding = np.float64(fit_error + cells.error + lost), least_rounding(log_evidence)
+    is_noisy = rounding > 1e3 * acceptable
+    u_error = np.maximum(u_error, rounding * is_noisy)
+    checks = (
+        problem(
+            np.bool_(lost > acceptable),
+            f"A share of about {{lost:.1g}} of the mass lies beyond the range of {float_dtype()}, "
+            "and is left out. Sample the logarithm of the variable instead.",
+            lost=np.float64(lost),
+        ),
+        problem(
+            ~(u_error < acceptable) & (lost <= acceptable),
+            f"The u-error may reach {{error:.1g}}, above {acceptable:g}. Either the density has "
+            "too much detail, as in a tail that oscillates for ever, or rounding makes it noisy. "
+            f"{precision_advice()}",
+            error=u_error,
+        ),
+    )
+    return announce(Inverted(target, *to_device((table, log_evidence, u_error, checks))))
 
 
 def _open_tails(line: Line, edges: Array, values: Array) -> list[tuple[float, float, float]]:
