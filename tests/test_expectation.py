@@ -47,7 +47,7 @@ def test_peaked_integrand_has_the_known_variance(proposal, variance, strict):
     estimate = expectation(key(), Uniform(0, 10), peak, 200_001, proposal=proposal)
     assert_near(estimate, 0.9999546)
     assert 200_001 * estimate.stderr**2 == pytest.approx(variance, rel=0.03)
-    assert estimate.num_evaluations == 200_001
+    assert estimate.num_evaluations == 200_001 + 256 * (proposal is not None)
     assert repr(pickle.loads(pickle.dumps(estimate))) == repr(estimate)
 
 
@@ -182,6 +182,7 @@ def test_f_may_be_undefined_where_the_distribution_has_no_density():
         (Uniform(), jnp.reciprocal, None, "Pareto k of f·w"),
         (Normal(), square, Normal(0, 0.3), "Pareto k of f·w"),
         (Normal(), square, Uniform(-2, 2), "does not cover"),
+        (Normal(), lambda x: abs(x) > 1, Normal(3, 0.7), "misses a region"),
         (Normal(), lambda x: x > 9, None, "zero at every draw"),
         (Normal(), jnp.log, None, "NaN or infinite"),
     ],
@@ -189,6 +190,13 @@ def test_f_may_be_undefined_where_the_distribution_has_no_density():
 def test_failures_are_reported(distribution, f, proposal, message):
     with pytest.warns(ReliabilityWarning, match=message):
         assert not expectation(key(), distribution, f, 100_000, proposal=proposal).reliable
+
+
+def test_a_mode_that_the_proposal_never_visits_is_reported_every_time():
+    modes = Mixture([0.9, 0.1], Normal([10.0, -10.0], 1.0))
+    many = replicates(200, modes, identity, 1000, proposal=Normal(10, 1.5))
+    assert not many.reliable.any()
+    assert "misses a region" in many.problems[0]
 
 
 def test_a_proposal_need_only_cover_the_integrand():

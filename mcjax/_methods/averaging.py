@@ -8,7 +8,7 @@ self-normalised importance sampling it needs p normalised. See Owen (2013), chap
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,10 +40,11 @@ from mcjax._methods.blocks import block_size_for, fold_blocks, timed_spans
 from mcjax._methods.coverage import probe_from_proposal
 from mcjax._results import diagnostics
 from mcjax._results.estimate import Estimate
-from mcjax._results.verdict import Check, announce, note, problem
+from mcjax._results.verdict import Check, announce, note, passes, problem
 from mcjax._weights.tally import Tally
 
 _BLOCKS_PER_DEVICE = 8  # between one exchange of tallies and the next
+_WITNESSES = 256  # draws from the distribution, with which a proposal is checked
 
 
 def expectation(
@@ -61,7 +62,8 @@ def expectation(
 
     It streams in constant memory, with sums that stay accurate in float32, and runs under
     `jit`, `vmap` and `grad`. The verdict judges the tail of the terms f·w; the weights alone
-    may be as wild as they like where f is small.
+    may be as wild as they like where f is small. Up to 256 more draws, from the distribution
+    itself, look for mass that a proposal has missed.
 
     Args:
         key: A random key.
@@ -107,7 +109,7 @@ def expectation(
     else:
         advance, probe = (
             functools.partial(jax.jit(_tally_rounds), key, integrand, plan),
-            jax.jit(_probe),
+            jax.jit(_probe, static_argnums=4),
         )
         round_size = plan.blocks_per_round * size * streams
         with Progress(progress, total=num_rounds * round_size, unit="draws") as bar:
@@ -115,15 +117,14 @@ def expectation(
                 tally = jax.block_until_ready(advance(tally, first, last))
                 bar.advance((last - first) * round_size)
 
-    restricted = integrand.proposal is not None and integrand.proposal.is_restricted
-    coverage, num_probes = (
-        probe(jax.random.fold_in(key, num_blocks), integrand) if restricted else ((), 0)
-    )
+    findings = _Findings()
+    if proposal is not None:
+        findings = probe(key, num_blocks, integrand, tally, min(count, _WITNESSES))
     like = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape), leaf.dtype), value)
     conclude = functools.partial(
         _conclude, like=like, count=rows * streams, streams=streams, weighted=proposal is not None
     )
-    return announce(on_host_if_concrete(conclude)(tally, coverage, num_probes))
+    return announce(on_host_if_concrete(conclude)(tally, findings))
 
 
 @record
@@ -167,8 +168,10 @@ class Integrand:
 
     def _terms(self, draws: PyTree, log_proposal: Array) -> Array:
         values = map_in_chunks(self.values, draws)
-        if self.proposal is None:
-            return values
+        return values if self.proposal is None else self.weighted(values, draws, log_proposal)
+
+    def weighted(self, values: Array, draws: PyTree, log_proposal: Array) -> Array:
+        """f·w, given the `values` of f at the draws."""
         log_density = jax.vmap(self.distribution.log_prob)(draws)
         weights = jnp.exp(log_density - log_proposal)[:, None]
         # f need not be defined where p is zero, nor w finite where f is.
@@ -222,21 +225,45 @@ def _tally_rounds(
     return jax.lax.fori_loop(first, last, add_round, tally)
 
 
-def _probe(key: jax.Array, integrand: Integrand) -> tuple[tuple[Check, ...], int]:
-    """Whether the proposal covers |f|·p."""
-    assert integrand.proposal is not None
+class _Findings(NamedTuple):
+    """What probes learnt about a proposal, which its own draws cannot show."""
+
+    coverage: tuple[Check, ...] = ()
+    missed: Array = 0.0  # for each entry of f, a lower bound on E|f| where no draw went
+    cost: Array = 0
+
+
+def _probe(
+    key: jax.Array, index: Array, integrand: Integrand, tally: Tally, count: int
+) -> _Findings:
+    """Whether the proposal covers |f|·p: in its support, and in where it really went."""
+    integrand = jax.lax.stop_gradient(integrand)
+    distribution, proposal = integrand.distribution, integrand.proposal
+    assert proposal is not None
+    support_key, witness_key = jax.random.split(jax.random.fold_in(key, index))
+
+    # A witness whose term dwarfs every term seen is in a place that the proposal did not visit.
+    witnesses = distribution.sample(witness_key, (count,))
+    values = jax.lax.stop_gradient(map_in_chunks(integrand.values, witnesses))
+    terms = integrand.weighted(values, witnesses, jax.vmap(proposal.log_prob)(witnesses))
+    largest = jnp.maximum(tally.highest, -tally.lowest).reshape(-1, values.shape[1]).max(axis=0)
+    sizes = jnp.where(jnp.abs(terms) > 2 * largest[None], jnp.abs(values), 0.0)
+    # Two standard errors down, so that it takes several witnesses to count.
+    missed = sizes.mean(axis=0) - 2 * jnp.linalg.norm(sizes, axis=0) / count
+    if not proposal.is_restricted:
+        return _Findings((), missed, count)
 
     def log_size(x: PyTree) -> Array:
-        size = jnp.log(jnp.abs(integrand.values(x)).max()) + integrand.distribution.log_prob(x)
+        size = jnp.log(jnp.abs(integrand.values(x)).max()) + distribution.log_prob(x)
         return jax.lax.stop_gradient(size)
 
-    return probe_from_proposal(key, log_size, integrand.proposal)
+    coverage, num_probes = probe_from_proposal(support_key, log_size, proposal)
+    return _Findings(coverage, missed, count + num_probes)
 
 
 def _conclude(
     tally: Tally,
-    coverage: tuple[Check, ...],
-    num_probes: Array,
+    findings: _Findings,
     *,
     like: PyTree,
     count: int,
@@ -247,12 +274,11 @@ def _conclude(
     mean, stderr = _mean_and_error(tally, count, streams)
     above = tally.highest.reshape(-1, mean.size) - mean[None]
     below = mean[None] - tally.lowest.reshape(-1, mean.size)
-    # One tail only: the bounded side of a skewed f would pass for the foot of a heavy tail.
-    tail = xp.maximum(xp.where((above.max(axis=0) >= below.max(axis=0))[None], above, below), 0.0)
+    extremes = xp.where(above >= below, above, -below)
     # Under the ideal proposal the terms differ only by rounding, whose tail means nothing.
-    constant = tail.max(axis=0) <= 256 * epsilon() * xp.abs(mean)
+    constant = xp.abs(extremes).max(axis=0) <= 256 * epsilon() * xp.abs(mean)
     undefined, too_few = tally.num_undefined > 0, count < diagnostics.FEWEST_EFFECTIVE_DRAWS
-    k = diagnostics.heaviest_tail(xp.where(constant[None] | undefined | too_few, 0.0, tail))
+    k = diagnostics.heaviest_tail(xp.where(constant[None] | undefined | too_few, 0.0, extremes))
 
     # An event that no draw hit, or none missed, could still have a probability near 1 / count.
     is_event = np.concatenate(
@@ -262,7 +288,14 @@ def _conclude(
     certain = constant & is_event & (not weighted)
     advice = "Aim a proposal with heavier tails at f, or use tail_probability for a rare event."
     checks = (
-        *coverage,
+        *findings.coverage,
+        problem(
+            (findings.missed > stderr).any() & passes(findings.coverage) & ~unseen.all(),
+            "The proposal misses a region that matters: draws from the distribution show about "
+            "{missed:.2g} or more of E|f| in places that it never reached. Widen it, or mix it "
+            "with the distribution.",
+            missed=xp.max(xp.where(findings.missed > stderr, findings.missed, 0.0)),
+        ),
         *diagnostics.integrand_checks(k, max(count, diagnostics.FEWEST_EFFECTIVE_DRAWS), advice),
         problem(
             undefined,
@@ -289,7 +322,7 @@ def _conclude(
         stderr = xp.where(is_event & (not weighted), xp.maximum(stderr, 1 / count), stderr)
     # No estimate is finer than the rounding of its terms.
     stderr = xp.where(certain, 1 / count, xp.maximum(stderr, epsilon() / 2 * xp.abs(mean)))
-    cost = xp.asarray(num_probes + (count if count < 2**30 else float(count)))
+    cost = xp.asarray(findings.cost + (count if count < 2**30 else float(count)))
     value, error = from_columns(mean, like), from_columns(stderr, like)
     return Estimate(value, error, cost, checks, num_replicates=streams if streams > 1 else None)
 
