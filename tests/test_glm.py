@@ -156,6 +156,28 @@ def test_large_counts_survive_float32(float32):
     assert np.all(abs(posterior.mean() - beta) < 4 * posterior.std())
 
 
+def test_a_mean_that_a_few_draws_dominate_is_not_trusted():
+    X = simulated()[0]
+    model = glm.poisson_regression(X, np.arange(ROWS) % 3)
+    posterior = mcjax.infer(KEY, model)
+    assert glm.predict(model, posterior, 3 * X).reliable
+    with pytest.warns(mcjax.ReliabilityWarning, match="at 2 of the rows, first at row 1"):
+        assert not glm.predict(model, posterior, [[0, 0], [50, 0], [1e4, 0]]).reliable
+
+
+def test_a_fit_that_is_unreliable_or_has_other_columns_is_refused():
+    table, y = frame(), simulated()[2]
+    posterior, swapped = mcjax.infer(KEY, glm.logistic_regression(table, y)), table[["dose", "age"]]
+    with pytest.raises(ValueError, match="same columns in the same order"):
+        glm.logistic_regression(swapped, y, prior=posterior)
+    with pytest.raises(ValueError, match="Pass the posterior of this model"):
+        glm.predict(glm.logistic_regression(swapped, y), posterior, table)
+    with pytest.warns(mcjax.ReliabilityWarning):
+        spoilt = posterior.reweight(400 * np.asarray(posterior.draws)[:, 0])
+    with pytest.raises(ValueError, match="cannot be trusted"):
+        glm.logistic_regression(table, y, prior=spoilt)
+
+
 def test_an_earlier_fit_as_prior_equals_fitting_all_the_data():
     (X, eta, _), (more, more_eta, _) = simulated(), simulated(1)
     options = {"noise": 1.0, "prior": MultivariateNormal(np.zeros(3), np.eye(3))}

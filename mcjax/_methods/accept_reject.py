@@ -214,7 +214,7 @@ def _propose(
     return draws, accepted, counts
 
 
-def as_samples(
+def exact_samples(
     draws: PyTree, request: Request, counts: Counts, log_bound: Array, origin: Origin
 ) -> Samples:
     """The result, on either engine. `origin` brings the checks and cost of any set-up.

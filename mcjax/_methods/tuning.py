@@ -55,14 +55,14 @@ class TunedProposal(Judged):
     def __repr__(self) -> str:
         if is_traced(self):
             return "TunedProposal(traced)"
-        params = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), self.params)
-        facts = f"Tuned proposal: params {params}, variance per draw {self.variance}"
+        variance = np.array2string(np.asarray(self.variance), precision=4)
+        facts = f"Tuned proposal: {self.proposal!r}, with variance per draw {variance}"
         return "\n".join([facts, *self._verdict_lines()])
 
 
 def tune_proposal(
     key: jax.Array,
-    target: Any,
+    target_or_distribution: Any,
     family: Callable[[PyTree], Any],
     init: PyTree,
     *,
@@ -77,7 +77,7 @@ def tune_proposal(
     What is minimised follows the estimator that the proposal is for, and is summed over the
     entries of f. It runs under `jit` and `vmap`.
 
-    | `target` | `f` | For | Variance of |
+    | Given | `f` | For | Variance of |
     |---|---|---|---|
     | a distribution | given | `expectation` | f·w |
     | a `Target` | given | `importance_sample(...).expect(f)` | (f − E[f])·w / Z |
@@ -85,7 +85,7 @@ def tune_proposal(
 
     Args:
         key: A random key. Use another for the final draws.
-        target: A `Target`, or a distribution.
+        target_or_distribution: What the proposal is to stand in for.
         family: A function from parameters to a distribution. Its `log_prob` must be
             normalised and differentiable in them, and its support must not depend on them.
         init: The parameters to start from: a number, an array or a pytree.
@@ -119,10 +119,12 @@ def tune_proposal(
     space = Space.of(init, constraints)
     check_inside("init", space, init)
     first = family(init)  # with known values, so that the family can check them
-    if isinstance(target, Target):
-        target = as_target(target)
+    target: Target | Joint
+    if isinstance(target_or_distribution, Target):
+        target = as_target(target_or_distribution)
     else:
-        target = aligned_joints({"target": target, "family(init)": first})[0]
+        named = {"target_or_distribution": target_or_distribution, "family(init)": first}
+        target = aligned_joints(named)[0]
     aim = _Aim(target, space, Pinned(family), f and Pinned(f))
     if f is not None:
         value_shapes(f, aim.like)

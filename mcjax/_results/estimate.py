@@ -1,6 +1,7 @@
 """A Monte Carlo estimate with its error bar and verdict."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -35,9 +36,7 @@ class Estimate(Judged):
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """A confidence interval for the Monte Carlo error, by Student's t for replicates."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, not {level}.")
-        upper = (1 + float(level)) / 2
+        upper = (1 + as_level(level)) / 2
         if self.num_replicates is None:
             width = float(special().ndtri(upper))
         else:
@@ -50,6 +49,10 @@ class Estimate(Judged):
         return shifted(self.value, self.stderr, -width), shifted(self.value, self.stderr, width)
 
     def __float__(self) -> float:
+        if (shape := jax.tree.map(np.shape, self.value)) != ():
+            raise TypeError(
+                f"float() needs an Estimate of one scalar, not of shape {shape}. Read its value."
+            )
         return float(self.value)
 
     def __repr__(self) -> str:
@@ -57,29 +60,33 @@ class Estimate(Judged):
         if is_traced(self) or not all(hasattr(leaf, "__float__") for leaf in leaves):
             return f"Estimate(value={self.value!r}, stderr={self.stderr!r})"
         trusted = bool(np.all(self.reliable))
-        entries = [
-            (name, format_with_error(value, error if trusted else None))
-            for leaf_name, values, errors in zip(
-                leaf_names(self.value), leaves, jax.tree.leaves(self.stderr), strict=True
-            )
-            for name, value, error in zip(
-                entry_names(leaf_name, np.shape(values)),
-                np.ravel(values),
-                np.ravel(errors),
-                strict=True,
-            )
+        is_bare = any(
+            leaf is self.value for leaf in leaves
+        )  # its entries need no name but their index
+        names = [
+            name
+            for leaf_name, leaf in zip(leaf_names(self.value), leaves, strict=True)
+            for name in entry_names("" if is_bare else leaf_name, np.shape(leaf))
         ]
-        if [name for name, _ in entries] == ["x"]:
-            lines = [entries[0][1]]
-        else:
-            width = max((len(name) for name, _ in entries), default=0)
-            lines = [
-                f"{name.removeprefix('x' * name.startswith('x[')):{width}}  {text}"
-                for name, text in entries
-            ]
+        values, errors = (
+            [entry for leaf in jax.tree.leaves(tree) for entry in np.ravel(leaf)]
+            for tree in (self.value, self.stderr)
+        )
+        width = max((len(name) + 2 for name in names if name), default=0)
+        lines = [
+            name.ljust(width) + format_with_error(value, error if trusted else None)
+            for name, value, error in zip(names, values, errors, strict=True)
+        ]
         if len(lines) > 24:
             lines = [*lines[:10], f"... {len(lines) - 20} more", *lines[-10:]]
         return "\n".join(lines + self._verdict_lines())
+
+
+def as_level(level: Any) -> float:
+    """The probability that an interval is to hold."""
+    if not (hasattr(level, "__float__") and np.ndim(level) == 0 and 0 < level < 1):
+        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)
 
 
 def format_with_error(value: float, stderr: float | None) -> str:

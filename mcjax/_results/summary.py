@@ -94,15 +94,20 @@ def parameter_names(draws: Any, labels: tuple[str, ...] | None) -> list[str]:
     return list(labels or (n for name, leaf in leaves for n in entry_names(name, leaf.shape[1:])))
 
 
+def heavy_columns(log_weights: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    """For each column (S, n), whether a few draws dominate its mean."""
+    terms = np.exp(pareto.normalize(log_weights))[None] * deviations.T
+    limit = pareto.pareto_k_limit(log_weights.size)
+    return np.array([not heaviest_tail(column[:, None]) < limit for column in terms])
+
+
 @np.errstate(all="ignore")
 def summarize(samples: Any, labels: tuple[str, ...] | None) -> Summary:
     samples = to_host(samples)
     weights, values = samples.weights, as_columns(samples.draws)
     names = parameter_names(samples.draws, labels)
     mean, deviations = averages.centre(weights, values)
-    terms = np.exp(pareto.normalize(samples.log_weights))[:, None] * deviations
-    limit = pareto.pareto_k_limit(weights.size)
-    heavy = np.array([not heaviest_tail(column[:, None]) < limit for column in terms.T])
+    heavy = heavy_columns(samples.log_weights, deviations)
     mcse = averages.standard_error(weights, deviations, samples.num_replicates)
     quantiles = averages.quantiles(weights, values, np.array(list(_LEVELS.values())))
     columns = {

@@ -38,7 +38,7 @@ class TailEstimate(Estimate):
             return super().__repr__()
         log_value, error = float(self.log_value), float(self.log_stderr)
         value, trusted = math.exp(log_value), self.reliable
-        lines = [f"{self.route.capitalize()}: {int(self.num_evaluations):,} evaluations"]
+        lines = [f"Tail probability ({self.route}): {int(self.num_evaluations):,} evaluations"]
         if value > 0 or log_value == -np.inf:
             lines += [f"probability {format_with_error(value, value * error if trusted else None)}"]
         if log_value > -np.inf:

@@ -7,10 +7,10 @@ import numpy as np
 
 from mcjax._core.arrays import Array, namespace
 from mcjax._core.target import Target
-from mcjax._distributions.univariate import positive
+from mcjax._distributions.parameters import positive
 from mcjax.glm._families import Bernoulli, Gaussian, Poisson
 from mcjax.glm._regression import Regression
-from mcjax.glm._tables import read_column, read_table
+from mcjax.glm._tables import read_column, read_signs, read_table
 
 
 def logistic_regression(
@@ -44,14 +44,7 @@ def logistic_regression(
         True
     """
     rows = read_table("X", X)
-    advice = "Compare it with the positive class, as in y == label."
-    labels = read_column("y", y, rows, advice).demand(
-        lambda v: (v == 1) | (v == namespace(v).where((v == -1).sum() > (v == 0).sum(), -1, 0)),
-        "labels that are 0 and 1, −1 and +1, or booleans",
-        advice,
-    )
-    signs = namespace(labels.values).sign(labels.values[:, 0] - 0.5)
-    return Regression(rows, Bernoulli(signs), basis, prior)
+    return Regression(rows, Bernoulli(read_signs("y", y, rows)), basis, prior)
 
 
 def linear_regression(

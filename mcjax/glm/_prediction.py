@@ -12,12 +12,14 @@ from mcjax._core.target import Target
 from mcjax._core.validation import refuse_trace
 from mcjax._drivers.rare.driver import tail_probability
 from mcjax._methods.laplace_fit import laplace
+from mcjax._results.estimate import as_level
 from mcjax._results.samples import Samples
+from mcjax._results.summary import heavy_columns
 from mcjax._results.tail_estimate import TailEstimate
-from mcjax._results.verdict import Check, Judged, announce
+from mcjax._results.verdict import Check, Judged, announce, note, problem
 from mcjax._weights import averages
 from mcjax.glm._families import Bernoulli
-from mcjax.glm._regression import Fitted, as_regression
+from mcjax.glm._regression import Fitted, as_logistic, as_regression
 from mcjax.glm._scaling import Scaling
 
 _ROWS_SHOWN = 10
@@ -32,7 +34,8 @@ class Prediction(Judged):
         lower, upper: The ends of its central credible interval.
         stderr: The Monte Carlo standard error of `mean`.
         level: The probability that the interval holds.
-        reliable: The verdict of the posterior; `problems` and `notes` give the detail.
+        reliable: Whether the posterior is, and no mean rests on a few draws; `problems` and
+            `notes` give the detail.
     """
 
     mean: Array
@@ -77,12 +80,11 @@ def predict(
         [0.5, 0.9]
     """
     refuse_trace("predict", "posterior.expect", model, posterior, X)
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, not {level}.")
+    level = as_level(level)
     fitted, features = Fitted.of(model, posterior), as_regression(model).features_of("X", X)
     weights, replicates = fitted.samples.weights, fitted.samples.num_replicates
     ends = np.array([1 - level, 1 + level]) / 2
-    table = np.empty((4, len(features)))
+    table, heavy = np.empty((4, len(features))), np.empty(len(features), bool)
     with Progress(progress, total=len(features), unit="rows") as bar, np.errstate(all="ignore"):
         for rows in fitted.chunks(len(features)):
             # Transposed so that the draws of a row are adjacent in memory, for sorting.
@@ -90,9 +92,23 @@ def predict(
             table[0, rows], deviations = averages.centre(weights, responses)
             table[1:3, rows] = averages.quantiles(weights, responses, ends)
             table[3, rows] = averages.standard_error(weights, deviations, replicates)
+            heavy[rows] = heavy_columns(fitted.samples.log_weights, deviations)
             bar.advance(rows.stop - rows.start)
     mean, lower, upper, stderr = to_device(list(table))
-    return announce(Prediction(mean, lower, upper, stderr, posterior.checks, float(level)))
+    heavy |= ~np.isfinite(np.asarray(mean))
+    checks = (*posterior.checks, _tail_check(heavy, isinstance(fitted.data.family, Bernoulli)))
+    return announce(Prediction(mean, lower, upper, stderr, to_device(checks), level))
+
+
+def _tail_check(heavy: np.ndarray, is_probability: bool) -> Check:
+    """A probability is bounded, so missing its tail costs only relative accuracy."""
+    finding = "A few draws dominate the mean at {count:,} of the rows, first at row {row}"
+    where = {"count": heavy.sum(), "row": heavy.argmax()}
+    if is_probability:
+        limit = "its distance from 0 or 1 is known only roughly there."
+        return note(heavy.any(), f"{finding}, so {limit}", **where)
+    advice = "They may be far from the data. Use their intervals, and not their means."
+    return problem(heavy.any(), f"{finding}. {advice}", **where)
 
 
 def boundary_probability(key: jax.Array, model: Target, x: Any, **options: Any) -> TailEstimate:
@@ -115,10 +131,8 @@ def boundary_probability(key: jax.Array, model: Target, x: Any, **options: Any) 
         0.02
     """
     refuse_trace("boundary_probability", "posterior.expect", key, model, x)
-    data = as_regression(model).args[0]
-    if not isinstance(data.family, Bernoulli):
-        raise TypeError("model must be a logistic regression: no other has a decision boundary.")
-    features = as_regression(model).features_of("x", x)
+    model = as_logistic(model)
+    data, features = model.args[0], model.features_of("x", x)
     if len(features) != 1:
         raise ValueError(f"x must be one row, not {len(features)}. Call this once for each.")
     at_mode = features[0] @ to_host(data.scaling).effects(to_host(laplace(model).mode))

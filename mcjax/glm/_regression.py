@@ -17,14 +17,16 @@ from mcjax._core.target import Target
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.multivariate import MultivariateNormal
 from mcjax._distributions.supports import space_of
+from mcjax._methods.laplace_fit import LaplaceFit
 from mcjax._results.samples import Samples
+from mcjax._results.verdict import Judged
 from mcjax._weights import averages
 from mcjax.glm._basis import Polynomial, expand, feature_names
-from mcjax.glm._families import Family, Gaussian
+from mcjax.glm._families import Bernoulli, Family, Gaussian
 from mcjax.glm._scaling import Scaling
 from mcjax.glm._tables import Table, read_new_rows
 
-PRIOR_SCALE = 2.5  # of a standardised effect, as in Gelman, Jakulin, Pittau and Su (2008)
+PRIOR_SCALE = 2.5  # of a standardised effect: rstanarm's default
 _ENTRIES_PER_CHUNK = 2**20
 
 
@@ -98,7 +100,7 @@ class Regression(Target):
             sets = {"coefficients": scaling, "noise": constraints.positive}
             names.append("noise.1" if "noise" in names else "noise")
 
-        priors = {} if prior is None else _read_prior(prior, example)
+        priors = {} if prior is None else _read_prior(prior, example, names)
         space = _restricted(Space.of(example, sets), priors)
         origin = np.zeros(space.dim)
         init = space.constrain(jnp.asarray(origin) if is_traced(space) else origin)[0]
@@ -116,16 +118,29 @@ class Regression(Target):
         return to_host(self.args[0].scaling).standardize(expand(self._basis, table))
 
 
-def _read_prior(prior: Any, example: PyTree) -> dict[str, Joint]:
+def _read_prior(prior: Any, example: PyTree, names: list[str]) -> dict[str, Joint]:
     if isinstance(prior, Samples):
+        _check_earlier_fit(prior, prior._origin.names, names)
         prior = _matching_normal(prior)
-    elif hasattr(prior, "normal") and hasattr(prior, "mode"):
+    elif isinstance(prior, LaplaceFit):
+        _check_earlier_fit(prior, prior._names, names)
         prior = prior.normal()
     if isinstance(example, dict):
         if isinstance(draw_shapes(Joint.of("prior", prior)), dict):
             return {"draw": Joint.of("prior", prior, like=example)}
         example = example["coefficients"]
     return {"coefficients": Joint.of("prior", prior, like=example)}
+
+
+def _check_earlier_fit(fit: Judged, fitted: tuple[str, ...] | None, names: list[str]) -> None:
+    """The new fit would carry no trace of either fault."""
+    if not is_traced(fit.checks) and fit.problems:
+        raise ValueError(f"prior is a fit that cannot be trusted. {' '.join(fit.problems)}")
+    if any(name in names and names.index(name) != i for i, name in enumerate(fitted or ())):
+        raise ValueError(
+            f"prior was fitted to {fitted}, but this model has {tuple(names)}. Give X the same "
+            "columns in the same order."
+        )
 
 
 def _matching_normal(samples: Samples) -> MultivariateNormal:
@@ -159,6 +174,12 @@ def as_regression(model: Any) -> Regression:
     return model
 
 
+def as_logistic(model: Any) -> Regression:
+    if not isinstance(as_regression(model).args[0].family, Bernoulli):
+        raise TypeError("model must be a logistic regression: no other has a decision boundary.")
+    return model
+
+
 class Fitted(NamedTuple):
     """A model and its posterior on the host, where work on rows is done chunk by chunk."""
 
@@ -180,6 +201,11 @@ class Fitted(NamedTuple):
             raise ValueError(
                 f"posterior has draws of shape {drawn}, but those of model have shape {wanted}. "
                 "Pass the posterior of this model."
+            )
+        if posterior._origin.names not in (None, model.names):
+            raise ValueError(
+                f"posterior has the parameters {posterior._origin.names}, but model has "
+                f"{model.names}. Pass the posterior of this model."
             )
         samples = to_host(posterior)
         coefficients, noise = split_draw(samples.draws, data)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, as_float, is_traced
+from mcjax._core.arrays import Array, as_float, is_traced, namespace
 
 
 class Table(NamedTuple):
@@ -82,6 +82,17 @@ def read_column(name: str, data: Any, rows: Table, advice: str = "Encode it as n
             f"Align them with {name}.loc[{rows.name}.index], or pass arrays to pair by position."
         )
     return table
+
+
+def read_signs(name: str, data: Any, rows: Table) -> Array:
+    """A class for each of `rows`, as −1 or +1."""
+    advice = f"Compare it with the positive class, as in {name} == label."
+    labels = read_column(name, data, rows, advice).demand(
+        lambda v: (v == 1) | (v == namespace(v).where((v == -1).sum() > (v == 0).sum(), -1, 0)),
+        "labels that are 0 and 1, −1 and +1, or booleans",
+        advice,
+    )
+    return namespace(labels.values).sign(labels.values[:, 0] - 0.5)
 
 
 def read_new_rows(name: str, data: Any, columns: tuple[str, ...] | None, width: int) -> Table:

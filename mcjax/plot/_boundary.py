@@ -8,9 +8,8 @@ from mcjax._core.target import Target
 from mcjax._core.validation import as_count
 from mcjax._results.samples import Samples
 from mcjax._weights import averages
-from mcjax.glm._families import Bernoulli
-from mcjax.glm._regression import Fitted, Regression, as_regression
-from mcjax.glm._tables import read_new_rows
+from mcjax.glm._regression import Fitted, Regression, as_logistic
+from mcjax.glm._tables import read_new_rows, read_signs
 from mcjax.plot._canvas import INK, Axes, flag, legend, panel, plain
 from mcjax.plot._draws import as_samples, representatives
 
@@ -43,15 +42,12 @@ def decision_boundary(
         >>> mcjax.plot.decision_boundary(model, posterior, hours, passed).get_ylabel()
         'probability of class 1'
     """
-    model = as_regression(model)
+    model = as_logistic(model)
     fitted = Fitted.of(model, as_samples("posterior", posterior))
-    if not isinstance(fitted.data.family, Bernoulli):
-        raise TypeError("model must be a logistic regression: no other has a decision boundary.")
     if model._width > 2:
         raise ValueError(f"model must have one or two inputs to be drawn, not {model._width}.")
-    rows = np.asarray(read_new_rows("X", X, model._columns, model._width).values, np.float64)
-    if y is not None and np.shape(y) != (len(rows),):
-        raise ValueError(f"y must hold a class for each of {len(rows)} rows, not {np.shape(y)}.")
+    table = read_new_rows("X", X, model._columns, model._width)
+    rows, signs = table.values, None if y is None else read_signs("y", y, table)
     count = as_count("num_draws", num_draws, minimum=0)
     singles = fitted.effects[representatives(fitted.samples.weights, max(count, 1))[:count]]
     margins = 0.08 * np.where(np.ptp(rows, axis=0) > 0, np.ptp(rows, axis=0), 10.0)
@@ -65,8 +61,8 @@ def decision_boundary(
         ax = panel(ax, (5.8, 4.0))
         _draw_surface(ax, model, fitted, singles, sides)
     ax.set(**dict(zip(("xlabel", "ylabel"), map(plain, names), strict=False)))
-    for value, (colour, marker) in enumerate(_CLASSES if y is not None else ()):
-        points = rows[(np.asarray(y) > 0) == value]
+    for value, (colour, marker) in enumerate(() if signs is None else _CLASSES):
+        points = rows[signs == 2 * value - 1]
         height = points[:, 1] if model._width == 2 else np.full(len(points), value)
         style: dict[str, Any] = {"color": colour, "edgecolors": "white", "linewidths": 0.5}
         ax.scatter(

@@ -21,7 +21,7 @@ _ATTEMPTS = 4
 _ENTRIES_AT_ONCE = 2**21
 
 
-class Tally:
+class Run:
     """The weights of all the draws so far that hit the event, and as many hits as fit."""
 
     def __init__(self) -> None:
@@ -68,54 +68,54 @@ def estimate(rng: np.random.Generator, event: Event, findings: Findings, rtol: f
         adaptation.refine(rng, rtol)
         event.progress.stage("Importance sampling")
         proposal = adaptation.proposal
-        tally = _sample(rng, event, proposal, rtol, may_give_up=attempts_left > 0)
-        if not (attempts_left and tally.is_dominated and event.remaining > 2 * tally.count):
+        run = _sample(rng, event, proposal, rtol, may_give_up=attempts_left > 0)
+        if not (attempts_left and run.is_dominated and event.remaining > 2 * run.count):
             break
-        adaptation.learn(tally.kept)
-    kept, limit = tally.kept, pareto_k_limit(tally.count)
+        adaptation.learn(run.kept)
+    kept, limit = run.kept, pareto_k_limit(run.count)
     checks = (
         problem(
-            np.bool_(tally.is_dominated),
+            np.bool_(run.is_dominated),
             f"Pareto k is {{k:.2f}}, above the limit of {limit:.2f}: a few draws dominate, as the "
             "proposal could not be shaped to the event. Increase max_evaluations, or split the "
             "event into simpler ones.",
-            k=np.float64(tally.pareto_k),
+            k=np.float64(run.pareto_k),
         ),
-        *_witness_checks(findings, proposal, tally),
+        *_witness_checks(findings, proposal, run),
     )
     z = event.frame.to_free(kept.hits.u)[0]
     margin = np.exp(normalize(kept.log_weights)) @ kept.hits.margin if kept.hits.size else np.inf
-    estimated = (tally.log_value, tally.error, z, kept.log_weights, checks)
+    estimated = (run.log_value, run.error, z, kept.log_weights, checks)
     return Outcome("importance sampling", *estimated, mean_margin=margin)
 
 
 def _sample(
     rng: np.random.Generator, event: Event, proposal: Proposal, rtol: float, may_give_up: bool
-) -> Tally:
-    tally, wanted = Tally(), 64.0 * event.lanes
+) -> Run:
+    run, wanted = Run(), 64.0 * event.lanes
     at_once = _ENTRIES_AT_ONCE / max(event.dim, len(proposal.components) / 4, 16)
-    while count := event.batch(min(wanted - tally.count, at_once)):
-        tally.add(draw_batch(rng, event, proposal, count))
-        if tally.count < wanted:
+    while count := event.batch(min(wanted - run.count, at_once)):
+        run.add(draw_batch(rng, event, proposal, count))
+        if run.count < wanted:
             continue
-        if tally.is_dominated:
-            if may_give_up and event.remaining > 2 * tally.count:
+        if run.is_dominated:
+            if may_give_up and event.remaining > 2 * run.count:
                 break
-            wanted = 2 * tally.count
-        elif tally.error > rtol:
-            wanted = tally.count * min(1.03 * (tally.error / rtol) ** 2, 4)
-    return tally
+            wanted = 2 * run.count
+        elif run.error > rtol:
+            wanted = run.count * min(1.03 * (run.error / rtol) ** 2, 4)
+    return run
 
 
-def _witness_checks(findings: Findings, proposal: Proposal, tally: Tally) -> tuple[Check, ...]:
+def _witness_checks(findings: Findings, proposal: Proposal, run: Run) -> tuple[Check, ...]:
     splitting, overflow = findings.splitting, findings.overflow
-    unfound = _unvisited(overflow, design_points.log_masses(overflow), proposal, tally)
+    unfound = _unvisited(overflow, design_points.log_masses(overflow), proposal, run)
     unseen, excess = 0.0, -np.inf
     if splitting.arrived:
         particles = splitting.particles
-        masses = np.full(particles.size, tally.log_value - np.log(particles.size))
-        unseen = _unvisited(particles, masses, proposal, tally)
-        excess = splitting.log_probability - tally.log_value
+        masses = np.full(particles.size, run.log_value - np.log(particles.size))
+        unseen = _unvisited(particles, masses, proposal, run)
+        excess = splitting.log_probability - run.log_value
     advice = "Increase max_evaluations, or split the event into simpler ones and add them."
     return (
         problem(
@@ -125,7 +125,7 @@ def _witness_checks(findings: Findings, proposal: Proposal, tally: Tally) -> tup
             count=np.int32(findings.centres.size + overflow.size),
         ),
         problem(
-            np.bool_(not unseen < max(3 * tally.error, 0.03)),
+            np.bool_(not unseen < max(3 * run.error, 0.03)),
             "Regions that hold about {share:.0%} as much probability as the estimate were seen "
             f"but not sampled: the event has too many parts. {advice}",
             share=np.float64(unseen),
@@ -139,11 +139,11 @@ def _witness_checks(findings: Findings, proposal: Proposal, tally: Tally) -> tup
     )
 
 
-def _unvisited(witnesses: Points, log_masses: Array, proposal: Proposal, tally: Tally) -> float:
+def _unvisited(witnesses: Points, log_masses: Array, proposal: Proposal, run: Run) -> float:
     """The most mass, relative to the estimate, in which less than one draw was to be expected."""
     if witnesses.size == 0:
         return 0.0
     log_weights = witnesses.log_density - proposal.log_prob(witnesses.u)
     order = np.argsort(-log_weights)
-    visits = tally.count * np.exp(log_masses - log_weights)[order].cumsum()
-    return np.exp(log_masses - tally.log_value)[order][visits < 1].sum()
+    visits = run.count * np.exp(log_masses - log_weights)[order].cumsum()
+    return np.exp(log_masses - run.log_value)[order][visits < 1].sum()

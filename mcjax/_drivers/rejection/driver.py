@@ -31,10 +31,10 @@ from mcjax._core.target import (
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory, refuse_trace
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.mixture import without_strata
-from mcjax._distributions.univariate import finite
+from mcjax._distributions.parameters import finite
 from mcjax._drivers.rejection.bound import Envelope, find_bound
 from mcjax._drivers.rejection.envelope import build_envelope
-from mcjax._methods.accept_reject import Counts, Request, as_samples, run_blocks
+from mcjax._methods.accept_reject import Counts, Request, exact_samples, run_blocks
 from mcjax._methods.blocks import timed_spans
 from mcjax._methods.coverage import may_miss, probe_from_proposal
 from mcjax._results.samples import Origin, Samples
@@ -123,7 +123,7 @@ def rejection_sample(
     fitted = envelope.proposal.as_pushforward() if proposal is None else None
     origin = Origin("rejection sampling", cost, checks, target.names, proposal=fitted)
     # The draws stay where they are: only the small arrays visit the host.
-    samples = on_host_if_concrete(as_samples)(
+    samples = on_host_if_concrete(exact_samples)(
         None, request, counts, as_float(envelope.log_bound), origin
     )
     return announce(replace(samples, draws=draws))
