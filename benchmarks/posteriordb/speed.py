@@ -1,12 +1,14 @@
 """Effective draws per second, fit included: `infer` against dense-mass NUTS.
 
 Each first call runs in a fresh process with no compilation cache. Imports and loading the
-data are not timed. BlackJAX is compiled beforehand, and compiled mcjax is the median of five.
+data are not timed. Once both are compiled, mcjax and BlackJAX take turns in one process, so that
+a change in the machine's speed falls on both, and each gets the median of its calls.
 """
 
 import argparse
 import json
 import statistics
+from collections.abc import Callable
 
 import jax
 
@@ -26,24 +28,31 @@ POSTERIORS = (
     "low_dim_gauss_mix-low_dim_gauss_mix",
     "nes2000-nes",
 )
-SAMPLERS = {"mcjax": mcjax.infer, "numpyro": peers.numpyro_nuts, "blackjax": peers.blackjax_nuts}
+ROUNDS, CALLS_PER_ROUND = 3, 5
 
 
-def measure(sampler: str, name: str) -> list[dict]:
-    """One timed call of a peer; of mcjax, the first call and five more."""
+def _time(sample: Callable, target: mcjax.Target, seed: int) -> dict:
+    result, seconds = peers.timed(sample, jax.random.key(seed), target)
+    if isinstance(result, mcjax.Samples):
+        ess = float(result.ess) if result.reliable else 0.0
+    else:
+        ess = peers.chain_ess(peers.natural_columns(target, result))
+    return {"seconds": seconds, "ess": ess, "rate": ess / seconds}
+
+
+def measure(sampler: str, name: str) -> dict[str, list[dict]]:
+    """The first call of a sampler and, after that of mcjax, the compiled comparison."""
     if sampler == "numpyro":
         import numpyro.infer  # noqa: F401 - so that the import is not timed
+
+        return {"numpyro": [_time(peers.numpyro_nuts, load(name)[1], 0)]}
     _, target = load(name)
-    sample, calls = SAMPLERS[sampler], []
-    if sampler == "blackjax":
-        sample = sample.lower(jax.random.key(0), target).compile()
-    for seed in range(6 if sampler == "mcjax" else 1):
-        result, seconds = peers.timed(sample, jax.random.key(seed), target)
-        if sampler == "mcjax":
-            ess = float(result.ess) if result.reliable else 0.0
-        else:
-            ess = peers.chain_ess(peers.natural_columns(target, result))
-        calls.append({"seconds": seconds, "ess": ess, "rate": ess / seconds})
+    calls = {"first": [_time(mcjax.infer, target, 0)], "compiled": [], "blackjax": []}
+    nuts = peers.blackjax_nuts.lower(jax.random.key(0), target).compile()
+    for first_seed in range(1, ROUNDS * CALLS_PER_ROUND, CALLS_PER_ROUND):
+        seeds = range(first_seed, first_seed + CALLS_PER_ROUND)
+        calls["compiled"] += [_time(mcjax.infer, target, seed) for seed in seeds]
+        calls["blackjax"].append(_time(nuts, target, first_seed))
     return calls
 
 
@@ -52,15 +61,13 @@ def run(quick: bool = False) -> dict:
     print("|---" * 7 + "|")
     rows = {}
     for name in POSTERIORS[:1] if quick else POSTERIORS:
-        calls = {sampler: in_fresh_process(__spec__.name, sampler, name) for sampler in SAMPLERS}
-        pairs = {
-            "first": (calls["mcjax"][:1], calls["numpyro"]),
-            "compiled": (calls["mcjax"][1:], calls["blackjax"]),
-        }
+        calls = {}
+        for sampler in ("mcjax", "numpyro"):
+            calls |= in_fresh_process(__spec__.name, sampler, name)
         rows[name], cells = {"calls": calls}, []
-        for kind, (ours, theirs) in pairs.items():
-            rows[name][kind] = _median(ours, "rate") / _median(theirs, "rate")
-            cells += [f"{_median(side, 'seconds'):.3g} s" for side in (ours, theirs)]
+        for kind, peer in (("first", "numpyro"), ("compiled", "blackjax")):
+            rows[name][kind] = _median(calls[kind], "rate") / _median(calls[peer], "rate")
+            cells += [f"{_median(calls[side], 'seconds'):.3g} s" for side in (kind, peer)]
             cells.append(f"{rows[name][kind]:.1f}×")
         print(f"| {name.split('-')[1]} | {' | '.join(cells)} |", flush=True)
     medians = {kind: _median(rows.values(), kind) for kind in ("first", "compiled")}

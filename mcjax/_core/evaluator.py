@@ -25,8 +25,9 @@ from mcjax._core.target import Target, check_inside, check_start, free_log_densi
 
 _MOST_HESSIANS_AT_ONCE = 8
 _CPU_POINTS, _CPU_HESSIANS = 128, 4  # in a chunk
-_MOST_CHUNKS, _BATCH_ENTRIES = 16, 2**15  # in one call of a program
+_BATCH_ENTRIES = 2**17  # in or out, in one call of a program
 _CHUNKS_IN_FLIGHT = 64  # bounds the wait for an interrupt
+_ALIGNMENT = 64  # bytes
 
 
 class TracedEvaluator:
@@ -132,33 +133,42 @@ class _Program:
         leaves, structure = jax.tree.flatten(target)
         self.chunk_size, dim = chunk_size * num_devices(mesh), target.space.dim
         fitting = _BATCH_ENTRIES // (self.chunk_size * max(dim, math.prod(shape)))
-        self.num_chunks = 1 << (min(max(fitting, 1), _MOST_CHUNKS).bit_length() - 1)
+        self.num_chunks = min(max(fitting, 1), _CHUNKS_IN_FLIGHT)
         self._batch = jax.ShapeDtypeStruct((self.num_chunks, self.chunk_size, dim), float_dtype())
 
         def over_batch(leaves: list[Array], chunks: Array, num_filled: Array) -> Array:
             at_one = functools.partial(function, structure.unflatten(leaves))
 
             def fill(i: Array, results: Array) -> Array:
-                return results.at[i].set(map_in_chunks(at_one, chunks[i], chunk_size, mesh))
+                chunk = jax.lax.dynamic_index_in_dim(chunks, i, keepdims=False)
+                result = map_in_chunks(at_one, chunk, chunk_size, mesh)
+                return jax.lax.dynamic_update_index_in_dim(results, result, i, 0)
 
             empty = jnp.zeros((*chunks.shape[:2], *shape), chunks.dtype)
-            return jax.lax.fori_loop(np.int32(0), num_filled, fill, empty).reshape(-1, *shape)
+            return jax.lax.fori_loop(np.uint32(0), num_filled, fill, empty).reshape(-1, *shape)
 
         is_spread = mesh is not None and mesh.size > 1
         self.sharding = NamedSharding(mesh, PartitionSpec()) if mesh and is_spread else None
         shardings: dict[str, Any] = {"in_shardings": self.sharding} if is_spread else {}
         # Lowering stays in this thread, which has the user's JAX settings.
-        lowered = jax.jit(over_batch, **shardings).lower(leaves, self._batch, np.int32(0))
+        lowered = jax.jit(over_batch, **shardings).lower(leaves, self._batch, np.uint32(0))
         self._compiled: Future[Any] = _compilers().submit(_compile, lowered, options)
 
     def __call__(self, data: list[Array], points: Array) -> Array:
         """Start on at most a batch of points. Rows of the result beyond them mean nothing."""
         num_filled = -(-len(points) // self.chunk_size)
-        chunks = np.empty(self._batch.shape, self._batch.dtype)
+        chunks = _aligned_empty(self._batch.shape, self._batch.dtype)
         filled = chunks[:num_filled].reshape(-1, points.shape[1])
         with np.errstate(over="ignore"):
             filled[: len(points)], filled[len(points) :] = points, points[0]
-        return self._compiled.result()(data, chunks, np.int32(num_filled))
+        return self._compiled.result()(data, chunks, np.uint32(num_filled))
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that XLA's CPU backend reads in place, where it would copy an ordinary one."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, raw, offset=-raw.ctypes.data % _ALIGNMENT)
 
 
 class _Programs:

@@ -48,7 +48,7 @@ def climb(
         # Starts that are still far down long after most have arrived are crawling along a flat.
         num_arrived += arrived.sum()
         if num_arrived >= (usable & ~arrived).sum():
-            deadline = min(deadline, step + max(step // 3, 4))
+            deadline = min(deadline, step + max(step // 3, 3))
         near_a_mode = ascent.concave & (ascent.value + ascent.decrement > best - NEGLIGIBLE)
         overdue = (step > np.where(near_a_mode, _SCOUT_STEPS, deadline)) & (ascent.value < best)
         is_last = step == _LEADER_STEPS or budget.remaining <= reserve
