@@ -11,19 +11,22 @@ from mcjax._core.space import as_columns
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._drivers.budget import Budget
 from mcjax._drivers.population import Round
+from mcjax._methods.mixture_fit import refit, with_defence
 from mcjax._methods.tempered_smc import (
     MOST_STAGES,
     MOVES_PER_STAGE,
     is_funnel,
     particle_log_weights,
     replicate_checks,
+    replicates_agree,
 )
 from mcjax._methods.tempering import Layout, Population, advance
 from mcjax._results.verdict import Check, passes, problem
-from mcjax._weights.averages import replicate_ess
+from mcjax._weights.averages import log_mean, replicate_ess
 
 NUM_REPLICATES = 32
-_ATTEMPTS = 3
+_ATTEMPTS = ((1, 1), (1, 1), (4, 2))  # multiples of the particles and of the moves
+_DEFENCE_SHARE = 0.1
 _FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS = 4, 64
 
 
@@ -31,27 +34,54 @@ class Run(NamedTuple):
     draws: Round
     checks: tuple[Check, ...]
 
+    def cut_short(self, budget: Budget) -> "Run":
+        return Run(self.draws, (*self.checks, budget.spent()))
+
 
 def sample_by_smc(
-    rng: np.random.Generator, evaluator: Evaluator, base: TMixture, ess: int, budget: Budget
+    rng: np.random.Generator, evaluator: Evaluator, mixture: TMixture, ess: int, budget: Budget
 ) -> Run | None:
-    """The last of up to three ever larger runs; `None` if the budget allows not even one."""
-    num_particles = int(np.clip(2 ** np.ceil(np.log2(ess / 2)), 2048, 2**16))
-    max_moves, run = MOVES_PER_STAGE, None
-    for _ in range(_ATTEMPTS):
+    """The last of up to three runs from `mixture`; `None` if the budget allows not even one.
+
+    A run that fails has still found the posterior, so the next starts from a fit to its
+    particles. That path is short, and skips any abrupt change that threw the replicates apart.
+    """
+    fewest = int(np.clip(2 ** np.ceil(np.log2(ess / 2)), 2048, 2**16))
+    run, cost_per_particle = None, 0.0
+    for size, moves in _ATTEMPTS:
+        if run is not None and budget.remaining < cost_per_particle * size * fewest:
+            return run.cut_short(budget)
         before = evaluator.num_evaluations
-        chain = _Chain(rng, evaluator, base, num_particles, max_moves, budget)
+        base = with_defence(mixture, _DEFENCE_SHARE)
+        chain = _Chain(rng, evaluator, base, size * fewest, moves * MOVES_PER_STAGE, budget)
         if not chain.temper() and chain.out_of_budget:
-            return run and Run(run.draws, (*run.checks, budget.spent()))
-        run = chain.collect(ess)
-        # More particles cannot mend a funnel, an endless schedule or a gulf between replicates.
-        is_hopeless = is_funnel(chain.population) or np.std(chain.population.log_evidences) > 4
-        if passes(run.checks) or not chain.arrived or is_hopeless:
+            return run and run.cut_short(budget)
+        earlier, run = run, chain.collect(ess)
+        if earlier is not None:
+            run = Run(run.draws, (*run.checks, _lost_mass_check(earlier.draws, run.draws)))
+        # No new run can mend a funnel or an endless schedule.
+        if passes(run.checks) or not chain.arrived or is_funnel(chain.population):
             break
-        if budget.remaining < 4 * (evaluator.num_evaluations - before):
-            return Run(run.draws, (*run.checks, budget.spent()))
-        num_particles, max_moves = 4 * num_particles, 2 * max_moves
+        cost_per_particle = (evaluator.num_evaluations - before) / (size * fewest)
+        # Unweighted, so that a region which only the lighter replicates reached is covered too.
+        z = run.draws.z[np.isfinite(run.draws.log_weights)]
+        if not len(z):
+            break
+        mixture = refit(mixture, z, np.full(len(z), 1 / len(z)), iterations=12)
     return run
+
+
+def _lost_mass_check(earlier: Round, later: Round) -> Check:
+    """An unbiased estimate of the evidence can be far too low, but seldom far too high."""
+    (old, old_error), (new, new_error) = (
+        log_mean(draws.log_weights, NUM_REPLICATES) for draws in (earlier, later)
+    )
+    return problem(
+        old - new > 0.1 + 5 * np.hypot(old_error, new_error),
+        "An earlier run found an evidence {excess:.2g} nats higher, so these draws may miss part "
+        "of the posterior. Pass points in any other modes as starts, or reparametrise the model.",
+        excess=old - new,
+    )
 
 
 class _Chain:
@@ -97,8 +127,8 @@ class _Chain:
             previous, achieved = achieved, replicate_ess(draws.weights, natural, NUM_REPLICATES)
             # Moves cannot mend a lasting disagreement, such as one about the weights of modes.
             is_gaining = 1.2 * previous < achieved and len(snapshots) == planned
-            is_hopeful = is_gaining and not is_funnel(self.population)
-            if achieved >= ess or not is_hopeful or planned >= _MOST_SNAPSHOTS:
+            is_sound = replicates_agree(self.population) and not is_funnel(self.population)
+            if achieved >= ess or not (is_gaining and is_sound) or planned >= _MOST_SNAPSHOTS:
                 break
             planned *= 2
         shortfall = problem(
@@ -108,8 +138,8 @@ class _Chain:
             achieved=achieved,
             ess=np.asarray(ess),
         )
-        checks = (*replicate_checks(self.population, self._layout, on_arrival), shortfall)
-        return Run(draws, (*checks, self._budget.spent()) if self.out_of_budget else checks)
+        run = Run(draws, (*replicate_checks(self.population, self._layout, on_arrival), shortfall))
+        return run.cut_short(self._budget) if self.out_of_budget else run
 
     def _step(self) -> bool:
         """Advance by one stage, if the budget allows."""
