@@ -26,7 +26,6 @@ MODULES = {
             "logistic",
             "case_study",
             "ctbn_ess",
-            "ctbn_records",
             "ctbn_forward",
             "ctbn_densities",
         )

@@ -1,5 +1,7 @@
 """`infer` must be right, or say that it is not."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ import mcjax
 from benchmarks import exact_targets as families
 from benchmarks.exact_targets import Exact
 from mcjax import Target, constraints
+from mcjax.distributions import Beta
 
 KEY = jax.random.key(3)
 HALF_LOG_2PI = np.log(2 * np.pi) / 2
@@ -125,10 +128,29 @@ def test_rounding_is_found_though_the_density_is_small(log_density, init, float3
         mcjax.infer(KEY, Target(log_density, init))
 
 
-def test_a_pole_too_sharp_for_the_precision_is_named(float32):
-    target = Target(lambda t: -0.85 * jnp.log1p(-t), 0.5, constraints=constraints.unit_interval)
-    with pytest.warns(mcjax.ReliabilityWarning, match="closer to a bound.*jax_enable_x64"):
-        mcjax.infer(KEY, target)
+def pole(power):
+    return Target(_pole, 0.5, args=(power,), constraints=constraints.unit_interval)
+
+
+def _pole(t, power):
+    return (power - 1) * jnp.log1p(-t)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        lambda power: mcjax.infer(KEY, pole(power)),
+        lambda power: mcjax.importance_sample(KEY, pole(power), Beta(1, power), 4096),
+        pytest.param(lambda power: mcjax.smc(KEY, pole(power), 1024), marks=pytest.mark.slow),
+        pytest.param(lambda power: mcjax.infer_many(KEY, pole([power])), marks=pytest.mark.slow),
+    ],
+    ids=["infer", "importance_sample", "smc", "infer_many"],
+)
+def test_a_pole_too_sharp_for_the_precision_is_named(method, float32):
+    assert method(0.8).reliable
+    with quietly():
+        problems = method(0.15).problems
+    assert re.search("closer to a bound.*jax_enable_x64", str(problems))
 
 
 def test_a_gradient_spoilt_by_where_is_explained():

@@ -122,3 +122,10 @@ def test_reweighting_by_a_new_observation_matches_a_refit():
         assert not before.reweight(lambda mu: norm.logpdf(40.0, mu)).reliable
     with pytest.raises(ValueError, match="one scalar for each draw"):
         before.reweight(lambda mu: norm.logpdf(y, mu))
+
+
+def test_a_function_that_cannot_be_traced_is_explained():
+    with pytest.raises(TypeError, match="f passes an argument to NumPy"):
+        given(GRID).expect(lambda x: np.exp(x))
+    with pytest.raises(TypeError, match="log_factor uses a Python `if`"):
+        given(GRID).reweight(lambda x: x if x > 0 else 0.0)

@@ -118,3 +118,8 @@ def test_requests_that_cannot_fit_are_refused_at_once():
         mcjax.infer(KEY, Target(log_density, np.zeros(100_000)))
     with pytest.raises(ValueError, match=r"1,000,000,000,000 draws.*limit.*expectation"):
         mcjax.importance_sample(KEY, Target(log_density, 0.0), Normal(), 10**12)
+
+
+def test_repeated_names_are_refused():
+    with pytest.raises(ValueError, match="'b' is repeated"):
+        mcjax.Target(jnp.sum, [0, 0, 0], names=["a", "b", "b"])

@@ -1,5 +1,6 @@
 """The thing sampled: an unnormalised log-density with its data and its constraints."""
 
+import collections
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -80,6 +81,9 @@ class Target:
         size = sum(leaf.size for leaf in jax.tree.leaves(init))
         if names is not None and len(names) != size:
             raise ValueError(f"names has {len(names)} labels, but a draw has {size} entries.")
+        if names is not None and len(set(map(str, names))) < size:
+            repeated = collections.Counter(map(str, names)).most_common(1)[0][0]
+            raise ValueError(f"names must be distinct, but {repeated!r} is repeated.")
         initialize(
             self,
             _density=Pinned(log_density),

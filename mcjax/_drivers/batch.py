@@ -21,7 +21,7 @@ from mcjax._core.progress import Progress
 from mcjax._core.records import replace
 from mcjax._core.space import as_columns, from_columns
 from mcjax._core.target import Target, as_target
-from mcjax._core.validation import as_key, refuse_trace
+from mcjax._core.validation import as_key, explaining_trace_errors, refuse_trace
 from mcjax._drivers.data_sets import DataSets, with_data
 from mcjax._drivers.inference import Options, run_inference
 from mcjax._methods.batch_lane import draws_for, sample_lane
@@ -150,7 +150,8 @@ def _sample_batch(
         samples, done = sample_lane(jax.random.fold_in(key, row), with_data(template, data), ess)
         if keep is None:
             return (_moments(samples), samples.draws, samples.weights), done
-        kept, holds = _stackable(keep(samples))
+        with explaining_trace_errors("keep"):
+            kept, holds = _stackable(keep(samples))
         _check_shapes(keep, samples, kept)
         return kept, done & holds
 

@@ -24,8 +24,7 @@ from mcjax._drivers.population import (
 )
 from mcjax._methods.mixture_fit import refit
 from mcjax._methods.starting_mixtures import broad_mixture
-from mcjax._results.diagnostics import OUTSTANDING_WEIGHT
-from mcjax._weights.averages import centre
+from mcjax._results.diagnostics import OUTSTANDING_WEIGHT, has_light_tail
 from mcjax._weights.pareto import normalize, pareto_k
 
 _LEAST_EFFICIENCY = 0.03  # below this, an estimate of the ESS is itself too unsure
@@ -78,7 +77,7 @@ def sample_by_importance(
         outcome = Outcome(mixture, draws, is_quasi)
         if not hopeful or _misses_the_summit(adapted, modes, draws):
             break
-        if draws.ess >= ess and _has_light_tail(draws, lenient=attempt == _ATTEMPTS - 1):
+        if draws.ess >= ess and _is_acceptable(draws, last_chance=attempt == _ATTEMPTS - 1):
             return outcome._replace(succeeded=True)
         count = int(np.clip(len(draws.z) // 2, round_size(mixture.dim), 16_384))
         if attempt == _ATTEMPTS - 1 or budget.remaining < 4 * count:
@@ -132,23 +131,16 @@ def _draw_until(
             return draws
 
 
-def _has_light_tail(draws: Round, lenient: bool) -> bool:
-    """Stricter than the verdict: while there are other means, doubtful errors are not worth it."""
+def _is_acceptable(draws: Round, last_chance: bool) -> bool:
+    """On the last chance a somewhat heavier tail will do, as SMC costs a hundred times more."""
     log_weights = normalize(np.where(np.isnan(draws.log_weights), -np.inf, draws.log_weights))
     weights = np.exp(log_weights)
-    if weights.max() * draws.ess < OUTSTANDING_WEIGHT:
+    if weights.max() * draws.ess < OUTSTANDING_WEIGHT:  # the usual case, which needs no fit
         return True
-    k, share_of_variance = pareto_k(log_weights), weights.max() ** 2 * draws.ess
-    if lenient:
-        return bool(k < 0.7 and share_of_variance < 0.1)
-    # Large weights far from the centre harm the means most.
-    _, deviations = centre(weights, draws.z)
-    distances = np.minimum(np.abs(deviations) / (weights @ np.abs(deviations)), 10)
-    squares = (weights[:, None] * distances) ** 2
-    share_of_variance = max(
-        share_of_variance, (squares.max(axis=0) / squares.sum(axis=0)).max() / 3
-    )
-    return bool(k < 0.7 and share_of_variance < (0.05 if k < 0.5 else 0.02))
+    k = pareto_k(log_weights)
+    if last_chance:
+        return bool(k < 0.7 and weights.max() ** 2 * draws.ess < 0.1)
+    return bool(has_light_tail(weights, k, draws.z))
 
 
 def _misses_the_summit(adapted: Adapted, modes: Modes, draws: Round) -> bool:

@@ -24,12 +24,11 @@ from mcjax._drivers.population import Round, coarsen
 from mcjax._drivers.smc_route import NUM_REPLICATES, sample_by_smc
 from mcjax._drivers.terrain import measure_rounding
 from mcjax._methods.laplace_fit import check_hessian_fits, describe_direction
-from mcjax._methods.mixture_fit import with_defence
 from mcjax._results.diagnostics import (
     ROUNDING_LIMIT,
     least_rounding,
     rounding_check,
-    saturation_check,
+    saturation_checks,
 )
 from mcjax._results.samples import Origin, Samples, weigh
 from mcjax._results.verdict import Check, announce, literal, note, problem
@@ -157,7 +156,7 @@ def solve(
 
     def finish(draws: Round, origin: Origin, rounding: float, *more: Check) -> Samples:
         spent, x = evaluator.num_evaluations, evaluator.space.constrain(draws.z)[0]
-        more = (*more, saturation_check(evaluator.space, x, draws.z, draws.weights))
+        more = (*more, *saturation_checks(evaluator.space, draws.z, draws.log_weights))
         origin = replace(
             origin,
             num_evaluations=np.asarray(spent, int if spent < 2**31 else float),
@@ -187,7 +186,7 @@ def solve(
     bar.stage("Sequential Monte Carlo")
     # Every gradient pays for every component, so go back to one for each mode.
     base = mixture if mixture.size <= initial.size else coarsen(initial, mixture, rng)
-    run = sample_by_smc(rng, evaluator, with_defence(base, 0.1), ess, budget)
+    run = sample_by_smc(rng, evaluator, base, ess, budget)
     if run is None:
         return finish(draws, origin, rounding, budget.spent())
     origin = replace(origin, route="sequential Monte Carlo", num_replicates=NUM_REPLICATES)

@@ -16,7 +16,7 @@ from mcjax._drivers.budget import Budget
 from mcjax._drivers.terrain import Peak
 from mcjax._methods.mixture_fit import lightest_df, recentre, refit, tempered_weights, with_defence
 from mcjax._weights.averages import effective_sample_size
-from mcjax._weights.pareto import normalize
+from mcjax._weights.pareto import normalize, usable_weights
 
 # Shares of the draws that a proposal keeps, ESS / S.
 _EXCELLENT, _GOOD = 0.75, 0.45
@@ -35,8 +35,7 @@ class Round(NamedTuple):
 
     @property
     def weights(self) -> Array:
-        """Normalised, with zero for any that is not finite."""
-        return np.exp(normalize(np.where(np.isfinite(self.log_weights), self.log_weights, -np.inf)))
+        return usable_weights(self.log_weights)
 
     @property
     def ess(self) -> float:

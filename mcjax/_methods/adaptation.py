@@ -13,7 +13,7 @@ from mcjax._core.closures import Pinned
 from mcjax._core.records import replace
 from mcjax._core.space import Space, as_columns
 from mcjax._core.target import Target, as_target, check_data, check_inside, free_log_density
-from mcjax._core.validation import as_count, as_key
+from mcjax._core.validation import as_count, as_key, explaining_trace_errors
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.multivariate import MultivariateT
 from mcjax._distributions.pushforward import Pushforward
@@ -128,7 +128,8 @@ def _adapt(
         value = free_log_density(target, z)
         if f is None:
             return value, value
-        output = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], f(space.constrain(z)[0]))
+        with explaining_trace_errors("f"):
+            output = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], f(space.constrain(z)[0]))
         sizes = jnp.log(jnp.abs(as_columns(output)))
         return value + jax.nn.logsumexp(2 * sizes) / 2, value
 

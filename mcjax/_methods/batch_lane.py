@@ -18,9 +18,14 @@ from mcjax._distributions.t_mixture import TMixture
 from mcjax._methods.laplace_fit import principal_axes
 from mcjax._methods.mixture_fit import DEFENCE_DF, lightest_df, refit, with_defence
 from mcjax._methods.newton import Ascent, maximize
-from mcjax._results.diagnostics import OUTSTANDING_WEIGHT, least_rounding, rounding_check
+from mcjax._results.diagnostics import (
+    has_light_tail,
+    least_rounding,
+    rounding_check,
+    saturation_checks,
+)
 from mcjax._results.samples import Origin, Samples, weigh
-from mcjax._weights.pareto import normalize
+from mcjax._weights.pareto import usable_weights
 
 _START_SCALES = np.array([0.0, 3.0, -3.0])
 _RADII = np.geomspace(3, 300, 12)  # in standard deviations
@@ -50,24 +55,21 @@ def sample_lane(key: jax.Array, target: Target, ess: int) -> tuple[Samples, Arra
 
     laplace_t = TMixture.single(position, factor, df)
     z, log_weights = draw(laplace_t, state[:1, :, : space.dim + 2], trial)
-    weights = jnp.exp(normalize(jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)))
-    adapted = replace(refit(laplace_t, z, weights, iterations=1), dfs=laplace_t.dfs)
+    fitted = refit(laplace_t, z, usable_weights(log_weights), iterations=1)
+    adapted = replace(fitted, dfs=laplace_t.dfs)
     z, log_weights = draw(adapted, state[:, :, space.dim + 2 :], count)
 
     rounding = least_rounding(value)
     origin = Origin(
         "importance sampling",
         jnp.asarray(count + trial),
-        (rounding_check(rounding),),
+        (rounding_check(rounding), *saturation_checks(space, z, log_weights)),
         target.names,
         sobol.NUM_SCRAMBLINGS,
         evidence_error=rounding,
     )
     samples = weigh(space.constrain(z)[0], log_weights, origin)
-    largest = jnp.exp(normalize(samples.log_weights).max()) * samples.ess
-    light_tail = (largest < OUTSTANDING_WEIGHT) | (
-        (samples.pareto_k < 0.5) & (largest**2 < 0.05 * samples.ess)
-    )
+    light_tail = has_light_tail(usable_weights(log_weights), samples.pareto_k, z)
     return samples, is_simple & samples.reliable & (samples.ess >= ess) & light_tail
 
 

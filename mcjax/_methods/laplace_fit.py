@@ -1,7 +1,7 @@
 """The Laplace approximation: a Gaussian matched to the mode and its curvature.
 
 With mode m and −∇²log p(m) = Σ⁻¹, the posterior is near N(m, Σ) and the evidence near
-p(m) · |2πΣ|^½. See MacKay (2003), chapter 27. The fit is made in unconstrained space.
+p(m) · |2πΣ|^½. The fit is made in unconstrained space.
 """
 
 import math
@@ -29,8 +29,8 @@ from mcjax._core.space import Space, as_columns, is_real
 from mcjax._core.target import Target, as_target, check_inside, describe_point
 from mcjax._core.validation import as_count, check_fits_in_memory
 from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT, log_determinant
+from mcjax._distributions.parameters import positive
 from mcjax._distributions.pushforward import Pushforward
-from mcjax._distributions.univariate import positive
 from mcjax._methods.lead_in import LARGE_DIMENSION, lead_in
 from mcjax._methods.newton import STATIONARY_DECREMENT, Ascent, Objective, curvature_floor, maximize
 from mcjax._results.diagnostics import least_rounding, rounding_check

@@ -29,7 +29,7 @@ from mcjax._methods.coverage import may_miss, probe_coverage
 from mcjax._methods.laplace_fit import check_hessian_fits
 from mcjax._methods.starting_mixtures import default_base
 from mcjax._methods.tempering import Layout, Population, advance
-from mcjax._results.diagnostics import least_rounding, rounding_check
+from mcjax._results.diagnostics import least_rounding, rounding_check, saturation_checks
 from mcjax._results.samples import Origin, Samples, weigh
 from mcjax._results.verdict import Check, announce, problem
 from mcjax._weights import averages
@@ -113,7 +113,6 @@ def replicate_checks(population: Population, layout: Layout, earlier_z: Array) -
     """The verdict on a finished run. `earlier_z` is where the particles were on reaching β = 1."""
     xp, replicates = namespace(population), layout.num_replicates
     arrived = population.beta == 1
-    effective = averages.effective_sample_size(population.log_evidences)
 
     weights = xp.exp(normalize(particle_log_weights(population, layout.replicate_size)))
     now, before = population.z[layout.pilot_size :], earlier_z[layout.pilot_size :]
@@ -135,10 +134,10 @@ def replicate_checks(population: Population, layout: Layout, earlier_z: Array) -
             beta=population.beta,
         ),
         problem(
-            arrived & ~(effective >= _LEAST_SHARE_OF_REPLICATES * replicates),
+            arrived & ~replicates_agree(population),
             f"The {replicates} replicates disagree about the evidence, and count as only "
             "{effective:.1f}. Use more particles or moves, or reparametrise the model.",
-            effective=effective,
+            effective=averages.effective_sample_size(population.log_evidences),
         ),
         problem(
             arrived & ~(drift < _drift_limit(replicates, now.shape[1])),
@@ -163,6 +162,12 @@ def replicate_checks(population: Population, layout: Layout, earlier_z: Array) -
             acceptance=population.acceptance,
         ),
     )
+
+
+def replicates_agree(population: Population) -> Array:
+    """Whether enough of them carry weight for their spread to give an honest error."""
+    evidences = population.log_evidences
+    return averages.effective_sample_size(evidences) >= _LEAST_SHARE_OF_REPLICATES * evidences.size
 
 
 def is_funnel(population: Population) -> Array:
@@ -229,15 +234,18 @@ def _run(
         stage,
         (jnp.int32(0), jnp.int32(0), Population.at(z, layout), z),
     )
-    draws = target.space.constrain(population.z[layout.pilot_size :])[0]
+    z = population.z[layout.pilot_size :]
+    draws = target.space.constrain(z)[0]
+    log_weights = particle_log_weights(population, layout.replicate_size)
     density = functools.partial(masked_log_density, target)
     few = jax.tree.map(lambda x, start: jnp.concatenate([start[None], x[:15]]), draws, target.init)
     values = jax.vmap(density)(few)
     checks = (
         *replicate_checks(population, layout, earlier_z),
         rounding_check(least_rounding(jnp.nanmax(values))),
+        *saturation_checks(target.space, z, log_weights),
     )
     if probe and proposal is not None:
         checks += probe_coverage(density, proposal, draws, map_in_chunks(density, draws))[0]
     cost = population.num_gradients * np.float32(layout.size)
-    return draws, particle_log_weights(population, layout.replicate_size), checks, cost, values[0]
+    return draws, log_weights, checks, cost, values[0]

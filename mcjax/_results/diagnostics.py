@@ -3,10 +3,11 @@
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, epsilon, float_dtype, namespace, to_host
+from mcjax._core.arrays import Array, epsilon, float_dtype, matmul, namespace
 from mcjax._core.space import Space
 from mcjax._results.verdict import Check, note, problem
-from mcjax._weights.pareto import pareto_k, pareto_k_limit
+from mcjax._weights.averages import centre
+from mcjax._weights.pareto import pareto_k, pareto_k_limit, usable_weights
 
 FEWEST_EFFECTIVE_DRAWS = 25
 PROPOSAL_ADVICE = "Try a closer, wider or heavier-tailed proposal, or more draws."
@@ -55,6 +56,22 @@ def weight_checks(
             k=k,
         ),
     )
+
+
+def has_light_tail(weights: Array, k: Array, z: Array) -> Array:
+    """Whether importance draws `z` are worth keeping, given normalised raw weights and their k.
+
+    It is stricter than the verdict: while there are other means, doubtful errors are not worth it.
+    """
+    xp, squares = namespace(weights), (weights**2).sum()
+    # Large weights far from the centre harm the means most.
+    distances = xp.abs(centre(weights, z)[1])
+    terms = (weights[:, None] * xp.minimum(distances / matmul(weights, distances)[None], 10)) ** 2
+    share_of_variance = xp.maximum(
+        weights.max() ** 2 / squares, (terms.max(axis=0) / terms.sum(axis=0)).max() / 3
+    )
+    is_even = weights.max() < OUTSTANDING_WEIGHT * squares
+    return is_even | ((k < 0.7) & (share_of_variance < xp.where(k < 0.5, 0.05, 0.02)))
 
 
 def heaviest_tail(terms: Array) -> Array:
@@ -114,16 +131,21 @@ def rounding_check(error: Array) -> Check:
     )
 
 
-def saturation_check(space: Space, x: PyTree, z: Array, weights: Array) -> Check:
-    """Draws `x` that, once stored, no longer tell which `z` they came from are at a bound."""
-    stored = to_host(jax.tree.map(lambda leaf: leaf.astype(float_dtype()), x))
-    moved = ~(np.abs(space.unconstrain(stored) - z) < 0.3)
-    share = weights @ (moved & space.is_transformed).any(axis=1)
-    return problem(
-        share > 0.002,
-        f"{{share:.1%}} of the weight is closer to a bound than {float_dtype()} can resolve, and "
-        f"more may be lost there. Check that the density is proper. {precision_advice()}",
-        share=share,
+def saturation_checks(space: Space, z: Array, log_weights: Array) -> tuple[Check, ...]:
+    """Draws that, once stored, no longer tell which `z` (S, dim) they came from are at a bound."""
+    if not space.is_transformed.any():
+        return ()
+    xp, x = namespace(z), space.constrain(z)[0]
+    stored = jax.tree.map(lambda leaf: leaf.astype(float_dtype()).astype(leaf.dtype), x)
+    moved = ~(xp.abs(space.unconstrain(stored) - z) < 0.3) & space.is_transformed[None]
+    share = xp.where(moved.any(axis=1), usable_weights(log_weights), 0.0).sum()
+    return (
+        problem(
+            share > 0.002,
+            f"{{share:.1%}} of the weight is closer to a bound than {float_dtype()} can resolve, "
+            f"and more may be lost there. Check that the density is proper. {precision_advice()}",
+            share=share,
+        ),
     )
 
 

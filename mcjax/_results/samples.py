@@ -22,7 +22,13 @@ from mcjax._core.arrays import (
 from mcjax._core.chunks import map_once
 from mcjax._core.records import record, replace, static
 from mcjax._core.space import as_columns, from_columns
-from mcjax._core.validation import as_count, as_key, require, require_one_result
+from mcjax._core.validation import (
+    as_count,
+    as_key,
+    explaining_trace_errors,
+    require,
+    require_one_result,
+)
 from mcjax._results import arviz_export, diagnostics
 from mcjax._results.estimate import Estimate
 from mcjax._results.summary import Summary, summarize
@@ -98,7 +104,8 @@ class Samples(Judged):
         """
         if not callable(f):
             raise TypeError(f"f must be a function of one draw, not {type(f).__name__}.")
-        return announce(self._each_lane(lambda lane: _average(lane, map_once(f, lane.draws))))
+        with explaining_trace_errors("f"):
+            return announce(self._each_lane(lambda lane: _average(lane, map_once(f, lane.draws))))
 
     def resample(
         self, key: jax.Array, n: int, *, replace: bool = True, method: str = "systematic"
@@ -139,7 +146,8 @@ class Samples(Judged):
             log_factor: A function of one draw, or its value at each draw.
         """
         if callable(log_factor):
-            log_factor = self._each_lane(lambda lane: map_once(log_factor, lane.draws))
+            with explaining_trace_errors("log_factor"):
+                log_factor = self._each_lane(lambda lane: map_once(log_factor, lane.draws))
         log_factor = as_float(log_factor)
         if log_factor.shape != self.log_weights.shape:
             raise ValueError(

@@ -102,6 +102,12 @@ def normalize(log_weights: Array) -> Array:
     return shifted - xp.where(total > -np.inf, total, 0.0)
 
 
+def usable_weights(log_weights: Array) -> Array:
+    """Normalised raw weights, with zero for any that is not finite."""
+    xp = namespace(log_weights)
+    return xp.exp(normalize(xp.where(xp.isfinite(log_weights), log_weights, -np.inf)))
+
+
 def _smooth_tail(largest: Array, peak: Array) -> tuple[Array, Array]:
     """k and the smoothed tail, from the cutoff and the tail above it, scaled to end at 0."""
     xp = namespace(largest)

@@ -1,0 +1,28 @@
+"""The compiled programs behind the drivers, at the edges of their chunks and batches."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from mcjax import Target
+from mcjax._core.evaluator import Evaluator
+
+
+def cubic(x, weights):
+    return jnp.sum(weights * x**3)
+
+
+@pytest.mark.parametrize("dim", [2, 40])
+def test_any_number_of_points_gets_its_own_values_and_derivatives(dim):
+    rng = np.random.default_rng(0)
+    weights = rng.normal(size=dim)
+    evaluator = Evaluator(Target(cubic, np.zeros(dim), args=(weights,)))
+    counts = [1, 5, 128, 129, 3201, 8192, 20_001]
+    for count in counts:
+        x = rng.normal(size=(count, dim))
+        np.testing.assert_allclose(evaluator.values(x), x**3 @ weights, atol=1e-10)
+        value, gradient, hessian = evaluator.derivatives(x := x[:300])
+        np.testing.assert_allclose(value, x**3 @ weights, atol=1e-10)
+        np.testing.assert_allclose(gradient, 3 * weights * x**2)
+        np.testing.assert_allclose(hessian, (6 * weights * x)[:, :, None] * np.eye(dim))
+    assert evaluator.num_evaluations == sum(count + min(count, 300) for count in counts)
