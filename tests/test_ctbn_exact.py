@@ -120,8 +120,7 @@ def test_evidence_of_probability_zero_is_reported_with_its_place():
     with pytest.warns(mcjax.ReliabilityWarning, match="zero: Uptake cannot be 1 at time 2"):
         truth = ctbn.exact(ctbn.drug_network(), [(1, "Uptake", 0), (2, "Uptake", 1)], 3)
     assert float(truth.log_evidence) == -np.inf
-    with pytest.warns(mcjax.ReliabilityWarning):
-        assert np.isnan(truth.marginal("Hungry", 0.5).value).all()
+    assert np.isnan(truth.marginal("Hungry", 0.5).value).all()  # without a second warning
 
 
 def test_a_large_joint_space_is_refused():

@@ -17,6 +17,8 @@ import mcjax
 from benchmarks.ctbn_records import chain, full_record, partial_record
 from mcjax import ctbn
 from mcjax._methods.acceptance import as_rule
+from mcjax._methods.islands import unseen_share
+from mcjax._weights import averages
 from mcjax.ctbn import Jump, Network, Observed, Variable, _acceptor, _kernels, _population
 from mcjax.ctbn._evidence import as_schedule
 from mcjax.ctbn._network import tabulate
@@ -76,8 +78,8 @@ def trained():
 def scrambled(method, model=MODEL):
     """An acceptor with random coefficients, which misjudges the odds about twofold."""
     blank = _acceptor.untrained(model, tabulate(model), HORIZON, as_rule(method, None, 2.0))
-    noise = np.random.default_rng(0).normal(0, 0.2, blank.coefficients.shape)
-    return ctbn.Acceptor(noise, blank.time_scales, blank._rule, blank._structure)
+    noise = np.random.default_rng(0).normal(0, 0.2, blank._coefficients.shape)
+    return ctbn.Acceptor(noise, blank._time_scales, blank._rule, blank._structure)
 
 
 def z_scores(result, truth):
@@ -122,18 +124,20 @@ def test_literal_rejection_matches_exact_with_a_bad_acceptor(kind, float32):
 @pytest.mark.parametrize("method", ["choose", "reject"])
 @pytest.mark.filterwarnings("ignore::mcjax.ReliabilityWarning")
 def test_learning_helps_fivefold_when_a_variable_is_never_observed(method, float32):
-    horizon = 8.0
-    record, *training = [partial_record(seed, MODEL, horizon, ["B", "C"], 40) for seed in range(21)]
-    acceptor = ctbn.learn_acceptor(key(), MODEL, training, horizon, method=method)
-    learned = assert_matches_exact(record, horizon=horizon, acceptor=acceptor)
+    model, horizon = ctbn.strong_cycle(3), 100.0
+    record, *training = [partial_record(s, model, horizon, ["X1", "X2"], 40) for s in range(21)]
+    acceptor = ctbn.learn_acceptor(key(), model, training, horizon, method=method)
+    learned = assert_matches_exact(record, 8192, model, horizon, acceptor=acceptor)
+    blank = jax.tree.map(np.zeros_like, acceptor)
     base, forecast_alone = (
-        ctbn.importance_sample(key(), MODEL, record, horizon, 10_000, acceptor=other)
-        for other in (None, jax.tree.map(np.zeros_like, acceptor))
+        ctbn.importance_sample(key(1), model, record, horizon, 8192, acceptor=other)
+        for other in (None, blank)
     )
     assert learned.ess > 5 * base.ess
-    if method == "choose":  # the paper's coin-flip labels add nothing to the forecast here
-        assert learned.ess > forecast_alone.ess
-    assert "learn_acceptor" in base.notes[-1]
+    assert learned.ess > 1.1 * forecast_alone.ess
+    assert "learn_acceptor" in base.problems[0]
+    assert "learned terms kept" in repr(acceptor)
+    assert "forecast alone" in repr(blank)
 
 
 def test_resampling_matches_exact_and_keeps_whole_paths(float32):
@@ -166,6 +170,18 @@ def test_error_bars_cover(resample, float32):
     reliable, *coverage = np.mean(hits, axis=0)
     assert reliable > 0.9
     np.testing.assert_allclose(coverage, 0.95, atol=0.046)  # three binomial standard errors
+
+
+def test_intervals_allow_for_the_heavy_paths_that_a_run_missed():
+    """Each weight is a product of 100 factors, one in 200 of which is 3. The ESS is about 240."""
+    rng, z = np.random.default_rng(0), []
+    for _ in range(2000):
+        log_weights = np.log(3) * rng.binomial(100, 0.005, 1000)
+        value, stderr = averages.log_mean(log_weights)
+        error = value - 100 * np.log(1.01)
+        z.append([error / stderr, error / np.hypot(stderr, unseen_share(log_weights))])
+    plain, widened = (np.abs(z) < 1.96).mean(axis=0)
+    assert plain < 0.935 < widened  # three binomial standard errors below 0.95
 
 
 @pytest.mark.slow
@@ -245,8 +261,7 @@ def test_impossible_evidence_is_reported_without_nan(evidence, message):
         assert (float(result.log_evidence), result.ess) == (-np.inf, 0)
     with pytest.warns(mcjax.ReliabilityWarning, match=message):
         ctbn.exact(model, evidence, HORIZON)
-    with pytest.warns(mcjax.ReliabilityWarning):
-        result.marginal("A", 1.0)
+    assert not result.marginal("A", 1.0).reliable  # without a second warning
 
 
 def test_what_the_evidence_fixes_has_no_error_and_what_was_never_seen_has_some():

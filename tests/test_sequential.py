@@ -109,6 +109,7 @@ def test_learning_helps_and_a_bad_acceptor_is_still_unbiased(method, chosen, flo
     base = sequential.importance_sample(next(keys), MODEL, data, 50_000)
     learned = sequential.importance_sample(next(keys), MODEL, data, 50_000, acceptor=acceptor)
     assert learned.ess > 2 * base.ess
+    assert "learned terms kept" in repr(acceptor)
     wrong = jax.tree.map(lambda leaf: -0.3 * leaf, acceptor)
     misled = sequential.importance_sample(next(keys), MODEL, data, 50_000, acceptor=wrong)
     assert misled.ess < learned.ess
@@ -141,14 +142,14 @@ def test_each_rule_restores_the_proposal_whatever_the_scores(method, logits):
         masses = np.full(drawn.shape, 0.25)
         index, correction = CHOOSE(rng.random(count), masses, scores)
     else:
-        index, correction = REJECT(rng.random((count, 2)), scores, 2.0)
+        index, correction = REJECT(rng.random((count, 3)), np.full((count, 2), 0.5), scores, 2.0)
     terms = np.exp(correction)[:, None] * np.eye(3)[drawn[np.arange(count), index]]
     error = terms.std(axis=0) / np.sqrt(count)
     np.testing.assert_array_less(np.abs(terms.mean(axis=0) - proposal), 4 * error)
 
 
 CHOOSE = jax.jit(jax.vmap(acceptance.choose))
-REJECT = jax.jit(jax.vmap(acceptance.reject, (0, 0, None)))
+REJECT = jax.jit(jax.vmap(acceptance.reject, (0, 0, 0, None)))
 
 
 def test_discrete_pytree_states_match_the_forward_algorithm(strict):

@@ -23,8 +23,9 @@ GROUP_SIZE = 4  # a training example is one step that was taken, and three that 
 
 _LOGIT_RANGE = math.log(1e-3), 7.0  # bounds the corrections, whatever has been learned
 _DEFAULT_CANDIDATES = {"choose": 4, "reject": 8}
-_PENALTIES = 0.15, 3.0, 60.0
-_NUM_UPDATES, _BATCH_SIZE, _HELD_OUT_BATCHES = 600, 256, 64
+_PENALTIES = 1.0, 15.0, 200.0
+_NUM_UPDATES, _BATCH_SIZE, _HELD_OUT_BATCHES = 300, 256, 48  # for each half of the examples
+_NUM_BLOCKS = 64  # dealt to the halves in turn: long enough to keep a path's steps together
 
 
 @record
@@ -71,25 +72,31 @@ def choose(u: Array, masses: Array, logits: Array) -> tuple[Array, Array]:
     return index, jnp.log((masses * scores).sum() / scores[index])
 
 
-def reject(u: Array, logits: Array, alpha: float) -> tuple[Array, Array]:
+def reject(u: Array, masses: Array, logits: Array, alpha: float) -> tuple[Array, Array]:
     """Accept the first of K trials to pass, each with probability a = min(1, score / α).
 
     Accepted steps have the density g·a / Z, so the correction is Z / a. Taking Z to be 1/α,
-    or estimating it from the number of trials, is biased; its mean over K further draws is
-    not. If all the trials fail, one of those draws is taken as it is, which supplies exactly
-    the mass that the failures lost.
+    or estimating it from the number of trials, is biased; Σ m·a over further candidates is
+    not. If all the trials fail, `choose` takes one of those, which supplies exactly the mass
+    that the failures lost.
 
     Args:
-        u: K uniforms.
-        logits: Those of 2K independent draws from g.
+        u: K + 1 uniforms.
+        masses: Those of the further candidates, as for `choose`.
+        logits: Those of K independent draws from g, and then those of the further candidates.
         alpha: The envelope constant α.
     """
+    count = u.size - 1
     scores = jnp.exp(jnp.clip(jnp.nan_to_num(logits), *_LOGIT_RANGE))
-    trials, further = jnp.split(jnp.minimum(scores / alpha, 1.0), 2)
-    passed = u < trials
+    trials, further = jnp.split(jnp.minimum(scores / alpha, 1.0), [count])
+    passed = u[:count] < trials
     first = jnp.argmax(passed)
-    correction = jnp.log(further.mean() / trials[first])
-    return jnp.where(passed.any(), first, u.size), jnp.where(passed.any(), correction, 0.0)
+    correction = jnp.log((masses * further).sum() / trials[first])
+    spare, spare_correction = choose(u[count], masses, logits[count:])
+    return (
+        jnp.where(passed.any(), first, count + spare),
+        jnp.where(passed.any(), correction, spare_correction),
+    )
 
 
 def fit(
@@ -101,7 +108,10 @@ def fit(
     weights: np.ndarray,
     method: str,
 ) -> np.ndarray:
-    """Coefficients of a ridge logistic regression, its penalty chosen on held-out examples.
+    """Coefficients of a ridge logistic regression, its penalty chosen by cross-validation.
+
+    Each half of the examples is fitted, and judged on the other half. The result is the mean
+    of the two fits, or zeros if they do not beat zeros.
 
     Args:
         rng: The source of minibatches and coin flips.
@@ -109,25 +119,25 @@ def fit(
             `GROUP_SIZE` steps. The step taken comes first, and the others are draws from g.
         shape: That of the coefficients.
         shared: Whatever `logits` needs that all examples share.
-        examples: NumPy arrays with a leading axis. The last eighth is held out.
+        examples: NumPy arrays with a leading axis, in order of path.
         weights: Those that make the steps taken a sample of the posterior.
         method: For "choose", which needs only ratios of scores, the regression is
             conditional on the group. For "reject", labels come from a fair coin.
     """
     count = weights.size
-    split = count - max(count // 8, 1)
-    training, held_out = weights[:split], weights[split:]
-    if not (training.sum() > 0 and held_out.sum() > 0):
+    is_odd = np.arange(count) * min(_NUM_BLOCKS, count) // count % 2
+    halves = weights * is_odd, weights * (1 - is_odd)
+    if not all(half.sum() > 0 for half in halves):
         raise ValueError(
             "Too few training paths have any weight to learn from. Check that the observations "
             "are possible under the model, or raise num_paths."
         )
     # Drawing examples in proportion to their weights leaves the loss unweighted.
-    batches = rng.choice(split, (_NUM_UPDATES, _BATCH_SIZE), p=training / training.sum())
-    checks = split + rng.choice(
-        count - split, (_HELD_OUT_BATCHES, _BATCH_SIZE), p=held_out / held_out.sum()
-    )
-    penalties = np.array(_PENALTIES) / _effective_count(training)
+    size = _NUM_UPDATES + _HELD_OUT_BATCHES, _BATCH_SIZE
+    drawn = np.stack([rng.choice(count, size, p=half / half.sum()) for half in halves])
+    batches, checks = drawn[:, :_NUM_UPDATES], drawn[::-1, _NUM_UPDATES:]
+    effective = weights.sum() ** 2 / (weights**2).sum()
+    penalties = np.array(_PENALTIES) / effective
     labelled = examples, (_coin_rejections(rng, count) if method == "reject" else None)
     padding = np.arange(1 << (count - 1).bit_length()) % count  # to reuse compiled code
     labelled = jax.tree.map(lambda leaf: leaf[padding], labelled)
@@ -136,12 +146,8 @@ def fit(
     # The first fit is all zeros. Another must beat it by a standard error, or the noise in its
     # coefficients would spoil a sampler that had nothing to learn.
     excess = losses - losses[:, :1]
-    error = excess.std(axis=0) / math.sqrt(min(_effective_count(held_out), len(losses)))
+    error = excess.std(axis=0) / math.sqrt(min(effective, len(losses)))
     return fits[..., np.nanargmin(excess.mean(axis=0) + error)]
-
-
-def _effective_count(weights: np.ndarray) -> float:
-    return weights.sum() ** 2 / (weights**2).sum()
 
 
 def _coin_rejections(rng: np.random.Generator, count: int) -> np.ndarray:
@@ -190,7 +196,17 @@ def _descend(
         change, state = optimizer.update(jax.grad(objective)(fits, batch), state)
         return (fits + change, state), None
 
-    zeros = jnp.zeros((*shape, penalties.size))
-    fits = jax.lax.scan(update, (zeros, optimizer.init(zeros)), batches)[0][0]
-    fits = jnp.concatenate([zeros[..., :1], fits], axis=-1)
-    return fits, jax.lax.map(functools.partial(losses, fits), checks).reshape(checks.size, -1)
+    def descend(batches: Array) -> Array:
+        zeros = jnp.zeros((*shape, penalties.size))
+        fits = jax.lax.scan(update, (zeros, optimizer.init(zeros)), batches)[0][0]
+        return jnp.concatenate([zeros[..., :1], fits], axis=-1)
+
+    halves = jax.lax.map(descend, batches)
+    fits = jnp.stack([*halves, halves.mean(axis=0)], axis=-2)
+    side_by_side = functools.partial(losses, fits.reshape(*shape, -1))
+    found = jax.lax.map(side_by_side, checks.reshape(-1, _BATCH_SIZE))
+    first, second, mean = jnp.unstack(found.reshape(2, -1, *fits.shape[-2:]), axis=2)
+    # The mean is less noisy than either half, but has seen every example. What it gains over
+    # them comes from the curvature of the loss, in which the labels cancel, so it is no leak.
+    gain = (first + second) / 2 - mean
+    return fits[..., 2, :], jnp.concatenate([first[0] - gain[0], second[1] - gain[1]])

@@ -63,6 +63,16 @@ def levelled(log_weights: Array, num_islands: int) -> Array:
     return pareto.normalize((blocks - xp.where(xp.isfinite(totals), totals, 0.0)).ravel())
 
 
+def unseen_share(log_weights: Array) -> Array:
+    """The share of the weight that errors should allow for a particle never drawn.
+
+    A product of many weights is skewed. A run that misses its rare, heavy particles comes out
+    low, and with a small spread too. Allowing for one of twice the heaviest weight restores
+    the coverage of intervals, and fades faster than the error as particles are added.
+    """
+    return 2 * namespace(log_weights).exp(pareto.normalize(log_weights).max())
+
+
 def collapse_check(ess: Array, places: Array, place: str, num_islands: int | None) -> Check:
     """Resampling hides a collapse of the weights, so `ess` is watched at each of `places`."""
     worst = namespace(ess).argmin(ess)

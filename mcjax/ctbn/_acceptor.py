@@ -35,20 +35,25 @@ class Acceptor:
     """A learned guide for `importance_sample`, made by `learn_acceptor`.
 
     It serves any evidence on any network with the same variables, states and parents.
-    Whatever its coefficients are, the estimate of the evidence stays unbiased.
-
-    Attributes:
-        coefficients: Those of the logistic regression, by indicator and time scale.
-        time_scales: The λ of the features exp(−time left / λ).
+    Whatever it has learned, the estimate of the evidence stays unbiased.
     """
 
-    coefficients: Array
-    time_scales: Array
+    _coefficients: Array  # by indicator and time scale
+    _time_scales: Array  # the λ of the features exp(−time left / λ)
     _rule: Rule
     _structure: tuple = static()
 
+    @property
+    def has_learned_terms(self) -> bool:
+        """Whether training improved on the forecast from the rates, which otherwise acts alone."""
+        return bool(np.any(self._coefficients))
+
     def __repr__(self) -> str:
-        return f"Acceptor(method={self._rule.method!r}, for {len(self._structure)} variables)"
+        count = len(self._structure)
+        title = f"Acceptor for {count} variable{'s' * (count > 1)}, method={self._rule.method!r}"
+        if self.has_learned_terms:
+            return f"{title}: learned terms kept"
+        return f"{title}: forecast alone, since learned terms did not help on held-out paths"
 
 
 class Guide(NamedTuple):
@@ -90,12 +95,14 @@ class Guide(NamedTuple):
 
         `u` has a row of uniforms for each proposal, after a column for the decision.
         """
+        count = self.rule.num_candidates
+        steps, masses = race.candidates(u[-count:, 1:])
         if self.rule.method == "choose":
-            steps, masses = race.candidates(u[:, 1:])
             index, correction = choose(u[0, 0], masses, self.logits(race, steps))
         else:
-            steps = jax.vmap(race.draw)(u[:, 1:])
-            index, correction = reject(u[::2, 0], self.logits(race, steps), self.rule.alpha)
+            steps = jax.tree.map(jnp.append, jax.vmap(race.draw)(u[:count, 1:]), steps)
+            logits = self.logits(race, steps)
+            index, correction = reject(u[: count + 1, 0], masses, logits, self.rule.alpha)
         return jax.tree.map(lambda leaf: leaf[index], steps), correction
 
 
@@ -123,8 +130,9 @@ def as_guide(acceptor: Acceptor, model: Network) -> Guide:
             "Call learn_acceptor on this one."
         )
     forecast, relatives = _knowledge_of(model)
-    coefficients = acceptor.coefficients if np.any(acceptor.coefficients) else None
-    return to_device(Guide(coefficients, acceptor.time_scales, acceptor._rule, forecast, relatives))
+    coefficients = acceptor._coefficients if acceptor.has_learned_terms else None
+    guide = Guide(coefficients, acceptor._time_scales, acceptor._rule, forecast, relatives)
+    return to_device(guide)
 
 
 def _structure(model: Network) -> tuple:

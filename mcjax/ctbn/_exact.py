@@ -174,7 +174,7 @@ class ExactPosterior(Judged):
 
     def _ratio(self, part: Any, whole: Any) -> Estimate:
         with np.errstate(invalid="ignore"):
-            return announce(self._estimate(np.divide(part, whole)))
+            return self._estimate(np.divide(part, whole))
 
     def _estimate(self, value: np.ndarray) -> Estimate:
         return Estimate(value, np.zeros_like(value)[()], np.int64(0), self.checks)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from mcjax._methods.islands import unseen_share
 from mcjax._results.estimate import Estimate, format_with_error
 from mcjax._results.samples import Samples
-from mcjax._results.verdict import Judged, announce
+from mcjax._results.verdict import Judged
 from mcjax._weights import averages
 from mcjax.ctbn._evidence import UNKNOWN, Schedule, as_query_times
 from mcjax.ctbn._network import variable_index
@@ -17,7 +18,7 @@ _MOST_ENTRIES = 2**24  # states of all paths at several times, held at once
 
 
 class Posterior(Judged):
-    """The result of `importance_sample`. Its answers are `Estimate`s.
+    """The result of `importance_sample`. Its answers are `Estimate`s that carry its verdict.
 
     Attributes:
         model: The network.
@@ -33,6 +34,7 @@ class Posterior(Judged):
         reliable: Whether every diagnostic passed; `problems` and `notes` give the detail.
     """
 
+    @np.errstate(invalid="ignore", divide="ignore")
     def __init__(self, paths: Paths, schedule: Schedule, weighed: Samples) -> None:
         self.model, self.horizon, self.paths = paths.model, paths.horizon, paths
         self.log_weights, self.weights = weighed.log_weights, weighed.weights
@@ -41,10 +43,10 @@ class Posterior(Judged):
         self.num_evaluations = weighed.num_evaluations
         self._schedule, self._route = schedule, weighed.route
         self._num_replicates = weighed.num_replicates
+        self._unseen_share = unseen_share(self.log_weights)
         if self._num_replicates is not None and self.ess > 0:
             counts = np.stack([paths.num_jumps(name) for name in self.model.names], axis=1)
-            with np.errstate(divide="ignore"):
-                self.ess = averages.replicate_ess(self.weights, counts, self._num_replicates)
+            self.ess = averages.replicate_ess(self.weights, counts, self._num_replicates)
 
     def marginal(self, name: str, t: Any) -> Estimate:
         """The probability of each of a variable's states at time `t`, whose axes come first."""
@@ -95,7 +97,8 @@ class Posterior(Judged):
         """The means of the columns, and their standard errors."""
         mean, deviations = averages.centre(self.weights, values.astype(np.float64))
         stderr = averages.standard_error(self.weights, deviations, self._num_replicates)
-        return np.stack([mean, stderr])
+        spread = np.sqrt(self.weights @ deviations**2)
+        return np.stack([mean, np.hypot(stderr, self._unseen_share * spread)])
 
     @np.errstate(invalid="ignore", divide="ignore")
     def _estimate(self, mean: np.ndarray, stderr: np.ndarray, leeway: Any) -> Estimate:
@@ -104,6 +107,4 @@ class Posterior(Judged):
         What no path did may still have a probability near 1 / ESS, so the error allows for that.
         """
         stderr = np.hypot(stderr, leeway / self.ess)
-        return announce(
-            Estimate(mean, stderr, self.num_evaluations, self.checks, None, self._num_replicates)
-        )
+        return Estimate(mean, stderr, self.num_evaluations, self.checks, None, self._num_replicates)

@@ -21,15 +21,14 @@ from mcjax._weights.pareto import normalize
 from mcjax.ctbn._acceptor import Acceptor, Guide, as_guide, untrained
 from mcjax.ctbn._evidence import UNKNOWN, Jump, Observed, Schedule, as_horizon, as_schedule
 from mcjax.ctbn._network import Network, Tables, as_network, tabulate
-from mcjax.ctbn._paths import Paths
 from mcjax.ctbn._population import Population
 from mcjax.ctbn._replay import Steps, observe, steps_of
 from mcjax.ctbn._sampling import UNTRACED
-from mcjax.ctbn._steps import STAY, Race, noise_size
+from mcjax.ctbn._steps import Race, Situation, noise_size
 
 _MOST_STEPS, _MOST_ENTRIES = 2**18, 2**22  # kept for training; entries are steps × variables
 _FEWEST_PATHS_PER_RECORD = 16  # local weights are compared within a record
-_LONGEST_WINDOW = 8
+_LONGEST_WINDOW = 4
 _BATCH_SIZE = 4096
 
 
@@ -67,7 +66,7 @@ def learn_acceptor(
             at more cost. For "reject", the most trials at each step, 8 by default.
         alpha: For "reject", the envelope constant α.
         window: For "reject", how many observation times a local weight spans. By default,
-            about as many as it takes to observe each variable once.
+            about as many as it takes to observe each variable once, and at most 4.
         max_steps: The step limit of the training paths, as in `importance_sample`.
         progress: Whether to show a progress bar; by default, on long interactive runs.
 
@@ -96,25 +95,23 @@ def learn_acceptor(
 
     with Progress(progress, unit="steps") as bar:
 
-        def sample(schedule: Schedule, count: int) -> Paths:
-            population = Population(next(keys), model, schedule, count, max_steps=max_steps)
-            population.advance_to(len(schedule.held), bar)
-            return announce(population.paths())
+        def start(schedule: Schedule, count: int, guide: Guide | None) -> Population:
+            return Population(next(keys), model, schedule, count, guide, max_steps)
 
         bar.stage("Sampling training paths")
         if method == "choose":
-            batches = _simulated_steps(sample, schedules, count)
+            batches = _simulated_steps(start, bar, schedules, count)
         else:
-            batches = _weighted_steps(sample, shared[0], schedules, count, window)
+            batches = _weighted_steps(start, bar, shared, schedules, count, window)
         most = min(_MOST_STEPS, _MOST_ENTRIES // len(model.names))
         steps, weights = _concatenate(
             _thinned(rng, batch, math.ceil(most * share)) for batch, share in batches
         )
         bar.stage("Fitting")
         noise = rng.random((len(weights), GROUP_SIZE - 1, noise_size(len(model.names))), np.float32)
-        examples, shape = (steps.situation, steps.step, noise), acceptor.coefficients.shape
+        examples, shape = (steps.situation, steps.step, noise), acceptor._coefficients.shape
         coefficients = fit(rng, _logits, shape, shared, examples, weights, method)
-    return replace(acceptor, coefficients=coefficients)
+    return replace(acceptor, _coefficients=coefficients)
 
 
 def _records(evidence_lists: Any) -> list[Any]:
@@ -142,30 +139,47 @@ def _logits(coefficients: Array, shared: tuple[Tables, Guide], example: tuple) -
 
 
 def _simulated_steps(
-    sample: Callable[[Schedule, int], Paths], patterns: list[Schedule], count: int
+    start: Callable[..., Population], bar: Progress, patterns: list[Schedule], count: int
 ) -> Iterator[tuple[tuple[Steps, np.ndarray], float]]:
     """Each simulated path's steps and weights, and its share of the training set."""
     blank = Schedule.blank(patterns[0].times[[0, -1]], patterns[0].held.shape[1])
-    for path, pattern in zip(sample(blank, count), itertools.cycle(patterns), strict=False):
+    population = start(blank, count, None)
+    population.advance_to(1, bar)
+    for path, pattern in zip(announce(population.paths()), itertools.cycle(patterns), strict=False):
         steps = steps_of(path, observe(path, pattern))
         yield (steps, np.ones(len(steps.segment))), 1 / count
 
 
 def _weighted_steps(
-    sample: Callable[[Schedule, int], Paths],
-    tables: Tables,
+    start: Callable[..., Population],
+    bar: Progress,
+    shared: tuple[Tables, Guide],
     schedules: list[Schedule],
     count: int,
     window: int | None,
 ) -> Iterator[tuple[tuple[Steps, np.ndarray], float]]:
-    """The same for the base sampler's paths on each record, with their local weights."""
+    """The same for paths sampled on each record, with their local weights.
+
+    The forecast guides these paths. The base sampler's weights are so uneven, even over a
+    short window, that they would drown what there is to learn about hidden variables.
+    """
     schedules = schedules[: count // _FEWEST_PATHS_PER_RECORD]
+    guide = shared[1]._replace(rule=as_rule("choose", None, shared[1].rule.alpha))
     for schedule in schedules:
-        by_path = [steps_of(path, schedule) for path in sample(schedule, count // len(schedules))]
-        steps, lengths = _concatenate(by_path), [len(part.segment) for part in by_path]
-        owners = np.repeat(np.arange(len(lengths)), lengths)
-        weights = _local_weights(tables, steps, owners, window or _default_window(schedule))
-        yield (steps, weights), 1 / len(schedules)
+        population = start(schedule, count // len(schedules), guide)
+        history = [population.log_weights.copy()]
+        for boundary in range(1, len(schedule.times)):
+            population.advance_to(boundary, bar)
+            history.append(population.log_weights.copy())
+        by_path = [steps_of(path, schedule) for path in announce(population.paths())]
+        steps = _concatenate(by_path)
+        opens = np.concatenate([np.diff(part.segment, prepend=-1) > 0 for part in by_path])
+        # The forecast stands in for what lies beyond a window. Without it, later observations
+        # would seem not to matter, and the learned terms would be fitted to cancel it.
+        forecasts = _forecasts(shared, _select(steps.situation, opens)).reshape(len(by_path), -1)
+        expected = np.array(history) + np.pad(forecasts.T, ((0, 1), (0, 0)))
+        weights = _local_weights(expected, window or _default_window(schedule))
+        yield (steps, weights.T.ravel()[np.cumsum(opens) - 1]), 1 / len(schedules)
 
 
 def _default_window(schedule: Schedule) -> int:
@@ -173,39 +187,27 @@ def _default_window(schedule: Schedule) -> int:
     return int(np.clip(round(seen.size / max(seen.sum(), 1)), 1, _LONGEST_WINDOW))
 
 
-def _local_weights(tables: Tables, steps: Steps, owners: np.ndarray, window: int) -> np.ndarray:
-    """The weight gathered from each step through the next `window` boundaries."""
-    count = len(owners)
-    batches = np.resize(np.arange(count), (-(-count // _BATCH_SIZE), _BATCH_SIZE))
-    parts = [_log_weights(tables, _select(steps, batch)) for batch in batches]
-    increments = np.concatenate(parts).astype(np.float64)[:count]
-    is_dead = ~np.isfinite(increments)
-    num_segments = steps.segment.max() + 1
-    places = owners * num_segments + steps.segment
-    ends = np.searchsorted(places, np.minimum(places + window, (owners + 1) * num_segments))
-
-    def sum_from(starts: np.ndarray, values: np.ndarray) -> np.ndarray:
-        totals = np.append(0, np.cumsum(values))
-        return totals[ends] - totals[starts]
-
-    local = sum_from(np.arange(count), np.where(is_dead, 0.0, increments))
-    # A path stops when it dies, so what seem to be its later steps were never sampled.
-    local[sum_from(np.searchsorted(owners, owners), is_dead) > 0] = -np.inf
+@np.errstate(invalid="ignore", divide="ignore")
+def _local_weights(log_weights: np.ndarray, window: int) -> np.ndarray:
+    """What each path gathers over `window` segments, from log-weights (boundaries, paths)."""
+    last = len(log_weights) - 1
+    ends = log_weights[np.minimum(np.arange(last) + window, last)]
+    gains = np.where(ends > -np.inf, ends - log_weights[:-1], -np.inf)
     # A factor common to a segment leaves the odds alone, and lets surprising evidence count.
-    weights = np.empty(count)
-    order = np.argsort(steps.segment, kind="stable")
-    for members in np.split(order, np.cumsum(np.bincount(steps.segment))[:-1]):
-        with np.errstate(divide="ignore"):
-            weights[members] = len(members) * np.exp(normalize(local[members]))
-    return weights
+    return np.exp([normalize(row) for row in gains])
+
+
+def _forecasts(shared: tuple[Tables, Guide], situations: Situation) -> np.ndarray:
+    count = len(situations.remaining)
+    batches = np.resize(np.arange(count), (-(-count // _BATCH_SIZE), _BATCH_SIZE))
+    return np.concatenate([_forecast(shared, _select(situations, b)) for b in batches])[:count]
 
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0))
-def _log_weights(tables: Tables, steps: Steps) -> Array:
-    race = Race(tables, steps.situation)
-    arrival = jnp.where(steps.step.variable == STAY, race.log_arrival(), 0.0)
-    return race.log_weight(steps.step) + arrival
+def _forecast(shared: tuple[Tables, Guide], situation: Situation) -> Array:
+    tables, guide = shared
+    return guide.log_outlook(tables, situation)
 
 
 def _thinned(rng: np.random.Generator, batch: tuple[Steps, np.ndarray], most: int) -> Any:

@@ -6,14 +6,14 @@ from mcjax._core.records import replace
 from mcjax._methods import islands
 from mcjax._results.diagnostics import weight_checks
 from mcjax._results.samples import Origin, Samples, weigh
-from mcjax._results.verdict import Check, literal, note, passes, problem
-from mcjax.ctbn._evidence import Schedule, describe_boundary, why_impossible
+from mcjax._results.verdict import Check, literal, note, problem
+from mcjax.ctbn._evidence import UNKNOWN, Schedule, describe_boundary, why_impossible
 from mcjax.ctbn._paths import Paths
 from mcjax.ctbn._population import Population
 
 # A good sampler gives nearly all paths one weight, and a few, which made some rare jump, several
 # times that. Pareto k reads such a plateau with bumps as a heavy tail. It is set aside if the
-# weights are this even and no path has this share, and the error is widened instead.
+# weights are this even and no path has this share; the errors allow for such bumps.
 _EVEN_ESS_SHARE, _MINOR_WEIGHT = 0.25, 0.01
 
 
@@ -29,20 +29,27 @@ def judge(
     """The population's weights and evidence, with all the checks on them."""
     resampled, log_weights = num_islands is not None, population.log_weights
     route = "Importance sampling" + " with a learned acceptor" * guided + ", resampled" * resampled
-    origin = Origin(route, np.int64(population.num_steps), num_replicates=num_islands, smooth=False)
-    advice = "Take more paths, pass an acceptor from learn_acceptor, or resample."
-    weighed = weigh(None, log_weights, replace(origin, advice=advice))
-    checks, stderr, heaviest = weighed.checks, weighed.log_evidence.stderr, weighed.weights.max()
+    is_conditioned = (schedule.before[1:] != UNKNOWN).any()
+    origin = Origin(
+        route,
+        np.int64(population.num_steps),
+        num_replicates=num_islands,
+        smooth=False,
+        advice=_advice(guided, resampled),
+        evidence_error=islands.unseen_share(log_weights) * is_conditioned,
+    )
+    weighed = weigh(None, log_weights, origin)
+    checks, heaviest = weighed.checks, weighed.weights.max()
 
     is_even = weighed.ess > _EVEN_ESS_SHARE * len(paths) and heaviest < _MINOR_WEIGHT
     if is_even and not weighed.reliable:
         remark = note(
             np.True_,
             f"Pareto k is {weighed.pareto_k:.2f}, but the heaviest path has only {heaviest:.2%} of "
-            "the weight. The error of the evidence is widened to allow for such paths.",
+            "the weight, and the errors allow for such paths.",
         )
-        checks = (*weight_checks(weighed.weights, weighed.ess, np.float64(-np.inf)), remark)
-        stderr = np.hypot(stderr, heaviest)
+        no_tail = np.float64(-np.inf)
+        checks = (*weight_checks(weighed.weights, weighed.ess, no_tail, origin.advice), remark)
     if num_islands is not None and ess_history:
         checks = (
             *checks,
@@ -50,18 +57,18 @@ def judge(
             islands.agreement_check(log_weights, num_islands),
         )
     if weighed.ess > 0:
-        checks = (*paths.checks, *checks, _advice(passes(checks), guided, resampled))
+        checks = (*paths.checks, *checks)
     else:  # the usual diagnostics would only bury the cause
         checks = (_dead_end(paths, schedule, population),) if paths.reliable else paths.checks
-    log_evidence = replace(weighed.log_evidence, stderr=stderr, checks=checks)
+    log_evidence = replace(weighed.log_evidence, checks=checks)
     return replace(weighed, log_evidence=log_evidence, checks=checks)
 
 
-def _advice(reliable: bool, guided: bool, resampled: bool) -> Check:
+def _advice(guided: bool, resampled: bool) -> str:
     untried = ["an acceptor from ctbn.learn_acceptor"] * (not guided)
     untried += ["resample=True"] * (not resampled)
     options = " or ".join(untried) or "an acceptor with a larger num_candidates"
-    return note(np.bool_(not reliable), f"For more even weights, pass {options}.")
+    return f"Take more paths, or pass {options}."
 
 
 def _dead_end(paths: Paths, schedule: Schedule, population: Population) -> Check:

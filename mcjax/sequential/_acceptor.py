@@ -4,8 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, float_dtype, matmul
+from mcjax._core.arrays import Array, PyTree, float_dtype, is_traced, matmul
 from mcjax._core.closures import Pinned
 from mcjax._core.records import record, replace, static
 from mcjax._methods.acceptance import Rule, choose, reject
@@ -28,8 +29,16 @@ class Acceptor:
     _rule: Rule
     _features: Pinned = static()
 
+    @property
+    def has_learned_terms(self) -> bool:
+        """Whether the features helped on held-out particles. If not, the coefficients are zero."""
+        return bool(np.any(self.coefficients))
+
     def __repr__(self) -> str:
-        return f"Acceptor(method={self._rule.method!r}, coefficients={self.coefficients})"
+        title = f"Acceptor, method={self._rule.method!r}"
+        if is_traced(self) or self.has_learned_terms:
+            return f"{title}: learned terms kept, with coefficients {self.coefficients}"
+        return f"{title}: no learned terms, since they did not help on held-out particles"
 
 
 def as_acceptor(acceptor: Any) -> Acceptor:
@@ -67,12 +76,12 @@ def learned_step(
             f"and these observations give {features.shape[1]}. Call learn_acceptor on them."
         )
     logits = matmul(features, acceptor.coefficients) + acceptor.intercept
+    masses = jnp.full(rule.num_candidates, 1 / rule.num_candidates)
     if rule.method == "choose":
         # A step's own weight is known, so the regression has only to foresee the later ones.
-        masses = jnp.full(rule.num_draws, 1 / rule.num_draws)
         logits = logits + without_nan(log_weights)
         index, correction = choose(jax.random.uniform(decision_key), masses, logits)
     else:
-        u = jax.random.uniform(decision_key, (rule.num_candidates,))
-        index, correction = reject(u, logits, rule.alpha)
+        u = jax.random.uniform(decision_key, (rule.num_candidates + 1,))
+        index, correction = reject(u, masses, logits, rule.alpha)
     return jax.tree.map(lambda leaf: leaf[index], states), log_weights[index] + correction

@@ -241,7 +241,7 @@ def _judge(
     checks: tuple[Check, ...] = (*along_the_way, rounding_check(least_rounding(log_weights.max())))
     if num_islands is not None:
         checks = (*checks, islands.agreement_check(log_weights, num_islands))
-    origin = replace(origin, checks=checks)
+    origin = replace(origin, checks=checks, evidence_error=islands.unseen_share(log_weights))
     final = _weigh(states, log_weights, origin)
     filtered = Estimate(
         stages.mean,

@@ -159,7 +159,7 @@ def _examples(
     found: PyTree = jax.lax.scan(
         advance, start, (jax.random.split(steps_key, length), jnp.arange(length))
     )
-    # In order of particle, so that the examples held out cover every step.
+    # In order of particle, so that each half of the examples covers every step.
     return jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(count * length, *a.shape[2:]), found[1])
 
 
