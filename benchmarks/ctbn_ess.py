@@ -4,6 +4,13 @@
 
 Each acceptor is trained on 1,000 paths and tested on held-out records. The paper omits its
 durations, so those here were fitted to its base sampler: this is no strict replication.
+The defaults take about half an hour on one core.
+
+The learned samplers draw fewer than 100,000 paths, and their ESS is scaled up. *Scaling* checks
+that on the first record: it is the ESS per path of a run 16 times as long, over the geometric
+mean of its 16 parts'. *Forecast alone* is the ESS with the learned terms set to zero. *Covered*
+counts the reliable runs whose 95% interval holds the exact ln P(e), and z is their error over
+its standard error. Wherever the ESS exceeds 1,000, |error|·√ESS should be below 5.
 """
 
 import argparse
@@ -22,6 +29,22 @@ from mcjax import ctbn
 
 SAMPLERS = {"base": None, "paper": "reject", "default": "choose"}
 TRAINING_SEEDS = range(1000, 1020)
+NUM_SEQUENCES, NUM_PATHS = 25, (100_000, 2048, 4096)
+NOMINAL_PATHS, NUM_PARTS = 100_000, 16
+COLUMNS = {
+    "paths": ("Paths", "{:,}"),
+    "ess_per_100k": ("ESS per 100,000", "{:,.1f}"),
+    "forecast_ess_per_100k": ("Forecast alone", "{:,.1f}"),
+    "scaling": ("Scaling", "{:.2f}"),
+    "paths_per_second": ("Paths/s", "{:,.0f}"),
+    "ess_per_second": ("ESS/s", "{:,.1f}"),
+    "rms_error": ("RMS error in ln P(e)", "{:.2g}"),
+    "reliable": ("Reliable", "{}"),
+    "covered": ("Covered", "{}"),
+    "largest_z": ("Largest z", "{:.1f}"),
+    "largest_error_root_ess": ("Largest error·√ESS", "{:.1f}"),
+    "training_seconds": ("Training, s", "{:.0f}"),
+}
 
 
 class Problem(NamedTuple):
@@ -52,83 +75,105 @@ def problems() -> dict[str, Problem]:
     }
 
 
-def measure(problem: Problem, method: str | None, num_sequences: int, num_paths: int) -> dict:
+def measure(problem: Problem, method: str | None, truths: list[float], num_paths: int) -> dict:
+    """One row of the table. `truths` holds the exact ln P(e) of each test record."""
     model, horizon, record = problem
     acceptor, began = None, time.perf_counter()
     if method is not None:
         training = [record(seed) for seed in TRAINING_SEEDS]
         acceptor = ctbn.learn_acceptor(jax.random.key(0), model, training, horizon, method=method)
     trained = time.perf_counter()
-    ctbn.importance_sample(jax.random.key(0), model, [], 1e-9, 1024, acceptor=acceptor)
-    compiled, rows = time.perf_counter(), []
-    for seed in range(num_sequences):
-        evidence, key = record(seed), jax.random.key(10_000 + seed)
-        start = time.perf_counter()
+    ctbn.importance_sample(jax.random.key(0), model, [], 1e-9, num_paths, acceptor=acceptor)
+    compiled = time.perf_counter()
+
+    def sample(seed: int, acceptor: ctbn.Acceptor | None, count: int) -> tuple:
+        evidence, key, start = record(seed), jax.random.key(10_000 + seed), time.perf_counter()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", mcjax.ReliabilityWarning)  # counted below
-            result = ctbn.importance_sample(
-                key, model, evidence, horizon, num_paths, acceptor=acceptor
-            )
-        seconds = time.perf_counter() - start
-        error = float(result.log_evidence) - float(
-            ctbn.exact(model, evidence, horizon).log_evidence
-        )
-        rows.append((result.ess, seconds, error, result.reliable, result.log_evidence.stderr))
-    ess, seconds, errors, reliable, stderr = np.array(rows, float).T
-    return {
+            result = ctbn.importance_sample(key, model, evidence, horizon, count, acceptor=acceptor)
+        return result, time.perf_counter() - start
+
+    rows = []
+    for seed, truth in enumerate(truths):
+        result, seconds = sample(seed, acceptor, num_paths)
+        estimate = result.log_evidence
+        rows.append((result.ess, seconds, estimate.value - truth, estimate.stderr, result.reliable))
+    ess, seconds, errors, stderr, reliable = np.array(rows, float).T
+    z = np.abs(errors / stderr)[reliable > 0]
+    row = {
         "paths": num_paths,
-        "sequences": num_sequences,
-        "ess_per_100k": geometric_mean(ess) * 100_000 / num_paths,
+        "sequences": len(truths),
+        "ess_per_100k": geometric_mean(ess) * NOMINAL_PATHS / num_paths,
+        "paths_per_second": geometric_mean(num_paths / seconds),
         "ess_per_second": geometric_mean(ess / seconds),
         "rms_error": float(np.sqrt(np.mean(errors**2))),
-        "reliable": int(reliable.sum()),
-        "largest_reliable_z": float(np.abs(errors / stderr)[reliable > 0].max(initial=0)),
-        "largest_error_root_ess": float(np.abs(errors * np.sqrt(ess))[ess > 1000].max(initial=0)),
-        "training_seconds": trained - began,
+        "reliable": len(z),
+        "covered": int((z < 1.96).sum()),
+        "largest_z": largest(z),
+        "largest_error_root_ess": largest(np.abs(errors * np.sqrt(ess))[ess > 1000]),
         "compile_seconds": compiled - trained,
-        "learned_terms": acceptor is not None and bool(acceptor.coefficients.any()),
     }
+    if acceptor is None:
+        return row
+    row |= {"training_seconds": trained - began, "learned_terms": acceptor.has_learned_terms}
+    if acceptor.has_learned_terms:
+        blank = jax.tree.map(np.zeros_like, acceptor)
+        ess = np.array([sample(seed, blank, num_paths)[0].ess for seed in range(len(truths))])
+    row["forecast_ess_per_100k"] = geometric_mean(ess) * NOMINAL_PATHS / num_paths
+    if num_paths < NOMINAL_PATHS and len(truths) >= NUM_PARTS:  # or it would outlast the rest
+        whole = sample(0, acceptor, NUM_PARTS * num_paths)[0]
+        parts = whole.weights.reshape(NUM_PARTS, -1)
+        typical = geometric_mean(parts.sum(axis=1) ** 2 / (parts**2).sum(axis=1))
+        row["scaling"] = float(whole.ess / NUM_PARTS / typical)
+    return row
 
 
 def geometric_mean(values: np.ndarray) -> float:
     return float(np.exp(np.log(values).mean()))
 
 
+def largest(values: np.ndarray) -> float | None:
+    return float(values.max()) if values.size else None
+
+
 def run(
     quick: bool = False,
-    num_sequences: int = 10,
-    num_paths: Sequence[int] = (100_000, 100_000, 100_000),
+    num_sequences: int = NUM_SEQUENCES,
+    num_paths: Sequence[int] = NUM_PATHS,
     only: str = "",
 ) -> dict:
     """`num_paths` is for the base sampler, the paper's method and the default; 0 skips one."""
     if quick:
         num_sequences, num_paths, only = 1, (4096, 1024, 1024), "cycle 1"
-    print(
-        "| Records | Sampler | Paths | ESS per 100,000 | ESS/s | RMS error in ln P(e) | Reliable "
-        "| Training |\n|---|---|---|---|---|---|---|---|"
-    )
+    titles = ["Records", "Sampler", *(title for title, _ in COLUMNS.values())]
+    print(f"Over {num_sequences} of the paper's 100 sequences:\n")
+    print("|", " | ".join(titles), "|\n" + "|---" * len(titles) + "|")
     figures: dict[str, dict] = {}
     for name, problem in problems().items():
+        if only not in name:
+            continue
+        truths = [
+            float(ctbn.exact(problem.model, problem.record(seed), problem.horizon).log_evidence)
+            for seed in range(num_sequences)
+        ]
         for (sampler, method), count in zip(SAMPLERS.items(), num_paths, strict=True):
-            if only not in name or count == 0:
+            if count == 0:
                 continue
-            row = measure(problem, method, num_sequences, count)
+            row = measure(problem, method, truths, count)
             figures.setdefault(name, {})[sampler] = row
-            training = f"{row['training_seconds']:.0f} s" if method else ""
-            print(
-                f"| {name} | {sampler} | {count:,} | {row['ess_per_100k']:,.0f} "
-                f"| {row['ess_per_second']:,.1f} | {row['rms_error']:.4f} "
-                f"| {row['reliable']} of {num_sequences} | {training} |",
-                flush=True,
-            )
+            cells = [
+                "" if row.get(column) is None else style.format(row[column])
+                for column, (_, style) in COLUMNS.items()
+            ]
+            print("|", " | ".join([name, sampler, *cells]), "|", flush=True)
     return figures
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sequences", type=int, default=10, help="the paper has 100")
-    parser.add_argument("--paths", type=int, nargs=3, default=[100_000] * 3)
+    parser.add_argument("--sequences", type=int, default=NUM_SEQUENCES, help="the paper has 100")
+    parser.add_argument("--paths", type=int, nargs=3, default=NUM_PATHS)
     parser.add_argument("--only", default="", help="run the rows whose name holds this text")
     options = parser.parse_args()
     run(False, options.sequences, options.paths, options.only)
