@@ -14,7 +14,10 @@ from mcjax import tail_probability
 from mcjax._datasets import o_rings
 from mcjax.distributions import (
     Exponential,
+    ExponentialFamily,
+    FromInverseCDF,
     Gamma,
+    Mixture,
     MultivariateNormal,
     MultivariateT,
     Normal,
@@ -211,6 +214,33 @@ def test_numpyro_distributions():
     ]
     for *arguments, truth in cases:
         assert_right(tail_probability(KEY, *arguments), truth)
+
+
+def test_coins_in_float32(float32):
+    coins = ExponentialFamily.bernoulli([0.001] * 4)
+    assert_right(tail_probability(KEY, coins, jnp.sum, 2.5), stats.binom(4, 0.001).sf(2))
+
+
+def test_a_rare_distant_component_of_a_mixture_is_found():
+    contaminated = Mixture([1 - 1e-6, 1e-6], Normal([0.0, 50.0], [1.0, 0.01]))
+    assert_right(tail_probability(KEY, contaminated, identity, 5.0), 1e-6 + upper_tail(5))
+
+
+@pytest.mark.slow
+def test_a_rare_component_of_a_multivariate_mixture_is_reported():
+    parts = [MultivariateNormal([centre, 0], np.eye(2)) for centre in (0, 200)]
+    with pytest.warns(mcjax.ReliabilityWarning, match="rare component"):
+        tail_probability(KEY, Mixture([1 - 1e-6, 1e-6], parts), jnp.sum, 7.0)
+
+
+def test_a_derived_density_is_trusted_only_as_far_as_it_reaches(float32):
+    exponential = FromInverseCDF(lambda u: -jnp.log1p(-u))
+    assert_right(tail_probability(KEY, exponential, identity, 8.0), np.exp(-8))
+    with pytest.warns(mcjax.ReliabilityWarning, match="Pass log_prob"):
+        tail = tail_probability(KEY, exponential, identity, 15.0)
+    assert abs(tail.value - np.exp(-15)) < 1e-7
+    with pytest.warns(mcjax.ReliabilityWarning, match="Pass log_prob"):
+        mcjax.expectation(KEY, exponential, lambda x: x > 15, 1000, proposal=Normal(15.0))
 
 
 def test_too_many_regions_for_the_budget_is_unreliable():

@@ -94,7 +94,7 @@ class ExponentialFamily:
         p = finite("p", p)
         require("p", p, lambda v: (v > 0) & (v < 1), "strictly between 0 and 1")
         natural = namespace(p).log(p) - namespace(p).log1p(-p)
-        return cls(natural, _identity, _flat, _bernoulli_partition, sampler=_flip, support=_is_bit)
+        return cls(natural, _identity, _flat, _bernoulli_partition, sampler=_flip, support=_BITS)
 
     @classmethod
     def gaussian(cls, loc: Any = 0.0, scale: Any = 1.0) -> Self:
@@ -172,7 +172,7 @@ class ExponentialFamily:
         """The tilt under which the variables' first statistics have a sum with mean `total`.
 
         As the proposal for the probability that the sum passes `total`, it gives a relative
-        error that grows only slowly with the rarity of the event (Siegmund, 1976).
+        error that grows only slowly with the rarity of the event.
         """
         total = finite("total", total)
         if total.ndim:
@@ -260,8 +260,16 @@ def _flat(x: Array) -> float:
     return 0.0
 
 
-def _is_bit(x: Array) -> Array:
-    return (x == 0) | (x == 1)
+class _Bits:
+    """0 and 1, described as NumPyro describes a range of integers."""
+
+    lower_bound, upper_bound, is_discrete = 0, 1, True
+
+    def __call__(self, x: Array) -> Array:
+        return (x == 0) | (x == 1)
+
+
+_BITS = _Bits()
 
 
 def _bernoulli_partition(natural: Array) -> Array:
@@ -270,7 +278,7 @@ def _bernoulli_partition(natural: Array) -> Array:
 
 def _flip(key: jax.Array, natural: Array, shape: Shape) -> Array:
     # The high mode resolves probabilities below the step of a float32 uniform.
-    return jax.random.bernoulli(key, jax.nn.sigmoid(natural), shape, mode="high").astype(float)
+    return jax.random.bernoulli(key, jax.nn.sigmoid(natural), shape, mode="high").astype(int)
 
 
 def _with_square(x: Array) -> Array:

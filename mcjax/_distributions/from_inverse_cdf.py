@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from mcjax._core import constraints
-from mcjax._core.arrays import Array, as_float, float_dtype
+from mcjax._core.arrays import Array, PyTree, as_float, epsilon, float_dtype
 from mcjax._core.closures import Pinned
 from mcjax._core.constraints import Shape
 from mcjax._core.records import initialize, record, static
@@ -26,7 +26,7 @@ class FromInverseCDF:
         args: Its parameters. They may be traced.
         log_prob: `log_prob(x, *args)`, the normalised log-density at one number. By default
             `icdf` is inverted by bisection and differentiated, which is slower, needs a
-            continuous distribution, and is zero beyond the reach of a uniform draw.
+            continuous distribution, and loses an upper tail of mass near the machine epsilon.
 
     For a density whose quantile function is unknown, use `mcjax.inverse_cdf`.
 
@@ -105,6 +105,13 @@ class FromInverseCDF:
         return x
 
 
+def unresolved_mass(distributions: PyTree) -> float:
+    """About how much of an upper tail is misplaced, if a density among these is derived."""
+    nodes = jax.tree.leaves(distributions, is_leaf=lambda node: isinstance(node, FromInverseCDF))
+    derived = [n for n in nodes if isinstance(n, FromInverseCDF) and n._log_prob is None]
+    return 4 * epsilon() * len(derived)
+
+
 @jax.jit
 def _quantiles(distribution: FromInverseCDF, u: Array) -> Array:
     return jnp.vectorize(distribution._quantile)(u)
@@ -141,6 +148,7 @@ def _log_densities(distribution: FromInverseCDF, x: Array) -> Array:
     # A Newton step of no length gives u the derivatives that bisection cannot.
     step = (x - quantile) / jax.lax.stop_gradient(slope)
     u += jnp.where(jnp.isfinite(step), step - jax.lax.stop_gradient(step), 0.0)
-    # Where icdf jumps over x, there is no density.
-    reached = jnp.abs(x - quantile) <= 64 * limits.eps * (jnp.abs(x) + slope)
+    # Where icdf jumps over x there is no density, nor beyond the mass that is left above u.
+    leeway = jnp.minimum(64 * limits.eps, 1 - u)
+    reached = jnp.abs(x - quantile) <= 64 * limits.eps * jnp.abs(x) + leeway * slope
     return jnp.where(inside & reached, -jnp.log(with_slope(u)[1]), -jnp.inf)

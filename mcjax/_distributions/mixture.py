@@ -165,13 +165,34 @@ def aligned_joints(named: dict[str, PyTree]) -> tuple[Joint, ...]:
 
 def without_strata(tree: PyTree) -> PyTree:
     """The same distributions, with every mixture among them giving independent draws."""
+    return _each_mixture(lambda mixture: replace(mixture, stratified=False), tree)
 
-    def loosen(node: Any) -> Any:
-        if not isinstance(node, Mixture):
+
+def with_equal_weights(tree: PyTree) -> PyTree:
+    """The same distributions, with the rare components of every mixture made common."""
+
+    def level(mixture: Mixture) -> Mixture:
+        present = mixture.weights > 0
+        return replace(mixture, weights=present / present.sum())
+
+    return _each_mixture(level, tree)
+
+
+def has_mixture(tree: PyTree) -> bool:
+    return any(map(_is_mixture, jax.tree.leaves(tree, is_leaf=_is_mixture)))
+
+
+def _is_mixture(node: Any) -> bool:
+    return isinstance(node, Mixture)
+
+
+def _each_mixture(change: Callable[[Mixture], Mixture], tree: PyTree) -> PyTree:
+    def visit(node: Any) -> Any:
+        if not _is_mixture(node):
             return node
-        return replace(node, stratified=False, _joints=without_strata(node._joints))
+        return change(replace(node, _joints=_each_mixture(change, node._joints)))
 
-    return jax.tree.map(loosen, tree, is_leaf=lambda node: isinstance(node, Mixture))
+    return jax.tree.map(visit, tree, is_leaf=_is_mixture)
 
 
 def _as_list(components: Any) -> Sequence[PyTree]:

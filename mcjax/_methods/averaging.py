@@ -2,7 +2,7 @@
 
 With draws x ~ q and weights w = p(x) / q(x), the mean of f·w is unbiased for E_p[f] as long
 as q covers every place where f·p is not zero. Plain Monte Carlo is the case q = p. Unlike
-self-normalised importance sampling it needs p normalised. See Owen (2013), chapters 2 and 9.
+self-normalised importance sampling it needs p normalised. See Owen (2013), chapter 9.
 """
 
 import functools
@@ -33,6 +33,7 @@ from mcjax._core.records import record, static
 from mcjax._core.space import as_columns, from_columns
 from mcjax._core.target import Target
 from mcjax._core.validation import as_count, as_key, explaining_trace_errors
+from mcjax._distributions.from_inverse_cdf import unresolved_mass
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.mixture import aligned_joints
 from mcjax._distributions.quasi import Quasi
@@ -121,8 +122,9 @@ def expectation(
     if proposal is not None:
         findings = probe(key, num_blocks, integrand, tally, min(count, _WITNESSES))
     like = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape), leaf.dtype), value)
+    weighted_by = None if proposal is None else integrand.distribution
     conclude = functools.partial(
-        _conclude, like=like, count=rows * streams, streams=streams, weighted=proposal is not None
+        _conclude, like=like, count=rows * streams, streams=streams, weighted_by=weighted_by
     )
     return announce(on_host_if_concrete(conclude)(tally, findings))
 
@@ -177,6 +179,17 @@ class Integrand:
         # f need not be defined where p is zero, nor w finite where f is.
         vanishes = (log_density == -jnp.inf)[:, None] | ((values == 0) & jnp.isinf(weights))
         return jnp.where(vanishes, 0.0, values) * jnp.where(vanishes, 0.0, weights)
+
+
+def derived_density_check(distribution: Joint, stderr: Array) -> tuple[Check, ...]:
+    """For the weighted estimate of a probability, which reads the density far into its tails."""
+    if not (mass := unresolved_mass(distribution)):
+        return ()
+    text = (
+        f"A density derived from a quantile function can misplace a mass of {mass:.0e} in "
+        f"{float_dtype()}, more than the standard error. Pass log_prob to FromInverseCDF."
+    )
+    return (problem((stderr < mass).any(), text),)
 
 
 def as_vector(value: PyTree) -> Array:
@@ -268,9 +281,9 @@ def _conclude(
     like: PyTree,
     count: int,
     streams: int,
-    weighted: bool,
+    weighted_by: Joint | None,
 ) -> Estimate:
-    xp = namespace(tally)
+    xp, weighted = namespace(tally), weighted_by is not None
     mean, stderr = _mean_and_error(tally, count, streams)
     above = tally.highest.reshape(-1, mean.size) - mean[None]
     below = mean[None] - tally.lowest.reshape(-1, mean.size)
@@ -318,6 +331,8 @@ def _conclude(
             "An event held at every draw or at none, so its error is given as 1 / num_samples.",
         ),
     )
+    if weighted_by is not None:
+        checks += derived_density_check(weighted_by, xp.where(is_event, stderr, np.inf))
     if streams > 1:  # every scrambling may hit an event equally often, and still be one hit out
         stderr = xp.where(is_event & (not weighted), xp.maximum(stderr, 1 / count), stderr)
     # No estimate is finer than the rounding of its terms.

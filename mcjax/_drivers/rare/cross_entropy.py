@@ -171,8 +171,7 @@ def _stray_fits(findings: Findings, scouting: Proposal) -> Proposal:
 def _clipped(log_weights: Array, dim: int) -> Array:
     """Normalised weights whose largest few are made equal, so that enough draws count.
 
-    See Koblents and Míguez (2015). Tempering would also revive the wide draws, whose weights
-    are rightly negligible.
+    Tempering would also revive the wide draws, whose weights are rightly negligible.
     """
     rank = min(_FEWEST_TO_FIT + dim // 8, 1 + log_weights.size // 4)
     return np.exp(normalize(np.minimum(log_weights, np.partition(log_weights, -rank)[-rank])))

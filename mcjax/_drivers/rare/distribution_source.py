@@ -13,15 +13,18 @@ from mcjax._core.constraints import Interval
 from mcjax._core.records import replace
 from mcjax._core.space import Space
 from mcjax._distributions.joint import Joint, draw_shapes
-from mcjax._distributions.mixture import without_strata
+from mcjax._distributions.mixture import has_mixture, with_equal_weights, without_strata
 from mcjax._distributions.supports import space_of
 from mcjax._drivers.rare import frames
-from mcjax._drivers.rare.event import LARGEST_INTEGER, Event, Model
+from mcjax._drivers.rare.event import LARGEST_INTEGER, Event, Model, Witnesses
 from mcjax._drivers.rare.frames import Frame
 from mcjax._drivers.rare.outcome import MOST_ENTRIES_KEPT, Outcome
+from mcjax._methods.averaging import derived_density_check
 from mcjax._results.verdict import Check, problem
 
+_PLAIN = "plain sampling"
 _DRAWS_AT_ONCE = 4096
+_LANDMARKS = 256
 _FARTHEST = 700.0  # in unconstrained space, for a draw that rounding has put on a bound
 
 
@@ -31,8 +34,13 @@ class DistributionSource:
     def __init__(self, distribution: Any, score: Any) -> None:
         joint = without_strata(Joint.of("target_or_distribution", distribution))
         self.model = Model.of(joint, space_of(joint), draw_shapes(joint), score)
-        self.checks: tuple[Check, ...] = ()
+        self._checks: tuple[Check, ...] = ()
         self._joint, self._space = joint, to_host(self.model.space)
+
+    def checks(self, outcome: Outcome) -> tuple[Check, ...]:
+        stderr = np.exp(outcome.log_value) * np.float64(outcome.error)
+        is_weighted = outcome.route != _PLAIN
+        return self._checks + (derived_density_check(self._joint, stderr) if is_weighted else ())
 
     def start(self, rng: np.random.Generator, event: Event, count: int, rtol: float) -> Array:
         """Independent draws (count, dim)."""
@@ -44,7 +52,7 @@ class DistributionSource:
         loc, scale = frames.robust_scale(z)
         separate = _separate_coordinates(self._joint, self._space)
         tables = (
-            self._tabulate(z, loc, scale, separate)
+            self._tabulate(self._landmarks(rng, z), loc, scale, separate)
             if separate.any()
             else frames.no_tables(loc.size)
         )
@@ -63,6 +71,17 @@ class DistributionSource:
         """The error of the normaliser, which is known, and the replicates behind that error."""
         return 0.0, None
 
+    def witnesses(self, rng: np.random.Generator, event: Event) -> Witnesses | None:
+        """Hits from every component of any mixture, however rare, and the log-mass of each."""
+        count = event.batch(_LANDMARKS) if has_mixture(self._joint) else 0
+        if count == 0:
+            return None
+        levelled = with_equal_weights(self._joint)
+        z = self._draw(rng, count, levelled)
+        points = event.at(event.frame.from_free(z))
+        log_ratios = to_host(_log_ratios(self._joint, levelled, to_device(event.draws_at(z))))
+        return Witnesses(points.hits, log_ratios[points.margin > 0] - np.log(count))
+
     def count_hits(
         self, rng: np.random.Generator, event: Event, share: float, rtol: float
     ) -> Outcome:
@@ -80,19 +99,27 @@ class DistributionSource:
             share = max(hits, 1) / total
             error = math.sqrt((1 - share + 1 / total) / max(hits, 1))  # as if one more had missed
         z = np.concatenate(kept)
-        return Outcome("plain sampling", np.log(hits / total), error, z, np.zeros(len(z)))
+        return Outcome(_PLAIN, np.log(hits / total), error, z, np.zeros(len(z)))
 
-    def _draw(self, rng: np.random.Generator, count: int) -> Array:
+    def _landmarks(self, rng: np.random.Generator, z: Array) -> Array:
+        """Draws that mark each peak of the density, even that of a mixture's rarest component."""
+        if has_mixture(self._joint):
+            return self._draw(rng, _LANDMARKS, with_equal_weights(self._joint))
+        return z[:_LANDMARKS]
+
+    def _draw(self, rng: np.random.Generator, count: int, joint: Joint | None = None) -> Array:
         def as_real(leaf: Array) -> Array:
             return leaf if leaf.dtype.kind == "f" else leaf + rng.uniform(-0.5, 0.5, leaf.shape)
 
         seeds = rng.integers(2**31, size=-(-count // _DRAWS_AT_ONCE), dtype=np.int32)
-        batches = (jax.tree.map(as_real, to_host(_sample(self._joint, seed))) for seed in seeds)
+        batches = (
+            jax.tree.map(as_real, to_host(_sample(joint or self._joint, seed))) for seed in seeds
+        )
         z = np.concatenate([self._space.unconstrain(x) for x in batches])[:count]
         return np.nan_to_num(z, posinf=_FARTHEST, neginf=-_FARTHEST)
 
-    def _tabulate(self, z: Array, loc: Array, scale: Array, separate: Array) -> Array:
-        t = frames.table_grid((z - loc) / scale)
+    def _tabulate(self, landmarks: Array, loc: Array, scale: Array, separate: Array) -> Array:
+        t = frames.table_grid((landmarks - loc) / scale)
         log_density = to_host(
             _marginals(replace(self.model, score=None), to_device(loc + scale * np.sinh(t)))
         )
@@ -101,11 +128,12 @@ class DistributionSource:
             t[:, separate], (log_density + np.log(scale * np.cosh(t)))[:, separate]
         )
         mass = masses[np.argmax(abs(np.log(masses)))]
-        self.checks = (
+        self._checks = (
             problem(
                 ~(abs(np.log(mass)) < 0.1),
                 "The distribution's density integrates to {mass:.3g} over one input, not to 1. If "
-                "its log_prob lacks a constant, pass it as a mcjax.Target.",
+                "its log_prob lacks a constant, pass it as a mcjax.Target. If it is discrete, its "
+                "draws must have an integer dtype.",
                 mass=mass,
             ),
         )
@@ -115,6 +143,11 @@ class DistributionSource:
 @jax.jit
 def _sample(joint: Joint, seed: Array) -> PyTree:
     return joint.sample(jax.random.key(seed), (_DRAWS_AT_ONCE,))
+
+
+@jax.jit
+def _log_ratios(joint: Joint, other: Joint, draws: PyTree) -> Array:
+    return jax.vmap(lambda x: joint.log_prob(x) - other.log_prob(x))(draws)
 
 
 def _entrywise(part: Any, x: Array) -> Array | None:

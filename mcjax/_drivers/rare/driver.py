@@ -87,7 +87,7 @@ def tail_probability(
         event = Event(source.model, float(threshold), budget, bar)
         aim = min(float(rtol), LARGEST_USABLE_ERROR)
         outcome = _solve(host_generator(key), source, event, aim)
-        return announce(report(event, outcome, float(rtol), source.checks, source.names))
+        return announce(report(event, outcome, float(rtol), source.checks(outcome), source.names))
 
 
 def _solve(
@@ -106,12 +106,12 @@ def _solve(
     if event.remaining < _SEARCH_COST * event.lanes:
         return Outcome.out_of_budget(event)
     event.frame = source.fit_frame(rng, event)
+    witnesses = source.witnesses(rng, event)
     findings = explore(rng, event, event.at(event.frame.from_free(z)))
     if findings.is_empty:
         return Outcome.not_reached(event)
-    outcome = estimate(
-        rng, event, findings, np.sqrt(max(rtol**2 - normalizer_error**2, rtol**2 / 9))
-    )
+    aim = np.sqrt(max(rtol**2 - normalizer_error**2, rtol**2 / 9))
+    outcome = estimate(rng, event, findings, witnesses, aim)
     error = np.hypot(outcome.error, normalizer_error)
     if replicates is not None and np.isfinite(ratio := error / normalizer_error):
         # Welch and Satterthwaite's degrees of freedom: the numerator's are as good as infinite.

@@ -9,7 +9,7 @@ import numpy as np
 from mcjax._core.arrays import Array, logsumexp
 from mcjax._drivers.rare import design_points
 from mcjax._drivers.rare.cross_entropy import Batch, CrossEntropy, draw_batch
-from mcjax._drivers.rare.event import Event, Points, join
+from mcjax._drivers.rare.event import Event, Points, Witnesses, join
 from mcjax._drivers.rare.exploration import Findings
 from mcjax._drivers.rare.outcome import MOST_ENTRIES_KEPT, Outcome
 from mcjax._drivers.rare.proposal import Proposal
@@ -60,7 +60,13 @@ class Run:
         return not self.pareto_k < pareto_k_limit(self.count)
 
 
-def estimate(rng: np.random.Generator, event: Event, findings: Findings, rtol: float) -> Outcome:
+def estimate(
+    rng: np.random.Generator,
+    event: Event,
+    findings: Findings,
+    witnesses: Witnesses | None,
+    rtol: float,
+) -> Outcome:
     """Adapt a proposal, and sample it. Draws that expose a flaw mend it, and are discarded."""
     adaptation = CrossEntropy(event, findings)
     for attempts_left in reversed(range(_ATTEMPTS)):
@@ -82,6 +88,7 @@ def estimate(rng: np.random.Generator, event: Event, findings: Findings, rtol: f
             k=np.float64(run.pareto_k),
         ),
         *_witness_checks(findings, proposal, run),
+        *(() if witnesses is None else [_component_check(witnesses, proposal, run)]),
     )
     z = event.frame.to_free(kept.hits.u)[0]
     margin = np.exp(normalize(kept.log_weights)) @ kept.hits.margin if kept.hits.size else np.inf
@@ -136,6 +143,17 @@ def _witness_checks(findings: Findings, proposal: Proposal, run: Run) -> tuple[C
             f"region may have been missed. {advice}",
             ratio=np.exp(excess),
         ),
+    )
+
+
+def _component_check(witnesses: Witnesses, proposal: Proposal, run: Run) -> Check:
+    missed = _unvisited(*witnesses, proposal, run)
+    return problem(
+        np.bool_(not missed < run.error),
+        "A rare component of a mixture adds about {ratio:.2g} times this probability, in a place "
+        "that was not sampled. Estimate the event under each component, and add the results with "
+        "their weights.",
+        ratio=np.float64(missed),
     )
 
 

@@ -18,6 +18,7 @@ from mcjax._core.validation import explaining_trace_errors, returned_scalar
 from mcjax._distributions.joint import Joint
 from mcjax._drivers.rare.frames import Frame, sharpen
 
+LARGEST_INTEGER = 2**30  # beyond it a cast may wrap round
 _BATCHES_IN_FLIGHT = 64  # bounds the wait for an interrupt
 
 
@@ -42,11 +43,15 @@ class Points(NamedTuple):
         return len(self.u)
 
 
+class Witnesses(NamedTuple):
+    """Points inside the event, each standing for a known probability."""
+
+    points: Points
+    log_masses: Array
+
+
 def join(*groups: Points) -> Points:
     return Points(*map(np.concatenate, zip(*groups, strict=True)))
-
-
-LARGEST_INTEGER = 2**30  # beyond it a cast may wrap round
 
 
 @record
@@ -73,9 +78,8 @@ class Model:
         leaves = jax.tree.leaves(x)
         for i, dtype in enumerate(self.dtypes):
             if dtype.kind != "f":
-                log_det = namespace(z).where(
-                    abs(leaves[i]).max() < LARGEST_INTEGER, log_det, -np.inf
-                )
+                fits = abs(leaves[i]).max() < LARGEST_INTEGER
+                log_det = namespace(z).where(fits, log_det, -np.inf)
                 leaves[i] = leaves[i].round().astype(dtype)
         return self.space.structure.unflatten(leaves), log_det
 

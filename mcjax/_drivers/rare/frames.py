@@ -113,7 +113,7 @@ def table_grid(standardised: Array) -> Array:
     tail = np.geomspace(5.02, 80.0, 200)
     fixed = np.concatenate([-tail, np.linspace(-5, 5, 1201), tail])
     fixed = np.broadcast_to(fixed[:, None], (fixed.size, standardised.shape[1]))
-    return np.sort(np.concatenate([fixed, np.arcsinh(standardised[:256])]), axis=0)
+    return np.sort(np.concatenate([fixed, np.arcsinh(standardised)]), axis=0)
 
 
 def quantile_tables(t: Array, log_density: Array) -> tuple[Array, Array]:

@@ -33,8 +33,7 @@ class PosteriorSource:
         self.model = Model.of(self._target, target.space, target.init, score)
         self.names = target.names
 
-    @property
-    def checks(self) -> tuple[Check, ...]:
+    def checks(self, outcome: Outcome) -> tuple[Check, ...]:
         return self._samples.checks
 
     def start(self, rng: np.random.Generator, event: Event, count: int, rtol: float) -> Array:
@@ -55,6 +54,9 @@ class PosteriorSource:
         evidence = self._samples.log_evidence
         event.log_normalizer = float(evidence.value)
         return float(evidence.stderr), evidence.num_replicates
+
+    def witnesses(self, rng: np.random.Generator, event: Event) -> None:
+        """An unnormalised density has no parts that could be sampled apart."""
 
     def count_hits(
         self, rng: np.random.Generator, event: Event, share: float, rtol: float

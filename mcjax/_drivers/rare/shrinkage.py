@@ -44,7 +44,7 @@ def fit_component(u: Array, weights: Array, ess: float, hint: Array) -> Componen
 def denoise(values: Array, errors: Array) -> Array:
     """Posterior means of noisy values, under a prior that is fitted to them all.
 
-    This is the nonparametric empirical Bayes of Kiefer and Wolfowitz (1956). Values that
+    The prior is the nonparametric estimate of Kiefer and Wolfowitz (1956). Values that
     agree within their errors are pooled, whether at zero or elsewhere; outliers are kept.
     """
     if values.size <= _FEW_INPUTS:
