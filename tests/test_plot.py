@@ -110,6 +110,14 @@ def test_contours_hold_the_mass_that_they_claim():
         assert abs(inside - mass) < widening + 4 * np.sqrt(mass * (1 - mass) / samples.ess)
 
 
+def test_contours_do_not_blur_separate_modes():
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(4000, 2)) + rng.choice([-8, 8], (4000, 2))
+    bands = plot.pairs(weighted(points, np.zeros(4000)))[1, 0].collections[0].allsegs
+    radii = np.linalg.norm(abs(np.concatenate(bands[-1])) - 8, axis=1)
+    assert np.median(radii) == pytest.approx(stats.chi(2).median(), rel=0.2)
+
+
 def test_names_choose_entries_or_whole_arrays_and_stay_text():
     x = np.random.default_rng(0).normal(size=(100, 14))
     samples = weighted({"v": x[:, :2], "w": x[:, 2:], r"$\oops$": x[:, 0]}, np.zeros(100))
@@ -211,6 +219,15 @@ def test_the_envelope_sorts_points_and_shows_a_violation(strict):
     assert "bound violated" in legend_of(plot.envelope(target, Uniform(0, 1), np.log(1.5) - 2000))
     with pytest.raises(ValueError, match="one parameter"):
         plot.envelope(mcjax.Target(jnp.sum, [0.0, 0.0]), Uniform(0, 1), 0.0)
+
+
+def test_a_fitted_envelope_does_not_squeeze_its_target():
+    positive = mcjax.constraints.positive
+    target = mcjax.Target(lambda x: -jnp.log(x) / 2 - x, 1.0, constraints=positive)
+    samples = mcjax.rejection_sample(jax.random.key(0), target, 100)
+    ax = plot.envelope(target, samples.proposal, samples.log_bound)
+    assert "bound violated" not in legend_of(ax)
+    assert max(ax.get_xlim()[1], ax.get_ylim()[1]) < 15  # for all its heavy tail, and the pole
 
 
 def test_the_boundary_follows_the_draws_that_have_weight():

@@ -25,6 +25,7 @@ from mcjax.plot._draws import Cloud, as_samples, choose_columns
 
 _MOST_MARGINALS, _MOST_PAIRED = 12, 5
 _CONTOUR_MASSES = np.array([0.95, 0.8, 0.5])
+_SHARES_OF_SCOTT = (0.8, 0.2, 0.05)  # the kernel's variance, relative to Scott's rule
 _CELLS = 96  # along each side of the grid behind a smooth curve or a contour
 
 
@@ -63,6 +64,8 @@ def marginals(
     for i, panel in enumerate(axes):
         scene.draw_marginal(panel, i, bins, label)
         panel.set_xlabel(scene.labels[i])
+        if label is not None and count > 2:
+            panel.margins(y=0.4)  # small panels have no other room for the legend
     legend(axes[0])
     scene.annotate(axes[0], is_own_figure=ax is None)
     return axes
@@ -162,7 +165,7 @@ class _Scene(NamedTuple):
             ax.text(1, 0.5, f"{hidden:.0%} out\nof view", color=GREY, fontsize="small", **where)
         ax.set_yticks([])
         ax.spines[["left", "top", "right"]].set_visible(False)
-        ax.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
+        _thin_ticks(ax)
 
     def draw_pair(self, ax: Axes, i: int, j: int) -> None:
         edges = [self._edges(i), self._edges(j)]
@@ -176,7 +179,7 @@ class _Scene(NamedTuple):
             levels = _levels(density, cell, _CONTOUR_MASSES[::2])
             ax.contour(*grid, density.T, levels, colors=INK, linestyles="--", linewidths=1.0)
         ax.set_ylim(self.spans[j])
-        ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
+        _thin_ticks(ax)
 
     def annotate(self, ax: Axes, is_own_figure: bool) -> None:
         flag(ax, self.reliable)
@@ -194,6 +197,12 @@ def _widened(span: tuple[float, float], values: np.ndarray) -> tuple[float, floa
     return np.fmin(low, ends[0]), np.fmax(high, ends[1])
 
 
+def _thin_ticks(ax: Axes) -> None:
+    """Round numbers, few enough that their labels do not collide in a small panel."""
+    count = int(np.clip(ax.bbox.width / ax.figure.dpi / 0.4, 3, 6))
+    ax.locator_params(axis="x", nbins=count, steps=[1, 2, 5, 10])
+
+
 def _centres(edges: np.ndarray) -> np.ndarray:
     return (edges[1:] + edges[:-1]) / 2
 
@@ -209,10 +218,20 @@ def _smooth_density(
         return counts
     cells = np.indices(counts.shape).reshape(2, -1)
     spread = np.cov(cells, aweights=counts.ravel(), ddof=0)
-    # Narrower than Scott's rule, which would blur separate modes and curved ridges.
-    precision = np.linalg.inv(0.8 * ess ** (-1 / 3) * spread + 0.2 * np.eye(2))
     offsets = np.indices((_CELLS + 1,) * 2) - _CELLS // 2
-    kernel = np.exp(-np.einsum("iab,ij,jab->ab", offsets, precision, offsets) / 2)
+
+    def kernel_of(share: float) -> np.ndarray:
+        precision = np.linalg.inv(share * ess ** (-1 / 3) * spread + 0.2 * np.eye(2))
+        bump = np.exp(-np.einsum("iab,ij,jab->ab", offsets, precision, offsets) / 2)
+        return bump / bump.sum()
+
+    def cross_validated_error(kernel: np.ndarray) -> float:
+        masses = counts / counts.sum()
+        smooth = fftconvolve(masses, kernel, mode="same")
+        return (smooth**2).sum() - 2 * ((masses * smooth).sum() - kernel.max() / ess)
+
+    # Scott's rule suits one round hump, but would blur separate modes and curved ridges.
+    kernel = min(map(kernel_of, _SHARES_OF_SCOTT), key=cross_validated_error)
     # Mass that the kernel carries past a bound is handed back, or edges would look empty.
     kept = fftconvolve(np.ones_like(counts), kernel, mode="same")
     return fftconvolve(counts / kept, kernel, mode="same").clip(0)

@@ -16,6 +16,7 @@ from mcjax._results.summary import parameter_names
 from mcjax.plot._canvas import ALARM, GREY, REFERENCE, Axes, legend, panel, plain
 
 _GRID_POINTS, _RANGE_DRAWS = 1000, 4000
+_FEWEST_ACCEPTED = 20  # to show where the target is
 _ROUNDING = 1e-3  # nats by which a tight bound may seem to be violated
 
 
@@ -35,8 +36,8 @@ def envelope(
 
     Args:
         target: The density p, of one scalar.
-        proposal: The distribution q.
-        log_bound: ln M, such as the `log_bound` of a result of `rejection_sample`.
+        proposal: The distribution q, such as the `proposal` that `rejection_sample` fitted.
+        log_bound: ln M, such as the `log_bound` of its result.
         num_points: How many proposals to show.
         limits: The range to draw; by default that of the proposal's bulk and of the target.
         ax: The axes.
@@ -84,7 +85,9 @@ def envelope(
     if (violated := under > over * np.exp(_ROUNDING)).any():
         ax.fill_between(grid, over, under, violated, color=ALARM, alpha=0.6, label="bound violated")
     ax.set(xlabel=plain(parameter_names(like, target.names)[0]), ylabel="density / M")
-    ax.set_ylim(bottom=0)
+    # A pole must not flatten the rest.
+    top = min(1.2 * max(under.max(), np.quantile(q, 0.99)), 4 * np.quantile(q, 0.7))
+    ax.set_ylim(0, None if violated.any() else min(ax.get_ylim()[1], top))
     legend(ax)
     return ax
 
@@ -92,8 +95,10 @@ def envelope(
 def _range(x: np.ndarray, accepted: np.ndarray) -> tuple[float, float]:
     """A heavy-tailed proposal must not push the target into a corner, nor cut it off."""
     ends = np.quantile(x, [0.02, 0.98])
-    if accepted.any():
-        ends = np.append(ends, np.quantile(x[accepted], [0.002, 0.998]))
+    if accepted.sum() >= _FEWEST_ACCEPTED:
+        low, high = np.quantile(x[accepted], [0.002, 0.998])
+        room = 0.75 * (high - low)
+        ends = np.append(ends.clip(low - room, high + room), [low, high])
     margin = 0.08 * np.ptp(ends)
     return ends.min() - margin, ends.max() + margin
 
