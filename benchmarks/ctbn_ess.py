@@ -4,7 +4,8 @@
 
 Each acceptor is trained on 1,000 paths and tested on held-out records. The paper omits its
 durations, so those here were fitted to its base sampler: this is no strict replication.
-The defaults take about half an hour on one core.
+The defaults take about half an hour on one core. Partial records leave a much smaller ESS, so
+there the learned samplers draw 8 times the paths, on an eighth of the sequences.
 
 The learned samplers draw fewer than 100,000 paths, and their ESS is scaled up. *Scaling* checks
 that on the first record: it is the ESS per path of a run 16 times as long, over the geometric
@@ -29,9 +30,10 @@ from mcjax import ctbn
 
 SAMPLERS = {"base": None, "paper": "reject", "default": "choose"}
 TRAINING_SEEDS = range(1000, 1020)
-NUM_SEQUENCES, NUM_PATHS = 25, (100_000, 2048, 4096)
-NOMINAL_PATHS, NUM_PARTS = 100_000, 16
+NUM_SEQUENCES, NUM_PATHS = 32, (100_000, 2048, 4096)
+NOMINAL_PATHS, NUM_PARTS, PARTIAL_FACTOR = 100_000, 16, 8
 COLUMNS = {
+    "sequences": ("Sequences", "{}"),
     "paths": ("Paths", "{:,}"),
     "ess_per_100k": ("ESS per 100,000", "{:,.1f}"),
     "forecast_ess_per_100k": ("Forecast alone", "{:,.1f}"),
@@ -146,20 +148,20 @@ def run(
     if quick:
         num_sequences, num_paths, only = 1, (4096, 1024, 1024), "cycle 1"
     titles = ["Records", "Sampler", *(title for title, _ in COLUMNS.values())]
-    print(f"Over {num_sequences} of the paper's 100 sequences:\n")
     print("|", " | ".join(titles), "|\n" + "|---" * len(titles) + "|")
     figures: dict[str, dict] = {}
     for name, problem in problems().items():
         if only not in name:
             continue
+        factor = PARTIAL_FACTOR if name.startswith("partial") else 1
         truths = [
             float(ctbn.exact(problem.model, problem.record(seed), problem.horizon).log_evidence)
-            for seed in range(num_sequences)
+            for seed in range(max(num_sequences // factor, 1))
         ]
         for (sampler, method), count in zip(SAMPLERS.items(), num_paths, strict=True):
             if count == 0:
                 continue
-            row = measure(problem, method, truths, count)
+            row = measure(problem, method, truths, count * (factor if method else 1))
             figures.setdefault(name, {})[sampler] = row
             cells = [
                 "" if row.get(column) is None else style.format(row[column])
