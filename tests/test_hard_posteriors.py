@@ -76,6 +76,17 @@ def test_funnels_are_right_or_unreliable(build):
         assert "non-centred" in " ".join(samples.problems)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", [mcjax.infer, lambda *args: mcjax.smc(*args, 2048)], ids=["infer", "smc"]
+)
+def test_a_neck_that_the_particles_never_enter_is_found_and_an_empty_one_is_no_fault(method):
+    weak, strong = (families.simulated_hierarchy(25, tau, centred=True) for tau in (0.3, 1.5))
+    with pytest.warns(mcjax.ReliabilityWarning, match=r"funnel along unconstrained\(tau\)"):
+        method(KEY, weak.target)
+    assert_solves(method(KEY, strong.target), strong)
+
+
 def test_a_start_reveals_a_mode_that_no_search_would():
     exact = families.mixture([0.5, 0.4, 0.1], [[0, 0], [3, 3], [-71, 133]], [1, 1, 0.001])
     samples = mcjax.infer(KEY, exact.target, starts=[[-71.001, 133.001]])

@@ -47,11 +47,11 @@ def under_trace(*trees: PyTree) -> bool:
 
 def float_dtype() -> np.dtype:
     """The user's working precision."""
-    return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)
+    return np.dtype(np.float64 if jax.enable_x64.value else np.float32)
 
 
 def epsilon() -> float:
-    return 2.0**-52 if jax.config.jax_enable_x64 else 2.0**-23
+    return 2.0**-52 if jax.enable_x64.value else 2.0**-23
 
 
 def as_float(x: Any) -> Array:

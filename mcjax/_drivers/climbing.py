@@ -38,10 +38,13 @@ def climb(
     reserve = budget.remaining // 2  # for sampling
     best = max((peak.value for peak in known), default=-np.inf)
     ends, num_arrived, deadline = [], 0, _SCOUT_STEPS
+    before = ascent
     for step in range(1, _LEADER_STEPS + 1):
         ascent = examine(objective, ascent, _TOLERANCE)
         best = max(best, ascent.value.max())
         usable = np.isfinite(ascent.decrement)
+        if step > 1 and not usable.all():  # as when the gradient overflows in a funnel's neck
+            ends.append(before.select(~usable))
         within, bound = basins.locate(ascent)
         arrived = usable & (ascent.done | within | bound)
 
@@ -60,7 +63,7 @@ def climb(
             ascent = ascent.select(~stops)
         if stops.all():
             break
-        ascent = advance(objective, ascent, _TOLERANCE)
+        before, ascent = ascent, advance(objective, ascent, _TOLERANCE)
         if pause and leader_is_home:
             break
     return Wave(Ascent.join(ends), ascent)

@@ -38,6 +38,7 @@ class Outcome(NamedTuple):
     mixture: TMixture
     draws: Round
     is_quasi: bool
+    is_plain: bool  # whether a t on each mode fitted very well, which rules out a funnel
     succeeded: bool = False
 
 
@@ -74,7 +75,7 @@ def sample_by_importance(
         hopeful = adapted.efficiency >= _LEAST_EFFICIENCY
         is_quasi = _suits_sobol(adapted, modes) and attempt == 0 if qmc is None else qmc
         draws = _draw_until(rng, evaluator, adapted, ess if hopeful else 0, budget, is_quasi)
-        outcome = Outcome(mixture, draws, is_quasi)
+        outcome = Outcome(mixture, draws, is_quasi, _is_plain(adapted, modes))
         if not hopeful or _misses_the_summit(adapted, modes, draws):
             break
         if draws.ess >= ess and _is_acceptable(draws, last_chance=attempt == _ATTEMPTS - 1):
@@ -87,6 +88,10 @@ def sample_by_importance(
         mixture = split(refit(mixture, draws.z, weights), draws.z, weights)
         draws = draw_round(rng, evaluator, mixture, count)
     return outcome
+
+
+def _is_plain(adapted: Adapted, modes: Modes) -> bool:
+    return adapted.mixture.size <= max(len(modes.peaks), 1) and adapted.is_excellent
 
 
 def _suits_sobol(adapted: Adapted, modes: Modes) -> bool:
@@ -149,7 +154,7 @@ def _misses_the_summit(adapted: Adapted, modes: Modes, draws: Round) -> bool:
     That is the mark of a funnel. A mixture can follow one far enough for the weights to look
     healthy, and still leave out the few per cent of mass in the neck.
     """
-    if adapted.mixture.size <= max(len(modes.peaks), 1) and adapted.is_excellent:
+    if _is_plain(adapted, modes):
         return False
     log_weight = modes.summit.value - adapted.proposal.log_prob(modes.summit.position)
     return bool(log_weight > np.nanmax(draws.log_weights) + 12)

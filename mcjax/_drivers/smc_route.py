@@ -12,6 +12,7 @@ from mcjax._distributions.t_mixture import TMixture
 from mcjax._drivers.budget import Budget
 from mcjax._drivers.population import Round
 from mcjax._methods.mixture_fit import refit, with_defence
+from mcjax._methods.necks import find_neck
 from mcjax._methods.tempered_smc import (
     MOST_STAGES,
     MOVES_PER_STAGE,
@@ -32,10 +33,11 @@ _FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS = 4, 64
 
 class Run(NamedTuple):
     draws: Round
+    ess: float
     checks: tuple[Check, ...]
 
-    def cut_short(self, budget: Budget) -> "Run":
-        return Run(self.draws, (*self.checks, budget.spent()))
+    def with_check(self, check: Check) -> "Run":
+        return self._replace(checks=(*self.checks, check))
 
 
 def sample_by_smc(
@@ -50,18 +52,21 @@ def sample_by_smc(
     run, cost_per_particle = None, 0.0
     for size, moves in _ATTEMPTS:
         if run is not None and budget.remaining < cost_per_particle * size * fewest:
-            return run.cut_short(budget)
+            return run.with_check(budget.spent())
         before = evaluator.num_evaluations
         base = with_defence(mixture, _DEFENCE_SHARE)
         chain = _Chain(rng, evaluator, base, size * fewest, moves * MOVES_PER_STAGE, budget)
         if not chain.temper() and chain.out_of_budget:
-            return run and run.cut_short(budget)
+            return run and run.with_check(budget.spent())
         earlier, run = run, chain.collect(ess)
         if earlier is not None:
-            run = Run(run.draws, (*run.checks, _lost_mass_check(earlier.draws, run.draws)))
+            run = run.with_check(_lost_mass_check(earlier.draws, run.draws))
         # No new run can mend a funnel or an endless schedule.
-        if passes(run.checks) or not chain.arrived or is_funnel(chain.population):
+        if not chain.arrived or is_funnel(chain.population):
             break
+        if passes(run.checks):
+            neck = find_neck(rng, evaluator, *run.draws, run.ess)
+            return run.with_check(neck.check(evaluator.space))
         cost_per_particle = (evaluator.num_evaluations - before) / (size * fewest)
         # Unweighted, so that a region which only the lighter replicates reached is covered too.
         z = run.draws.z[np.isfinite(run.draws.log_weights)]
@@ -138,8 +143,9 @@ class _Chain:
             achieved=achieved,
             ess=np.asarray(ess),
         )
-        run = Run(draws, (*replicate_checks(self.population, self._layout, on_arrival), shortfall))
-        return run.cut_short(self._budget) if self.out_of_budget else run
+        checks = replicate_checks(self.population, self._layout, on_arrival)
+        run = Run(draws, achieved, (*checks, shortfall))
+        return run.with_check(self._budget.spent()) if self.out_of_budget else run
 
     def _step(self) -> bool:
         """Advance by one stage, if the budget allows."""

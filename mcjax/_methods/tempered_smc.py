@@ -11,6 +11,7 @@ import numpy as np
 from mcjax._core.arrays import Array, PyTree, is_traced, matmul, namespace, on_host_if_concrete
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.derivatives import Plan, plan_for
+from mcjax._core.evaluator import TracedEvaluator
 from mcjax._core.records import record
 from mcjax._core.space import Space
 from mcjax._core.target import (
@@ -27,13 +28,14 @@ from mcjax._distributions.t_mixture import TMixture
 from mcjax._methods.adaptation import draw_unconstrained
 from mcjax._methods.coverage import may_miss, probe_coverage
 from mcjax._methods.laplace_fit import check_hessian_fits
+from mcjax._methods.necks import Neck, find_neck
 from mcjax._methods.starting_mixtures import default_base
 from mcjax._methods.tempering import Layout, Population, advance
 from mcjax._results.diagnostics import least_rounding, rounding_check, saturation_checks
 from mcjax._results.samples import Origin, Samples, weigh
 from mcjax._results.verdict import Check, announce, problem
 from mcjax._weights import averages
-from mcjax._weights.pareto import normalize
+from mcjax._weights.pareto import usable_weights
 
 MOST_STAGES = 500
 MOVES_PER_STAGE = 6
@@ -87,7 +89,7 @@ def smc(
     joint = None if proposal is None else Joint.of("proposal", proposal, like=target.init)
     limits = as_count("max_moves", max_moves), as_count("max_stages", max_stages)
     probe = joint is not None and may_miss(joint, target.space)
-    draws, log_weights, checks, cost, at_init = _run(
+    draws, log_weights, checks, neck, cost, at_init = _run(
         plan_for(target), layout, probe, key, target, joint, *limits
     )
     if not is_traced(at_init):
@@ -95,7 +97,7 @@ def smc(
     origin = Origin(
         "sequential Monte Carlo",
         cost,
-        checks,
+        (*checks, neck.check(target.space)),
         target.names,
         num_replicates,
         correlated=True,
@@ -114,7 +116,7 @@ def replicate_checks(population: Population, layout: Layout, earlier_z: Array) -
     xp, replicates = namespace(population), layout.num_replicates
     arrived = population.beta == 1
 
-    weights = xp.exp(normalize(particle_log_weights(population, layout.replicate_size)))
+    weights = usable_weights(particle_log_weights(population, layout.replicate_size))
     now, before = population.z[layout.pilot_size :], earlier_z[layout.pilot_size :]
     centre, deviations = averages.centre(weights, now)
     width = 2 * matmul(weights, xp.abs(deviations)) + 1e-30
@@ -208,8 +210,8 @@ def _run(
     proposal: Joint | None,
     max_moves: Array,
     max_stages: Array,
-) -> tuple[PyTree, Array, tuple[Check, ...], Array, Array]:
-    search_key, start_key, stage_key = jax.random.split(key, 3)
+) -> tuple[PyTree, Array, tuple[Check, ...], Neck, Array, Array]:
+    search_key, start_key, stage_key, neck_key = jax.random.split(key, 4)
     base: TMixture | _Unconstrained
     if proposal is None:
         base = default_base(search_key, target)
@@ -247,5 +249,7 @@ def _run(
     )
     if probe and proposal is not None:
         checks += probe_coverage(density, proposal, draws, map_in_chunks(density, draws))[0]
+    ess = averages.replicate_ess(usable_weights(log_weights), z, layout.num_replicates)
+    neck = find_neck(neck_key, TracedEvaluator(target), z, log_weights, ess)
     cost = population.num_gradients * np.float32(layout.size)
-    return draws, log_weights, checks, cost, values[0]
+    return draws, log_weights, checks, neck, cost, values[0]
