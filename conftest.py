@@ -1,11 +1,20 @@
 """Every test runs in float64 unless it asks for `float32` or `precision`."""
 
+import gc
 import os
 
 import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
+
+
+def pytest_configure(config):
+    # The older loop emitters compile in about half the time. Later versions abort on the flag,
+    # and the slow tests keep the compiler that users have.
+    if jax.__version_info__ < (0, 11) and config.option.markexpr == "not slow":
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 
 
 def _set_x64(enabled):
@@ -40,5 +49,7 @@ def precision(request, _default_precision):
 @pytest.fixture
 def strict():
     """JAX's debugging modes, which every entry point must survive."""
+    gc.freeze()  # the leak checker collects at every trace, and need not revisit old objects
     with jax.debug_key_reuse(True), jax.numpy_rank_promotion("raise"), jax.check_tracer_leaks():
         yield
+    gc.unfreeze()
