@@ -30,7 +30,7 @@ from mcjax import ctbn
 
 SAMPLERS = {"base": None, "paper": "reject", "default": "choose"}
 TRAINING_SEEDS = range(1000, 1020)
-NUM_SEQUENCES, NUM_PATHS = 32, (100_000, 2048, 4096)
+NUM_SEQUENCES, NUM_PATHS = 24, (100_000, 2048, 4096)
 NOMINAL_PATHS, NUM_PARTS, PARTIAL_FACTOR = 100_000, 16, 8
 COLUMNS = {
     "sequences": ("Sequences", "{}"),
