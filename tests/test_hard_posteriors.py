@@ -17,6 +17,12 @@ from mcjax.distributions import Beta
 KEY = jax.random.key(3)
 HALF_LOG_2PI = np.log(2 * np.pi) / 2
 
+
+def spike_and_slab(dim, share, width):
+    exact = families.mixture([share, 1 - share], np.zeros((2, dim)), [width, 1], np.ones(dim))
+    return exact._replace(statistic=lambda x: x[0] ** 2, mean=share * width**2 + 1 - share)
+
+
 SOLVABLE = {
     "flat top": lambda: Exact(Target(lambda x: -(x**4), 0.0), 0.594875, jnp.square, 0.337989),
     "double well": lambda: Exact(
@@ -34,6 +40,8 @@ SOLVABLE = {
     "modes on another scale": lambda: families.mixture(
         [1, 3, 2], [[0, 0], [900, 0], [0, -2500]], [20, 45, 60]
     ),
+    "slab under a spike": lambda: spike_and_slab(6, share=0.93, width=0.01),
+    "spike on a slab": lambda: spike_and_slab(6, share=0.15, width=0.04),
     "symmetric modes": lambda: families.symmetric_modes(4, 6.0),
     "curved ridge": lambda: families.banana(3, 0.7, 0.4),
     "ring": lambda: families.ring(8.0, 0.5),
@@ -82,7 +90,7 @@ def test_funnels_are_right_or_unreliable(build):
 )
 def test_a_neck_that_the_particles_never_enter_is_found_and_an_empty_one_is_no_fault(method):
     weak, strong = (families.simulated_hierarchy(25, tau, centred=True) for tau in (0.3, 1.5))
-    with pytest.warns(mcjax.ReliabilityWarning, match=r"funnel along unconstrained\(tau\)"):
+    with pytest.warns(mcjax.ReliabilityWarning, match=r"funnel.* along unconstrained\(tau\)"):
         method(KEY, weak.target)
     assert_solves(method(KEY, strong.target), strong)
 

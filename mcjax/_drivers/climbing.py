@@ -16,6 +16,7 @@ _TOLERANCE = 1e-3  # a thirtieth of a standard deviation; a proposal needs no mo
 
 
 class Wave(NamedTuple):
+    first_look: Ascent  # at the starts
     ends: Ascent  # of the starts that stopped somewhere that may be new
     paused: Ascent  # those still on their way
 
@@ -38,9 +39,10 @@ def climb(
     reserve = budget.remaining // 2  # for sampling
     best = max((peak.value for peak in known), default=-np.inf)
     ends, num_arrived, deadline = [], 0, _SCOUT_STEPS
-    before = ascent
+    before = first_look = ascent
     for step in range(1, _LEADER_STEPS + 1):
         ascent = examine(objective, ascent, _TOLERANCE)
+        first_look = ascent if step == 1 else first_look
         best = max(best, ascent.value.max())
         usable = np.isfinite(ascent.decrement)
         if step > 1 and not usable.all():  # as when the gradient overflows in a funnel's neck
@@ -66,7 +68,7 @@ def climb(
         before, ascent = ascent, advance(objective, ascent, _TOLERANCE)
         if pause and leader_is_home:
             break
-    return Wave(Ascent.join(ends), ascent)
+    return Wave(first_look, Ascent.join(ends), ascent)
 
 
 class _Basins:

@@ -22,6 +22,7 @@ from mcjax._drivers.population import (
     split,
     weigh_points,
 )
+from mcjax._methods.missed_mass import find_missed_mass
 from mcjax._methods.mixture_fit import refit
 from mcjax._methods.starting_mixtures import broad_mixture
 from mcjax._results.diagnostics import OUTSTANDING_WEIGHT, has_light_tail
@@ -38,7 +39,6 @@ class Outcome(NamedTuple):
     mixture: TMixture
     draws: Round
     is_quasi: bool
-    is_plain: bool  # whether a t on each mode fitted very well, which rules out a funnel
     succeeded: bool = False
 
 
@@ -75,10 +75,11 @@ def sample_by_importance(
         hopeful = adapted.efficiency >= _LEAST_EFFICIENCY
         is_quasi = _suits_sobol(adapted, modes) and attempt == 0 if qmc is None else qmc
         draws = _draw_until(rng, evaluator, adapted, ess if hopeful else 0, budget, is_quasi)
-        outcome = Outcome(mixture, draws, is_quasi, _is_plain(adapted, modes))
+        outcome = Outcome(mixture, draws, is_quasi)
         if not hopeful or _misses_the_summit(adapted, modes, draws):
             break
-        if draws.ess >= ess and _is_acceptable(draws, last_chance=attempt == _ATTEMPTS - 1):
+        is_enough = draws.ess >= ess and _is_acceptable(draws, attempt == _ATTEMPTS - 1)
+        if is_enough and (_is_plain(adapted, modes) or _is_complete(rng, evaluator, draws)):
             return outcome._replace(succeeded=True)
         count = int(np.clip(len(draws.z) // 2, round_size(mixture.dim), 16_384))
         if attempt == _ATTEMPTS - 1 or budget.remaining < 4 * count:
@@ -91,6 +92,7 @@ def sample_by_importance(
 
 
 def _is_plain(adapted: Adapted, modes: Modes) -> bool:
+    """Whether a t on each mode fits very well, which rules out a funnel or a curved ridge."""
     return adapted.mixture.size <= max(len(modes.peaks), 1) and adapted.is_excellent
 
 
@@ -146,6 +148,11 @@ def _is_acceptable(draws: Round, last_chance: bool) -> bool:
     if last_chance:
         return bool(k < 0.7 and weights.max() ** 2 * draws.ess < 0.1)
     return bool(has_light_tail(weights, k, draws.z))
+
+
+def _is_complete(rng: np.random.Generator, evaluator: Evaluator, draws: Round) -> bool:
+    """Whether what lies beyond the draws would move no mean by much of its error."""
+    return not find_missed_mass(rng, evaluator, *draws, draws.ess).shift > 0.75
 
 
 def _misses_the_summit(adapted: Adapted, modes: Modes, draws: Round) -> bool:

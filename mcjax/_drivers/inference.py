@@ -24,7 +24,6 @@ from mcjax._drivers.population import Round, coarsen
 from mcjax._drivers.smc_route import NUM_REPLICATES, sample_by_smc
 from mcjax._drivers.terrain import measure_rounding
 from mcjax._methods.laplace_fit import check_hessian_fits, describe_direction
-from mcjax._methods.necks import find_neck
 from mcjax._results.diagnostics import (
     ROUNDING_LIMIT,
     least_rounding,
@@ -181,11 +180,8 @@ def solve(
     replicates = sobol.NUM_SCRAMBLINGS if outcome.is_quasi else None
     origin = replace(origin, route=route, num_replicates=replicates)
     rounding = _rounding_at(evaluator, mixture, draws)
-    if outcome.succeeded and outcome.is_plain:
-        return finish(draws, origin, rounding)
     if outcome.succeeded:
-        neck = find_neck(rng, evaluator, *draws, draws.ess)
-        return finish(draws, origin, rounding, neck.check(evaluator.space))
+        return finish(draws, origin, rounding)
 
     bar.stage("Sequential Monte Carlo")
     # Every gradient pays for every component, so go back to one for each mode.

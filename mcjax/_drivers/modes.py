@@ -16,6 +16,7 @@ from mcjax._core.evaluator import Evaluator
 from mcjax._drivers.budget import Budget
 from mcjax._drivers.climbing import climb, set_out
 from mcjax._drivers.rays import promising_starts
+from mcjax._drivers.shoulders import find_shoulders
 from mcjax._drivers.terrain import NEGLIGIBLE, Peak, survey, valley_between
 from mcjax._methods.laplace_fit import gradient_error, laplace_log_evidence, principal_axes
 from mcjax._methods.newton import Ascent
@@ -48,11 +49,11 @@ def find_modes(
     scales, noise = _spread(rng, _SCALES_ROUND_START, count - 1, starts.shape[1])
     scattered = starts[0] + np.minimum(scales, widest) * noise
     ascent = set_out(evaluator, np.concatenate([starts, scattered]))
-    ends, paused = climb(evaluator, ascent, [], budget, pause=True)
-    peaks = _merge(evaluator, ends, [])
-    if paused.done.size and not any(peak.regular for peak in peaks):  # no guide for a next wave
-        ends, paused = climb(evaluator, paused, peaks, budget)
-        peaks = _merge(evaluator, ends, peaks)
+    wave = climb(evaluator, ascent, [], budget, pause=True)
+    peaks = _merge(evaluator, wave.ends, [])
+    if wave.paused.done.size and not any(peak.regular for peak in peaks):  # no guide for the next
+        wave = climb(evaluator, wave.paused, peaks, budget)
+        peaks = _merge(evaluator, wave.ends, peaks)
     if not peaks:
         raise gradient_error(evaluator.target)
 
@@ -63,15 +64,16 @@ def find_modes(
             break
         leads = promising_starts(rng, evaluator, centres, count // 2)
         scattered = _round_peaks(rng, centres, count - len(leads), widest)
-        ascent = Ascent.join([paused, set_out(evaluator, np.concatenate([leads, scattered]))])
-        ends, paused = climb(evaluator, ascent, known, budget)
-        peaks = _merge(evaluator, ends, known)
+        ascent = Ascent.join([wave.paused, set_out(evaluator, np.concatenate([leads, scattered]))])
+        wave = climb(evaluator, ascent, known, budget)
+        peaks = _merge(evaluator, wave.ends, known)
         regular = [peak for peak in peaks if peak.regular]
         is_new = any(all(peak is not old for old in known) for peak in regular)
         quiet_waves = 0 if is_new else quiet_waves + 1
         # One mode is the usual case. Where there are several, there are often more.
         if quiet_waves >= (1 if len(regular) <= 1 else 2):
-            return Modes.of(peaks, len(regular) < _MOST_PEAKS)
+            shoulders = find_shoulders(rng, evaluator, wave.first_look, centres)
+            return Modes.of(peaks + shoulders, len(regular) < _MOST_PEAKS)
         count = min(max(2 * count, 4 * len(regular)), 8 * _starts_per_wave(evaluator))
     return Modes.of(peaks, quiet_waves > 0 or sum(peak.regular for peak in peaks) <= 1)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mcjax._core.arrays import Array, invert_lower
 from mcjax._core.evaluator import Evaluator
-from mcjax._drivers.terrain import Peak
+from mcjax._drivers.terrain import Peak, explained_by
 
 _RADII = np.geomspace(3, 500, 16)  # in standard deviations
 _SURPLUS = 2.0  # nats
@@ -20,12 +20,12 @@ def promising_starts(
     """Up to `most` points, from different rays, that may lie in an unknown basin."""
     centres = np.array([peak.position for peak in peaks])
     factors = np.array([peak.factor for peak in peaks])
-    whiteners, dim = invert_lower(factors), centres.shape[1]
+    dim = centres.shape[1]
     count = int(np.clip(2**14 // (evaluator.plan.footprint + 4 * dim), 32, 32 if dim == 1 else 256))
 
     # Other modes often differ in one parameter, or in all of them alike.
     aligned = np.concatenate([np.ones((1, dim)), np.eye(dim)[rng.permutation(dim)[: count // 4]]])
-    aligned = np.concatenate([aligned, -aligned]) @ whiteners[0].T
+    aligned = np.concatenate([aligned, -aligned]) @ invert_lower(factors[0]).T
     directions = np.concatenate([aligned, rng.standard_normal((count - len(aligned), dim))])
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     owners = np.where(np.arange(count) < len(aligned), 0, rng.integers(len(peaks), size=count))
@@ -37,11 +37,7 @@ def promising_starts(
     flat = points.reshape(-1, dim)
     values = evaluator.values(flat).reshape(count, -1)
     values[~np.isfinite(values)] = -np.inf
-    explained: Array = np.full(len(flat), -np.inf)
-    for peak, whitener in zip(peaks, whiteners, strict=True):
-        gaussian = peak.value - (((flat - peak.position) @ whitener.T) ** 2).sum(axis=1) / 2
-        explained = np.maximum(explained, gaussian)
-    explained = explained.reshape(count, -1)
+    explained = explained_by(peaks, flat).reshape(count, -1)
     unexplained = values > explained + _SURPLUS + 0.01 * (peaks[0].value - explained)
     if unexplained.mean() > 0.25:  # the tails are just heavy, so ask for a rise along the ray
         unexplained &= np.diff(values, axis=1, prepend=np.inf) > 0.1

@@ -11,8 +11,8 @@ from mcjax._core.space import as_columns
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._drivers.budget import Budget
 from mcjax._drivers.population import Round
+from mcjax._methods.missed_mass import find_missed_mass
 from mcjax._methods.mixture_fit import refit, with_defence
-from mcjax._methods.necks import find_neck
 from mcjax._methods.tempered_smc import (
     MOST_STAGES,
     MOVES_PER_STAGE,
@@ -65,8 +65,8 @@ def sample_by_smc(
         if not chain.arrived or is_funnel(chain.population):
             break
         if passes(run.checks):
-            neck = find_neck(rng, evaluator, *run.draws, run.ess)
-            return run.with_check(neck.check(evaluator.space))
+            missed = find_missed_mass(rng, evaluator, *run.draws, run.ess)
+            return run.with_check(missed.check(evaluator.space))
         cost_per_particle = (evaluator.num_evaluations - before) / (size * fewest)
         # Unweighted, so that a region which only the lighter replicates reached is covered too.
         z = run.draws.z[np.isfinite(run.draws.log_weights)]

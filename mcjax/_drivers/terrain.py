@@ -42,6 +42,15 @@ class Peak(NamedTuple):
         return not is_peak and bool(np.any(np.diagonal(self.factor) < resolution))
 
 
+def explained_by(peaks: list[Peak], points: Array) -> Array:
+    """The highest log-density that the Gaussian on any of `peaks` predicts at points (n, dim)."""
+    highest: Array = np.full(len(points), -np.inf)
+    for peak in peaks:
+        white = (points - peak.position) @ invert_lower(peak.factor).T
+        highest = np.maximum(highest, peak.value - (white**2).sum(axis=1) / 2)
+    return highest
+
+
 def survey(objective: Evaluator, end: Ascent) -> Peak:
     """Rescale each principal axis until the density drops along it as a Gaussian's would."""
     axes = principal_axes(end).T

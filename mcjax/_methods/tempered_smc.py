@@ -28,7 +28,7 @@ from mcjax._distributions.t_mixture import TMixture
 from mcjax._methods.adaptation import draw_unconstrained
 from mcjax._methods.coverage import may_miss, probe_coverage
 from mcjax._methods.laplace_fit import check_hessian_fits
-from mcjax._methods.necks import Neck, find_neck
+from mcjax._methods.missed_mass import MissedMass, find_missed_mass
 from mcjax._methods.starting_mixtures import default_base
 from mcjax._methods.tempering import Layout, Population, advance
 from mcjax._results.diagnostics import least_rounding, rounding_check, saturation_checks
@@ -89,7 +89,7 @@ def smc(
     joint = None if proposal is None else Joint.of("proposal", proposal, like=target.init)
     limits = as_count("max_moves", max_moves), as_count("max_stages", max_stages)
     probe = joint is not None and may_miss(joint, target.space)
-    draws, log_weights, checks, neck, cost, at_init = _run(
+    draws, log_weights, checks, missed, cost, at_init = _run(
         plan_for(target), layout, probe, key, target, joint, *limits
     )
     if not is_traced(at_init):
@@ -97,7 +97,7 @@ def smc(
     origin = Origin(
         "sequential Monte Carlo",
         cost,
-        (*checks, neck.check(target.space)),
+        (*checks, missed.check(target.space)),
         target.names,
         num_replicates,
         correlated=True,
@@ -210,8 +210,8 @@ def _run(
     proposal: Joint | None,
     max_moves: Array,
     max_stages: Array,
-) -> tuple[PyTree, Array, tuple[Check, ...], Neck, Array, Array]:
-    search_key, start_key, stage_key, neck_key = jax.random.split(key, 4)
+) -> tuple[PyTree, Array, tuple[Check, ...], MissedMass, Array, Array]:
+    search_key, start_key, stage_key, edge_key = jax.random.split(key, 4)
     base: TMixture | _Unconstrained
     if proposal is None:
         base = default_base(search_key, target)
@@ -250,6 +250,6 @@ def _run(
     if probe and proposal is not None:
         checks += probe_coverage(density, proposal, draws, map_in_chunks(density, draws))[0]
     ess = averages.replicate_ess(usable_weights(log_weights), z, layout.num_replicates)
-    neck = find_neck(neck_key, TracedEvaluator(target), z, log_weights, ess)
+    missed = find_missed_mass(edge_key, TracedEvaluator(target), z, log_weights, ess)
     cost = population.num_gradients * np.float32(layout.size)
-    return draws, log_weights, checks, neck, cost, values[0]
+    return draws, log_weights, checks, missed, cost, values[0]
