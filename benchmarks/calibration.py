@@ -6,6 +6,7 @@ probability below a coefficient drawn from the prior must be uniform.
 
 import argparse
 import warnings
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -37,11 +38,25 @@ FOR_SMC = {
     "heavy tails": lambda: families.heavy_tails(2, 4.0),
     "Gaussian, 5-d": lambda: families.ill_conditioned(5, 100.0),
 }
+
+
+def _infer_by_smc(key, target):
+    """With importance sampling set to fail: targets that defeat it take too long to repeat."""
+    with mock.patch("mcjax._drivers.importance_route._LEAST_EFFICIENCY", 2.0):
+        samples = mcjax.infer(key, target)
+    assert samples.route == "sequential Monte Carlo"
+    return samples
+
+
 ROUTES = {
     "importance sampling": (SMOOTH, lambda key, target: mcjax.infer(key, target, qmc=False)),
     "Sobol points": (SMOOTH, lambda key, target: mcjax.infer(key, target, qmc=True)),
     "mixture": (AWKWARD, mcjax.infer),
-    "SMC": (FOR_SMC, lambda key, target: mcjax.smc(key, target, 1024, proposal=StudentT(4, 0, 3))),
+    "SMC": (FOR_SMC, _infer_by_smc),
+    "smc alone": (
+        FOR_SMC,
+        lambda key, target: mcjax.smc(key, target, 1024, proposal=StudentT(4, 0, 3)),
+    ),
 }
 
 
