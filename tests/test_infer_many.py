@@ -45,21 +45,22 @@ def test_masked_data_sets_match_closed_forms_and_a_bad_one_spoils_nothing(precis
     )
 
 
-def two_bumps(x, gap):
-    return jnp.logaddexp(-(x**2) / 2, -((x - gap[0]) ** 2) / 2)
+def two_bumps(x, second):
+    gap, width = second
+    return jnp.logaddexp(-(x**2) / 2, -(((x - gap) / width) ** 2) / 2 - jnp.log(width))
 
 
 def test_hard_data_sets_are_retried_and_keep_sees_both_routes():
-    gaps = np.array([[0.0, 12.0, -40.0]])
+    seconds = np.array([[0.0, 12.0, -40.0, 30.0], [1.0, 1.0, 1.0, 5000.0]])
     result = mcjax.infer_many(
         KEY,
-        mcjax.Target(two_bumps, 0.0, args=(gaps,)),
+        mcjax.Target(two_bumps, 0.0, args=(seconds,)),
         in_axes=1,
         keep=lambda samples: samples.expect(lambda x: x),
     )
-    assert list(result.retried) == [False, True, True]
+    assert list(result.retried) == [False, True, True, True]
     assert result.values.reliable.all()
-    assert np.all(abs(result.values.value - gaps[0] / 2) < 5 * result.values.stderr)
+    assert np.all(abs(result.values.value - seconds[0] / 2) < 5 * result.values.stderr)
 
 
 @pytest.mark.parametrize(

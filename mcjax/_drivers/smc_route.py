@@ -60,7 +60,7 @@ def sample_by_smc(
             return run and run.with_check(budget.spent())
         earlier, run = run, chain.collect(ess)
         if earlier is not None:
-            run = run.with_check(_lost_mass_check(earlier.draws, run.draws))
+            run = run.with_check(_fallen_evidence_check(earlier.draws, run.draws))
         # No new run can mend a funnel or an endless schedule.
         if not chain.arrived or is_funnel(chain.population):
             break
@@ -76,7 +76,7 @@ def sample_by_smc(
     return run
 
 
-def _lost_mass_check(earlier: Round, later: Round) -> Check:
+def _fallen_evidence_check(earlier: Round, later: Round) -> Check:
     """An unbiased estimate of the evidence can be far too low, but seldom far too high."""
     (old, old_error), (new, new_error) = (
         log_mean(draws.log_weights, NUM_REPLICATES) for draws in (earlier, later)

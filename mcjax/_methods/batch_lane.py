@@ -4,6 +4,8 @@ It handles a posterior with one smooth mode. Anything else it only has to notice
 data set can be handed to the full route.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +31,7 @@ from mcjax._weights.pareto import usable_weights
 
 _START_SCALES = np.array([0.0, 3.0, -3.0])
 _RADII = np.geomspace(3, 300, 12)  # in standard deviations
+_REACH = 15.0  # of the proposal, in typical distances from the mode
 _EXPECTED_EFFICIENCY = 0.7
 
 
@@ -74,7 +77,7 @@ def sample_lane(key: jax.Array, target: Target, ess: int) -> tuple[Samples, Arra
 
 
 def _sole_mode(key: jax.Array, evaluator: TracedEvaluator) -> tuple[Array, Array, Array, Array]:
-    """The mode reached from `init`, its value and factor, and whether no other start beat it.
+    """The mode reached from `init`, its value and factor, and whether it stands alone.
 
     As in `infer`, one wave of starts spreads round `init`, and a second round the mode.
     """
@@ -84,22 +87,24 @@ def _sole_mode(key: jax.Array, evaluator: TracedEvaluator) -> tuple[Array, Array
     offsets = _START_SCALES[:, None] * noise[:1] / jnp.sqrt((noise[0] ** 2).mean())
     starts = space.unconstrain(evaluator.target.init)[None] + jnp.clip(offsets, -widest, widest)
 
-    def wave(starts: Array, _: None) -> tuple[Array, Ascent]:  # scanned, to compile it once
+    def wave(starts: Array, _: None) -> tuple[Array, tuple[Ascent, Array]]:
         ends = maximize(evaluator, starts, max_steps=25, tolerance=1e-3)
-        return _leads(evaluator, ends.select(0), noise[1:]), ends
+        points, heights = _rays(evaluator, ends.select(0), noise[1:])
+        return _leads(points, heights), (ends, heights)
 
-    waves = jax.lax.scan(wave, starts, length=2)[1]
+    waves, heights = jax.lax.scan(wave, starts, length=2)[1]  # scanned, to compile it once
     ends = jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), waves)
     mode = ends.select(0)
     factor = triangular_factor(principal_axes(mode))
     white = matmul(ends.position - mode.position[None], invert_lower(factor).T)
     smooth = ends.at_smooth_peak
     rival = ((white**2).sum(axis=1) > 1) & (ends.value > mode.value - jnp.where(smooth, 30, 0))
-    return mode.position, mode.value, factor, smooth[0] & ~rival.any()
+    is_alone = smooth[0] & ~rival.any() & ~_has_shoulder(heights[0], space.dim)
+    return mode.position, mode.value, factor, is_alone
 
 
-def _leads(evaluator: TracedEvaluator, mode: Ascent, noise: Array) -> Array:
-    """Points along rays from the mode: where the density rises again, or else 7 sd out."""
+def _rays(evaluator: TracedEvaluator, mode: Ascent, noise: Array) -> tuple[Array, Array]:
+    """Points along rays from the mode, and their log-densities (rays, radii) less the mode's."""
     dim, factor = noise.shape[1], triangular_factor(principal_axes(mode))
     aligned = jnp.concatenate([jnp.ones((1, dim)), jnp.eye(dim)[:7]])
     directions = matmul(aligned, invert_lower(factor).T)
@@ -107,8 +112,24 @@ def _leads(evaluator: TracedEvaluator, mode: Ascent, noise: Array) -> Array:
     directions = matmul(directions / jnp.linalg.norm(directions, axis=1, keepdims=True), factor.T)
     both_ways = jnp.stack([directions, -directions], axis=1).reshape(-1, 1, dim)
     points = (mode.position[None, None] + both_ways * _RADII[None, :, None]).reshape(-1, dim)
-    values = evaluator.values(points).reshape(len(both_ways), -1)
-    rises = jnp.isfinite(values) & (jnp.diff(values, axis=1, prepend=jnp.inf) > 0.1)
+    heights = evaluator.values(points).reshape(len(both_ways), -1) - mode.value
+    return points, jnp.where(jnp.isfinite(heights), heights, -jnp.inf)
+
+
+def _leads(points: Array, heights: Array) -> Array:
+    """Starts on the rays: where the density rises again, or else 7 sd out."""
+    rises = jnp.diff(heights, axis=1, prepend=jnp.inf) > 0.1
     fallback = jnp.where(np.arange(len(_RADII)) == 2, -1e30, -jnp.inf)[None]
-    scores = jnp.where(rises, values, fallback).astype(jnp.float32).ravel()
+    scores = jnp.where(rises, heights, fallback).astype(jnp.float32).ravel()
     return points[jax.lax.top_k(scores, len(_START_SCALES))[1]]
+
+
+def _has_shoulder(heights: Array, dim: int) -> Array:
+    """Whether mass lies beyond the proposal's reach, along one ray or on a shell round the mode."""
+
+    def is_massive(dim: int) -> Array:  # per unit of log radius, as a share of the Gaussian's mass
+        log_shell = dim * np.log(_RADII) + (1 - dim / 2) * math.log(2) - math.lgamma(dim / 2)
+        is_far = _REACH * dim**0.5 < _RADII
+        return is_far[None] & (heights + log_shell[None] > math.log(1e-3))
+
+    return is_massive(1).any() | (is_massive(dim).mean(axis=0) > 0.5).any()
