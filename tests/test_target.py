@@ -44,6 +44,29 @@ def test_arguments_that_are_not_numbers_pass_through():
     np.testing.assert_allclose([fit.mode, fit.covariance[0, 0]], [1, 4])
 
 
+def test_a_change_inside_a_dict_or_a_list_is_noticed():
+    prior, y = {"mean": 1.0}, [1.0]
+    target = mcjax.Target(lambda x: -((x - prior["mean"]) ** 2) - sum((x - v) ** 2 for v in y), 0.0)
+    assert mcjax.laplace(target).mode == pytest.approx(1)
+    prior["mean"] = 3.0
+    assert mcjax.laplace(target).mode == pytest.approx(2)
+    y.append(8.0)
+    assert mcjax.laplace(target).mode == pytest.approx(4)
+
+
+def test_a_function_that_records_its_calls_is_traced_once():
+    calls, counts = [], {"calls": 0}
+
+    def log_density(x):
+        calls.append(x.shape)
+        counts["calls"] += 1
+        return -(x**2)
+
+    for _ in range(3):
+        mcjax.laplace(mcjax.Target(log_density, 1.0))
+    assert len(calls) == counts["calls"] == 1
+
+
 def test_rebinding_what_a_function_reads_is_noticed():
     centre, weights = 1.0, np.ones(1)
 

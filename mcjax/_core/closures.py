@@ -13,10 +13,13 @@ import zlib
 from collections.abc import Hashable
 from typing import Any
 
+import jax
 import numpy as np
 
 _DEPTH = 4  # how far to follow helpers and attributes
 _INSTALLED = ("jax", "mcjax", "numpy", "numpyro", "optax", "scipy")
+_MUTATORS = {"append", "extend", "insert", "pop", "setdefault", "update"}
+_CONTAINERS = "[]"  # stands among the written names for code that changes a list or a dict
 
 
 class Pinned:
@@ -25,6 +28,7 @@ class Pinned:
     def __init__(self, value: Any) -> None:
         self.value = value
         self._kept: list[Any] = []  # keeps identities from being reused
+        self._keeps_records = False
         self._state = self._snapshot(value, _DEPTH)
 
     def __call__(self, *args: Any) -> Any:
@@ -47,20 +51,25 @@ class Pinned:
         self._kept.append(value)
         if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
             return id(value), zlib.crc32(np.ascontiguousarray(value).data)
+        self._keeps_records |= _CONTAINERS in _names(_code_of(value))[1]
         parts = _values_read_by(value) if depth else []
+        if isinstance(value, dict | list) and self._keeps_records:
+            # The function may be counting its own calls here, which must not compile it again.
+            is_table = isinstance(value, dict)
+            parts = [p for p in parts if is_table and isinstance(p, np.ndarray | jax.Array)]
         return id(value), tuple(self._snapshot(part, depth - 1) for part in parts)
 
 
 def _values_read_by(value: Any) -> list[Any]:
     if isinstance(value, functools.partial):
         return [value.func, *value.args, *value.keywords.values()]
-    if isinstance(value, dict):  # its numbers are left out: they may count the function's calls
-        return [item for item in value.values() if hasattr(item, "shape")]
+    if isinstance(value, dict | list | tuple):
+        return list(value.values() if isinstance(value, dict) else value)
     is_installed = str(getattr(value, "__module__", "")).split(".")[0] in _INSTALLED
     if is_installed or isinstance(value, types.ModuleType | type):
         return []
     if not isinstance(value, types.FunctionType):
-        written = _names(getattr(type(value).__call__, "__code__", None))[1]
+        written = _names(_code_of(value))[1]
         return [
             item for name, item in getattr(value, "__dict__", {}).items() if name not in written
         ]
@@ -70,6 +79,11 @@ def _values_read_by(value: Any) -> list[Any]:
         with contextlib.suppress(ValueError):  # a cell may still be empty
             found += [] if name in written else [cell.cell_contents]
     return found
+
+
+def _code_of(value: Any) -> types.CodeType | None:
+    function = value if isinstance(value, types.FunctionType) else type(value).__call__
+    return getattr(function, "__code__", None)
 
 
 @functools.lru_cache(maxsize=256)
@@ -82,6 +96,8 @@ def _names(code: types.CodeType | None) -> tuple[tuple[str, ...], frozenset[str]
             read.add(instruction.argval)
         elif instruction.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"):
             written.add(instruction.argval)
+        elif instruction.opname == "STORE_SUBSCR" or str(instruction.argval) in _MUTATORS:
+            written.add(_CONTAINERS)
         elif isinstance(instruction.argval, types.CodeType):
             inner_read, inner_written = _names(instruction.argval)
             read.update(inner_read)
