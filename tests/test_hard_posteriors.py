@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from assertions import assert_agrees, assert_solves, quietly
+from jax.scipy.stats import laplace, norm
 
 import mcjax
 from benchmarks import exact_targets as families
 from benchmarks.exact_targets import Exact
 from mcjax import Target, constraints
-from mcjax.distributions import Beta
+from mcjax.distributions import Beta, Gamma
 
 KEY = jax.random.key(3)
 HALF_LOG_2PI = np.log(2 * np.pi) / 2
@@ -21,6 +22,17 @@ HALF_LOG_2PI = np.log(2 * np.pi) / 2
 def spike_and_slab(dim, share, width):
     exact = families.mixture([share, 1 - share], np.zeros((2, dim)), [width, 1], np.ones(dim))
     return exact._replace(statistic=lambda x: x[0] ** 2, mean=share * width**2 + 1 - share)
+
+
+def spike_on_a_tent(dim, num_spiked):
+    """An even mixture of a spike and a Laplace slab, which has no curvature, and then normals."""
+
+    def log_density(x):
+        spiked, rest = x[:num_spiked], x[num_spiked:]
+        parts = norm.logpdf(spiked, 0, 3e-4).sum(), laplace.logpdf(spiked).sum()
+        return jnp.logaddexp(*parts) + norm.logpdf(rest).sum()
+
+    return Exact(Target(log_density, np.zeros(dim)), np.log(2), lambda x: x[0] ** 2, 1.0)
 
 
 SOLVABLE = {
@@ -42,6 +54,8 @@ SOLVABLE = {
     ),
     "slab under a spike": lambda: spike_and_slab(6, share=0.93, width=0.01),
     "spike on a slab": lambda: spike_and_slab(6, share=0.15, width=0.04),
+    "flat-sided slab": lambda: spike_on_a_tent(4, 4),
+    "slab along one axis": lambda: spike_on_a_tent(5, 1),
     "symmetric modes": lambda: families.symmetric_modes(4, 6.0),
     "curved ridge": lambda: families.banana(3, 0.7, 0.4),
     "ring": lambda: families.ring(8.0, 0.5),
@@ -170,6 +184,12 @@ def test_a_pole_too_sharp_for_the_precision_is_named(method, float32):
     with quietly():
         problems = method(0.15).problems
     assert re.search("closer to a bound.*jax_enable_x64", str(problems))
+
+
+def test_mass_that_underflows_to_zero_is_named(float32):
+    target = Target(Gamma(0.02, 1).log_prob, 1.0, constraints=constraints.positive)
+    with pytest.warns(mcjax.ReliabilityWarning, match="closer to a bound"):
+        mcjax.importance_sample(KEY, target, Gamma(0.015, 1), 4096)
 
 
 def test_a_gradient_spoilt_by_where_is_explained():
