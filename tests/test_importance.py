@@ -210,3 +210,10 @@ def test_kernels_jit_and_vmap_together_over_data_sets(precision):
     assert samples.reliable.all()
     assert_agrees(samples.log_evidence, special.gammaln(shape) - shape * np.log(6), 1e-4)
     assert np.all(abs(samples.mean() - shape / 6) < 4 * np.sqrt(shape / samples.ess) / 6)
+
+
+def test_counts_on_a_bound_are_not_taken_for_rounding():
+    target = Target(numpyro.Poisson(2.0).log_prob, 1.0, constraints=constraints.positive)
+    samples = importance_sample(KEY, target, numpyro.Poisson(2.5), 4000)
+    assert samples.reliable
+    assert_agrees(samples.expect(lambda k: k), 2.0)

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from mcjax._core import sobol
-from mcjax._core.arrays import Array, PyTree, as_float, is_traced, on_host_if_concrete
+from mcjax._core.arrays import Array, PyTree, is_traced, on_host_if_concrete
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.mesh import as_mesh, local
 from mcjax._core.records import replace
+from mcjax._core.space import Space
 from mcjax._core.target import Target, as_target, check_data, check_inside, masked_log_density
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory
 from mcjax._distributions.joint import Joint
@@ -23,7 +24,7 @@ from mcjax._distributions.quasi import Quasi
 from mcjax._methods.coverage import may_miss, probe_coverage
 from mcjax._results.diagnostics import least_rounding, rounding_check, saturation_checks
 from mcjax._results.samples import Origin, Samples, weigh
-from mcjax._results.verdict import announce
+from mcjax._results.verdict import Check, announce
 
 
 def importance_sample(
@@ -118,11 +119,17 @@ def _draw_and_weigh(
     values, at_init = values[:-1], values[-1]
     log_weights = jnp.where(values == -jnp.inf, values, values - log_proposal)
     checks, probes = probe_coverage(density, proposal, draws, values) if probe else ((), 0)
-    # The draws are rounded already, so ask whether points beside them could be told apart.
-    beside = target.space.unconstrain(jax.tree.map(as_float, draws)) + 0.5
     checks = (
         *checks,
         rounding_check(least_rounding(jnp.nanmax(values))),
-        *saturation_checks(target.space, beside, log_weights),
+        *_saturation(target.space, draws, log_weights),
     )
     return draws, log_weights, at_init, checks, jnp.asarray(len(values) + probes)
+
+
+def _saturation(space: Space, draws: PyTree, log_weights: Array) -> tuple[Check, ...]:
+    """The draws are rounded already, so ask whether points nearer the bounds would survive."""
+    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(draws)):
+        return ()  # a count can sit on its bound exactly
+    z = space.unconstrain(draws)
+    return saturation_checks(space, z + 0.5 * jnp.sign(z) * space.is_transformed[None], log_weights)
