@@ -5,6 +5,8 @@ from assertions import assert_covers, assert_solves
 
 import mcjax
 from benchmarks import exact_targets as families
+from mcjax._drivers import importance_route, smc_route
+from mcjax._results.verdict import problem
 from mcjax.distributions import Normal, Uniform
 
 KEY = jax.random.key(0)
@@ -43,3 +45,27 @@ def test_an_unfinished_run_and_a_narrow_proposal_say_so():
         mcjax.smc(KEY, target, 512, proposal=proposal, max_stages=1)
     with pytest.warns(mcjax.ReliabilityWarning, match="does not cover"):
         mcjax.smc(KEY, target, 512, proposal=proposal)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("extra_evidence", [0.0, 5.0])
+def test_infer_restarts_a_failed_run_and_remembers_its_evidence(extra_evidence, monkeypatch):
+    collect, runs = smc_route._Chain.collect, []
+
+    def spoil_the_first(chain, ess):
+        runs.append(run := collect(chain, ess))
+        if len(runs) > 1:
+            return run
+        draws = run.draws._replace(log_weights=run.draws.log_weights + extra_evidence)
+        return run._replace(draws=draws).with_check(problem(np.True_, "Spoilt."))
+
+    monkeypatch.setattr(smc_route._Chain, "collect", spoil_the_first)
+    monkeypatch.setattr(importance_route, "_LEAST_EFFICIENCY", 2.0)
+    exact = two_modes()
+    if extra_evidence:
+        monkeypatch.setattr(smc_route, "replicates_agree", lambda _: False)  # so three runs
+        with pytest.warns(mcjax.ReliabilityWarning, match="earlier run found an evidence 5 nats"):
+            mcjax.infer(KEY, exact.target)
+    else:
+        assert_solves(mcjax.infer(KEY, exact.target), exact)
+    assert len(runs) == (3 if extra_evidence else 2)

@@ -49,8 +49,11 @@ def sample_by_smc(
     particles. That path is short, and skips any abrupt change that threw the replicates apart.
     """
     fewest = int(np.clip(2 ** np.ceil(np.log2(ess / 2)), 2048, 2**16))
-    run, cost_per_particle = None, 0.0
+    run, cost_per_particle, agreed = None, 0.0, False
+    earlier: list[Round] = []
     for size, moves in _ATTEMPTS:
+        if agreed and size == 1:  # the path was not at fault, so only more effort can help
+            continue
         if run is not None and budget.remaining < cost_per_particle * size * fewest:
             return run.with_check(budget.spent())
         before = evaluator.num_evaluations
@@ -58,9 +61,9 @@ def sample_by_smc(
         chain = _Chain(rng, evaluator, base, size * fewest, moves * MOVES_PER_STAGE, budget)
         if not chain.temper() and chain.out_of_budget:
             return run and run.with_check(budget.spent())
-        earlier, run = run, chain.collect(ess)
-        if earlier is not None:
-            run = run.with_check(_fallen_evidence_check(earlier.draws, run.draws))
+        run = chain.collect(ess)
+        for draws in earlier:
+            run = run.with_check(_fallen_evidence_check(draws, run.draws))
         # No new run can mend a funnel or an endless schedule.
         if not chain.arrived or is_funnel(chain.population):
             break
@@ -68,8 +71,10 @@ def sample_by_smc(
             missed = find_missed_mass(rng, evaluator, *run.draws, run.ess)
             return run.with_check(missed.check(evaluator.space))
         cost_per_particle = (evaluator.num_evaluations - before) / (size * fewest)
-        # Unweighted, so that a region which only the lighter replicates reached is covered too.
-        z = run.draws.z[np.isfinite(run.draws.log_weights)]
+        agreed = bool(replicates_agree(chain.population))
+        earlier.append(run.draws)
+        # Unweighted, so that every region which any replicate has reached is covered.
+        z = np.concatenate([draws.z[np.isfinite(draws.log_weights)] for draws in earlier])
         if not len(z):
             break
         mixture = refit(mixture, z, np.full(len(z), 1 / len(z)), iterations=12)

@@ -38,10 +38,12 @@ class MissedMass(NamedTuple):
     shift: Array  # the most that this does to the mean of any coordinate, in standard errors
 
     def check(self, space: Space) -> Check:
-        is_known = not is_traced(self) and np.ndim(self.coordinate) == 0
-        name = space.coordinate_names()[int(self.coordinate)] if is_known else "a parameter"
+        fired = self.shift > _LARGEST_SHIFT
+        # The sentence is part of a result's structure, which must not vary among reliable ones.
+        is_named = not is_traced(self) and np.ndim(fired) == 0 and fired
+        name = space.coordinate_names()[int(self.coordinate)] if is_named else "a parameter"
         return problem(
-            self.shift > _LARGEST_SHIFT,
+            fired,
             "The draws miss about {share:.1%} of the posterior, in the neck of a funnel or the tip "
             f"of a ridge along {literal(name)}. Write a hierarchical model in non-centred form, or "
             "reparametrise to straighten the ridge.",
