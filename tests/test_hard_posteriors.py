@@ -192,6 +192,21 @@ def test_mass_that_underflows_to_zero_is_named(float32):
         mcjax.importance_sample(KEY, target, Gamma(0.015, 1), 4096)
 
 
+def test_a_hole_that_rounding_makes_is_told_from_the_edge_of_the_support(float32):
+    y = np.array([1.0, 0.0])
+
+    def naive(w):  # 0 · log(0) is NaN once the probability rounds to 1, beyond w = 17
+        p = jax.nn.sigmoid(w * np.array([1.0, -1.0]))
+        return jnp.sum(y * jnp.log(p) + (1 - y) * jnp.log(1 - p)) + norm.logpdf(w, 10, 5)
+
+    with pytest.warns(mcjax.ReliabilityWarning, match="NaN or infinite.*jax_enable_x64"):
+        mcjax.infer(KEY, Target(naive, 0.0))
+
+    samples = mcjax.infer(KEY, Target(lambda x: jnp.log(x) - x, 1.0))
+    assert samples.reliable
+    assert_agrees(samples.expect(lambda x: x), 2.0)
+
+
 def test_a_gradient_spoilt_by_where_is_explained():
     def log_density(mu, y):
         return jnp.where(y > 0, -((jnp.log(y) - mu) ** 2) / 2, 0).sum()

@@ -21,17 +21,18 @@ from mcjax._drivers.budget import Budget
 from mcjax._drivers.importance_route import first_round, sample_by_importance
 from mcjax._drivers.modes import Modes, find_modes
 from mcjax._drivers.population import Round, coarsen
+from mcjax._drivers.precision import hole_checks, measure_rounding
 from mcjax._drivers.smc_route import NUM_REPLICATES, sample_by_smc
-from mcjax._drivers.terrain import measure_rounding
 from mcjax._methods.laplace_fit import check_hessian_fits, describe_direction
 from mcjax._results.diagnostics import (
+    FEWEST_EFFECTIVE_DRAWS,
     ROUNDING_LIMIT,
     least_rounding,
     rounding_check,
     saturation_checks,
 )
 from mcjax._results.samples import Origin, Samples, weigh
-from mcjax._results.verdict import Check, announce, literal, note, problem
+from mcjax._results.verdict import Check, announce, literal, note, passes, problem
 
 
 def infer(
@@ -180,8 +181,11 @@ def solve(
     replicates = sobol.NUM_SCRAMBLINGS if outcome.is_quasi else None
     origin = replace(origin, route=route, num_replicates=replicates)
     rounding = _rounding_at(evaluator, mixture, draws)
-    if outcome.succeeded:
-        return finish(draws, origin, rounding)
+    has_failures = np.mean(~np.isfinite(draws.log_weights)) > 1e-3
+    is_located = draws.ess > FEWEST_EFFECTIVE_DRAWS
+    holes = hole_checks(rng, evaluator, draws) if has_failures and is_located else ()
+    if outcome.succeeded or not passes(holes):
+        return finish(draws, origin, rounding, *holes)
 
     bar.stage("Sequential Monte Carlo")
     # Every gradient pays for every component, so go back to one for each mode.
@@ -191,7 +195,8 @@ def solve(
         return finish(draws, origin, rounding, budget.spent())
     origin = replace(origin, route="sequential Monte Carlo", num_replicates=NUM_REPLICATES)
     origin = replace(origin, correlated=True, smooth=False)
-    return finish(run.draws, origin, _rounding_at(evaluator, base, run.draws), *run.checks)
+    more = (*run.checks, *hole_checks(rng, evaluator, run.draws))
+    return finish(run.draws, origin, _rounding_at(evaluator, base, run.draws), *more)
 
 
 def _rounding_at(evaluator: Evaluator, mixture: TMixture, draws: Round) -> float:

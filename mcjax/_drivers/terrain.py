@@ -12,7 +12,6 @@ from mcjax._methods.laplace_fit import (
     principal_axes,
 )
 from mcjax._methods.newton import Ascent, Objective, curvature_floor
-from mcjax._results.diagnostics import least_rounding
 
 # A Gaussian drops half a nat in one standard deviation. Within this range its width stands.
 _LEAST_DROP, _MOST_DROP = 0.1, 2.5
@@ -113,20 +112,3 @@ def valley_between(objective: Objective, end: Ascent, peak: Peak) -> bool:
     shares = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])[:, None]
     values = objective.values(end.position + shares * (peak.position - end.position))
     return not np.all(values > min(end.value, peak.value) - 0.05)
-
-
-def measure_rounding(objective: Objective, position: Array, factor: Array) -> float:
-    """The noise in the log-density, in nats: its roughness over a short stretch.
-
-    The stretch is 3% of a standard deviation, and the median of third differences ignores a
-    kink or a cliff in it.
-    """
-    direction = factor.sum(axis=1) / len(factor) ** 0.5
-    points = position + np.linspace(0, 0.03, 32)[:, None] * direction
-    values = objective.values(points)
-    roughness = np.abs(np.diff(values, n=3))
-    roughness = roughness[np.isfinite(roughness)]
-    noise = np.median(roughness) / 3.0 if roughness.size else 0.0  # 0.674 · √20 = 3.0
-    # Rounding a parameter moves it by this many standard deviations, and the density likewise.
-    grain = epsilon() / 4 * np.linalg.norm(invert_lower(factor) * position) / len(factor) ** 0.5
-    return float(max(noise, grain, least_rounding(values[0])))

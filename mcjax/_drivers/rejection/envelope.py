@@ -23,8 +23,8 @@ from mcjax._drivers.budget import Budget
 from mcjax._drivers.importance_route import first_round
 from mcjax._drivers.modes import find_modes
 from mcjax._drivers.population import adapt
+from mcjax._drivers.precision import measure_rounding
 from mcjax._drivers.rejection.bound import Envelope, Pool, climb, judge, rays
-from mcjax._drivers.terrain import measure_rounding
 from mcjax._methods.laplace_fit import check_hessian_fits
 from mcjax._results.diagnostics import rounding_check
 from mcjax._results.verdict import problem
