@@ -179,11 +179,12 @@ class _Programs:
         if jax.default_backend() == "cpu":  # where padding is work, and not idle lanes
             points = _CPU_POINTS if footprint * _CPU_POINTS <= 2**20 else points
             hessians = min(hessians, _CPU_HESSIANS)
-        self.values = _Program(free_log_density, target, (), points, mesh, {})
         # A small Hessian is hundreds of small operations, and threads only slow them down.
         options = {"xla_cpu_multi_thread_eigen": False} if footprint * dim < 2**16 else {}
         packed = functools.partial(_packed_derivatives, self.plan)
         self.derivatives = _Program(packed, target, (1 + dim + dim**2,), hessians, None, options)
+        # Second, so that it is lowered while the longer compilation is under way.
+        self.values = _Program(free_log_density, target, (), points, mesh, {})
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mcjax._core import sobol
-from mcjax._core.arrays import Array, PyTree, to_device, to_host
+from mcjax._core.arrays import Array, PyTree, special, to_device, to_host
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.mesh import as_mesh
 from mcjax._core.progress import Progress
@@ -131,6 +131,7 @@ def run_inference(
     """`infer`, without its checks of structure or its warning."""
     with Progress(progress, unit="evaluations") as bar, np.errstate(all="ignore"):
         evaluator = Evaluator(target, bar, options.mesh)
+        special()  # imports SciPy's functions now, while XLA compiles in other threads
         budget = Budget(evaluator, options.max_evaluations, options.max_seconds)
         points = np.stack([evaluator.start(), *_unconstrained_starts(evaluator, starts)])
         rng = host_generator(key)
