@@ -3,6 +3,7 @@
 import json
 import resource
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -51,12 +52,14 @@ CASES = {
 def measure(case: str, size: int) -> dict:
     call = CASES[case][0](jax.random.key(0), size)
     first, again = peers.timed(call)[1], peers.timed(call)[1]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS, else kilobytes
-    return {
-        "first": first,
-        "compiled": again,
-        "megabytes": peak / (1e6 if sys.platform == "darwin" else 1e3),
-    }
+    return {"first": first, "compiled": again, "megabytes": _peak_megabytes()}
+
+
+def _peak_megabytes() -> float:
+    if sys.platform == "linux":  # where ru_maxrss starts from the parent's peak
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e3
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def run(quick: bool = False) -> dict:
