@@ -58,7 +58,8 @@ def _replay(closed: Any, *arguments: Array) -> list[Array]:
 
     def read(variable: Any) -> Array:
         if isinstance(variable, Literal):
-            return _widen(np.asarray(variable.val, variable.aval.dtype))
+            aval: Any = variable.aval
+            return _widen(np.asarray(variable.val, aval.dtype))
         return known[variable]
 
     for equation in jaxpr.eqns:
