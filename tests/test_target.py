@@ -54,6 +54,14 @@ def test_a_change_inside_a_dict_or_a_list_is_noticed():
     assert mcjax.laplace(target).mode == pytest.approx(4)
 
 
+def test_a_key_named_like_a_method_does_not_hide_a_change():
+    sizes = {"pop": 1.0}
+    target = mcjax.Target(lambda x: -((x - sizes["pop"]) ** 2), 0.0)
+    assert mcjax.laplace(target).mode == pytest.approx(1)
+    sizes["pop"] = 3.0
+    assert mcjax.laplace(target).mode == pytest.approx(3)
+
+
 def test_a_function_that_records_its_calls_is_traced_once():
     calls, counts = [], {"calls": 0}
 

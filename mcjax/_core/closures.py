@@ -96,7 +96,9 @@ def _names(code: types.CodeType | None) -> tuple[tuple[str, ...], frozenset[str]
             read.add(instruction.argval)
         elif instruction.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"):
             written.add(instruction.argval)
-        elif instruction.opname == "STORE_SUBSCR" or str(instruction.argval) in _MUTATORS:
+        elif instruction.opname == "STORE_SUBSCR" or (
+            instruction.opname in ("LOAD_ATTR", "LOAD_METHOD") and instruction.argval in _MUTATORS
+        ):
             written.add(_CONTAINERS)
         elif isinstance(instruction.argval, types.CodeType):
             inner_read, inner_written = _names(instruction.argval)
