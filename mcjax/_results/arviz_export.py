@@ -13,7 +13,7 @@ import numpy as np
 from mcjax._core.space import leaf_names
 from mcjax._core.validation import require_one_result
 from mcjax._core.version import __version__
-from mcjax._weights import resampling
+from mcjax._results import resampling
 
 FORMAT_VERSION = 1
 _NUM_CHAINS = 4  # ArviZ's diagnostics need several

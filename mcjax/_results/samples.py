@@ -29,11 +29,10 @@ from mcjax._core.validation import (
     require,
     require_one_result,
 )
-from mcjax._results import arviz_export, diagnostics
+from mcjax._results import arviz_export, averages, pareto, policy, resampling
 from mcjax._results.estimate import Estimate
 from mcjax._results.summary import Summary, summarize
 from mcjax._results.verdict import Check, Judged, announce, note, problem, warn
-from mcjax._weights import averages, pareto, resampling
 
 
 @record
@@ -196,7 +195,7 @@ class Origin:
     correlated: bool = static(default=False)  # within a replicate, so Kish's ESS means nothing
     smooth: bool = static(default=True)
     has_evidence: bool = static(default=True)
-    advice: str = static(default=diagnostics.PROPOSAL_ADVICE)  # for when the weights are bad
+    advice: str = static(default=policy.PROPOSAL_ADVICE)  # for when the weights are bad
     evidence_error: Array | None = None  # error in ln Z that the weights do not show
     acceptance_rate: Array | None = None
     log_bound: Array | None = None
@@ -219,14 +218,14 @@ def weigh(draws: PyTree, log_weights: Array, origin: Origin) -> Samples:
         ess = averages.replicate_ess(raw, as_columns(draws), origin.num_replicates)
     checks = (
         *origin.checks,
-        *diagnostics.weight_checks(raw, ess, k, origin.advice),
+        *policy.weight_checks(raw, ess, k, origin.advice),
         problem(
             infinite > 0,
             "{count} draws have infinite weight: the log-density is +inf there, or the "
             "proposal's is −inf. Declare a pole on a boundary in constraints.",
             count=infinite,
         ),
-        diagnostics.nan_note(nan.sum(), nan.size),
+        policy.nan_note(nan.sum(), nan.size),
     )
     return Samples(
         draws=draws,
@@ -283,7 +282,7 @@ def _average(samples: Samples, values: PyTree) -> Estimate:
     columns = as_columns(values)
     mean, deviations = averages.centre(weights, columns)
     raw = xp.exp(pareto.normalize(samples.log_weights))
-    k = diagnostics.heaviest_tail(raw[:, None] * deviations)
+    k = policy.heaviest_tail(raw[:, None] * deviations)
     undefined = (~xp.isfinite(columns).all(axis=1) & (weights > 0)).sum()
 
     # An event that no draw hit, or none missed, could still have a probability near 1 / ESS.
@@ -298,7 +297,7 @@ def _average(samples: Samples, values: PyTree) -> Estimate:
     advice = "Aim the proposal at f with adapt_proposal, or use tail_probability for a rare event."
     checks = (
         *samples.checks,
-        *diagnostics.integrand_checks(xp.where(undefined > 0, -np.inf, k), weights.size, advice),
+        *policy.integrand_checks(xp.where(undefined > 0, -np.inf, k), weights.size, advice),
         problem(undefined > 0, "f is NaN or infinite at {count} draws.", count=undefined),
         problem(
             never,

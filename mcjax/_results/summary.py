@@ -8,9 +8,9 @@ import numpy as np
 
 from mcjax._core.arrays import to_host
 from mcjax._core.space import as_columns, entry_names, leaf_names
-from mcjax._results.diagnostics import heaviest_tail
+from mcjax._results import averages, pareto
 from mcjax._results.estimate import format_with_error
-from mcjax._weights import averages, pareto
+from mcjax._results.policy import heaviest_tail
 
 _LEVELS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 _MOST_ROWS, _ROWS_AT_EACH_END = 30, 10

@@ -19,7 +19,7 @@ import numpy as np
 
 from mcjax._core.arrays import Array, to_device
 from mcjax._core.records import record, static
-from mcjax._methods.acceptance import Rule, choose, reject
+from mcjax._rejection.learning import Rule, choose, reject
 from mcjax.ctbn._evidence import UNKNOWN
 from mcjax.ctbn._forecast import Forecast, make_forecast
 from mcjax.ctbn._network import Network, Tables, variable_index

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from mcjax._core.arrays import Array
-from mcjax._methods.acceptance import choose, pick
+from mcjax._rejection.learning import choose, pick
 from mcjax.ctbn._acceptor import Guide
 from mcjax.ctbn._evidence import UNKNOWN
 from mcjax.ctbn._network import Tables

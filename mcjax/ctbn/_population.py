@@ -16,8 +16,8 @@ from mcjax._core.arrays import Array, float_dtype, to_device
 from mcjax._core.chunks import chunk_size_for
 from mcjax._core.progress import Progress
 from mcjax._core.validation import as_count, check_fits_in_memory
-from mcjax._methods import islands
 from mcjax._results.verdict import Check, problem
+from mcjax._smc import islands
 from mcjax.ctbn import _kernels
 from mcjax.ctbn._acceptor import Guide
 from mcjax.ctbn._evidence import UNKNOWN, Schedule

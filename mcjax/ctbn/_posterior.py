@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mcjax._methods.islands import unseen_share
+from mcjax._results import averages
 from mcjax._results.estimate import Estimate, format_with_error
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import Judged
-from mcjax._weights import averages
+from mcjax._smc.islands import unseen_share
 from mcjax.ctbn._evidence import UNKNOWN, Schedule, as_query_times
 from mcjax.ctbn._network import variable_index
 from mcjax.ctbn._paths import Paths

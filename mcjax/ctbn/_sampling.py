@@ -6,8 +6,8 @@ import jax
 
 from mcjax._core.progress import Progress
 from mcjax._core.validation import as_count, as_key, refuse_trace
-from mcjax._methods.islands import plan_islands
 from mcjax._results.verdict import announce
+from mcjax._smc.islands import plan_islands
 from mcjax.ctbn._acceptor import Acceptor, as_guide
 from mcjax.ctbn._evidence import as_schedule
 from mcjax.ctbn._network import Network, as_network

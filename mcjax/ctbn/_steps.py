@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core.arrays import Array, epsilon
-from mcjax._methods.acceptance import pick
+from mcjax._rejection.learning import pick
 from mcjax.ctbn._evidence import UNKNOWN, Schedule
 from mcjax.ctbn._network import Tables
 

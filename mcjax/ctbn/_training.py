@@ -15,9 +15,9 @@ from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
 from mcjax._core.records import replace
 from mcjax._core.validation import as_count, as_key, refuse_trace
-from mcjax._methods.acceptance import GROUP_SIZE, as_rule, fit
+from mcjax._rejection.learning import GROUP_SIZE, as_rule, fit
+from mcjax._results.pareto import normalize
 from mcjax._results.verdict import announce
-from mcjax._weights.pareto import normalize
 from mcjax.ctbn._acceptor import Acceptor, Guide, as_guide, untrained
 from mcjax.ctbn._evidence import UNKNOWN, Jump, Observed, Schedule, as_horizon, as_schedule
 from mcjax.ctbn._network import Network, Tables, as_network, tabulate

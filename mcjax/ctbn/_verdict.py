@@ -3,10 +3,10 @@
 import numpy as np
 
 from mcjax._core.records import replace
-from mcjax._methods import islands
-from mcjax._results.diagnostics import weight_checks
+from mcjax._results.policy import weight_checks
 from mcjax._results.samples import Origin, Samples, weigh
 from mcjax._results.verdict import Check, literal, note, problem
+from mcjax._smc import islands
 from mcjax.ctbn._evidence import UNKNOWN, Schedule, describe_boundary, why_impossible
 from mcjax.ctbn._paths import Paths
 from mcjax.ctbn._population import Population

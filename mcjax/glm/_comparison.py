@@ -8,9 +8,9 @@ from mcjax._core.arrays import to_device
 from mcjax._core.records import record, replace, static
 from mcjax._core.validation import refuse_trace
 from mcjax._results.estimate import Estimate, format_with_error
+from mcjax._results.pareto import normalize
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import Check, Judged, announce, literal
-from mcjax._weights.pareto import normalize
 
 
 @record

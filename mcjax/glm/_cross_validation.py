@@ -11,10 +11,10 @@ from mcjax._core.progress import Progress
 from mcjax._core.records import record
 from mcjax._core.target import Target
 from mcjax._core.validation import check_fits_in_memory, refuse_trace
+from mcjax._results import averages, pareto
 from mcjax._results.estimate import format_with_error
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import Check, Judged, announce, problem
-from mcjax._weights import averages, pareto
 from mcjax.glm._regression import Fitted
 
 

@@ -10,14 +10,14 @@ from mcjax._core.progress import Progress
 from mcjax._core.records import record, static
 from mcjax._core.target import Target
 from mcjax._core.validation import refuse_trace
-from mcjax._drivers.rare.driver import tail_probability
-from mcjax._methods.laplace_fit import laplace
+from mcjax._optimize.laplace import laplace
+from mcjax._rare.driver import tail_probability
+from mcjax._rare.tail_estimate import TailEstimate
+from mcjax._results import averages
 from mcjax._results.estimate import as_level
 from mcjax._results.samples import Samples
 from mcjax._results.summary import heavy_columns
-from mcjax._results.tail_estimate import TailEstimate
 from mcjax._results.verdict import Check, Judged, announce, note, problem
-from mcjax._weights import averages
 from mcjax.glm._families import Bernoulli
 from mcjax.glm._regression import Fitted, as_logistic, as_regression
 from mcjax.glm._scaling import Scaling

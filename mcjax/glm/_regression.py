@@ -17,10 +17,10 @@ from mcjax._core.target import Target
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.multivariate import MultivariateNormal
 from mcjax._distributions.supports import space_of
-from mcjax._methods.laplace_fit import LaplaceFit
+from mcjax._optimize.laplace import LaplaceFit
+from mcjax._results import averages
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import Judged
-from mcjax._weights import averages
 from mcjax.glm._basis import Polynomial, expand, feature_names
 from mcjax.glm._families import Bernoulli, Family, Gaussian
 from mcjax.glm._scaling import Scaling

@@ -6,8 +6,8 @@ import numpy as np
 
 from mcjax._core.target import Target
 from mcjax._core.validation import as_count
+from mcjax._results import averages
 from mcjax._results.samples import Samples
-from mcjax._weights import averages
 from mcjax.glm._regression import Fitted, Regression, as_logistic
 from mcjax.glm._tables import read_new_rows, read_signs
 from mcjax.plot._canvas import INK, Axes, flag, legend, panel, plain

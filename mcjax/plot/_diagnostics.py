@@ -8,9 +8,9 @@ import numpy as np
 from mcjax._core.arrays import PyTree, to_host
 from mcjax._core.chunks import map_once
 from mcjax._core.space import as_columns
+from mcjax._results import averages, pareto
 from mcjax._results.estimate import Estimate
 from mcjax._results.samples import Samples
-from mcjax._weights import averages, pareto
 from mcjax.ctbn import Posterior
 from mcjax.plot._canvas import ALARM, GREY, REFERENCE, Axes, flag, legend, panel, panels, plain
 from mcjax.plot._draws import as_samples, check_has_weight

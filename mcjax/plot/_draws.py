@@ -10,10 +10,10 @@ import numpy as np
 from mcjax._core.arrays import to_host
 from mcjax._core.space import as_columns, leaf_names
 from mcjax._core.validation import require_one_result
-from mcjax._methods.laplace_fit import LaplaceFit
+from mcjax._optimize.laplace import LaplaceFit
+from mcjax._results import averages, resampling
 from mcjax._results.samples import Samples
 from mcjax._results.summary import parameter_names
-from mcjax._weights import averages, resampling
 
 _LAPLACE_ENTRIES = 10**7
 

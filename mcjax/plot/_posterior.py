@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcjax._core.validation import as_count
-from mcjax._methods.laplace_fit import LaplaceFit
+from mcjax._optimize.laplace import LaplaceFit
 from mcjax._results.samples import Samples
 from mcjax.plot._canvas import (
     GREY,

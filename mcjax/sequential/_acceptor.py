@@ -9,7 +9,7 @@ import numpy as np
 from mcjax._core.arrays import Array, PyTree, float_dtype, is_traced, matmul
 from mcjax._core.closures import Pinned
 from mcjax._core.records import record, replace, static
-from mcjax._methods.acceptance import Rule, choose, reject
+from mcjax._rejection.learning import Rule, choose, reject
 from mcjax.sequential._model import Model, propose, without_nan
 
 

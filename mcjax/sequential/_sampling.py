@@ -15,12 +15,12 @@ from mcjax._core.arrays import Array, PyTree, is_traced, namespace, on_host_if_c
 from mcjax._core.records import record, replace
 from mcjax._core.space import as_columns, from_columns
 from mcjax._core.validation import as_key, check_fits_in_memory
-from mcjax._methods import islands
-from mcjax._results.diagnostics import least_rounding, rounding_check, weight_checks
+from mcjax._results import averages, pareto
 from mcjax._results.estimate import Estimate, format_with_error
+from mcjax._results.policy import least_rounding, rounding_check, weight_checks
 from mcjax._results.samples import Origin, Samples, weigh
 from mcjax._results.verdict import Check, Judged, announce, note, problem
-from mcjax._weights import averages, pareto
+from mcjax._smc import islands
 from mcjax.sequential._acceptor import Acceptor, as_acceptor, learned_step
 from mcjax.sequential._model import (
     Model,

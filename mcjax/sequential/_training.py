@@ -16,9 +16,9 @@ from mcjax._core.closures import Pinned
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
 from mcjax._core.validation import as_count, as_key, refuse_trace
-from mcjax._methods.acceptance import GROUP_SIZE, as_rule, fit
-from mcjax._methods.islands import resample_islands
-from mcjax._weights.pareto import normalize
+from mcjax._rejection.learning import GROUP_SIZE, as_rule, fit
+from mcjax._results.pareto import normalize
+from mcjax._smc.islands import resample_islands
 from mcjax.sequential._acceptor import Acceptor, draw_candidates
 from mcjax.sequential._model import (
     Model,

@@ -1,1 +1,0 @@
-"""Python loops over compiled kernels. They decide, show progress and write sentences."""

@@ -1,0 +1,252 @@
+"""Tuning the parameters θ of a user's proposal family for least variance.
+
+The variance of the terms g = f·w is V(θ) = E_q[g²] less a constant, and
+
+    ∇ log E_q[g²] = −E_q[g² s] / E_q[g²],   where s = ∇ log q is the score.
+
+So the draws need not be differentiable, only `log_prob`. The score has mean zero, and
+subtracting its average gives a gradient whose noise vanishes at the ideal proposal.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax._core.arrays import Array, PyTree, float_dtype, is_traced, matmul, to_device
+from mcjax._core.chunks import map_in_chunks
+from mcjax._core.closures import Pinned
+from mcjax._core.records import record, static
+from mcjax._core.space import Space
+from mcjax._core.target import Target, as_draw, as_target, check_inside, masked_log_density
+from mcjax._core.validation import as_count, as_key
+from mcjax._distributions.joint import Joint, draw_shapes
+from mcjax._distributions.mixture import aligned_joints
+from mcjax._importance.expectation import as_vector, value_shapes
+from mcjax._results.averages import centre, effective_sample_size
+from mcjax._results.pareto import normalize
+from mcjax._results.policy import FEWEST_EFFECTIVE_DRAWS
+from mcjax._results.verdict import Check, Judged, announce, problem
+
+_LEARNING_RATE = 0.5  # near the optimum the curvature is twice the Fisher information
+_LONGEST_STEP = 2.0  # in standard deviations of the proposal, before the learning rate
+_DAMPING = 1e-3  # keeps a parameter that has stopped mattering, such as a large df, from soaring
+
+
+@record
+class TunedProposal(Judged):
+    """The result of `tune_proposal`.
+
+    Attributes:
+        params: The tuned parameters, with the structure of `init`.
+        proposal: `family(params)`.
+        variance: The variance per draw that it gives, estimated from the last steps' draws.
+        reliable: Whether the tuning settled; `problems` gives the detail.
+    """
+
+    params: PyTree
+    proposal: Any
+    variance: Array
+    checks: tuple[Check, ...]
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "TunedProposal(traced)"
+        variance = np.array2string(np.asarray(self.variance), precision=4)
+        facts = f"Tuned proposal: {self.proposal!r}, with variance per draw {variance}"
+        return "\n".join([facts, *self._verdict_lines()])
+
+
+def tune_proposal(
+    key: jax.Array,
+    target_or_distribution: Any,
+    family: Callable[[PyTree], Any],
+    init: PyTree,
+    *,
+    f: Callable[[PyTree], PyTree] | None = None,
+    constraints: PyTree = None,
+    optimizer: Any = None,
+    num_steps: int = 200,
+    num_samples: int = 2048,
+) -> TunedProposal:
+    """Find the member of a family of proposals that gives the least variance.
+
+    What is minimised follows the estimator that the proposal is for, and is summed over the
+    entries of f. It runs under `jit` and `vmap`.
+
+    | Given | `f` | For | Variance of |
+    |---|---|---|---|
+    | a distribution | given | `expectation` | f·w |
+    | a `Target` | given | `importance_sample(...).expect(f)` | (f − E[f])·w / Z |
+    | either | `None` | the ESS and the evidence | w / Z |
+
+    Args:
+        key: A random key. Use another for the final draws.
+        target_or_distribution: What the proposal is to stand in for.
+        family: A function from parameters to a distribution. Its `log_prob` must be
+            normalised and differentiable in them, and its support must not depend on them.
+        init: The parameters to start from: a number, an array or a pytree.
+        f: A function of one draw.
+        constraints: On the parameters, as for `Target`.
+        optimizer: An optax optimiser, which is given the plain gradient in unconstrained
+            space. The default is descent on the natural gradient, which needs no tuning to
+            the scale of the parameters.
+        num_steps: How many steps.
+        num_samples: Draws in each step.
+
+    Example:
+        >>> import jax, mcjax
+        >>> from mcjax.distributions import Normal
+        >>> tuned = mcjax.tune_proposal(
+        ...     jax.random.key(0), Normal(), lambda loc: Normal(loc), 2.0, f=lambda x: x > 4
+        ... )
+        >>> round(float(tuned.params), 1)
+        4.1
+    """
+    key, init = as_key(key), as_draw("init", init)
+    if not callable(family):
+        raise TypeError(
+            "family must be a function from parameters to a distribution, such as "
+            f"lambda df: StudentT(df), not {type(family).__name__}."
+        )
+    if not (f is None or callable(f)):
+        raise TypeError(f"f must be a function of one draw, not {type(f).__name__}.")
+    if not (optimizer is None or hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be like optax.adam(0.05), not {optimizer!r}.")
+    space = Space.of(init, constraints)
+    check_inside("init", space, init)
+    first = family(init)  # with known values, so that the family can check them
+    target: Target | Joint
+    if isinstance(target_or_distribution, Target):
+        target = as_target(target_or_distribution)
+    else:
+        named = {"target_or_distribution": target_or_distribution, "family(init)": first}
+        target = aligned_joints(named)[0]
+    aim = _Aim(target, space, Pinned(family), f and Pinned(f))
+    if f is not None:
+        value_shapes(f, aim.like)
+    steps, count = as_count("num_steps", num_steps), as_count("num_samples", num_samples, 64)
+    start = to_device(space.unconstrain(init))
+    params, variance, checks = _tune(key, aim, start, optimizer and Pinned(optimizer), steps, count)
+    return announce(TunedProposal(params, family(params), variance, checks))
+
+
+class _Survey(NamedTuple):
+    """What one batch of draws says about the current parameters."""
+
+    gradient: Array
+    fisher: Array
+    mean_score: Array
+    variance: Array
+    ess: Array  # of the terms' sizes
+
+
+@record
+class _Aim:
+    """The variance to be minimised, as a function of unconstrained parameters θ."""
+
+    target: Target | Joint
+    space: Space
+    family: Pinned = static()
+    f: Pinned | None = static()
+
+    @property
+    def like(self) -> PyTree:
+        return self.target.init if isinstance(self.target, Target) else draw_shapes(self.target)
+
+    def proposal(self, theta: Array) -> Joint:
+        return Joint.of("family(params)", self.family(self.space.constrain(theta)[0]), self.like)
+
+    def survey(self, key: jax.Array, theta: Array, count: int) -> _Survey:
+        draws = self.proposal(theta).sample(key, (count,))
+
+        def examine(x: PyTree) -> tuple[Array, Array, Array]:
+            log_proposal, score = jax.value_and_grad(lambda t: self.proposal(t).log_prob(x))(theta)
+            value = jnp.ones(1) if self.f is None else as_vector(self.f(x))
+            if isinstance(self.target, Target):
+                return masked_log_density(self.target, x) - log_proposal, value, score
+            return self.target.log_prob(x) - log_proposal, value, score
+
+        log_weights, values, scores = map_in_chunks(examine, draws)
+        log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
+        scores = jnp.where(jnp.isfinite(scores), scores, 0.0)
+        if isinstance(self.target, Target):
+            log_weights = normalize(log_weights) + np.log(count)
+            if self.f is not None:
+                values = centre(jnp.exp(log_weights) / count, values)[1]
+        values = jnp.where(jnp.isfinite(log_weights)[:, None], values, 0.0)
+        log_squares = 2 * log_weights + jax.nn.logsumexp(2 * jnp.log(jnp.abs(values)), axis=1)
+        shares = jnp.exp(normalize(log_squares))
+        return _Survey(
+            gradient=-matmul(shares - shares.mean(), scores),
+            fisher=matmul(scores.T, scores) / count,
+            mean_score=scores.mean(axis=0),
+            variance=(values * jnp.exp(log_weights)[:, None]).var(axis=0, ddof=1).sum(),
+            ess=effective_sample_size(log_squares / 2),
+        )
+
+    def natural_gradient(self, survey: _Survey) -> Array:
+        """The gradient in the metric of the Fisher information, no longer than a safe step."""
+        metric = survey.fisher + _DAMPING * np.diag(self.space.is_transformed)
+        unit = jnp.where(jnp.diagonal(metric) > 0, jnp.diagonal(metric) ** -0.5, 0.0)
+        scaled = metric * jnp.outer(unit, unit) + 1e-4 * jnp.eye(len(unit))
+        direction = unit * jnp.linalg.solve(scaled, unit * survey.gradient)
+        length = jnp.sqrt(jnp.abs(matmul(direction, survey.gradient)))
+        return direction / jnp.maximum(length / _LONGEST_STEP, 1.0)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _tune(
+    key: jax.Array, aim: _Aim, start: Array, optimizer: Pinned | None, num_steps: int, count: int
+) -> tuple[PyTree, Array, tuple[Check, ...]]:
+    import optax
+
+    schedule = optax.cosine_decay_schedule(_LEARNING_RATE, num_steps)
+    descent = optax.sgd(schedule) if optimizer is None else optimizer.value
+
+    def step(carried: tuple, key: jax.Array) -> tuple[tuple, tuple]:
+        theta, last_good, state = carried
+        survey = aim.survey(key, theta, count)
+        natural = aim.natural_gradient(survey)
+        updates, state = descent.update(survey.gradient if optimizer else natural, state, theta)
+        # After a step to where no draw counts, as across an undeclared bound, go halfway back.
+        good = (survey.ess > 0) & jnp.isfinite(updates).all()
+        moved = jnp.where(good, theta + updates, (theta + last_good) / 2)
+        z_scores = survey.mean_score * jnp.sqrt(count / jnp.diagonal(survey.fisher))
+        history = (natural, survey.gradient, z_scores, survey.variance, survey.ess)
+        return (moved, jnp.where(good, theta, last_good), state), history
+
+    start = start.astype(float_dtype())
+    carried = (start, start, descent.init(start))
+    (_, theta, _), history = jax.lax.scan(step, carried, jax.random.split(key, num_steps))
+    natural, gradient, z_scores, variance, ess = (
+        leaf[-max(1, num_steps // 10) :].mean(axis=0) for leaf in history
+    )
+    informed = ess >= FEWEST_EFFECTIVE_DRAWS
+    # A parameter with no score at all, such as the location of a uniform, gives NaN here.
+    regular = (jnp.abs(z_scores) < 6).all()
+    slope = jnp.sqrt(jnp.abs(matmul(natural, gradient)))
+    checks = (
+        problem(
+            ~informed,
+            "Only about {ess:.1f} draws in each step carry any of the variance, too few to tune "
+            "by. Start nearer to where f·p is large, widen the family, or increase num_samples.",
+            ess=ess,
+        ),
+        problem(
+            informed & ~regular,
+            "The gradient of the family's log_prob does not average to zero, or is zero "
+            "throughout. It must be normalised and depend on every parameter, and its support "
+            "on none.",
+        ),
+        problem(
+            informed & regular & ~(slope < 0.5),
+            "The variance was still falling when tuning ended (slope {slope:.2g}). Increase "
+            "num_steps, start nearer, or give the family heavier tails.",
+            slope=slope,
+        ),
+    )
+    return aim.space.constrain(theta)[0], variance, checks

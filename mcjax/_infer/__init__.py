@@ -1,0 +1,1 @@
+"""`infer` as a list of routes, and `infer_many`."""

@@ -1,0 +1,249 @@
+"""`infer_many`: one model, many data sets."""
+
+import functools
+import operator
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from mcjax._core import sobol
+from mcjax._core.arrays import Array, PyTree, float_dtype, namespace, to_device, to_host
+from mcjax._core.chunks import chunk_size_for, map_in_chunks
+from mcjax._core.closures import Pinned
+from mcjax._core.derivatives import plan_for
+from mcjax._core.mesh import as_mesh, num_devices
+from mcjax._core.progress import Progress
+from mcjax._core.records import replace
+from mcjax._core.space import as_columns, from_columns
+from mcjax._core.target import Target, as_target
+from mcjax._core.validation import as_key, explaining_trace_errors, refuse_trace
+from mcjax._infer.batch_kernel import draws_for, sample_lane
+from mcjax._infer.batch_result import BatchResult
+from mcjax._infer.data_sets import DataSets, with_data
+from mcjax._infer.driver import Options, run_inference
+from mcjax._optimize.laplace import check_hessian_fits
+from mcjax._results import averages
+from mcjax._results.estimate import Estimate
+from mcjax._results.samples import Samples
+from mcjax._results.verdict import ReliabilityWarning, problem, warn
+
+_LEVELS = np.array([0.05, 0.5, 0.95])
+_MOST_LANES, _ENTRIES_PER_CALL = 64, 2**21
+
+
+def infer_many(
+    key: jax.Array,
+    target: Target,
+    *,
+    in_axes: Any = 0,
+    ess: int = 1000,
+    keep: Callable[[Samples], PyTree] | None = None,
+    max_evaluations: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> BatchResult:
+    """The posteriors of one model for many data sets, each with its own verdict.
+
+    A fast route, compiled once, takes the data sets in batches of bounded memory. Those that
+    it cannot vouch for are retried one at a time by `infer`. A bad data set is reported, and
+    never affects the others. Pad data sets of unequal length, and mask the padding.
+
+    Args:
+        key: A random key.
+        target: The model. Its `args` hold all the data sets; `init` serves each of them.
+            It may also be the output of `jax.vmap` over a function that builds a target.
+        in_axes: As for `jax.vmap`, over `args`: the axis that runs over data sets, or a tuple
+            with one entry for each argument, `None` for those that are shared.
+        ess: The effective sample size for each.
+        keep: A traceable function from `Samples` to what should be kept, whose shapes must
+            not depend on the number of draws. The default keeps a dict of `mean`, `std`,
+            `quantiles` (5%, 50% and 95%), `log_evidence` and `log_evidence_stderr`.
+        max_evaluations: The budget of each retry, as for `infer`.
+        mesh: Devices to spread the data sets over. The result does not depend on them.
+        progress: Whether to show a bar. By default, on long runs in a terminal or notebook.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, mcjax
+        >>> def log_density(t, successes, trials):
+        ...     return successes * jnp.log(t) + (trials - successes) * jnp.log1p(-t)
+        >>> target = mcjax.Target(log_density, 0.5, args=([19, 49, 79], 98),
+        ...                       constraints=mcjax.constraints.unit_interval)
+        >>> result = mcjax.infer_many(jax.random.key(0), target, in_axes=(0, None))
+        >>> print(result.values["mean"].round(1), result.reliable)
+        [0.2 0.5 0.8] [ True  True  True]
+    """
+    refuse_trace(
+        "infer_many", "vmap over laplace, adapt_proposal and importance_sample", key, target
+    )
+    key, target, mesh = as_key(key), as_target(target), as_mesh(mesh)
+    options = Options.of(ess, max_evaluations)
+    if keep is not None and not callable(keep):
+        raise TypeError(f"keep must be a function of Samples, not {type(keep).__name__}.")
+    check_hessian_fits(target)
+    data = DataSets(target, in_axes)
+    pinned = keep and Pinned(keep)
+
+    with Progress(progress, total=data.count, unit="data sets") as bar:
+        values, done = _fast_route(key, data, options.ess, pinned, mesh, bar)
+        problems: list[tuple[str, ...]] = [()] * data.count
+        bar.stage("Retrying")
+        for i in np.flatnonzero(~done).tolist():
+            kept, problems[i] = _full_route(jax.random.fold_in(key, i), data[i], options, keep)
+            _store(values, i, kept)
+            bar.advance(1)
+    reliable = np.array([not sentences for sentences in problems])
+    if not reliable.all():
+        first = int(np.argmin(reliable))
+        warn(
+            f"{(~reliable).sum():,} of {data.count:,} data sets are unreliable; see `problems`. "
+            f"The first is number {first}: {problems[first][0]}"
+        )
+    return BatchResult(to_device(values), reliable, tuple(problems), ~done)
+
+
+def _fast_route(
+    key: jax.Array, data: DataSets, ess: int, keep: Pinned | None, mesh: Mesh | None, bar: Progress
+) -> tuple[PyTree, Array]:
+    """What is kept of each data set, as NumPy arrays, and where that can stand."""
+    template = data[0]
+    footprint, dim = plan_for(template).footprint, template.space.dim
+    per_lane = max(
+        draws_for(ess) * (dim + 2), chunk_size_for(footprint) * footprint, 4 * dim * footprint
+    )
+    lanes = 1 << (int(np.clip(_ENTRIES_PER_CALL // per_lane, 1, _MOST_LANES)).bit_length() - 1)
+    size = lanes * num_devices(mesh)
+
+    def launch(first: int) -> PyTree:
+        rows = np.minimum(np.arange(first, first + size, dtype=np.int32), data.count - 1)
+        batch = {i: leaf[rows] for i, leaf in data.varying.items()}
+        return _sample_batch(ess, keep, lanes, mesh, key, template, rows, batch)
+
+    pending, parts = launch(0), []
+    for first in range(0, data.count, size):
+        # The next batch runs while this one is summarised.
+        ready = jax.device_get(pending)
+        pending = launch(first + size) if first + size < data.count else None
+        kept, done = jax.tree.map(lambda leaf, first=first: leaf[: data.count - first], ready)
+        parts.append((kept if keep else _add_quantiles(*kept), done))
+        bar.advance(int(done.sum()))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _sample_batch(
+    ess: int,
+    keep: Pinned | None,
+    lanes: int,
+    mesh: Mesh | None,
+    key: jax.Array,
+    template: Target,
+    rows: Array,
+    batch: dict[int, Array],
+) -> tuple[PyTree, Array]:
+    def one(item: tuple[Array, dict[int, Array]]) -> tuple[PyTree, Array]:
+        row, data = item
+        samples, done = sample_lane(jax.random.fold_in(key, row), with_data(template, data), ess)
+        if keep is None:
+            return (_moments(samples), samples.draws, samples.weights), done
+        with explaining_trace_errors("keep"):
+            kept, holds = _stackable(keep(samples))
+        _check_shapes(keep, samples, kept)
+        return kept, done & holds
+
+    return map_in_chunks(one, (rows, batch), lanes, mesh)
+
+
+def _full_route(
+    key: jax.Array, target: Target, options: Options, keep: Callable[[Samples], PyTree] | None
+) -> tuple[PyTree, tuple[str, ...]]:
+    try:
+        samples = run_inference(key, target, options, progress=False)
+    except ValueError as error:  # about this data set's values: its structure has been checked
+        return None, (str(error),)
+    if keep is None:
+        draws, weights = jax.tree.map(
+            lambda a: np.asarray(a)[None], (samples.draws, samples.weights)
+        )
+        quantiles = _add_quantiles({}, draws, weights)
+        return _moments(samples) | jax.tree.map(lambda a: a[0], quantiles), samples.problems
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        kept = keep(samples)
+    estimates = [node for node in jax.tree.leaves(kept, is_leaf=_is_estimate) if _is_estimate(node)]
+    problems = (text for result in (samples, *estimates) for text in result.problems)
+    return _stackable(kept)[0], tuple(dict.fromkeys(problems))
+
+
+def _moments(samples: Samples) -> dict[str, PyTree]:
+    return {
+        "mean": samples.mean(),
+        "std": samples.std(),
+        "log_evidence": samples.log_evidence.value,
+        "log_evidence_stderr": samples.log_evidence.stderr,
+    }
+
+
+@np.errstate(all="ignore")
+def _add_quantiles(kept: dict[str, PyTree], draws: PyTree, weights: Array) -> dict[str, PyTree]:
+    """On the host, where sorting is ten times faster than on a CPU under XLA."""
+    count = weights.shape[1]
+    flat = as_columns(jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), draws))
+    tables = map(
+        averages.quantiles,
+        to_host(weights),
+        flat.reshape(len(weights), count, -1),
+        [_LEVELS] * len(weights),
+    )
+    like = jax.tree.map(lambda leaf: leaf[0], draws)
+    return kept | {"quantiles": from_columns(np.stack(list(tables)).astype(float_dtype()), like)}
+
+
+def _is_estimate(node: Any) -> bool:
+    return isinstance(node, Estimate)
+
+
+def _stackable(kept: PyTree) -> tuple[PyTree, Array]:
+    """Each `Estimate` given one structure, whatever the route; and whether all are reliable."""
+    holds = [np.True_]
+
+    def unify(node: Any) -> Any:
+        if not _is_estimate(node):
+            return node
+        holds.append(node.reliable)
+        failed = namespace(node.reliable).logical_not(node.reliable)
+        checks = (problem(failed, "This data set is unreliable; see the batch's problems."),)
+        return replace(node, checks=checks, num_replicates=sobol.NUM_SCRAMBLINGS)
+
+    return jax.tree.map(unify, kept, is_leaf=_is_estimate), functools.reduce(operator.and_, holds)
+
+
+def _check_shapes(keep: Pinned, samples: Samples, kept: PyTree) -> None:
+    """Refuse now what could not be stacked once a retry has returned more draws."""
+    count = len(samples.weights)
+
+    def doubled(leaf: Array) -> Array:
+        return jnp.concatenate([leaf, leaf]) if jnp.shape(leaf)[:1] == (count,) else leaf
+
+    other = jax.eval_shape(lambda: _stackable(keep(jax.tree.map(doubled, samples)))[0])
+    if [jnp.shape(a) for a in jax.tree.leaves(other)] != [
+        jnp.shape(a) for a in jax.tree.leaves(kept)
+    ]:
+        raise ValueError(
+            "keep returns shapes that depend on the number of draws, which differs between data "
+            "sets. To keep draws, return samples.resample(key, n)."
+        )
+
+
+def _store(values: PyTree, i: int, kept: PyTree) -> None:
+    """Overwrite row `i`; with NaN, where it can hold that, if nothing was kept."""
+    stacks = jax.tree.leaves(values)
+    rows = [None] * len(stacks) if kept is None else jax.tree.leaves(kept)
+    for stack, row in zip(stacks, rows, strict=True):
+        if row is not None:
+            stack[i] = row
+        elif stack.dtype.kind == "f":
+            stack[i] = np.nan

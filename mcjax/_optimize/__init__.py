@@ -1,0 +1,1 @@
+"""Newton's method, the Laplace fit and the search for modes."""

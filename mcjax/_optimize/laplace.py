@@ -1,0 +1,272 @@
+"""The Laplace approximation: a Gaussian matched to the mode and its curvature.
+
+With mode m and −∇²log p(m) = Σ⁻¹, the posterior is near N(m, Σ) and the evidence near
+p(m) · |2πΣ|^½. The fit is made in unconstrained space.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax._core.arrays import (
+    Array,
+    PyTree,
+    epsilon,
+    is_traced,
+    matmul,
+    namespace,
+    to_device,
+    to_host,
+    triangular_factor,
+    under_trace,
+)
+from mcjax._core.evaluator import Evaluator, TracedEvaluator
+from mcjax._core.records import record, replace, static
+from mcjax._core.space import Space, as_columns, is_real
+from mcjax._core.target import Target, as_target, check_inside, describe_point
+from mcjax._core.validation import as_count, check_fits_in_memory
+from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT, log_determinant
+from mcjax._distributions.parameters import positive
+from mcjax._distributions.pushforward import Pushforward
+from mcjax._optimize.first_order import LARGE_DIMENSION, lead_in
+from mcjax._optimize.newton import (
+    STATIONARY_DECREMENT,
+    Ascent,
+    Objective,
+    curvature_floor,
+    maximize,
+)
+from mcjax._results.policy import least_rounding, rounding_check
+from mcjax._results.summary import laplace_table
+from mcjax._results.verdict import Check, Judged, announce, literal, passes, problem
+
+# One standard deviation from the mode, a Gaussian has dropped by half a nat.
+_LEAST_DROP, _MOST_DROP = 1e-3, 100.0
+
+
+@record
+class LaplaceFit(Judged):
+    """A Gaussian approximation, fitted in unconstrained space with the Jacobian included.
+
+    Attributes:
+        mode: The maximum in unconstrained space, mapped back to the natural space.
+        covariance: In the natural space, by the delta method, in `ravel_pytree` order.
+        log_evidence: Laplace's approximation to the log of the density's integral.
+        converged: Whether the search ended at a maximum with positive curvature. If not,
+            `problems` says why. It does not say that the approximation is good.
+    """
+
+    mode: PyTree
+    covariance: Array
+    log_evidence: Array
+    checks: tuple[Check, ...]
+    _loc: Array
+    _factor: Array
+    _space: Space
+    _names: tuple[str, ...] | None = static()
+
+    @property
+    def converged(self) -> Any:
+        return passes(self.checks)
+
+    def normal(self) -> Pushforward:
+        """The Gaussian, as a distribution over the natural space."""
+        normal = MultivariateNormal.from_factor(loc=self._loc, factor=self._factor)
+        return Pushforward(normal, self._space)
+
+    def student_t(self, df: float) -> Pushforward:
+        """A t with the same centre and scale matrix, whose tails make it a safer proposal."""
+        t = MultivariateT.from_factor(df=positive("df", df), loc=self._loc, factor=self._factor)
+        return Pushforward(t, self._space)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or getattr(self.log_evidence, "shape", None) != ():
+            return f"LaplaceFit(mode={self.mode!r})"
+        verdict = ["Converged."] if self.converged else self._verdict_lines()
+        footer = [f"log evidence {float(self.log_evidence):.4f} (approximate)", *verdict]
+        return repr(laplace_table(self.mode, self.covariance, self._names, footer))
+
+
+def laplace(
+    target: Target, *, optimizer: Any = None, optimizer_steps: int = 2000, max_steps: int = 200
+) -> LaplaceFit:
+    """Find a mode from `target.init`, and fit a Gaussian to it.
+
+    A safeguarded Newton method, driven by JAX's gradient and Hessian, does the work. It is
+    indifferent to the scaling of the parameters, and runs under `jit` and `vmap`. It finds
+    one mode; `infer` looks for others, and corrects the approximation.
+
+    Args:
+        target: The density to fit.
+        optimizer: An optax optimiser to run first, with Newton's method finishing from the
+            best point that it visits. By default L-BFGS leads in above 256 dimensions.
+        optimizer_steps: The most steps for that optimiser.
+        max_steps: The most Newton steps. With 0, the optimiser's answer is only checked.
+
+    Example:
+        >>> import mcjax
+        >>> fit = mcjax.laplace(mcjax.Target(lambda x: -2.0 * (x - 3.0) ** 2, init=0.0))
+        >>> float(fit.mode), float(fit.covariance[0, 0]), fit.converged
+        (3.0, 0.25, True)
+    """
+    target = as_target(target)
+    check_hessian_fits(target)
+    options = (
+        optimizer,
+        as_count("optimizer_steps", optimizer_steps),
+        as_count("max_steps", max_steps, minimum=0),
+    )
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise TypeError(f"optimizer must be like optax.adam(0.1), not {optimizer!r}.")
+    if under_trace(target):
+        check_inside("init", target.space, target.init)
+        start = target.space.unconstrain(jax.tree.map(jnp.asarray, target.init))
+        return _fit(TracedEvaluator(target), target.space, start, *options)[0]
+
+    evaluator = Evaluator(target)
+    with np.errstate(all="ignore"):
+        start = evaluator.start()
+        fit, peak = _fit(evaluator, evaluator.space, start, *options)
+    if not peak.differentiable and np.array_equal(peak.position, start):
+        raise gradient_error(target)
+    if not peak.concave:
+        direction = literal(describe_direction(evaluator.space, peak.axes[:, 0]))
+        fit = replace(fit, checks=tuple(_name_direction(c, direction) for c in fit.checks))
+    return announce(to_device(fit))
+
+
+def _fit(
+    evaluator: Evaluator | TracedEvaluator,
+    space: Space,
+    start: Array,
+    optimizer: Any,
+    optimizer_steps: int,
+    max_steps: int,
+) -> tuple[LaplaceFit, Ascent]:
+    xp, target = namespace(start), evaluator.target
+    if optimizer is not None or space.dim > LARGE_DIMENSION:
+        start = lead_in(evaluator.plan, optimizer, optimizer_steps, target, start)[0]
+        start = to_host(start) if xp is np else start
+    peak = maximize(evaluator, start[None], max_steps=max_steps).select(0)
+    spread = principal_axes(peak)
+    factor = triangular_factor(spread)
+    natural = matmul(_jacobian(space, peak.position), spread)
+    fit = LaplaceFit(
+        mode=space.constrain(peak.position)[0],
+        covariance=matmul(natural, natural.T),
+        log_evidence=laplace_log_evidence(peak.value, factor),
+        checks=_checks(evaluator, peak, spread),
+        _loc=peak.position,
+        _factor=factor,
+        _space=space,
+        _names=target.names,
+    )
+    return fit, peak
+
+
+def principal_axes(ascent: Ascent) -> Array:
+    """A with A·Aᵀ = Σ: its columns are one standard deviation long."""
+    xp = namespace(ascent.axes)
+    stiffness = xp.maximum(xp.abs(ascent.curvatures), curvature_floor())
+    return ascent.axes / xp.sqrt(stiffness)[..., None, :]
+
+
+def laplace_log_evidence(value: Array, factor: Array) -> Array:
+    return value + log_determinant(factor) + factor.shape[-1] / 2 * math.log(2 * math.pi)
+
+
+def drops(objective: Objective, position: Array, value: Array, offsets: Array) -> Array:
+    """How far the log-density falls at ± each row of `offsets`, as (2, n). NaN is a cliff."""
+    xp = namespace(position)
+    values = objective.values(position[None] + xp.concatenate([offsets, -offsets]))
+    return xp.where(xp.isnan(values), np.inf, value - values).reshape(2, -1)
+
+
+def _checks(objective: Objective, peak: Ascent, spread: Array) -> tuple[Check, ...]:
+    xp = namespace(spread)
+    drop = drops(objective, peak.position, peak.value, spread.T).min(axis=0)
+    finite = xp.isfinite(peak.value) & peak.differentiable
+    stationary = finite & (peak.decrement < STATIONARY_DECREMENT)
+    saddle = stationary & (peak.curvatures[0] < -(epsilon() ** 0.5))
+    # The Hessian alone cannot tell −x⁴, or an asymptote, from a peak: it only becomes small.
+    flat = stationary & ~saddle & ~(peak.concave & (drop.max() < _MOST_DROP))
+    rising = stationary & ~saddle & ~flat & ~(drop.min() > _LEAST_DROP)
+    advice = "Try infer, which can go on without a usable mode."
+    return (
+        problem(
+            ~finite,
+            "The log-density or its gradient is not finite where the search stopped. Check the "
+            "start, the data and any jnp.where that hides a NaN.",
+        ),
+        problem(
+            finite & ~stationary,
+            "Newton's method did not converge: it stopped {distance:.3g} standard deviations "
+            f"short. The maximum may be on a boundary or at a kink, or may not exist. {advice}",
+            distance=xp.sqrt(peak.decrement),
+        ),
+        problem(saddle, f"The search stopped at a saddle, rising along some direction. {advice}"),
+        problem(
+            flat,
+            "The log-density has zero curvature along some direction at the mode, so no Gaussian "
+            f"fits it. {advice}",
+        ),
+        problem(
+            rising,
+            "The search did not stop at a maximum: one standard deviation away the log-density "
+            f"is no lower ({{change:+.2g}} nats). The density may be improper. {advice}",
+            change=-drop.min(),
+        ),
+        rounding_check(least_rounding(peak.value)),
+    )
+
+
+def _name_direction(check: Check, direction: str) -> Check:
+    return replace(check, template=check.template.replace("some direction", direction))
+
+
+def describe_direction(space: Space, direction: Array) -> str:
+    """A direction in unconstrained space as a combination of names, such as `a - b`."""
+    sizes = np.abs(direction) / np.abs(direction).max()
+    chosen = np.sort([i for i in np.argsort(-sizes)[:6] if sizes[i] >= 0.01] or [0])
+    names, text = space.coordinate_names(), ""
+    for i in chosen:
+        sign = "+" if direction[i] * direction[chosen[0]] > 0 else "-"
+        text += f" {sign} {'' if sizes[i] > 0.995 else f'{sizes[i]:.2g}*'}{names[i]}"
+    return text[3:] + (" + ..." if (sizes >= 0.01).sum() > len(chosen) else "")
+
+
+def _jacobian(space: Space, z: Array) -> Array:
+    """Of the flattened natural draw with respect to `z`."""
+
+    def flattened(points: Array) -> Array:
+        return as_columns(space.constrain(points)[0])
+
+    if namespace(z) is jnp:
+        return jax.jacfwd(lambda point: flattened(point[None])[0])(z)
+    if all(map(is_real, space.constraints)):
+        return np.eye(z.size)
+    # The transforms vary on a scale of one, so a five-point rule is exact to 10⁻¹², and free.
+    h = 1e-3 * np.eye(z.size)
+    near, far = (flattened(z + k * h) - flattened(z - k * h) for k in (1, 2))
+    return (8 * near - far).T / 12e-3
+
+
+def check_hessian_fits(target: Target) -> None:
+    dim = target.space.dim
+    check_fits_in_memory(
+        f"A dense Hessian in {dim:,} dimensions, with its factors,",
+        8 * dim**2,
+        "importance_sample with a proposal of your own, or NUTS",
+    )
+
+
+def gradient_error(target: Target) -> ValueError:
+    return ValueError(
+        f"log_density is finite at init ({describe_point(target.space, target.init)}), but its "
+        "gradient is not. The usual cause is jnp.where: it differentiates both branches, so a NaN "
+        "or infinity in the one not taken still reaches the gradient. Make that branch safe, as "
+        "in jnp.log(jnp.where(y > 0, y, 1)). A norm or square root at zero does the same."
+    )

@@ -1,0 +1,180 @@
+"""A search for mass just beyond the draws, which a sampler can miss with no other symptom.
+
+Samplers stop short in the neck of a funnel and at the tips of a curved ridge. Hold one
+coordinate out there, and the rest is an ordinary peak, which a Laplace fit and a few importance
+draws integrate. That gives the marginal density without bias, so a poor fit can hide mass but
+seldom invents it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mcjax._core import randomness
+from mcjax._core.arrays import Array, is_traced, logsumexp, matmul, namespace, while_loop
+from mcjax._core.randomness import Source
+from mcjax._core.space import Space
+from mcjax._optimize.laplace import principal_axes
+from mcjax._optimize.newton import Ascent, Objective, maximize
+from mcjax._results.averages import centre, log_mean
+from mcjax._results.pareto import usable_weights
+from mcjax._results.verdict import Check, literal, problem
+
+_SCREENED_DRAWS = 1024
+_MOST_FUNNELS, _MOST_TAILS = 2, 3
+_LEAST_CORRELATION = 0.25  # of a coordinate with the log-density
+_LEAST_THIRD_MOMENT = 1.6  # of one side of a coordinate; twice a Gaussian's
+_LEAST_SQUARE = 1.5  # of one side, in the tail of another; three times an independent one's
+_EDGE = 0.002  # the share of the weight beyond which the draws are checked
+_DEPTHS = np.array([0.0, 0.4, 1.0, 2.0, 3.5, 6.0, 10.0, 16.0])  # past the edge, in widths
+_GROUPS, _GROUP_SIZE = 3, 32
+_LARGEST_SHIFT = 1.25  # standard errors; the search tends to find half of what is missing
+
+
+class MissedMass(NamedTuple):
+    coordinate: Array
+    share: Array  # of the posterior, that the draws lack
+    shift: Array  # the most that this does to the mean of any coordinate, in standard errors
+
+    def check(self, space: Space) -> Check:
+        fired = self.shift > _LARGEST_SHIFT
+        # The sentence is part of a result's structure, which must not vary among reliable ones.
+        is_named = not is_traced(self) and np.ndim(fired) == 0 and fired
+        name = space.coordinate_names()[int(self.coordinate)] if is_named else "a parameter"
+        return problem(
+            fired,
+            "The draws miss about {share:.1%} of the posterior, in the neck of a funnel or the tip "
+            f"of a ridge along {literal(name)}. Write a hierarchical model in non-centred form, or "
+            "reparametrise to straighten the ridge.",
+            share=self.share,
+        )
+
+
+def find_missed_mass(
+    source: Source, objective: Objective, z: Array, log_weights: Array, ess: Array
+) -> MissedMass:
+    """The worst omission from draws `z` (S, dim), whose mean weight estimates the evidence."""
+    xp, weights = namespace(z), usable_weights(log_weights)
+    zero = xp.zeros_like(weights[0])
+    none = MissedMass(xp.asarray(0), zero, zero)
+    if z.shape[1] == 1:
+        return none
+    every = -(-len(z) // _SCREENED_DRAWS)
+    suspects, count = _suspects(z[::every], objective.values(z[::every]), weights[::every])
+    noise = randomness.normal(source, (_GROUPS * _GROUP_SIZE, z.shape[1]))
+    log_evidence = log_mean(log_weights)[0]
+
+    def probe(state: tuple[Array, MissedMass]) -> tuple[Array, MissedMass]:
+        number, worst = state
+        side, coordinate = xp.divmod(suspects[number], z.shape[1])
+        outwards = (1 - 2 * side) * (xp.arange(z.shape[1]) == coordinate).astype(z.dtype)
+        share, pull = _beyond_edge(objective, z, weights, log_evidence, outwards, noise)
+        missed = MissedMass(coordinate, share, pull * ess**0.5)
+        pairs = zip(missed, worst, strict=True)
+        worse = (xp.where(missed.shift > worst.shift, a, b).astype(b.dtype) for a, b in pairs)
+        return number + 1, MissedMass(*worse)
+
+    return while_loop(lambda state: state[0] < count, probe, (xp.asarray(0), none))[1]
+
+
+def _widths(weights: Array, deviations: Array) -> Array:
+    """For a Gaussian, standard deviations; but they exist for heavier tails too."""
+    return 1.25 * matmul(weights, namespace(weights).abs(deviations))
+
+
+def _sides(standard: Array) -> Array:
+    """The positive parts of standardised points (n, dim) and then of their negatives."""
+    xp = namespace(standard)
+    return xp.maximum(xp.concatenate([standard, -standard], axis=1), 0.0)
+
+
+def _suspects(z: Array, values: Array, weights: Array) -> tuple[Array, Array]:
+    """Indices into the `_sides`, and how many of the first are worth a look.
+
+    The log-density rises towards a funnel's neck. A curved ridge gives one coordinate a long
+    tail, whose separate tips are told apart by the coordinates that are extreme along with it.
+    """
+    xp = namespace(z)
+    weights = xp.where(xp.isfinite(values), weights, 0.0)
+    weights = weights / weights.sum()
+    deviations = centre(weights, xp.column_stack([z, values]))[1]
+    standard = xp.nan_to_num(deviations / _widths(weights, deviations)[None])
+    correlations = matmul(weights * standard[:, -1], standard[:, :-1])
+    funnels = xp.concatenate([correlations, -correlations]) / _LEAST_CORRELATION
+    sides = _sides(standard[:, :-1])
+    tails = matmul(weights, sides**3) / _LEAST_THIRD_MOMENT
+    in_longest = weights * sides[:, xp.argmax(tails)] ** 3
+    partners = matmul(in_longest / in_longest.sum(), sides**2) / _LEAST_SQUARE
+    tails = xp.maximum(tails, xp.minimum(xp.nan_to_num(partners), tails.max()))
+    # Each kind has its own places, because the mouth of a funnel makes many long tails.
+    is_suspect = _leading(funnels, _MOST_FUNNELS) | _leading(tails, _MOST_TAILS)
+    return xp.argsort(~is_suspect), is_suspect.sum()
+
+
+def _leading(scores: Array, most: int) -> Array:
+    """Marks the `most` highest scores, if they exceed 1."""
+    xp = namespace(scores)
+    return (xp.argsort(xp.argsort(-scores)) < most) & (scores > 1)
+
+
+def _beyond_edge(
+    objective: Objective,
+    z: Array,
+    weights: Array,
+    log_evidence: Array,
+    outwards: Array,
+    noise: Array,
+) -> tuple[Array, Array]:
+    """The mass that the draws lack along the axis `outwards`, and its largest moment in widths."""
+    xp = namespace(z)
+    mean, deviations = centre(weights, z)
+    widths, depths = _widths(weights, deviations), matmul(deviations, outwards)
+    order = xp.argsort(-depths)
+    edge = order[xp.argmax(xp.cumsum(weights[order]) >= _EDGE)]
+    seen = xp.where(depths >= depths[edge], weights, 0.0)
+
+    held = _Held(objective, outwards != 0)
+    starts = z[edge][None] + _DEPTHS[:, None] * (widths * outwards)[None]
+    peaks = maximize(held, starts, max_steps=12, tolerance=0.1)
+    log_marginals = _log_marginals(held, peaks, noise) - log_evidence
+    # Geometric means, which understate the mass under any tail as light as an exponential.
+    lengths = np.diff(_DEPTHS) * matmul(widths, xp.abs(outwards))
+    masses = lengths * xp.exp((log_marginals[1:] + log_marginals[:-1]) / 2)
+    places = (2 * peaks.position[:-1] + peaks.position[1:]) / 3 - mean[None]
+    found = matmul(masses, _sides(xp.where(masses[:, None] > 0, places / widths[None], 0.0)))
+    # The draws out there are few, so give them some benefit of the doubt.
+    lacking = found - 1.5 * matmul(seen, _sides(deviations / widths[None]))
+    return xp.clip(masses.sum() - seen.sum(), 0.0, 1.0), lacking.max()
+
+
+class _Held(NamedTuple):
+    """An objective that Newton's method climbs with one coordinate fixed."""
+
+    objective: Objective
+    is_held: Array
+
+    def values(self, points: Array) -> Array:
+        return self.objective.values(points)
+
+    def derivatives(self, points: Array) -> tuple[Array, Array, Array]:
+        xp, held = namespace(points), self.is_held
+        value, gradient, hessian = self.objective.derivatives(points)
+        crossed, identity = held[None, :, None] | held[None, None], xp.eye(len(held))[None]
+        return value, xp.where(held[None], 0.0, gradient), xp.where(crossed, -identity, hessian)
+
+
+def _log_marginals(objective: _Held, peaks: Ascent, noise: Array) -> Array:
+    """The log of the density's integral over the other coordinates, round each of `peaks`."""
+    xp, (count, dim) = namespace(noise), peaks.position.shape
+    axes = principal_axes(peaks)
+    offsets = matmul(noise[None], axes.mT)
+    free = xp.where(objective.is_held[None, None], 0.0, offsets)
+    values = objective.values((peaks.position[:, None] + free).reshape(-1, dim))
+    # The held coordinate is an independent unit normal of the fit, so its term comes out.
+    squares = (noise**2).sum(axis=1)[None] - ((offsets - free) ** 2).sum(axis=2)
+    log_volume = xp.linalg.slogdet(axes)[1][:, None] + (dim - 1) / 2 * math.log(2 * math.pi)
+    log_weights = values.reshape(squares.shape) + squares / 2 + log_volume
+    log_weights = xp.where(xp.isfinite(log_weights), log_weights, -np.inf)
+    by_group = logsumexp(log_weights.reshape(count, _GROUPS, -1)) - math.log(_GROUP_SIZE)
+    return xp.sort(by_group, axis=1)[:, _GROUPS // 2]  # the median, lest one lucky draw decide

@@ -1,0 +1,114 @@
+"""Measuring the neighbourhood of a peak by evaluating the density, not by trusting its Hessian."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcjax._core.arrays import Array, epsilon, invert_lower, triangular_factor
+from mcjax._core.evaluator import Evaluator
+from mcjax._optimize.laplace import (
+    drops,
+    laplace_log_evidence,
+    principal_axes,
+)
+from mcjax._optimize.newton import Ascent, Objective, curvature_floor
+
+# A Gaussian drops half a nat in one standard deviation. Within this range its width stands.
+_LEAST_DROP, _MOST_DROP = 0.1, 2.5
+_MOST_RESCALINGS = 48
+NEGLIGIBLE = 20.0  # nats of mass below the best peak
+LOG_SCALE_REACH = 30.0  # a density that is level over a factor of 10¹³ counts as flat
+
+
+class Peak(NamedTuple):
+    """Where an ascent ended, with the width of the density round it."""
+
+    position: Array
+    value: float
+    factor: Array  # lower triangular; like the Cholesky factor of Laplace's covariance
+    regular: bool  # a smooth maximum, whose Hessian gave the width
+    flat_direction: Array | None  # a line along which the density never falls
+
+    @property
+    def log_mass(self) -> float:
+        return float(laplace_log_evidence(self.value, self.factor))
+
+    @property
+    def is_spike(self) -> bool:
+        """Whether it narrows to the limit of precision, as the neck of a funnel does."""
+        resolution = 1000 * epsilon() * np.abs(self.position) + 1e-15
+        is_peak = self.regular or self.flat_direction is not None
+        return not is_peak and bool(np.any(np.diagonal(self.factor) < resolution))
+
+
+def explained_by(peaks: list[Peak], points: Array) -> Array:
+    """The highest log-density that the Gaussian on any of `peaks` predicts at points (n, dim)."""
+    highest: Array = np.full(len(points), -np.inf)
+    for peak in peaks:
+        white = (points - peak.position) @ invert_lower(peak.factor).T
+        highest = np.maximum(highest, peak.value - (white**2).sum(axis=1) / 2)
+    return highest
+
+
+def survey(objective: Evaluator, end: Ascent) -> Peak:
+    """Rescale each principal axis until the density drops along it as a Gaussian's would."""
+    axes = principal_axes(end).T
+    curved = end.curvatures > curvature_floor()
+    # Further out than this, rounding in the direction itself would produce a drop.
+    farthest = np.log(64 * np.maximum(np.abs(end.curvatures) / curvature_floor(), 1.0) ** 0.5)
+    # But a very stiff point makes every axis short, and "endless" must be far in any units.
+    reach = np.abs(axes / (1 + np.abs(end.position))).max(axis=1)
+    farthest = np.maximum(farthest, np.log(100 / reach))
+    # On a log scale, floating point ends long before that.
+    on_log_scale = np.abs(axes * objective.space.is_transformed).max(axis=1)
+    farthest = np.minimum(farthest, np.log(LOG_SCALE_REACH / on_log_scale))
+    stretch = np.minimum(farthest, 0.0)  # in logs, and bracketed by the next two
+    short, long = stretch - np.inf, stretch + np.inf
+    falls = np.zeros((2, len(axes)))
+    unsettled = np.ones(len(axes), bool)
+    for _ in range(_MOST_RESCALINGS):
+        offsets = np.exp(stretch[unsettled, None]) * axes[unsettled]
+        falls[:, unsettled] = drops(objective, end.position, end.value, offsets)
+        gentler = falls.min(axis=0)
+        # In a corner of the support both sides are cliffs, and the curvature is the best guide.
+        cornered = curved & (gentler == np.inf) & (stretch < -3)
+        short = np.where(gentler < _LEAST_DROP, stretch, short)
+        long = np.where((gentler > _MOST_DROP) & ~cornered, stretch, long)
+        unsettled &= ((short == stretch) | (long == stretch)) & (long - short > 0.5)
+        unsettled &= short < farthest
+        if not unsettled.any():
+            break
+        guess = np.where(short == -np.inf, long - 1.5, np.where(long == np.inf, short + 1.5, 0.0))
+        guess = np.where(np.isfinite(short + long), (short + long) / 2, guess)
+        stretch = np.where(unsettled, np.minimum(guess, farthest), stretch)
+
+    axes = np.exp(stretch[:, None]) * axes
+    endless = short >= farthest
+    gentle_side = np.where(falls[0] <= falls[1], 1.0, -1.0)
+    regular = end.at_smooth_peak and np.all(np.abs(stretch) < 2)
+    level = list((gentle_side[:, None] * axes)[endless])
+    # Separable data leave a flat cone, which the axes can miss but the way out from 0 cannot.
+    outwards = 100 * end.position * ~objective.space.is_transformed
+    is_out = not regular and np.abs(outwards).max() > 100
+    if is_out and drops(objective, end.position, end.value, outwards[None])[0, 0] < _LEAST_DROP:
+        level.append(outwards)
+    across = axes[~endless]
+    flat = next((d for d in level if _keeps_its_width(objective, end.position + d, across)), None)
+    axes[endless] = end.axes.T[endless] * (100.0 if flat is not None else 1.0)
+    return Peak(end.position, float(end.value), triangular_factor(axes.T), bool(regular), flat)
+
+
+def _keeps_its_width(objective: Objective, far: Array, across: Array) -> bool:
+    """Tells an endless slab, whose mass is infinite, from the endless neck of a funnel."""
+    value = objective.values(far[None])
+    # In a neck narrower than the precision, the least change to some coordinate is a cliff.
+    nudges = np.diag(8 * epsilon() * np.abs(far) + 1e-18)
+    falls = drops(objective, far, value, np.concatenate([across, nudges]))
+    return bool(np.isfinite(value[0]) and np.all(falls.min(axis=0) < 100))
+
+
+def valley_between(objective: Objective, end: Ascent, peak: Peak) -> bool:
+    """Whether the density dips on the straight line from the end of an ascent to a peak."""
+    shares = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])[:, None]
+    values = objective.values(end.position + shares * (peak.position - end.position))
+    return not np.all(values > min(end.value, peak.value) - 0.05)

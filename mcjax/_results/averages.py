@@ -1,0 +1,119 @@
+"""Weighted averages and their Monte Carlo errors.
+
+`weights` (S,) sum to one, and `values` are (S, n). Draws are independent, or else fall
+into `num_replicates` equal, consecutive blocks that are independent of each other.
+"""
+
+import math
+
+import numpy as np
+
+from mcjax._core.arrays import Array, logsumexp, matmul, namespace, while_loop
+from mcjax._results.pareto import normalize
+
+
+def effective_sample_size(log_weights: Array) -> Array:
+    """Kish's (Σw)² / Σw²; zero if every weight is."""
+    xp = namespace(log_weights)
+    peak = log_weights.max()
+    weights = xp.exp(log_weights - xp.where(xp.isfinite(peak), peak, 0.0))
+    return weights.sum() ** 2 / xp.maximum((weights**2).sum(), 1.0)
+
+
+def tempering_exponent(log_ratios: Array, share: float | Array, most: Array) -> Array:
+    """The largest β ≤ `most` at which the weights exp(β · log_ratios) keep `share` of their ESS."""
+    xp = namespace(log_ratios)
+    live = log_ratios > -np.inf
+    shifted = xp.where(live, log_ratios - log_ratios.max(), 0.0)
+
+    def keeps(beta: Array) -> Array:
+        weights = xp.exp(beta * shifted) * live
+        return weights.sum() ** 2 >= share * live.sum() * (weights**2).sum()
+
+    def bisect(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bounds
+        middle = (low + high) / 2
+        fine = keeps(most * xp.exp(middle))
+        return xp.where(fine, middle, low), xp.where(fine, high, middle)
+
+    # In logs: from a poor start the answer may be 10⁻²⁰.
+    zero = xp.zeros_like(shifted[0])
+    bounds = xp.where(keeps(most), zero, zero - 80), zero
+    return most * xp.exp(while_loop(lambda b: b[1] - b[0] > 0.01, bisect, bounds)[0])
+
+
+def centre(weights: Array, values: Array) -> tuple[Array, Array]:
+    """The weighted mean, and the deviations from it. Draws of zero weight may hold NaN."""
+    xp = namespace(weights, values)
+    live = (weights > 0)[:, None]
+    # Summing offsets from a typical draw keeps a narrow, distant posterior accurate in float32.
+    pivot = values[xp.argmax(weights)]
+    pivot = xp.where(xp.isfinite(pivot), pivot, 0.0)
+    offsets = xp.where(live, values - pivot[None], 0.0)
+    shift = matmul(weights, offsets) / weights.sum()
+    return pivot + shift, xp.where(live, offsets - shift[None], 0.0)
+
+
+def standard_error(weights: Array, deviations: Array, num_replicates: int | None) -> Array:
+    """The delta-method error of a self-normalised mean, with a replicate as the unit."""
+    xp = namespace(weights, deviations)
+    terms = weights[:, None] * deviations
+    if num_replicates is not None:
+        terms = terms.reshape(num_replicates, -1, terms.shape[1]).sum(axis=1)
+    units = terms.shape[0]
+    return xp.sqrt((terms**2).sum(axis=0) * units / (units - 1 if units > 1 else np.nan))
+
+
+def ratio_bias(weights: Array, deviations: Array, num_replicates: int | None) -> Array:
+    """The leading, O(1/S) bias of a self-normalised mean: −Σ w² (f − mean)."""
+    terms = weights[:, None] * deviations
+    if num_replicates is not None:
+        terms = terms.reshape(num_replicates, -1, terms.shape[1]).sum(axis=1)
+        weights = weights.reshape(num_replicates, -1).sum(axis=1)
+    return -matmul(weights, terms)
+
+
+def log_mean(log_weights: Array, num_replicates: int | None = None) -> tuple[Array, Array]:
+    """The log of the mean weight, and its standard error."""
+    xp = namespace(log_weights)
+    shares = xp.exp(normalize(log_weights))
+    if num_replicates is not None:
+        shares = shares.reshape(num_replicates, -1).sum(axis=1)
+    units = shares.size
+    spread = ((shares - shares.mean()) ** 2).sum() * units / (units - 1 if units > 1 else np.nan)
+    return logsumexp(log_weights) - math.log(log_weights.size), xp.sqrt(spread)
+
+
+def quantiles(weights: Array, values: Array, levels: Array) -> Array:
+    """Quantiles (len(levels), n), interpolated between the midpoints of the draws' masses."""
+    xp = namespace(weights, values)
+    # Draws of zero weight sort last and are never interpolated towards.
+    values = xp.where((weights > 0)[:, None], values, np.inf)
+    order = xp.argsort(values, axis=0)
+    ordered, masses = xp.take_along_axis(values, order, axis=0), weights[order]
+    midpoints = xp.cumsum(masses, axis=0) - masses / 2
+    last = xp.maximum((weights > 0).sum() - 1, 0)
+    above = xp.minimum((midpoints[None] < levels[:, None, None]).sum(axis=1), last)
+    below = xp.maximum(above - 1, 0)
+    u0, u1 = (xp.take_along_axis(midpoints, i, axis=0) for i in (below, above))
+    x0, x1 = (xp.take_along_axis(ordered, i, axis=0) for i in (below, above))
+    share = xp.clip((levels[:, None] - u0) / xp.where(u1 > u0, u1 - u0, 1.0), 0.0, 1.0)
+    return x0 + share * (x1 - x0)
+
+
+def replicate_ess(weights: Array, values: Array, num_replicates: int) -> Array:
+    """How many independent draws would estimate the worst column's location as precisely."""
+    xp = namespace(weights, values)
+    _, deviations = centre(weights, values)
+    # Outliers are reined in, as for a bulk ESS, so that it is defined for any tail.
+    width = 4 * matmul(weights, xp.abs(deviations)) + 1e-30
+    _, deviations = centre(weights, xp.tanh(deviations / width[None]))
+    variance = matmul(weights, deviations**2)
+    error = standard_error(weights, deviations, num_replicates) ** 2
+    cost = xp.where(variance > 0, error / xp.where(variance > 0, variance, 1.0), 0.0)
+    # The worst of n noisy chi-square ratios is high by luck alone; divide that luck out
+    # (Wilson and Hilferty's approximation to its median).
+    spread = 2 / (9 * (num_replicates - 1))
+    z = max(0.0, math.sqrt(2 * math.log(values.shape[1])) - 0.6)
+    luck = max(1.0, (1 - spread + z * math.sqrt(spread)) ** 3)
+    return xp.minimum(1 / xp.maximum(cost.mean(), cost.max() / luck), weights.size)

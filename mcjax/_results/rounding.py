@@ -1,0 +1,60 @@
+"""What the working precision does to a log-density: noise, and holes where it fails outright."""
+
+import numpy as np
+
+from mcjax._core.arrays import Array, epsilon, float_dtype, invert_lower
+from mcjax._core.evaluator import Evaluator
+from mcjax._core.widening import values_in_float64
+from mcjax._results.policy import least_rounding, precision_advice
+from mcjax._results.verdict import Check, problem
+
+_NUM_MOVES, _NUM_RETRIED, _MOST_LOST_MOVES = 2048, 512, 0.002
+
+
+def measure_rounding(evaluator: Evaluator, position: Array, factor: Array) -> float:
+    """The noise in the log-density, in nats: its roughness over a short stretch.
+
+    The stretch is 3% of a standard deviation, and the median of third differences ignores a
+    kink or a cliff in it.
+    """
+    direction = factor.sum(axis=1) / len(factor) ** 0.5
+    points = position + np.linspace(0, 0.03, 32)[:, None] * direction
+    values = evaluator.values(points)
+    roughness = np.abs(np.diff(values, n=3))
+    roughness = roughness[np.isfinite(roughness)]
+    noise = np.median(roughness) / 3.0 if roughness.size else 0.0  # 0.674 · √20 = 3.0
+    # Rounding a parameter moves it by this many standard deviations, and the density likewise.
+    grain = epsilon() / 4 * np.linalg.norm(invert_lower(factor) * position) / len(factor) ** 0.5
+    return float(max(noise, grain, least_rounding(values[0])))
+
+
+def hole_checks(
+    rng: np.random.Generator, evaluator: Evaluator, z: Array, weights: Array
+) -> tuple[Check, ...]:
+    """Whether the density has mass beside the draws that float32 turns into NaN or zero.
+
+    A failed Cholesky factor, or log(1 − p) where p rounds to 1, looks just like the edge of the
+    support. So Metropolis moves that fail in float32 are tried again in float64.
+    """
+    if float_dtype() == np.float64 or not weights.any():
+        return ()
+    here, first, second = z[rng.choice(len(z), (3, _NUM_MOVES), p=weights / weights.sum())]
+    there = here + 2.4 / (2 * z.shape[1]) ** 0.5 * (first - second)
+    failed = ~np.isfinite(evaluator.values(there))
+    if failed.mean() <= _MOST_LOST_MOVES:
+        return ()
+    chosen = np.resize(np.flatnonzero(failed), _NUM_RETRIED)  # one shape, so one compilation
+    wide = values_in_float64(evaluator.target, np.concatenate([there[chosen], here[chosen]]))
+    if wide is None:
+        return ()
+    evaluator.count(len(wide))
+    chances = np.exp(np.minimum(wide[:_NUM_RETRIED] - wide[_NUM_RETRIED:], 0.0))
+    share = failed.mean() * np.nan_to_num(chances).mean()
+    return (
+        problem(
+            share > _MOST_LOST_MOVES,
+            "Rounding in float32 makes the log-density NaN or infinite at {share:.1%} of points "
+            f"near the draws where in float64 it has mass, which is lost. {precision_advice()}",
+            share=share,
+        ),
+    )

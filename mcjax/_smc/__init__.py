@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo: tempering, Hamiltonian moves and replicates."""

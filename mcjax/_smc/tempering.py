@@ -1,0 +1,193 @@
+"""One stage of tempered sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006).
+
+Particles follow the densities q^(1−β) · p^β from β = 0 to 1. A stage raises β, resamples and
+moves. The first particles are a pilot population: they alone choose β and tune the moves, and
+they are dropped at the end. The rest form replicates that never exchange particles. Given the
+pilot, these are exactly independent, and each gives an unbiased estimate of the evidence.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from mcjax._core.arrays import Array, logsumexp, matmul, namespace
+from mcjax._core.chunks import chunk_size_for, map_in_chunks
+from mcjax._core.derivatives import Plan, first_order
+from mcjax._core.target import Target
+from mcjax._results.averages import tempering_exponent
+from mcjax._results.pareto import normalize
+from mcjax._results.resampling import systematic
+from mcjax._smc.hamiltonian import Particles, fit_metric, move
+
+_KEPT_SHARE = 0.85  # of the ESS, by each increase of β
+_LAST_RISE = 0.02
+_ACCEPTANCE = 0.75
+_MOST_LEAPFROG_STEPS = 64
+_MEMORY = 0.4  # the correlation with the start of a stage at which moves stop
+
+
+class Layout(NamedTuple):
+    pilot_size: int
+    num_replicates: int
+    replicate_size: int
+
+    @classmethod
+    def of(cls, num_particles: int, num_replicates: int, dim: int) -> "Layout":
+        pilot_size = max(num_particles // 4, 256, 4 * dim)
+        return cls(pilot_size, num_replicates, -(-num_particles // num_replicates))
+
+    @property
+    def size(self) -> int:
+        return self.pilot_size + self.num_replicates * self.replicate_size
+
+
+class Population(NamedTuple):
+    z: Array  # (layout.size, dim), equally weighted within the pilot and each replicate
+    beta: Array
+    log_evidences: Array  # (num_replicates,), of the current tempered density
+    step_size: Array
+    acceptance: Array  # in the last move
+    memory: Array  # how much the last stage's moves left of where they began
+    first_memory: Array  # the same, after the first of them
+    num_moves: Array
+    steep_share: Array  # of particles whose gradient is a hundred times the typical one
+    num_gradients: Array  # for each particle
+
+    @classmethod
+    def at(cls, z: Array, layout: Layout) -> "Population":
+        xp = namespace(z)
+        zero = xp.zeros((), z.dtype)
+        return cls(
+            z,
+            beta=zero,
+            log_evidences=xp.zeros(layout.num_replicates, z.dtype),
+            step_size=zero + z.shape[1] ** -0.25,
+            acceptance=zero,
+            memory=zero,
+            first_memory=zero,
+            num_moves=xp.int32(0),
+            steep_share=zero,
+            num_gradients=xp.int32(0),
+        )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def advance(
+    plan: Plan,
+    layout: Layout,
+    mesh: Mesh | None,
+    key: jax.Array,
+    target: Target,
+    base: Any,
+    population: Population,
+    max_moves: Array,
+) -> Population:
+    """The next stage. `base` has the `log_prob` of q over one z. At β = 1 it only moves."""
+    resample_key, move_key = jax.random.split(key)
+    pilot = slice(layout.pilot_size)
+    chunk_size = chunk_size_for(max(plan.footprint, target.space.dim))
+    if chunk_size < layout.size < 8 * chunk_size:
+        chunk_size = max(chunk_size // 4, 1)  # so that padding the last chunk wastes little
+
+    def on_target(z: Array) -> tuple[Array, Array]:
+        at_one = functools.partial(first_order, plan, target)
+        value, gradient = map_in_chunks(at_one, z, chunk_size, mesh)
+        return jnp.where(jnp.isfinite(value), value, -jnp.inf), gradient
+
+    def on_base(z: Array) -> tuple[Array, Array]:
+        return map_in_chunks(jax.value_and_grad(base.log_prob), z, chunk_size)
+
+    def temper(beta: Array, z: Array, p: tuple[Array, Array], q: tuple[Array, Array]) -> Particles:
+        mixed = (
+            jnp.where(beta < 1, beta * a + (1 - beta) * b, a) for a, b in zip(p, q, strict=True)
+        )
+        return Particles(z, *mixed)
+
+    p, q = on_target(population.z), on_base(population.z)
+    log_ratios = jnp.where(jnp.isfinite(q[0]), p[0] - q[0], -jnp.inf)
+    room = 1 - population.beta
+    # The last traces of q can still hide a tail of p, which no weight shows, so approach gently.
+    longest = jnp.where(room > _LAST_RISE, room / 2, room)
+    rise = tempering_exponent(log_ratios[pilot], _KEPT_SHARE, longest)
+    beta = jnp.where(rise >= room, 1.0, population.beta + rise)
+    log_weights = jnp.where(log_ratios > -jnp.inf, (beta - population.beta) * log_ratios, -jnp.inf)
+    log_weights = jnp.where(room > 0, log_weights, 0.0)
+    by_replicate = log_weights[layout.pilot_size :].reshape(layout.num_replicates, -1)
+
+    particles = temper(beta, population.z, p, q)
+    pilot_weights = jnp.exp(normalize(log_weights[pilot]))
+    metric = fit_metric(particles.z[pilot], particles.gradient[pilot], pilot_weights)
+    ancestors = _resample(resample_key, layout, pilot_weights, by_replicate)
+    particles = jax.tree.map(lambda a: a[ancestors], particles)
+    origin = jax.tree.map(lambda a: a[pilot], particles)
+
+    def evaluate(z: Array) -> Particles:
+        p = on_target(z)
+        return temper(beta, z, p, jax.lax.cond(beta < 1, lambda: on_base(z), lambda: p))
+
+    def move_all(state: tuple[Particles, Population]) -> tuple[Particles, Population]:
+        particles, record = state
+        # A quarter of an orbit in the widest direction takes a Gaussian to an independent point.
+        wanted = jnp.ceil(math.pi / 2 * metric.widest / record.step_size)
+        num_steps = jnp.clip(wanted, 1, _MOST_LEAPFROG_STEPS).astype(jnp.int32)
+        key = jax.random.fold_in(move_key, record.num_moves)
+        particles, chance = move(key, evaluate, particles, metric, record.step_size, num_steps)
+        acceptance = chance[pilot].mean()
+        # Rejections at a wall do not get rarer with smaller steps, so the step has a floor.
+        step_size = record.step_size * jnp.exp(1.5 * (acceptance - _ACCEPTANCE))
+        memory = _memory(origin, jax.tree.map(lambda a: a[pilot], particles))
+        return particles, record._replace(
+            step_size=jnp.clip(step_size, 1e-3, 2.0),
+            acceptance=acceptance,
+            memory=memory,
+            first_memory=jnp.where(record.num_moves == 0, memory, record.first_memory),
+            num_moves=record.num_moves + 1,
+            num_gradients=record.num_gradients + num_steps,
+        )
+
+    particles, record = jax.lax.while_loop(
+        lambda state: (state[1].num_moves < max_moves) & ~(state[1].memory < _MEMORY),
+        move_all,
+        (particles, population._replace(memory=jnp.ones_like(beta), num_moves=jnp.int32(0))),
+    )
+    forces = (matmul(particles.gradient, metric.root) ** 2).sum(axis=1)
+    return record._replace(
+        z=particles.z,
+        beta=beta,
+        log_evidences=record.log_evidences
+        + logsumexp(by_replicate)
+        - math.log(layout.replicate_size),
+        steep_share=(forces > 100 * metric.typical_force).mean().astype(beta.dtype),
+        num_gradients=record.num_gradients + 1,
+    )
+
+
+def _resample(key: jax.Array, layout: Layout, pilot_weights: Array, log_weights: Array) -> Array:
+    """Ancestors of every particle, each from its own replicate or from the pilot."""
+
+    def within(key: jax.Array, weights: Array) -> Array:
+        # A replicate that has died out keeps its particles, and its evidence of zero.
+        return systematic(key, jnp.where(weights.any(), weights, 1.0), weights.size)
+
+    keys = jax.random.split(key, layout.num_replicates + 1)
+    local = jax.vmap(within)(keys[1:], jnp.exp(jax.vmap(normalize)(log_weights)))
+    starts = layout.pilot_size + layout.replicate_size * jnp.arange(layout.num_replicates)
+    return jnp.concatenate([within(keys[0], pilot_weights), (starts[:, None] + local).ravel()])
+
+
+def _memory(before: Particles, after: Particles) -> Array:
+    """The largest correlation of a coordinate, or of the log-density, with its former value."""
+
+    def standardised(particles: Particles) -> Array:
+        columns = jnp.column_stack([particles.z, particles.log_density])
+        columns = jnp.where(jnp.isfinite(columns), columns, 0.0)
+        columns -= columns.mean(axis=0, keepdims=True)
+        columns = jnp.tanh(columns / (2 * jnp.abs(columns).mean(axis=0, keepdims=True) + 1e-30))
+        columns -= columns.mean(axis=0, keepdims=True)
+        return columns / (jnp.linalg.norm(columns, axis=0, keepdims=True) + 1e-30)
+
+    return (standardised(before) * standardised(after)).sum(axis=0).max()

@@ -1,1 +1,0 @@
-"""Operations on importance weights: Pareto smoothing, averages and resampling."""
