@@ -15,7 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array: TypeAlias = Any  # a JAX array, or a NumPy array on the host
+Array: TypeAlias = jax.Array | np.ndarray  # on either engine; say which where only one will do
+Scalar: TypeAlias = Array | np.generic | float  # or a batch of them, under `vmap`
+Key: TypeAlias = jax.Array  # one typed random key
 PyTree: TypeAlias = Any
 P = ParamSpec("P")
 T = TypeVar("T")

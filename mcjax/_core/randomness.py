@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, float_dtype
+from mcjax._core.arrays import Array, Key, float_dtype
 
 Source: TypeAlias = jax.Array | np.random.Generator
 Shape: TypeAlias = tuple[int, ...]
 
 
-def host_generator(key: jax.Array) -> np.random.Generator:
+def host_generator(key: Key) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
 
 

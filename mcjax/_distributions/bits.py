@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, float_dtype
+from mcjax._core.arrays import Array, Key, float_dtype
 from mcjax._core.constraints import Shape
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -31,7 +31,7 @@ def threefry(seed: Array, counter: tuple[Array, Array]) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def random_words(key: jax.Array, shape: Shape) -> Array:
+def random_words(key: Key, shape: Shape) -> Array:
     """Unsigned integers as wide as the working precision."""
     size, dtype = math.prod(shape), jnp.dtype(f"uint{8 * float_dtype().itemsize}")
     if size >= 2**32:  # more than one word can count
@@ -44,7 +44,7 @@ def random_words(key: jax.Array, shape: Shape) -> Array:
     return jax.lax.fori_loop(0, 2, lambda _, w: ~w, words)
 
 
-def open_uniform(key: jax.Array, shape: Shape) -> Array:
+def open_uniform(key: Key, shape: Shape) -> Array:
     """Uniform draws that are never 0 or 1: the midpoints of an even grid."""
     limits = jnp.finfo(float_dtype())
     cells = random_words(key, shape) >> (limits.bits - limits.nmant)

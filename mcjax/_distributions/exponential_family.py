@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core import constraints
-from mcjax._core.arrays import Array, align, as_float, float_dtype, is_traced, namespace
+from mcjax._core.arrays import Array, Key, align, as_float, float_dtype, is_traced, namespace
 from mcjax._core.closures import Pinned
 from mcjax._core.constraints import Shape
 from mcjax._core.records import initialize, record, replace, static
@@ -135,7 +135,7 @@ class ExponentialFamily:
         """Cov[T] for each variable: the Hessian of the log-partition."""
         return _derivative(self, 2)
 
-    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> jax.Array:
+    def sample(self, key: Key, sample_shape: Shape = ()) -> jax.Array:
         """Draws of shape `sample_shape` + the variables' shape + `event_shape`."""
         family, shape = self._family, as_shape(sample_shape)
         keys = jax.random.split(as_key(key), math.prod(self._batch_shape))
@@ -245,7 +245,7 @@ def _tilt_to_sum(member: ExponentialFamily, total: Array) -> ExponentialFamily:
     return member._shifted(jnp.where(solved, jnp.sinh(w) / sd, jnp.nan))
 
 
-def _no_sampler(key: jax.Array, natural: Array, shape: Shape) -> Array:
+def _no_sampler(key: Key, natural: Array, shape: Shape) -> Array:
     raise TypeError(
         "This ExponentialFamily has no sampler. Pass sampler=, or make its log_prob a "
         "mcjax.Target and use inverse_cdf or rejection_sample."
@@ -276,7 +276,7 @@ def _bernoulli_partition(natural: Array) -> Array:
     return jnp.logaddexp(natural, 0.0)
 
 
-def _flip(key: jax.Array, natural: Array, shape: Shape) -> Array:
+def _flip(key: Key, natural: Array, shape: Shape) -> Array:
     # The high mode resolves probabilities below the step of a float32 uniform.
     return jax.random.bernoulli(key, jax.nn.sigmoid(natural), shape, mode="high").astype(int)
 
@@ -289,7 +289,7 @@ def _gaussian_partition(natural: Array) -> Array:
     return -(natural[0] ** 2) / (4 * natural[1]) + jnp.log(-math.pi / natural[1]) / 2
 
 
-def _draw_gaussian(key: jax.Array, natural: Array, shape: Shape) -> Array:
+def _draw_gaussian(key: Key, natural: Array, shape: Shape) -> Array:
     variance = -0.5 / natural[1]
     return natural[0] * variance + jnp.sqrt(variance) * jax.random.normal(key, shape)
 
@@ -298,5 +298,5 @@ def _exponential_partition(natural: Array) -> Array:
     return -jnp.log(-natural)
 
 
-def _draw_exponential(key: jax.Array, natural: Array, shape: Shape) -> Array:
+def _draw_exponential(key: Key, natural: Array, shape: Shape) -> Array:
     return jax.random.exponential(key, shape) / -natural

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from mcjax._core import constraints
-from mcjax._core.arrays import Array, PyTree, as_float, epsilon, float_dtype
+from mcjax._core.arrays import Array, Key, PyTree, as_float, epsilon, float_dtype
 from mcjax._core.closures import Pinned
 from mcjax._core.constraints import Shape
 from mcjax._core.records import initialize, record, static
@@ -83,7 +83,7 @@ class FromInverseCDF:
 
         return contains
 
-    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> jax.Array:
+    def sample(self, key: Key, sample_shape: Shape = ()) -> jax.Array:
         return _quantiles(self, open_uniform(as_key(key), as_shape(sample_shape)))
 
     def icdf(self, u: Array) -> jax.Array:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, float_dtype
+from mcjax._core.arrays import Array, Key, PyTree, float_dtype
 from mcjax._core.closures import Pinned
 from mcjax._core.constraints import Constraint, Shape
 from mcjax._core.records import record, static
@@ -34,7 +34,7 @@ class _Opaque:
     def support(self) -> Any:
         return getattr(self.pinned.value, "support", None)
 
-    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> PyTree:
+    def sample(self, key: Key, sample_shape: Shape = ()) -> PyTree:
         return self.pinned.value.sample(key, sample_shape)
 
     def log_prob(self, x: PyTree) -> Array:
@@ -85,7 +85,7 @@ class Joint:
         pieces = zip(labels, parts, structure.flatten_up_to(like), strict=True)
         return cls(tuple(parts), structure, tuple(_repeat_for(name, *piece) for piece in pieces))
 
-    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> PyTree:
+    def sample(self, key: Key, sample_shape: Shape = ()) -> PyTree:
         keys = jax.random.split(key, len(self.parts)) if len(self.parts) > 1 else [key]
         return self.structure.unflatten(
             part.sample(part_key, (*sample_shape, *repeat))
@@ -99,7 +99,7 @@ class Joint:
             total = sum(jnp.sum(part.log_prob(piece)) for part, piece in pieces)
         return jnp.where(self.support(x), total, -jnp.inf).astype(float_dtype())
 
-    def sample_with_log_prob(self, key: jax.Array, count: int) -> tuple[PyTree, Array]:
+    def sample_with_log_prob(self, key: Key, count: int) -> tuple[PyTree, Array]:
         """`count` draws along a leading axis, and their log-densities."""
         if (fitted := self.as_pushforward()) is not None:
             # Scoring before the transform spares a round trip that loses the far tails.

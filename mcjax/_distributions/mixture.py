@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core import constraints
-from mcjax._core.arrays import Array, PyTree, align, as_float, epsilon
+from mcjax._core.arrays import Array, Key, PyTree, align, as_float, epsilon
 from mcjax._core.constraints import Shape
 from mcjax._core.records import initialize, record, replace, static
 from mcjax._core.space import as_arrays
@@ -73,7 +73,7 @@ class Mixture:
             return constraints.real
         return lambda x: self._for_each_draw(Joint.support, x).any(axis=-1)
 
-    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> PyTree:
+    def sample(self, key: Key, sample_shape: Shape = ()) -> PyTree:
         """Draws with the leading axes `sample_shape`."""
         shape = as_shape(sample_shape)
         choice_key, *keys = jax.random.split(as_key(key), 1 + len(self._joints))
@@ -100,7 +100,7 @@ class Mixture:
         """The inverse of `cdf`, if the components are scalar and have `cdf` and `icdf`."""
         return _invert(self, probability("u", u))
 
-    def _choose(self, key: jax.Array, shape: Shape) -> Array:
+    def _choose(self, key: Key, shape: Shape) -> Array:
         if self.stratified and shape:
             # Later axes may be entries of one draw, so each is stratified independently.
             order_key, shift_key = jax.random.split(key)

@@ -9,6 +9,7 @@ import numpy as np
 from mcjax._core import constraints, randomness
 from mcjax._core.arrays import (
     Array,
+    Key,
     align,
     as_float,
     cholesky,
@@ -86,7 +87,7 @@ class MultivariateNormal(_Elliptical):
     def covariance(self) -> Array:
         return matmul(self.factor, self.factor.mT)
 
-    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> jax.Array:
+    def sample(self, key: Key, sample_shape: Shape = ()) -> jax.Array:
         """Draws of shape `sample_shape` + (d,)."""
         return self.place(jax.random.normal(as_key(key), (*as_shape(sample_shape), self.loc.size)))
 
@@ -116,7 +117,7 @@ class MultivariateT(_Elliptical):
     def scale_matrix(self) -> Array:
         return matmul(self.factor, self.factor.mT)
 
-    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> jax.Array:
+    def sample(self, key: Key, sample_shape: Shape = ()) -> jax.Array:
         """Draws of shape `sample_shape` + (d,)."""
         shape, (normal_key, radius_key) = as_shape(sample_shape), jax.random.split(as_key(key))
         normal = jax.random.normal(normal_key, (*shape, self.loc.size))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mcjax._core.arrays import Array, PyTree
+from mcjax._core.arrays import Array, Key, PyTree
 from mcjax._core.constraints import Shape
 from mcjax._core.records import record
 from mcjax._core.space import Space
@@ -29,7 +29,7 @@ class Pushforward:
     def support(self) -> Callable[[PyTree], Array]:
         return self.space.contains
 
-    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> PyTree:
+    def sample(self, key: Key, sample_shape: Shape = ()) -> PyTree:
         return self.space.constrain(self.unconstrained.sample(key, as_shape(sample_shape)))[0]
 
     def log_prob(self, x: PyTree) -> jax.Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 
 from mcjax._core import randomness
-from mcjax._core.arrays import Array, epsilon, float_dtype
+from mcjax._core.arrays import Array, Key, epsilon, float_dtype
 from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.large_shapes import (
     beta_cdf,
@@ -22,7 +22,7 @@ from mcjax._distributions.large_shapes import (
 from mcjax._distributions.roots import solve_increasing
 
 
-def log_gamma_draws(key: jax.Array, concentration: Array) -> Array:
+def log_gamma_draws(key: Key, concentration: Array) -> Array:
     """Logs of standard gamma draws, one for each concentration, differentiable in it."""
     gamma_key, boost_key = jax.random.split(key)
     # Gamma(a) = Gamma(a + 1) · U^(1/a), which in logs cannot underflow.

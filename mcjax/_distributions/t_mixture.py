@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from mcjax._core import randomness
-from mcjax._core.arrays import Array, invert_lower, logsumexp, matmul, namespace
+from mcjax._core.arrays import Array, Key, invert_lower, logsumexp, matmul, namespace
 from mcjax._core.constraints import Shape
 from mcjax._core.randomness import Source
 from mcjax._core.records import record
@@ -71,7 +71,7 @@ class TMixture:
         standard = t_log_density(squared_radii, self.dfs[:, None], self.dim)
         return standard + (self.log_shares - log_determinant(self.factors))[:, None]
 
-    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> jax.Array:
+    def sample(self, key: Key, sample_shape: Shape = ()) -> jax.Array:
         return self.draw(as_key(key), int(np.prod(sample_shape))).reshape(*sample_shape, self.dim)
 
     def log_prob(self, z: Array) -> Array:

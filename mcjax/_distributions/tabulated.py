@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, as_float, float_dtype
+from mcjax._core.arrays import Array, Key, PyTree, as_float, float_dtype
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.constraints import Shape
 from mcjax._core.records import record
@@ -106,7 +106,7 @@ class Tabulated:
         """Whether the density is positive at each draw in `x`."""
         return self.log_prob(x) > -jnp.inf
 
-    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> PyTree:
+    def sample(self, key: Key, sample_shape: Shape = ()) -> PyTree:
         return _as_draws(self._target, _sample(as_key(key), self._table, as_shape(sample_shape)))
 
     def icdf(self, u: Array) -> PyTree:
@@ -143,7 +143,7 @@ def _as_draws(target: Target, x: Array) -> PyTree:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _sample(key: jax.Array, table: QuantileTable, shape: Shape) -> Array:
+def _sample(key: Key, table: QuantileTable, shape: Shape) -> Array:
     dtype, count = float_dtype(), math.prod(shape)
     size, num_bits = min(count, _BLOCK), 8 * dtype.itemsize
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy import special, stats
 
 from mcjax._core import constraints
-from mcjax._core.arrays import Array, align, as_float
+from mcjax._core.arrays import Array, Key, align, as_float
 from mcjax._core.constraints import Constraint, Shape
 from mcjax._core.records import initialize, record
 from mcjax._core.validation import as_key
@@ -43,7 +43,7 @@ class Univariate:
     def support(self) -> Constraint:
         return constraints.real
 
-    def sample(self, key: jax.Array, sample_shape: Shape = ()) -> jax.Array:
+    def sample(self, key: Key, sample_shape: Shape = ()) -> jax.Array:
         """Draws of shape `sample_shape` + the parameters' shape."""
         parameters = vars(self).values()
         shape = (*as_shape(sample_shape), *np.broadcast_shapes(*map(np.shape, parameters)))
@@ -88,7 +88,7 @@ class Normal(Univariate):
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
         self._store(loc=finite("loc", loc), scale=positive("scale", scale))
 
-    def _sample(self, key: jax.Array, shape: Shape, loc: Array, scale: Array) -> Array:
+    def _sample(self, key: Key, shape: Shape, loc: Array, scale: Array) -> Array:
         return loc + scale * jax.random.normal(key, shape)
 
     def _log_prob(self, x: Array, loc: Array, scale: Array) -> Array:
@@ -112,7 +112,7 @@ class StudentT(Univariate):
     def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
         self._store(df=positive("df", df), loc=finite("loc", loc), scale=positive("scale", scale))
 
-    def _sample(self, key: jax.Array, shape: Shape, df: Array, loc: Array, scale: Array) -> Array:
+    def _sample(self, key: Key, shape: Shape, df: Array, loc: Array, scale: Array) -> Array:
         # One coordinate of a bivariate t, whose radius inverts in closed form (Bailey, 1994).
         u, v = open_uniform(key, (2, *shape))
         radius = jnp.sqrt(df * jnp.expm1(-2 * jnp.log(u) / df))
@@ -144,7 +144,7 @@ class Uniform(Univariate):
     def support(self) -> Constraint:
         return constraints.interval(self.low, self.high)
 
-    def _sample(self, key: jax.Array, shape: Shape, low: Array, high: Array) -> Array:
+    def _sample(self, key: Key, shape: Shape, low: Array, high: Array) -> Array:
         return jnp.minimum(low + (high - low) * jax.random.uniform(key, shape), high)
 
     def _log_prob(self, x: Array, low: Array, high: Array) -> Array:
@@ -170,7 +170,7 @@ class Exponential(Univariate):
     def support(self) -> Constraint:
         return constraints.positive
 
-    def _sample(self, key: jax.Array, shape: Shape, rate: Array) -> Array:
+    def _sample(self, key: Key, shape: Shape, rate: Array) -> Array:
         return jax.random.exponential(key, shape) / rate
 
     def _log_prob(self, x: Array, rate: Array) -> Array:
@@ -193,7 +193,7 @@ class Laplace(Univariate):
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
         self._store(loc=finite("loc", loc), scale=positive("scale", scale))
 
-    def _sample(self, key: jax.Array, shape: Shape, loc: Array, scale: Array) -> Array:
+    def _sample(self, key: Key, shape: Shape, loc: Array, scale: Array) -> Array:
         return loc + scale * jax.random.laplace(key, shape)
 
     def _log_prob(self, x: Array, loc: Array, scale: Array) -> Array:
@@ -223,7 +223,7 @@ class Gamma(Univariate):
     def support(self) -> Constraint:
         return constraints.positive
 
-    def _sample(self, key: jax.Array, shape: Shape, concentration: Array, rate: Array) -> Array:
+    def _sample(self, key: Key, shape: Shape, concentration: Array, rate: Array) -> Array:
         draws = jnp.exp(log_gamma_draws(key, concentration)) / rate
         return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny)  # at 0 the density may have a pole
 
@@ -252,7 +252,7 @@ class Beta(Univariate):
     def support(self) -> Constraint:
         return constraints.unit_interval
 
-    def _sample(self, key: jax.Array, shape: Shape, a: Array, b: Array) -> Array:
+    def _sample(self, key: Key, shape: Shape, a: Array, b: Array) -> Array:
         log_a, log_b = log_gamma_draws(key, jnp.stack([a, b]))
         limits = jnp.finfo(log_a.dtype)  # at 0 and 1 the density may have poles
         return jnp.clip(special.expit(log_a - log_b), limits.tiny, 1 - limits.epsneg)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mcjax._core.arrays import Array, PyTree, is_traced
+from mcjax._core.arrays import Array, Key, PyTree, is_traced
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.closures import Pinned
 from mcjax._core.records import replace
@@ -25,7 +25,7 @@ _SETTLING_ROUNDS = 3  # with untempered weights
 
 
 def adapt_proposal(
-    key: jax.Array,
+    key: Key,
     target: Target,
     proposal: Any,
     *,
@@ -79,9 +79,7 @@ def adapt_proposal(
     return Pushforward(t, target.space)
 
 
-def draw_unconstrained(
-    key: jax.Array, proposal: Joint, space: Space, count: int
-) -> tuple[Array, Array]:
+def draw_unconstrained(key: Key, proposal: Joint, space: Space, count: int) -> tuple[Array, Array]:
     """Draws of a proposal and their log-densities, both moved to unconstrained space.
 
     A draw outside the constraints gets the log-density +inf, and so the weight zero.
@@ -119,7 +117,7 @@ class _Round(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
 def _adapt(
-    key: jax.Array, target: Target, proposal: Joint, max_rounds: int, f: Pinned | None, count: int
+    key: Key, target: Target, proposal: Joint, max_rounds: int, f: Pinned | None, count: int
 ) -> tuple[MultivariateT, Array, Array]:
     space, (first_key, later_key) = target.space, jax.random.split(key)
     start = space.unconstrain(target.init)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, is_traced
+from mcjax._core.arrays import Array, Key, PyTree, is_traced
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.space import Space, as_columns, from_columns
 from mcjax._distributions.joint import Joint
@@ -70,7 +70,7 @@ def probe_coverage(
 
 
 def probe_from_proposal(
-    key: jax.Array, log_density: Callable[[PyTree], Array], proposal: Joint
+    key: Key, log_density: Callable[[PyTree], Array], proposal: Joint
 ) -> tuple[tuple[Check, ...], int]:
     """`probe_coverage` for a method that does not keep its proposals."""
     draws = jax.lax.stop_gradient(proposal.sample(key, (_PROBE_DRAWS,)))

@@ -18,6 +18,7 @@ from jax.sharding import Mesh
 from mcjax._core import sobol
 from mcjax._core.arrays import (
     Array,
+    Key,
     PyTree,
     epsilon,
     float_dtype,
@@ -49,7 +50,7 @@ _WITNESSES = 256  # draws from the distribution, with which a proposal is checke
 
 
 def expectation(
-    key: jax.Array,
+    key: Key,
     distribution: Any,
     f: Callable[[PyTree], PyTree],
     num_samples: int,
@@ -158,7 +159,7 @@ class Integrand:
         """f at one draw, as a vector."""
         return as_vector(self.f(x))
 
-    def block(self, key: jax.Array, index: Array, size: int) -> Array:
+    def block(self, key: Key, index: Array, size: int) -> Array:
         """The terms of a block, as (size, n) or, at Sobol points, (size, scramblings × n)."""
         if self.quasi is None:
             source = self.distribution if self.proposal is None else self.proposal
@@ -222,7 +223,7 @@ class _Plan:
 
 
 def _tally_rounds(
-    key: jax.Array, integrand: Integrand, plan: _Plan, tally: Tally, first: Array, last: Array
+    key: Key, integrand: Integrand, plan: _Plan, tally: Tally, first: Array, last: Array
 ) -> Tally:
     size, per_round = len(tally.lowest), plan.blocks_per_round
 
@@ -246,9 +247,7 @@ class _Findings(NamedTuple):
     cost: Array = 0
 
 
-def _probe(
-    key: jax.Array, index: Array, integrand: Integrand, tally: Tally, count: int
-) -> _Findings:
+def _probe(key: Key, index: Array, integrand: Integrand, tally: Tally, count: int) -> _Findings:
     """Whether the proposal covers |f|·p: in its support, and in where it really went."""
     integrand = jax.lax.stop_gradient(integrand)
     distribution, proposal = integrand.distribution, integrand.proposal

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from mcjax._core import sobol
-from mcjax._core.arrays import Array, PyTree, is_traced, on_host_if_concrete
+from mcjax._core.arrays import Array, Key, PyTree, is_traced, on_host_if_concrete
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.mesh import as_mesh, local
 from mcjax._core.records import replace
@@ -28,7 +28,7 @@ from mcjax._results.verdict import Check, announce
 
 
 def importance_sample(
-    key: jax.Array,
+    key: Key,
     target: Target,
     proposal: Any,
     num_samples: int,
@@ -98,7 +98,7 @@ def importance_sample(
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
 def _draw_and_weigh(
-    key: jax.Array,
+    key: Key,
     target: Target,
     proposal: Joint,
     quasi: Quasi | None,

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, float_dtype, is_traced, matmul, to_device
+from mcjax._core.arrays import Array, Key, PyTree, float_dtype, is_traced, matmul, to_device
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.closures import Pinned
 from mcjax._core.records import record, static
@@ -61,7 +61,7 @@ class TunedProposal(Judged):
 
 
 def tune_proposal(
-    key: jax.Array,
+    key: Key,
     target_or_distribution: Any,
     family: Callable[[PyTree], Any],
     init: PyTree,
@@ -160,7 +160,7 @@ class _Aim:
     def proposal(self, theta: Array) -> Joint:
         return Joint.of("family(params)", self.family(self.space.constrain(theta)[0]), self.like)
 
-    def survey(self, key: jax.Array, theta: Array, count: int) -> _Survey:
+    def survey(self, key: Key, theta: Array, count: int) -> _Survey:
         draws = self.proposal(theta).sample(key, (count,))
 
         def examine(x: PyTree) -> tuple[Array, Array, Array]:
@@ -200,14 +200,14 @@ class _Aim:
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
 def _tune(
-    key: jax.Array, aim: _Aim, start: Array, optimizer: Pinned | None, num_steps: int, count: int
+    key: Key, aim: _Aim, start: Array, optimizer: Pinned | None, num_steps: int, count: int
 ) -> tuple[PyTree, Array, tuple[Check, ...]]:
     import optax
 
     schedule = optax.cosine_decay_schedule(_LEARNING_RATE, num_steps)
     descent = optax.sgd(schedule) if optimizer is None else optimizer.value
 
-    def step(carried: tuple, key: jax.Array) -> tuple[tuple, tuple]:
+    def step(carried: tuple, key: Key) -> tuple[tuple, tuple]:
         theta, last_good, state = carried
         survey = aim.survey(key, theta, count)
         natural = aim.natural_gradient(survey)

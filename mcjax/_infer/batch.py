@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mcjax._core import sobol
-from mcjax._core.arrays import Array, PyTree, float_dtype, namespace, to_device, to_host
+from mcjax._core.arrays import Array, Key, PyTree, float_dtype, namespace, to_device, to_host
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.closures import Pinned
 from mcjax._core.derivatives import plan_for
@@ -37,7 +37,7 @@ _MOST_LANES, _ENTRIES_PER_CALL = 64, 2**21
 
 
 def infer_many(
-    key: jax.Array,
+    key: Key,
     target: Target,
     *,
     in_axes: Any = 0,
@@ -107,7 +107,7 @@ def infer_many(
 
 
 def _fast_route(
-    key: jax.Array, data: DataSets, ess: int, keep: Pinned | None, mesh: Mesh | None, bar: Progress
+    key: Key, data: DataSets, ess: int, keep: Pinned | None, mesh: Mesh | None, bar: Progress
 ) -> tuple[PyTree, Array]:
     """What is kept of each data set, as NumPy arrays, and where that can stand."""
     template = data[0]
@@ -140,7 +140,7 @@ def _sample_batch(
     keep: Pinned | None,
     lanes: int,
     mesh: Mesh | None,
-    key: jax.Array,
+    key: Key,
     template: Target,
     rows: Array,
     batch: dict[int, Array],
@@ -159,7 +159,7 @@ def _sample_batch(
 
 
 def _full_route(
-    key: jax.Array, target: Target, options: Options, keep: Callable[[Samples], PyTree] | None
+    key: Key, target: Target, options: Options, keep: Callable[[Samples], PyTree] | None
 ) -> tuple[PyTree, tuple[str, ...]]:
     try:
         samples = run_inference(key, target, options, progress=False)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core import sobol
-from mcjax._core.arrays import Array, invert_lower, matmul, triangular_factor
+from mcjax._core.arrays import Array, Key, invert_lower, matmul, triangular_factor
 from mcjax._core.evaluator import TracedEvaluator
 from mcjax._core.records import replace
 from mcjax._core.target import Target
@@ -40,7 +40,7 @@ def draws_for(ess: int) -> int:
     return bucket * int(np.ceil(ess / _EXPECTED_EFFICIENCY / bucket))
 
 
-def sample_lane(key: jax.Array, target: Target, ess: int) -> tuple[Samples, Array]:
+def sample_lane(key: Key, target: Target, ess: int) -> tuple[Samples, Array]:
     """Weighted draws, and whether they can stand without the full route."""
     evaluator, space = TracedEvaluator(target), target.space
     search_key, scrambling_key = jax.random.split(key)
@@ -76,7 +76,7 @@ def sample_lane(key: jax.Array, target: Target, ess: int) -> tuple[Samples, Arra
     return samples, is_simple & samples.reliable & (samples.ess >= ess) & light_tail
 
 
-def _sole_mode(key: jax.Array, evaluator: TracedEvaluator) -> tuple[Array, Array, Array, Array]:
+def _sole_mode(key: Key, evaluator: TracedEvaluator) -> tuple[Array, Array, Array, Array]:
     """The mode reached from `init`, its value and factor, and whether it stands alone.
 
     As in `infer`, one wave of starts spreads round `init`, and a second round the mode.

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mcjax._core import sobol
-from mcjax._core.arrays import Array, PyTree, special, to_device, to_host
+from mcjax._core.arrays import Array, Key, PyTree, special, to_device, to_host
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.mesh import as_mesh
 from mcjax._core.progress import Progress
@@ -36,7 +36,7 @@ from mcjax._smc.route import NUM_REPLICATES, sample_by_smc
 
 
 def infer(
-    key: jax.Array,
+    key: Key,
     target: Target,
     *,
     ess: int = 4000,
@@ -122,7 +122,7 @@ class Options(NamedTuple):
 
 
 def run_inference(
-    key: jax.Array,
+    key: Key,
     target: Target,
     options: Options,
     starts: Sequence[PyTree] = (),

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, as_float
+from mcjax._core.arrays import Array, Key, PyTree, as_float
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
 from mcjax._core.target import Target
@@ -25,7 +24,7 @@ _SEARCH_COST = 200  # batches; about what it takes to find and fit a proposal
 
 
 def tail_probability(
-    key: jax.Array,
+    key: Key,
     target_or_distribution: Any,
     score: Callable[[PyTree], Array],
     threshold: float = 0.0,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from mcjax._core.arrays import Array, PyTree, epsilon, float_dtype, logsumexp, namespace
+from mcjax._core.arrays import Array, Key, PyTree, epsilon, float_dtype, logsumexp, namespace
 from mcjax._core.blocks import block_size_for, fold_blocks
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.constraints import Interval
@@ -127,7 +127,7 @@ class Request:
 
 @functools.partial(jax.jit, donate_argnums=5)
 def run_blocks(
-    key: jax.Array,
+    key: Key,
     target: Target,
     proposal: Joint,
     log_bound: Array,
@@ -183,7 +183,7 @@ def _running_count(flags: Array) -> Array:
 
 
 def _propose(
-    key: jax.Array, target: Target, proposal: Joint, log_bound: Array, request: Request
+    key: Key, target: Target, proposal: Joint, log_bound: Array, request: Request
 ) -> tuple[PyTree, Array, Counts]:
     """One block of proposals, which of them are accepted, and their counts."""
     draw_key, accept_key = jax.random.split(key)

@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from mcjax._core.arrays import (
     Array,
+    Key,
     PyTree,
     as_float,
     float_dtype,
@@ -45,7 +46,7 @@ _MARGINS = (1e-9, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 def rejection_sample(
-    key: jax.Array,
+    key: Key,
     target: Target,
     num_samples: int,
     *,
@@ -142,7 +143,7 @@ def _as_bound(log_bound: Any, proposal: Joint | None) -> Array:
 
 
 def _run(
-    key: jax.Array, target: Target, envelope: Envelope, request: Request, bar: Progress
+    key: Key, target: Target, envelope: Envelope, request: Request, bar: Progress
 ) -> tuple[PyTree, Counts]:
     """Sample under one bound, until the request closes."""
     run = functools.partial(run_blocks, key, target, envelope.proposal, envelope.log_bound, request)
@@ -163,7 +164,7 @@ def _run(
 
 
 def _search_and_run(
-    key: jax.Array,
+    key: Key,
     rng: np.random.Generator,
     target: Target,
     proposal: Joint | None,
@@ -203,5 +204,5 @@ def _search_and_run(
 
 
 @jax.jit
-def _probe(key: jax.Array, target: Target, proposal: Joint) -> tuple[tuple[Check, ...], int]:
+def _probe(key: Key, target: Target, proposal: Joint) -> tuple[tuple[Check, ...], int]:
     return probe_from_proposal(key, functools.partial(masked_log_density, target), proposal)

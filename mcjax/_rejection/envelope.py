@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, invert_lower, logsumexp, to_device, to_host
+from mcjax._core.arrays import Array, Key, PyTree, invert_lower, logsumexp, to_device, to_host
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.records import record, replace, static
 from mcjax._core.target import Target
@@ -148,7 +148,7 @@ class _QuickMixture(TMixture):
         at_centre = self.log_joint(jnp.zeros((1, 1)))[0, 0]
         return at_centre - (self.df + self.dim) / 2 * jnp.log(1 + radii / self.df)
 
-    def _standard(self, key: jax.Array, count: int) -> Array:
+    def _standard(self, key: Key, count: int) -> Array:
         if (self.dim, self.df) == (1, 2):  # its quantile function is algebraic
             u = open_uniform(key, (count, 1))
             return (2 * u - 1) / jnp.sqrt(2 * u * (1 - u))

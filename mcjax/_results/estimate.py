@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, is_traced, on_host_if_concrete, special
+from mcjax._core.arrays import PyTree, Scalar, is_traced, on_host_if_concrete, special
 from mcjax._core.records import record, static
 from mcjax._core.space import entry_names, leaf_names
 from mcjax._results.verdict import Check, Judged
@@ -29,7 +29,7 @@ class Estimate(Judged):
 
     value: PyTree
     stderr: PyTree
-    num_evaluations: Array
+    num_evaluations: Scalar
     checks: tuple[Check, ...] = ()
     bias: PyTree = None
     num_replicates: int | None = static(default=None)

@@ -11,7 +11,9 @@ import numpy as np
 
 from mcjax._core.arrays import (
     Array,
+    Key,
     PyTree,
+    Scalar,
     as_float,
     is_traced,
     matmul,
@@ -63,7 +65,7 @@ class Samples(Judged):
     ess: Array
     pareto_k: Array
     log_evidence: Estimate
-    num_evaluations: Array
+    num_evaluations: Scalar
     checks: tuple[Check, ...]
     acceptance_rate: Array | None
     log_bound: Array | None
@@ -107,7 +109,7 @@ class Samples(Judged):
             return announce(self._each_lane(lambda lane: _average(lane, map_once(f, lane.draws))))
 
     def resample(
-        self, key: jax.Array, n: int, *, replace: bool = True, method: str = "systematic"
+        self, key: Key, n: int, *, replace: bool = True, method: str = "systematic"
     ) -> PyTree:
         """`n` plain draws, in random order.
 
@@ -188,7 +190,7 @@ class Origin:
     """How a set of draws was made: all that a change of weights leaves as it is."""
 
     route: str = static()
-    num_evaluations: Array
+    num_evaluations: Scalar
     checks: tuple[Check, ...] = ()
     names: tuple[str, ...] | None = static(default=None)
     num_replicates: int | None = static(default=None)
@@ -196,7 +198,7 @@ class Origin:
     smooth: bool = static(default=True)
     has_evidence: bool = static(default=True)
     advice: str = static(default=policy.PROPOSAL_ADVICE)  # for when the weights are bad
-    evidence_error: Array | None = None  # error in ln Z that the weights do not show
+    evidence_error: Scalar | None = None  # error in ln Z that the weights do not show
     acceptance_rate: Array | None = None
     log_bound: Array | None = None
     proposal: Any = None

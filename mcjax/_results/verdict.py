@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mcjax._core.arrays import Array, is_traced, namespace
+from mcjax._core.arrays import Array, Scalar, is_traced, namespace
 from mcjax._core.records import record, static
 
 
@@ -21,8 +21,8 @@ class ReliabilityWarning(UserWarning):
 class Check:
     """A sentence that applies if `fired`, with the numbers that fill its `{fields}`."""
 
-    fired: Array
-    values: dict[str, Array]
+    fired: Scalar
+    values: dict[str, Scalar]
     template: str = static()
     is_problem: bool = static()
 
@@ -37,7 +37,7 @@ class Check:
         ]
 
 
-def problem(fired: Array, template: str, **values: Array) -> Check:
+def problem(fired: Scalar, template: str, **values: Scalar) -> Check:
     """A cause for distrust: say what happened, with its number, and what to try.
 
     Write `fired` as `~(value < limit)`, so that a NaN diagnostic counts as bad.
@@ -45,7 +45,7 @@ def problem(fired: Array, template: str, **values: Array) -> Check:
     return Check(fired, values, template, True)
 
 
-def note(fired: Array, template: str, **values: Array) -> Check:
+def note(fired: Scalar, template: str, **values: Scalar) -> Check:
     """A harmless remark."""
     return Check(fired, values, template, False)
 

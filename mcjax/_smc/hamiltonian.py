@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mcjax._core.arrays import Array, epsilon, matmul, triangular_factor
+from mcjax._core.arrays import Array, Key, epsilon, matmul, triangular_factor
 
 _STEP_JITTER = 0.4  # the standard deviation of a log step size
 
@@ -53,7 +53,7 @@ def fit_metric(z: Array, gradient: Array, weights: Array) -> Metric:
 
 
 def move(
-    key: jax.Array,
+    key: Key,
     evaluate: Callable[[Array], Particles],
     particles: Particles,
     metric: Metric,

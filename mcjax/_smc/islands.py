@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, logsumexp, namespace
+from mcjax._core.arrays import Array, Key, logsumexp, namespace
 from mcjax._core.validation import as_count
 from mcjax._results import averages, pareto, resampling
 from mcjax._results.policy import FEWEST_EFFECTIVE_DRAWS
@@ -30,7 +30,7 @@ def plan_islands(num_samples: int, resample: bool, num_replicates: int) -> tuple
     return -(-count // islands) * islands, islands
 
 
-def resample_islands(key: jax.Array, log_weights: Array, num_islands: int) -> tuple[Array, Array]:
+def resample_islands(key: Key, log_weights: Array, num_islands: int) -> tuple[Array, Array]:
     """Each particle's ancestor and new log-weight.
 
     The islands are resampled once their ESS is below half in all, and each keeps its mean
@@ -40,7 +40,7 @@ def resample_islands(key: jax.Array, log_weights: Array, num_islands: int) -> tu
     size = blocks.shape[1]
     is_time = surviving(log_weights, num_islands) < log_weights.size / 2
 
-    def refresh(key: jax.Array, block: Array) -> tuple[Array, Array]:
+    def refresh(key: Key, block: Array) -> tuple[Array, Array]:
         due = is_time & jnp.isfinite(block.max())
         chosen = resampling.systematic(key, jnp.exp(pareto.normalize(block)), size)
         mean = averages.log_mean(block)[0]

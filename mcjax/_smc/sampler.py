@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, is_traced, matmul, namespace, on_host_if_concrete
+from mcjax._core.arrays import Array, Key, PyTree, is_traced, matmul, namespace, on_host_if_concrete
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.derivatives import Plan, plan_for
 from mcjax._core.evaluator import TracedEvaluator
@@ -45,7 +45,7 @@ _MOST_STEEP_SHARE, _MOST_MEMORY_PER_MOVE = 0.005, 0.955
 
 
 def smc(
-    key: jax.Array,
+    key: Key,
     target: Target,
     num_particles: int,
     *,
@@ -205,7 +205,7 @@ def _run(
     plan: Plan,
     layout: Layout,
     probe: bool,
-    key: jax.Array,
+    key: Key,
     target: Target,
     proposal: Joint | None,
     max_moves: Array,

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from mcjax._core.arrays import Array, logsumexp, matmul, namespace
+from mcjax._core.arrays import Array, Key, logsumexp, matmul, namespace
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.derivatives import Plan, first_order
 from mcjax._core.target import Target
@@ -80,7 +80,7 @@ def advance(
     plan: Plan,
     layout: Layout,
     mesh: Mesh | None,
-    key: jax.Array,
+    key: Key,
     target: Target,
     base: Any,
     population: Population,
@@ -166,10 +166,10 @@ def advance(
     )
 
 
-def _resample(key: jax.Array, layout: Layout, pilot_weights: Array, log_weights: Array) -> Array:
+def _resample(key: Key, layout: Layout, pilot_weights: Array, log_weights: Array) -> Array:
     """Ancestors of every particle, each from its own replicate or from the pilot."""
 
-    def within(key: jax.Array, weights: Array) -> Array:
+    def within(key: Key, weights: Array) -> Array:
         # A replicate that has died out keeps its particles, and its evidence of zero.
         return systematic(key, jnp.where(weights.any(), weights, 1.0), weights.size)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mcjax._core.arrays import Array
+from mcjax._core.arrays import Array, Key
 from mcjax._rejection.learning import choose, pick
 from mcjax.ctbn._acceptor import Guide
 from mcjax.ctbn._evidence import UNKNOWN
@@ -55,9 +55,7 @@ class Course(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def start(
-    key: jax.Array, call: Array, course: Course, seen: Array, count: int
-) -> tuple[Array, Array]:
+def start(key: Key, call: Array, course: Course, seen: Array, count: int) -> tuple[Array, Array]:
     """States at time 0 that agree with those `seen`, and corrections to their log-weights."""
     tables, guide = course.tables, course.guide
 
@@ -82,7 +80,7 @@ def start(
 
 @jax.jit
 def advance(
-    key: jax.Array, call: Array, course: Course, walkers: Walker, stop: Array, max_steps: Array
+    key: Key, call: Array, course: Course, walkers: Walker, stop: Array, max_steps: Array
 ) -> tuple[Walker, Move, Array]:
     """Step towards the boundary `stop`. Returns the walkers, their moves, and how many.
 
@@ -140,7 +138,7 @@ def _take_step(u: Array, course: Course, walker: Walker) -> tuple[Walker, Move]:
     return moved, move
 
 
-def _uniforms(key: jax.Array, counter: Array, shape: tuple[int, ...]) -> Array:
+def _uniforms(key: Key, counter: Array, shape: tuple[int, ...]) -> Array:
     # One long vector suits a CPU better than an array with short rows, or a key for each path.
     return jax.random.uniform(jax.random.fold_in(key, counter), (math.prod(shape),)).reshape(shape)
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, float_dtype, to_device
+from mcjax._core.arrays import Array, Key, float_dtype, to_device
 from mcjax._core.chunks import chunk_size_for
 from mcjax._core.progress import Progress
 from mcjax._core.validation import as_count, check_fits_in_memory
@@ -36,7 +36,7 @@ class Population:
 
     def __init__(
         self,
-        key: jax.Array,
+        key: Key,
         model: Network,
         schedule: Schedule,
         count: int,
@@ -173,6 +173,6 @@ def _plan_course(model: Network, schedule: Schedule, guide: Guide | None) -> Cou
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _resample(key: jax.Array, call: Array, log_weights: Array, num_islands: int) -> tuple:
+def _resample(key: Key, call: Array, log_weights: Array, num_islands: int) -> tuple:
     outcome = islands.resample_islands(jax.random.fold_in(key, call), log_weights, num_islands)
     return *outcome, islands.surviving(log_weights, num_islands)

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-import jax
-
+from mcjax._core.arrays import Key
 from mcjax._core.progress import Progress
 from mcjax._core.validation import as_count, as_key, refuse_trace
 from mcjax._results.verdict import announce
@@ -20,7 +19,7 @@ UNTRACED = "a plain call, which is already compiled and vectorised,"
 
 
 def simulate(
-    key: jax.Array,
+    key: Key,
     model: Network,
     horizon: float,
     num_samples: int,
@@ -50,7 +49,7 @@ def simulate(
 
 
 def importance_sample(
-    key: jax.Array,
+    key: Key,
     model: Network,
     evidence: Any,
     horizon: float,

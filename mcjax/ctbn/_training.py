@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, to_device
+from mcjax._core.arrays import Array, Key, to_device
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
 from mcjax._core.records import replace
@@ -33,7 +33,7 @@ _BATCH_SIZE = 4096
 
 
 def learn_acceptor(
-    key: jax.Array,
+    key: Key,
     model: Network,
     evidence_lists: Iterable[Any],
     horizon: float,

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, matmul, to_device, to_host
+from mcjax._core.arrays import Array, Key, matmul, to_device, to_host
 from mcjax._core.progress import Progress
 from mcjax._core.records import record, static
 from mcjax._core.target import Target
@@ -111,7 +111,7 @@ def _tail_check(heavy: np.ndarray, is_probability: bool) -> Check:
     return problem(heavy.any(), f"{finding}. {advice}", **where)
 
 
-def boundary_probability(key: jax.Array, model: Target, x: Any, **options: Any) -> TailEstimate:
+def boundary_probability(key: Key, model: Target, x: Any, **options: Any) -> TailEstimate:
     """The probability that a point lies on the other side of the decision boundary.
 
     The posterior mode puts `x` in one class. This is the posterior probability of the

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, float_dtype, is_traced, matmul
+from mcjax._core.arrays import Array, Key, PyTree, float_dtype, is_traced, matmul
 from mcjax._core.closures import Pinned
 from mcjax._core.records import record, replace, static
 from mcjax._rejection.learning import Rule, choose, reject
@@ -50,11 +50,11 @@ def as_acceptor(acceptor: Any) -> Acceptor:
 
 
 def draw_candidates(
-    key: jax.Array, model: Model, features: Pinned, state: PyTree, observation: PyTree, count: int
+    key: Key, model: Model, features: Pinned, state: PyTree, observation: PyTree, count: int
 ) -> tuple[PyTree, Array, Array]:
     """Proposed next states, their log-weights and their features."""
 
-    def draw(key: jax.Array) -> tuple[PyTree, Array, Array]:
+    def draw(key: Key) -> tuple[PyTree, Array, Array]:
         proposed, log_weight = propose(key, model, state, observation)
         leaves = jax.tree.leaves(features(state, proposed, observation, *model.args))
         vector = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(leaf) for leaf in leaves)])
@@ -64,7 +64,7 @@ def draw_candidates(
 
 
 def learned_step(
-    key: jax.Array, model: Model, acceptor: Acceptor, state: PyTree, observation: PyTree
+    key: Key, model: Model, acceptor: Acceptor, state: PyTree, observation: PyTree
 ) -> tuple[PyTree, Array]:
     rule, (draw_key, decision_key) = acceptor._rule, jax.random.split(key)
     states, log_weights, features = draw_candidates(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, float_dtype, namespace
+from mcjax._core.arrays import Array, Key, PyTree, float_dtype, namespace
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.closures import Pinned
 from mcjax._core.records import initialize, record, replace, static
@@ -69,14 +69,14 @@ def as_observations(observations: Any) -> PyTree:
     return tree
 
 
-def start_particles(key: jax.Array, model: Model, count: int) -> PyTree:
-    def start(key: jax.Array) -> PyTree:
+def start_particles(key: Key, model: Model, count: int) -> PyTree:
+    def start(key: Key) -> PyTree:
         return as_arrays(model._start(key, *model.args), jnp.asarray)
 
     return jax.vmap(start)(jax.random.split(key, count))
 
 
-def map_particles(function: Callable, key: jax.Array, states: PyTree) -> PyTree:
+def map_particles(function: Callable, key: Key, states: PyTree) -> PyTree:
     """`function(own_key, state)` for every particle, in bounded memory."""
 
     def apply(particle: tuple[Array, PyTree]) -> PyTree:
@@ -85,9 +85,7 @@ def map_particles(function: Callable, key: jax.Array, states: PyTree) -> PyTree:
     return map_in_chunks(apply, (jnp.arange(len(jax.tree.leaves(states)[0])), states))
 
 
-def propose(
-    key: jax.Array, model: Model, state: PyTree, observation: PyTree
-) -> tuple[PyTree, Array]:
+def propose(key: Key, model: Model, state: PyTree, observation: PyTree) -> tuple[PyTree, Array]:
     outcome = model._step(key, state, observation, *model.args)
     if not (isinstance(outcome, tuple) and len(outcome) == 2):
         raise TypeError(

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, is_traced, namespace, on_host_if_concrete
+from mcjax._core.arrays import Array, Key, PyTree, is_traced, namespace, on_host_if_concrete
 from mcjax._core.records import record, replace
 from mcjax._core.space import as_columns, from_columns
 from mcjax._core.validation import as_key, check_fits_in_memory
@@ -90,7 +90,7 @@ class Stage(NamedTuple):
 
 
 def importance_sample(
-    key: jax.Array,
+    key: Key,
     model: Model,
     observations: PyTree,
     num_samples: int,
@@ -145,7 +145,7 @@ def importance_sample(
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
 def _run(
-    key: jax.Array,
+    key: Key,
     model: Model,
     observations: PyTree,
     acceptor: Acceptor | None,
@@ -173,7 +173,7 @@ def _run(
             )
             states = jax.tree.map(lambda leaf: leaf[ancestors], states)
 
-        def move(key: jax.Array, state: PyTree) -> tuple[PyTree, Array]:
+        def move(key: Key, state: PyTree) -> tuple[PyTree, Array]:
             if acceptor is None:
                 return propose(key, model, state, observation)
             return learned_step(key, model, acceptor, state, observation)

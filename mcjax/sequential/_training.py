@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, matmul, to_host
+from mcjax._core.arrays import Array, Key, PyTree, matmul, to_host
 from mcjax._core.closures import Pinned
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
@@ -35,7 +35,7 @@ _MOST_EXAMPLES = 2**18
 
 
 def learn_acceptor(
-    key: jax.Array,
+    key: Key,
     model: Model,
     sequences: Sequence[PyTree],
     features: Callable[..., PyTree],
@@ -121,7 +121,7 @@ def _logits(coefficients: Array, _: None, example: tuple[Array, Array]) -> Array
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
 def _examples(
-    key: jax.Array, model: Model, observations: PyTree, features: Pinned, count: int, window: int
+    key: Key, model: Model, observations: PyTree, features: Pinned, count: int, window: int
 ) -> tuple[Array, Array, Array]:
     """Groups of proposals along a particle filter: features, log-weights and local weights."""
     length = len(jax.tree.leaves(observations)[0])
@@ -129,7 +129,7 @@ def _examples(
     def observed(t: Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[jnp.minimum(t, length - 1)], observations)
 
-    def gain_after(key: jax.Array, state: PyTree, t: Array) -> Array:
+    def gain_after(key: Key, state: PyTree, t: Array) -> Array:
         def look_on(state: PyTree, later: Array) -> tuple[PyTree, Array]:
             state, gain = propose(jax.random.fold_in(key, later), model, state, observed(later))
             return state, jnp.where(later < length, gain, 0.0)
@@ -141,7 +141,7 @@ def _examples(
         move_key, resample_key = jax.random.split(key)
         ancestors, log_weights = resample_islands(resample_key, normalize(log_weights), 1)
 
-        def move(key: jax.Array, state: PyTree) -> tuple[PyTree, Array, Array, Array]:
+        def move(key: Key, state: PyTree) -> tuple[PyTree, Array, Array, Array]:
             now_key, later_key = jax.random.split(key)
             proposed, gains, values = draw_candidates(
                 now_key, model, features, state, observed(t), GROUP_SIZE
