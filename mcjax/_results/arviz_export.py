@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax._core.space import leaf_names
+from mcjax._core.arrays import to_host
+from mcjax._core.space import as_columns, leaf_names
 from mcjax._core.validation import require_one_result
 from mcjax._core.version import __version__
 from mcjax._results import resampling
 
 FORMAT_VERSION = 1
 _NUM_CHAINS = 4  # ArviZ's diagnostics need several
+_FEWEST_DRAWS = 64  # below it they cannot even show that the replicates disagree
 
 
 class _Variable(NamedTuple):
@@ -39,7 +41,7 @@ def to_arviz(samples: Any, labels: tuple[str, ...] | None) -> Any:
         ) from error
     require_one_result("to_arviz", samples)
     weights = np.asarray(samples.weights)
-    sources = _as_chains(weights.astype(np.float64), samples.num_replicates or 1)
+    sources = _as_chains(samples)
     variables, attributes = _variables(samples.draws, labels), _attributes(samples)
     by_chain = {"chain": np.arange(len(sources)), "draw": np.arange(sources.shape[1])}
     by_sample = {"sample": np.arange(weights.size)}
@@ -62,21 +64,50 @@ def to_arviz(samples: Any, labels: tuple[str, ...] | None) -> Any:
     return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attributes), **groups})
 
 
-def _as_chains(weights: np.ndarray, num_replicates: int) -> np.ndarray:
+def _as_chains(samples: Any) -> np.ndarray:
     """Indices (chain, draw) of equally weighted draws.
 
     The copies of a draw stay side by side, and so do the draws of a replicate. ArviZ then sees
     their dependence as autocorrelation, and its ESS and errors come out right; after a full
     shuffle it would count every copy as new information.
     """
+    weights = np.asarray(samples.weights, np.float64)
     num_live = int((weights > 0).sum())
     if num_live == 0:
         raise ValueError("No draw has a positive weight, so there is no posterior to export.")
     rng = np.random.default_rng(0)  # the same result always gives the same file
-    order = rng.permuted(np.arange(weights.size).reshape(num_replicates, -1), axis=1).ravel()
+    replicates = np.arange(weights.size).reshape(samples.num_replicates or 1, -1)
+    order = rng.permuted(replicates, axis=1).ravel()
     num_chains = min(_NUM_CHAINS, num_live)
-    chosen = resampling.systematic(rng, weights[order], num_live - num_live % num_chains)
-    return order[chosen].reshape(num_chains, -1)
+    chosen = order[resampling.systematic(rng, weights[order], num_live - num_live % num_chains)]
+    if samples._origin.correlated:
+        chosen = _thin(chosen, np.asarray(as_columns(to_host(samples.draws))), float(samples.ess))
+        # In the order of the thinning, each draw offsets the last, which would pass for precision.
+        places = rng.permuted(replicates, axis=1).ravel()
+        chosen = chosen[np.argsort(places[chosen])][: chosen.size - chosen.size % num_chains]
+    return chosen.reshape(num_chains, -1)
+
+
+def _thin(chosen: np.ndarray, columns: np.ndarray, ess: float) -> np.ndarray:
+    """No more indices than the ESS, with nearly the same means and sds.
+
+    The particles of a replicate are all slightly alike. That is too faint an autocorrelation for
+    ArviZ to see, though it adds up to most of the error. Thinning at random would add an error
+    of its own, so each pair of neighbours keeps the draw that best offsets the earlier choices.
+    """
+    while chosen.size > max(ess, _FEWEST_DRAWS):
+        deviations = columns[chosen] - columns[chosen].mean(axis=0)
+        scores = deviations / np.maximum(deviations.std(axis=0), np.finfo(float).tiny)
+        moments = np.nan_to_num(np.hstack([scores, scores**2 / 2]))
+        pairs = np.arange(chosen.size - chosen.size % 2).reshape(-1, 2)
+        excess, kept = np.zeros(moments.shape[1]), []
+        for first, second in pairs:
+            gap = moments[first] - moments[second]
+            takes_first = excess @ gap <= 0
+            excess += gap if takes_first else -gap
+            kept.append(first if takes_first else second)
+        chosen = chosen[kept]
+    return chosen
 
 
 def _variables(draws: Any, labels: tuple[str, ...] | None) -> list[_Variable]:

@@ -69,6 +69,21 @@ def test_arviz_sees_replicates_that_disagree():
     assert data.attrs["num_replicates"] == 8
 
 
+def test_arviz_does_not_take_faintly_dependent_particles_for_independent_draws():
+    """Each replicate's own offset is 5% of the variance, and 86% of that of the mean."""
+    rows = []
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(rng.normal(0, 0.05**0.5, (16, 1, 3)), 0.95**0.5, (16, 128, 3))
+        samples = weighted(x.reshape(-1, 3), np.zeros(2048), num_replicates=16, correlated=True)
+        first = samples.to_arviz().posterior["x"].values[..., 0]
+        rows.append((first.mean(), x[..., 0].mean(), float(arviz.mcse(first))))
+    exported, whole, claimed = np.array(rows).T
+    exact = np.sqrt(0.05 / 16 + 0.95 / 2048)
+    assert exact < claimed.mean() < 1.6 * exact  # halving may overshoot by a factor of two
+    assert np.std(exported - whole) < exact / 3
+
+
 def test_a_file_has_the_layout_of_format_one(tmp_path):
     """Users hold files like this. Add to the layout, but never change what is asserted here."""
     samples = shifted()
