@@ -8,6 +8,7 @@ with its row, its column and its value.
 import datetime
 import decimal
 import numbers
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -328,15 +329,10 @@ def _remedy(entry: Any) -> str | None:
             "A timedelta is a number only in a unit. Choose one, as in t / np.timedelta64(1, 'D')."
         )
     if _spells_a_number(entry):
-        return "These numbers are stored as text. Convert them, as with .astype(float)."
-    if isinstance(entry, str) and _spells_a_number(entry.translate(_NUMBER_DECORATIONS)):
+        return "These numbers are stored as text. If they are quantities, use .astype(float)."
+    if isinstance(entry, str) and re.fullmatch(r"[\W\d]*\d[\W\d]*", entry):
         return (
-            "It looks like a number written with separators or a unit. Read the file again with "
+            "If that is a number written with separators or a symbol, read the file again with "
             "its own decimal and thousands marks, or strip them."
         )
     return None
-
-
-_NUMBER_DECORATIONS = str.maketrans(
-    "", "", ",.'% $€£()−\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
-)

@@ -54,7 +54,7 @@ def expand(basis: Callable[[Array], Any], rows: Table) -> Array:
         raise ValueError(
             f"basis must map one row to a vector of features, not to shape {features.shape[1:]}."
         )
-    table = Table(f"basis({rows.name})", features.reshape(len(features), -1), None, rows.index)
+    table = Table(f"basis({rows.name})", features.reshape(len(features), -1), None, rows.source)
     return table.complete("Check that the basis is defined for every row.").values
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mcjax._core.arrays import Array, namespace
+from mcjax._core.tables import require_aligned
 from mcjax._core.target import Target
 from mcjax._distributions.parameters import positive
 from mcjax.glm._families import Bernoulli, Gaussian, Poisson
@@ -114,9 +115,11 @@ def poisson_regression(
     counted = read_column("y", y, rows).demand(
         lambda v: (v >= 0) & (v % 1 == 0), "counts", "For rates, pass the counts and exposure."
     )
-    counts, sizes = counted.values[:, 0], np.ones(len(rows.values))
+    counts = counted.values[:, 0]
+    sizes: Array = np.ones(len(counts))
     if exposure is not None:
         exposed = read_column("exposure", exposure, rows)
+        require_aligned({"y": y, "exposure": exposure})
         sizes = exposed.demand(lambda v: v > 0, "positive numbers", "Drop that row.").values[:, 0]
     level = namespace(counts, sizes).log((counts.sum() + 0.5) / sizes.sum())
     return Regression(rows, Poisson.of(counts, sizes), basis, prior, level=level)

@@ -92,7 +92,9 @@ def predict(
             table[0, rows], deviations = averages.centre(weights, responses)
             table[1:3, rows] = averages.quantiles(weights, responses, ends)
             table[3, rows] = averages.standard_error(weights, deviations, replicates)
-            heavy[rows] = heavy_columns(fitted.samples.log_weights, deviations)
+            heavy[rows] = heavy_columns(
+                np.asarray(fitted.samples.log_weights), np.asarray(deviations)
+            )
             bar.advance(rows.stop - rows.start)
     mean, lower, upper, stderr = to_device(list(table))
     heavy |= ~np.isfinite(np.asarray(mean))

@@ -8,8 +8,6 @@ the `Target` as a constraint.
 
 from typing import ClassVar
 
-import numpy as np
-
 from mcjax._core.arrays import Array, align, as_float, namespace
 from mcjax._core.constraints import Constraint
 from mcjax._core.records import record
@@ -55,7 +53,7 @@ class Scaling(Constraint):
         return namespace(self).log(self.unit / self.spreads)
 
     def __call__(self, x: Array) -> Array:
-        return (abs(as_float(x)) < np.inf).all(axis=-1)
+        return namespace(x).isfinite(as_float(x)).all(axis=-1)
 
     def constrain(self, z: Array) -> tuple[Array, Array]:
         z, centres, spreads, intercept, log_volumes = align(

@@ -1,4 +1,4 @@
-"""Reading arrays and data frames, with errors that name the row and the column."""
+"""The rows and responses of a regression, with errors that name the row and the column."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax._core import tables
 from mcjax._core.arrays import Array, as_float, is_traced, namespace
+from mcjax._core.tables import ENCODE, Column
 
 
 class Table(NamedTuple):
@@ -15,15 +17,12 @@ class Table(NamedTuple):
     name: str
     values: Array  # NumPy float64, unless traced
     columns: tuple[str, ...] | None
-    index: Any  # a data frame's row labels, or None
+    source: Any  # what the user passed, for its row labels
 
     def locate(self, row: int, column: int = 0) -> str:
-        place = f"row {row}"
-        if self.index is not None and (label := _plain(self.index[row])) != row:
-            place += f" (index {label!r})"
-        if self.columns is not None:
-            return f"{place}, column {self.columns[column]!r}"
-        return f"{place}, column {column}" if self.values.shape[1] > 1 else place
+        number = column if self.values.shape[1] > 1 else None
+        label = number if self.columns is None else self.columns[column]
+        return tables.locate(row, label, tables.row_labels(self.source))
 
     def demand(self, holds: Callable[[Array], Array], rule: str, advice: str) -> "Table":
         """Raise at the first entry that breaks a rule. Under a trace it becomes NaN instead."""
@@ -40,30 +39,19 @@ class Table(NamedTuple):
         return self
 
     def complete(self, advice: str = "Drop or fill in the missing values.") -> "Table":
-        return self.demand(lambda values: abs(values) < np.inf, "finite numbers", advice)
+        return self.demand(lambda v: namespace(v).isfinite(v), "finite numbers", advice)
 
 
-def read_table(name: str, data: Any, advice: str = "Encode it as numbers.") -> Table:
+def read_table(name: str, data: Any, advice: str = ENCODE) -> Table:
     """A matrix or a data frame. A vector or a series is one column."""
-    columns = index = None
-    if hasattr(data, "to_numpy"):
-        labels = data.columns if hasattr(data, "columns") else [getattr(data, "name", None)]
-        if any(isinstance(label, str) and label for label in labels):
-            columns = tuple(map(str, labels))
-        index, data = getattr(data, "index", None), data.to_numpy()
-    try:
-        values = as_float(data) if is_traced(data) else np.asarray(data)
-    except ValueError:
-        raise ValueError(f"{name} must have the same number of entries in every row.") from None
-    if values.ndim not in (1, 2) or values.shape[0] == 0:
-        raise ValueError(
-            f"{name} must be a vector or a matrix with at least one row, not shape {values.shape}."
-        )
-    table = Table(name, values[:, None] if values.ndim == 1 else values, columns, index)
-    return (table if is_traced(values) else _as_numbers(table, advice)).complete()
+    if is_traced(data):
+        return _as_table(name, as_float(data), None, None)
+    if tables.is_frame(data) or _is_record_array(data):
+        return _from_columns(name, tables.read_columns(name, data), data, advice)
+    return _from_columns(name, [tables.read_column(name, data)], data, advice)
 
 
-def read_column(name: str, data: Any, rows: Table, advice: str = "Encode it as numbers.") -> Table:
+def read_column(name: str, data: Any, rows: Table, advice: str = ENCODE) -> Table:
     """One number for each of `rows`."""
     table = read_table(name, data, advice)
     count, width = table.values.shape
@@ -74,13 +62,7 @@ def read_column(name: str, data: Any, rows: Table, advice: str = "Encode it as n
             f"{rows.name} has {len(rows.values):,} rows but {name} has {count:,}, so row "
             f"{min(count, len(rows.values))} has no partner. Give one entry for each row."
         )
-    both_labelled = rows.index is not None and table.index is not None
-    if both_labelled and not rows.index.equals(table.index) and set(rows.index) == set(table.index):
-        row = int(np.argmax(rows.index != table.index))
-        raise ValueError(
-            f"{rows.name} and {name} have the same index in different orders, from row {row} on. "
-            f"Align them with {name}.loc[{rows.name}.index], or pass arrays to pair by position."
-        )
+    tables.require_aligned({rows.name: rows.source, name: data})
     return table
 
 
@@ -89,7 +71,7 @@ def read_signs(name: str, data: Any, rows: Table) -> Array:
     advice = f"Compare it with the positive class, as in {name} == label."
     labels = read_column(name, data, rows, advice).demand(
         lambda v: (v == 1) | (v == namespace(v).where((v == -1).sum() > (v == 0).sum(), -1, 0)),
-        "labels that are 0 and 1, −1 and +1, or booleans",
+        "labels that are 0 and 1, -1 and +1, or booleans",
         advice,
     )
     return namespace(labels.values).sign(labels.values[:, 0] - 0.5)
@@ -97,17 +79,15 @@ def read_signs(name: str, data: Any, rows: Table) -> Array:
 
 def read_new_rows(name: str, data: Any, columns: tuple[str, ...] | None, width: int) -> Table:
     """Rows laid out like those of the fit. A frame's columns are matched by name."""
-    if hasattr(data, "to_frame") and columns and set(columns) <= set(map(str, data.index)):
-        data = data.to_frame().T  # one row of a frame
-    if columns is not None and hasattr(data, "columns"):
-        present = {str(label): label for label in data.columns}
-        if missing := [column for column in columns if column not in present]:
-            raise ValueError(f"{name} lacks the column {missing[0]!r}, which the model uses.")
-        if tuple(map(str, data.columns)) != columns:
-            data = data[[present[column] for column in columns]]
-    if np.isscalar(data) or getattr(data, "ndim", None) == 0:
-        data = [data]
-    table = read_table(name, data)
+    labels = tables.row_labels(data) if tables.is_series(data) else None
+    if columns and labels is not None and set(columns) <= set(map(str, labels)):
+        data = data.to_frame().T  # one row of a pandas frame
+    if columns and (tables.is_frame(data) or _is_record_array(data)):
+        chosen = _select(name, tables.read_columns(name, data), columns)
+        table = _from_columns(name, chosen, data, ENCODE)
+    else:
+        is_number = np.isscalar(data) or getattr(data, "ndim", None) == 0
+        table = read_table(name, [data] if is_number else data)
     if width > 1 and table.values.shape == (width, 1) and np.ndim(data) == 1:
         table = Table(name, table.values.T, None, None)
     if table.values.shape[1] != width:
@@ -117,25 +97,52 @@ def read_new_rows(name: str, data: Any, columns: tuple[str, ...] | None, width: 
     return table
 
 
-def _as_numbers(table: Table, advice: str) -> Table:
-    if table.values.dtype.kind in "biuf":
-        return table._replace(values=table.values.astype(np.float64))
-    numbers = np.empty(table.values.shape)
-    for place, entry in np.ndenumerate(table.values):
-        if entry is None or type(entry).__name__ == "NAType":
-            numbers[place] = np.nan
-        elif hasattr(entry, "__float__") and not isinstance(entry, _NOT_NUMBERS):
-            numbers[place] = float(entry)
-        else:
-            raise ValueError(
-                f"{table.name} must be numeric, but has {_plain(entry)!r} at "
-                f"{table.locate(*place)}. {advice}"
-            )
-    return table._replace(values=numbers)
+def _select(name: str, given: list[Column], wanted: tuple[str, ...]) -> list[Column]:
+    """Columns that share a label are taken in their order."""
+    by_label: dict[str, list[Column]] = {}
+    for column in given:
+        by_label.setdefault(str(column.label), []).append(column)
+    chosen = []
+    for label in wanted:
+        if not by_label.get(label):
+            raise ValueError(f"{name} lacks the column {label!r}, which the model uses.")
+        chosen.append(by_label[label].pop(0))
+    return chosen
 
 
-_NOT_NUMBERS = (str, bytes, np.complexfloating, np.datetime64, np.timedelta64)
+def _from_columns(name: str, columns: list[Column], source: Any, advice: str) -> Table:
+    if not columns:
+        raise ValueError(f"{name} has no columns.")
+    parts = [_as_quantity(column, advice) for column in columns]
+    values = parts[0] if len(parts) == 1 else np.column_stack(parts)
+    labels = tuple(str(column.label) for column in columns)
+    is_named = any(isinstance(column.label, str) and column.label for column in columns)
+    is_flat = all(part.ndim == 1 for part in parts)
+    return _as_table(name, values, labels if is_named and is_flat else None, source)
 
 
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
+def _as_quantity(column: Column, advice: str) -> np.ndarray:
+    """Between two levels a slope is a contrast. Among more, it would impose their spacing."""
+    values = column.numbers(advice)
+    where = column.name if column.label is None else f"Column {column.label!r} of {column.name}"
+    if values.dtype.kind == "c":
+        raise ValueError(f"{where} is complex. Pass its real and imaginary parts as two columns.")
+    if column.is_categorical and (count := np.unique(values[~column.missing]).size) > 2:
+        raise ValueError(
+            f"{where} is categorical, with {count} levels, and would be read as one quantity. "
+            "Give each level but the first a column, as with pandas.get_dummies(..., "
+            "drop_first=True), or say that it is a quantity with .astype(float)."
+        )
+    return values.astype(np.float64)
+
+
+def _as_table(name: str, values: Array, columns: tuple[str, ...] | None, source: Any) -> Table:
+    if values.ndim not in (1, 2) or values.shape[0] == 0:
+        raise ValueError(
+            f"{name} must be a vector or a matrix with at least one row, not shape {values.shape}."
+        )
+    return Table(name, values[:, None] if values.ndim == 1 else values, columns, source).complete()
+
+
+def _is_record_array(data: Any) -> bool:
+    return isinstance(data, np.ndarray) and data.dtype.names is not None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax._core.arrays import to_host
+from mcjax._core.arrays import Array, to_host
 from mcjax._core.space import as_columns, leaf_names
 from mcjax._core.validation import require_one_result
 from mcjax._optimize.laplace import LaplaceFit
@@ -34,9 +34,9 @@ def check_has_weight(result: Any) -> None:
         raise ValueError(f"There is nothing to plot. {' '.join(result.problems)}")
 
 
-def representatives(weights: np.ndarray, count: int) -> np.ndarray:
+def representatives(weights: Array, count: int) -> np.ndarray:
     """Indices of draws to show one by one, chosen by weight, and the same at every call."""
-    return resampling.systematic(np.random.default_rng(0), weights, count)
+    return np.asarray(resampling.systematic(np.random.default_rng(0), weights, count))
 
 
 def choose_columns(samples: Samples, names: str | Sequence[str] | None) -> dict[int, str]:
@@ -68,8 +68,8 @@ class Cloud(NamedTuple):
 
     @classmethod
     def of_samples(cls, samples: Samples, columns: list[int]) -> "Cloud":
-        live = samples.weights > 0
-        return cls(as_columns(samples.draws)[:, columns][live], samples.weights[live])
+        values, weights = np.asarray(as_columns(samples.draws)), np.asarray(samples.weights)
+        return cls(values[:, columns][weights > 0], weights[weights > 0])
 
     @classmethod
     def of_laplace(cls, fit: Any, samples: Samples, columns: list[int]) -> "Cloud":
@@ -87,7 +87,7 @@ class Cloud(NamedTuple):
         noise = np.random.default_rng(0).standard_normal((count, fit._loc.size))
         with np.errstate(all="ignore"):
             draws = fit._space.constrain(fit._loc + noise @ fit._factor.T)[0]
-        return cls(as_columns(draws)[:, columns], np.full(count, 1 / count))
+        return cls(np.asarray(as_columns(draws))[:, columns], np.full(count, 1 / count))
 
     def span(self, column: int) -> tuple[float, float]:
         """Nearly all the mass, unless heavy tails would then squeeze the bulk into a line."""
