@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from mcjax import Target
+from mcjax._core.density import free_log_density
 from mcjax._core.space import as_columns
-from mcjax._core.target import free_log_density
+from mcjax._core.target import as_density
 
 NUM_WARMUP, NUM_DRAWS = 1000, 10_000
 
@@ -24,7 +25,8 @@ def numpyro_nuts(key, target: Target, num_warmup=NUM_WARMUP, num_draws=NUM_DRAWS
     """Unconstrained draws (num_draws, dim). It compiles at every call."""
     from numpyro.infer import MCMC, NUTS
 
-    kernel = NUTS(potential_fn=lambda z: -free_log_density(target, z), dense_mass=True)
+    density = as_density(target)
+    kernel = NUTS(potential_fn=lambda z: -free_log_density(density, z), dense_mass=True)
     chain = MCMC(kernel, num_warmup=num_warmup, num_samples=num_draws, progress_bar=False)
     chain.run(key, init_params=target.space.unconstrain(target.init))
     return chain.get_samples()
@@ -35,8 +37,10 @@ def blackjax_nuts(key, target: Target, num_warmup=NUM_WARMUP, num_draws=NUM_DRAW
     """Unconstrained draws (num_draws, dim); warm-up and sampling are one compiled program."""
     import blackjax
 
+    density = as_density(target)
+
     def log_density(z):
-        return free_log_density(target, z)
+        return free_log_density(density, z)
 
     warmup_key, sampling_key = jax.random.split(key)
     warmup = blackjax.window_adaptation(blackjax.nuts, log_density, is_mass_matrix_diagonal=False)

@@ -16,7 +16,8 @@ import mcjax
 from benchmarks import exact_targets as families
 from benchmarks import peers
 from mcjax._core.chunks import map_in_chunks
-from mcjax._core.target import log_density_at
+from mcjax._core.density import log_density_at
+from mcjax._core.target import as_density
 from mcjax._datasets import o_rings
 
 
@@ -33,7 +34,7 @@ def logistic_target(rows: int, dim: int) -> mcjax.Target:
 
 @jax.jit
 def _bare_density(target, draws):
-    return map_in_chunks(functools.partial(log_density_at, target), draws)
+    return map_in_chunks(functools.partial(log_density_at, as_density(target)), draws)
 
 
 def limit(quick: bool) -> dict:

@@ -5,8 +5,7 @@ at half speed once its temporaries leave the cache.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jax.sharding import Mesh
 
 from mcjax._core.arrays import Array, PyTree, is_traced, under_trace
 from mcjax._core.mesh import map_over_mesh, num_devices
+from mcjax._core.programs import Jaxpr, inner_jaxprs
 
 # Entries in a chunk's largest temporary: the aim, and the most that is ever allowed.
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES, _MOST_ENTRIES = 2**17, 2**25, 2**25
@@ -22,22 +22,12 @@ _FEWEST_DRAWS = 32  # below this, matrix products stop reusing the data that the
 _CPU_DRAWS, _ACCELERATOR_DRAWS = 2**10, 2**14
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a jaxpr, those of its loops and calls included."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                if hasattr(inner, "eqns"):
-                    yield from equations(inner)
-
-
 def footprint(function: Callable[[PyTree], PyTree], example: PyTree) -> int:
     """Entries in the largest array that `function` computes from one draw."""
-    return largest_dependent(jax.make_jaxpr(function)(example).jaxpr, None)
+    return largest_dependent(jax.make_jaxpr(lambda x: function(x))(example).jaxpr, None)
 
 
-def largest_dependent(jaxpr: Any, varying: list[bool] | None) -> int:
+def largest_dependent(jaxpr: Jaxpr, varying: list[bool] | None) -> int:
     """Entries in the largest array computed from the `varying` inputs, by default all.
 
     Arrays computed from the data alone are shared by a chunk, so they do not count.
@@ -52,11 +42,8 @@ def largest_dependent(jaxpr: Any, varying: list[bool] | None) -> int:
         dependent.update(map(id, equation.outvars))
         largest = max([largest, *(math.prod(v.aval.shape) for v in equation.outvars)])
         is_call = equation.primitive.name in ("jit", "pjit")  # a loop may spread dependence
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                if hasattr(inner, "eqns"):
-                    inner = getattr(inner, "jaxpr", inner)
-                    largest = max(largest, largest_dependent(inner, inputs if is_call else None))
+        for inner in inner_jaxprs(equation):
+            largest = max(largest, largest_dependent(inner, inputs if is_call else None))
     return largest
 
 
@@ -103,7 +90,7 @@ def map_once(function: Callable[[PyTree], PyTree], draws: PyTree) -> PyTree:
     if under_trace(draws):
         return map_in_chunks(function, draws)
     example = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), draws)
-    traced = jax.make_jaxpr(function)(example)
+    traced = jax.make_jaxpr(lambda x: function(x))(example)
     if is_traced(traced.consts):
         return map_in_chunks(function, draws)
     size = max(1, _MOST_ENTRIES // 8 // largest_dependent(traced.jaxpr, None))

@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 
 from mcjax._core.arrays import Array, epsilon, float_dtype
-from mcjax._core.chunks import chunk_size_for, equations, largest_dependent, map_in_chunks
-from mcjax._core.target import Target, free_log_density
+from mcjax._core.chunks import chunk_size_for, largest_dependent, map_in_chunks
+from mcjax._core.density import Density, free_log_density
+from mcjax._core.programs import equations
+from mcjax._core.staging import abstract
 
 
 class Plan(NamedTuple):
@@ -35,13 +37,7 @@ _PLANS = (
 _MAY_LACK_A_MODE = ("while", "custom_vjp", "callback", "ffi")
 
 
-def abstract(tree: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
-    """A hashable description of everything that compiled code depends on."""
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)) for a in leaves)
-
-
-def plan_for(target: Target) -> Plan:
+def plan_for(target: Density) -> Plan:
     return _plan(*abstract(target), float_dtype())
 
 
@@ -49,7 +45,7 @@ def plan_for(target: Target) -> Plan:
 def _plan(structure: Any, leaves: tuple, dtype: Any) -> Plan:
     target = structure.unflatten(leaves)
     z = jax.ShapeDtypeStruct((target.space.dim,), dtype)
-    jaxpr = free_log_density.trace(target, z).jaxpr.jaxpr
+    jaxpr = jax.make_jaxpr(lambda *args: free_log_density(*args))(target, z).jaxpr
     size = largest_dependent(jaxpr, [False] * len(leaves) + [True])
     names = {equation.primitive.name for equation in equations(jaxpr)}
     if not any(word in name for name in names for word in _MAY_LACK_A_MODE):
@@ -69,7 +65,7 @@ def _plan(structure: Any, leaves: tuple, dtype: Any) -> Plan:
     ) from failures[0]
 
 
-def first_order(plan: Plan, target: Target, z: Array) -> tuple[Array, Array]:
+def first_order(plan: Plan, target: Density, z: Array) -> tuple[Array, Array]:
     """The log-density and its gradient at one point."""
     density = functools.partial(free_log_density, target)
     if plan.first == "reverse":
@@ -78,7 +74,7 @@ def first_order(plan: Plan, target: Target, z: Array) -> tuple[Array, Array]:
     return value, gradient
 
 
-def second_order(plan: Plan, target: Target, z: Array) -> tuple[Array, Array, Array]:
+def second_order(plan: Plan, target: Density, z: Array) -> tuple[Array, Array, Array]:
     """The log-density, its gradient and its Hessian at one point, in bounded memory."""
 
     def gradient_at(z: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -18,10 +18,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mcjax._core.arrays import Array, float_dtype, to_device, to_host
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
-from mcjax._core.derivatives import Plan, abstract, plan_for, second_order
+from mcjax._core.density import Density, check_inside, check_start, free_log_density
+from mcjax._core.derivatives import Plan, plan_for, second_order
 from mcjax._core.mesh import num_devices
 from mcjax._core.progress import Progress
-from mcjax._core.target import Target, check_inside, check_start, free_log_density
+from mcjax._core.staging import abstract
 
 _MOST_HESSIANS_AT_ONCE = 8
 _CPU_POINTS, _CPU_HESSIANS = 128, 4  # in a chunk
@@ -31,7 +32,7 @@ _ALIGNMENT = 64  # bytes
 
 
 class TracedEvaluator:
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Density) -> None:
         self.target, self.plan = target, plan_for(target)
 
     def values(self, points: Array) -> Array:
@@ -51,7 +52,7 @@ class Evaluator:
     """NumPy in, NumPy float64 out. It counts evaluations, and reports them to `progress`."""
 
     def __init__(
-        self, target: Target, progress: Progress | None = None, mesh: Mesh | None = None
+        self, target: Density, progress: Progress | None = None, mesh: Mesh | None = None
     ) -> None:
         self.target, self.space, self.mesh = target, to_host(target.space), mesh
         self.num_evaluations = 0
@@ -102,7 +103,7 @@ def _hessians_at_once(plan: Plan, dim: int) -> int:
     return min(_MOST_HESSIANS_AT_ONCE, chunk_size_for(plan.footprint * dim, fewest=1))
 
 
-def _packed_derivatives(plan: Plan, target: Target, z: Array) -> Array:
+def _packed_derivatives(plan: Plan, target: Density, z: Array) -> Array:
     """One array, because each one that comes back to the host costs as much as a small model."""
     return jnp.concatenate([part.ravel() for part in second_order(plan, target, z)])
 
@@ -123,8 +124,8 @@ class _Program:
 
     def __init__(
         self,
-        function: Callable[[Target, Array], Array],
-        target: Target,
+        function: Callable[[Density, Array], Array],
+        target: Density,
         shape: tuple[int, ...],
         chunk_size: int,
         mesh: Mesh | None,
@@ -172,7 +173,7 @@ def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 class _Programs:
-    def __init__(self, target: Target, mesh: Mesh | None) -> None:
+    def __init__(self, target: Density, mesh: Mesh | None) -> None:
         self.plan = plan_for(target)
         footprint, dim = self.plan.footprint, target.space.dim
         points, hessians = chunk_size_for(footprint), _hessians_at_once(self.plan, dim)

@@ -1,6 +1,7 @@
 """Immutable records that are pytrees."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -8,9 +9,12 @@ import jax
 T = TypeVar("T")
 
 
-def static(**options: Any) -> Any:
-    """A field that is part of the pytree's structure rather than a leaf. It must be hashable."""
-    return dataclasses.field(metadata={"static": True}, **options)
+def static(*, before_flattening: Callable[[Any], None] | None = None, **options: Any) -> Any:
+    """A field that is part of the pytree's structure rather than a leaf. It must be hashable.
+
+    `before_flattening` is called on its value whenever JAX is about to read it.
+    """
+    return dataclasses.field(metadata={"static": True, "hook": before_flattening}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
@@ -26,10 +30,13 @@ def record(cls: type[T]) -> type[T]:
     fields = dataclasses.fields(made)
     fixed = [field.name for field in fields if field.metadata.get("static")]
     moving = [field.name for field in fields if not field.metadata.get("static")]
+    hooks = {field.name: hook for field in fields if (hook := field.metadata.get("hook"))}
     keys = [jax.tree_util.GetAttrKey(name) for name in moving]
 
     def flatten(instance: Any) -> tuple[list, tuple]:
         state = vars(instance)
+        for name, hook in hooks.items():
+            hook(state[name])
         return [state[name] for name in moving], tuple([state[name] for name in fixed])
 
     def flatten_with_keys(instance: Any) -> tuple[list, tuple]:

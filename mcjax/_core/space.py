@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, as_float, is_traced, namespace
+from mcjax._core.arrays import Array, PyTree, as_float, float_dtype, is_traced, namespace
 from mcjax._core.constraints import Constraint, Interval, Shape, real
 from mcjax._core.records import record, static
 
@@ -45,6 +45,11 @@ class Space:
         return sum(math.prod(shape) for shape in self.free_shapes)
 
     @property
+    def example(self) -> PyTree:
+        """The shapes and types of one draw."""
+        return self.structure.unflatten(jax.ShapeDtypeStruct(s, float_dtype()) for s in self.shapes)
+
+    @property
     def leaf_names(self) -> list[str]:
         return leaf_names(self.structure.unflatten(range(len(self.shapes))))
 
@@ -58,6 +63,22 @@ class Space:
     def widest_offsets(self) -> np.ndarray:
         """How far to scatter starts in each entry of `z`: a log or logit scale soon saturates."""
         return np.where(self.is_transformed, 3.0, np.inf)
+
+    def leaves_named(self, argument: str, names: Any) -> tuple[str, ...]:
+        """The leaves that are called by any of `names`, or lie below one."""
+        names = [names] if isinstance(names, str) else names
+        if not (np.iterable(names) and all(isinstance(name, str) for name in names)):
+            raise TypeError(f"{argument} must be names of leaves, such as ('u',), not {names!r}.")
+        leaves, chosen = self.leaf_names, set()
+        for name in names:
+            below = [n for n in leaves if n == name or n.startswith((f"{name}.", f"{name}["))]
+            if not below:
+                raise ValueError(
+                    f"{argument} names {name!r}, which is no leaf of init. Its leaves are "
+                    f"{', '.join(leaves)}."
+                )
+            chosen.update(below)
+        return tuple(leaf for leaf in leaves if leaf in chosen)
 
     def constrain(self, z: Array) -> tuple[PyTree, Array]:
         """The draw at `z`, and the log-determinant of the map's Jacobian."""

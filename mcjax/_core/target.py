@@ -1,30 +1,33 @@
 """The thing sampled: an unnormalised log-density with its data and its constraints."""
 
 import collections
-from collections.abc import Callable, Sequence
+import contextlib
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core.arrays import (
     Array,
+    Key,
     PyTree,
     as_float,
     float_dtype,
-    is_traced,
     to_device,
     under_trace,
 )
-from mcjax._core.closures import Pinned
-from mcjax._core.records import initialize, record, replace, static
+from mcjax._core.density import Density
+from mcjax._core.programs import digest
+from mcjax._core.records import initialize, record, static
 from mcjax._core.space import Space, as_arrays
+from mcjax._core.staging import Held, Stageable, Staged, UserCode, example_key, shapes_of, stage
 from mcjax._core.validation import explaining_trace_errors, returned_scalar
 
 
 @record
-class Target:
+class Target(Stageable):
     """An unnormalised log-density over a pytree of parameters.
 
     Args:
@@ -32,13 +35,17 @@ class Target:
             natural space, and returns a scalar. Write no Jacobian terms.
         init: A scalar, array or pytree with a finite density. It starts the search for the
             mode and fixes the structure of every draw.
-        args: The data. Pass them here rather than closing over them, and new data of the
-            same shape reuse the compiled code. Lists and pandas objects become arrays.
-            Numbers are traced; strings, booleans and functions are passed as they are.
+        args: The data. Arrays, lists and frames are copied now, as arrays, and are traced, as
+            numbers are. Strings, booleans, functions and other objects are passed as they
+            are. Like whatever `log_density` closes over, they are read afresh by each call.
         constraints: One of `mcjax.constraints` for every leaf, or a tree like `init` that
             names only the constrained leaves.
         names: Labels for the entries of a draw, in `ravel_pytree` order, to show in
             summaries in place of the names taken from the pytree.
+        latent: The names of the leaves to integrate out, such as group effects or a latent
+            series. By default `infer` works them out; `()` says that there are none.
+        stochastic: Whether the function is `log_density(params, key, *args)`, and returns the
+            log of an unbiased, non-negative estimate of the density, as a particle filter does.
 
     A target is a pytree, so it passes through `jit` and `vmap`. Only its structure is
     checked here; values are checked by the call that uses it.
@@ -53,11 +60,13 @@ class Target:
         Target(log_density; mu: real, sigma: positive)
     """
 
-    _density: Pinned = static()
+    _reading: "_Reading" = static(before_flattening=lambda reading: reading.before_flattening())
     init: PyTree
     _args: tuple
     space: Space
     names: tuple[str, ...] | None = static()
+    latent: tuple[str, ...] | None = static()
+    stochastic: bool = static()
 
     def __init__(
         self,
@@ -67,6 +76,8 @@ class Target:
         args: Sequence[Any] = (),
         constraints: PyTree = None,
         names: Sequence[str] | None = None,
+        latent: Sequence[str] | None = None,
+        stochastic: bool = False,
     ) -> None:
         if not callable(log_density):
             raise TypeError(f"log_density must be a function, not {type(log_density).__name__}.")
@@ -84,26 +95,49 @@ class Target:
         if names is not None and len(set(map(str, names))) < size:
             repeated = collections.Counter(map(str, names)).most_common(1)[0][0]
             raise ValueError(f"names must be distinct, but {repeated!r} is repeated.")
+        if not isinstance(stochastic, bool | np.bool_):
+            raise TypeError(f"stochastic must be True or False, not {stochastic!r}.")
+        latent = None if latent is None else space.leaves_named("latent", latent)
+        if stochastic and latent:
+            raise ValueError(
+                "A stochastic density has no Hessian by which to integrate leaves out. Drop "
+                "latent, and integrate them out within the estimate."
+            )
+        data = _placed(as_arrays(tuple(args), _as_argument))
+        trace = functools.partial(
+            _stage_density, log_density, space.example, shapes_of(data), stochastic
+        )
         initialize(
             self,
-            _density=Pinned(log_density),
+            _reading=_Reading(log_density, trace),
             init=_placed(init),
-            _args=_placed(as_arrays(tuple(args), _as_argument)),
+            _args=data,
             space=space,
             names=None if names is None else tuple(map(str, names)),
+            latent=latent,
+            stochastic=bool(stochastic),
         )
 
     @property
     def log_density(self) -> Callable[..., Array]:
-        return self._density.value
+        return self._reading.function
 
     @property
     def args(self) -> tuple:
         """The data, as `log_density` receives them."""
-        return jax.tree.map(
-            lambda leaf: leaf.value if isinstance(leaf, _Fixed) else leaf,
-            self._args,
-            is_leaf=lambda node: isinstance(node, _Fixed),
+        return _as_given(self._args)
+
+    def _staged(self) -> Density:
+        arrays = jax.tree.leaves_with_path(self._args)
+        return Density(
+            self.init,
+            [array for _, array in arrays],
+            self.space,
+            _stage_density(self.log_density, self.space.example, self._args, self.stochastic),
+            self.names,
+            tuple(f"args{jax.tree_util.keystr(path)}" for path, _ in arrays),
+            self.latent,
+            self.stochastic,
         )
 
     def __repr__(self) -> str:
@@ -117,11 +151,71 @@ class Target:
         return f"Target({getattr(self.log_density, '__name__', 'log_density')}; {leaves})"
 
 
+class _Reading:
+    """A target's function, as part of the structure that a user's own `jit` is compiled for.
+
+    `jit` would take two targets of one function for the same, even if a global that it reads had
+    changed between them. So when a target is first taken apart, this notes what it computes.
+    """
+
+    def __init__(self, function: Callable[..., Array], trace: Callable[[], Staged]) -> None:
+        self.function, self._trace, self._is_noted = function, trace, False
+        self._computes: Hashable = None
+
+    def before_flattening(self) -> None:
+        if self._is_noted:
+            return
+        self._is_noted = True
+        with contextlib.suppress(Exception):  # the call that uses the target will explain
+            now = self._trace()
+            self._computes = now.program, tuple(map(digest, now.constants))
+
+    def __reduce__(self) -> tuple:
+        return _Reading, (self.function, self._trace)
+
+    def __hash__(self) -> int:
+        return hash(self._computes)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, _Reading)
+            and self._computes == other._computes
+            and Held(self.function) == Held(other.function)
+        )
+
+
+def _stage_density(
+    log_density: Callable[..., Array], init: PyTree, args: tuple, stochastic: bool
+) -> Staged:
+    """A function of a draw and the arrays of `args`, with the usual mistakes explained."""
+    arrays, structure = jax.tree.flatten(args)
+
+    def at(x: PyTree, data: list[Array], *key: Key) -> Array:
+        # A GPU's default TF32 products keep three digits, which would corrupt the weights.
+        precision = jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+        with precision, explaining_trace_errors("log_density"):
+            value = log_density(x, *key, *_as_given(structure.unflatten(data)))
+        return returned_scalar("log_density", value, "Add up its terms with .sum().")
+
+    return stage(at, init, arrays, *([example_key()] if stochastic else []))
+
+
+def _as_given(args: tuple) -> tuple:
+    def is_held(node: Any) -> bool:
+        return isinstance(node, _Fixed)
+
+    return jax.tree.map(lambda node: node.value if is_held(node) else node, args, is_leaf=is_held)
+
+
 @record
 class _Fixed:
     """An argument that is no array, kept out of the leaves."""
 
-    value: Any = static()
+    code: UserCode
+
+    @property
+    def value(self) -> Any:
+        return self.code.value
 
 
 def as_draw(name: str, tree: PyTree) -> PyTree:
@@ -133,13 +227,22 @@ def as_draw(name: str, tree: PyTree) -> PyTree:
 
 
 def as_target(target: Any) -> Target:
-    """The argument of an entry point, checked and tied to what its function reads now."""
     if not isinstance(target, Target):
         raise TypeError(
             f"target must be a mcjax.Target, not {type(target).__name__}. "
             "Wrap a log-density as mcjax.Target(log_density, init)."
         )
-    return replace(target, _density=Pinned(target.log_density))
+    return target
+
+
+def as_density(target: Any, *, may_be_stochastic: bool = False) -> Density:
+    """The argument of an entry point, checked, and staged as its function computes now."""
+    if as_target(target).stochastic and not may_be_stochastic:
+        raise ValueError(
+            "This method needs the density itself, but the target is stochastic and only "
+            "estimates it. Use mcjax.infer."
+        )
+    return target._staged()
 
 
 def _as_argument(leaf: Any) -> Any:
@@ -147,7 +250,7 @@ def _as_argument(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array):
         return leaf
     if isinstance(leaf, bool) or not is_numeric:
-        return _Fixed(leaf)
+        return _Fixed(UserCode(leaf))
     array = np.asarray(leaf)
     if array.dtype.kind in "biufc":
         fits = array.dtype.kind not in "iu" or float_dtype() == np.float64
@@ -162,85 +265,13 @@ def _as_argument(leaf: Any) -> Any:
 
 def _placed(tree: PyTree) -> PyTree:
     """On the device, once. While `jit` stages the caller that would hide known values."""
-    if under_trace():
-        return jax.tree.map(lambda a: a if is_traced(a) else _in_working_precision(a), tree)
-    return to_device(tree)
+    tree = jax.tree.map(_copy_in_working_precision, tree)
+    return tree if under_trace() else to_device(tree)
 
 
-def _in_working_precision(array: Array) -> Array:
-    return (
-        array
-        if isinstance(array, jax.Array)
-        else array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-    )
-
-
-@jax.jit  # so that every transformation reuses one trace of the user's function
-def log_density_at(target: Target, x: PyTree) -> Array:
-    """The user's log-density at one draw, with the usual mistakes explained."""
-    # A GPU's default TF32 products keep three digits, which would corrupt the weights.
-    precision = jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
-    with precision, explaining_trace_errors("log_density"):
-        value = target.log_density(x, *target.args)
-    return returned_scalar("log_density", value, "Add up its terms with .sum().")
-
-
-@jax.jit
-def free_log_density(target: Target, z: Array) -> Array:
-    """The log-density of one unconstrained vector, Jacobian included."""
-    x, log_det = target.space.constrain(z)
-    return log_density_at(target, x) + log_det
-
-
-def masked_log_density(target: Target, x: PyTree) -> Array:
-    """The log-density at one draw of the natural space, zero outside the constraints."""
-    return jnp.where(target.space.contains(x), log_density_at(target, x), -jnp.inf)
-
-
-def describe_point(space: Space, x: PyTree) -> str:
-    values = (np.array2string(np.asarray(v), threshold=6, precision=4) for v in jax.tree.leaves(x))
-    return ", ".join(f"{n} = {v}" for n, v in zip(space.leaf_names, values, strict=True))
-
-
-def check_inside(name: str, space: Space, x: PyTree) -> None:
-    """Raise unless the point is strictly inside its constraints. A traced point passes."""
-    if is_traced(space, x):
-        return
-    leaves = zip(space.leaf_names, space.constraints, jax.tree.leaves(x), strict=True)
-    for leaf_name, constraint, leaf in leaves:
-        leaf, constraint = np.asarray(leaf, np.float64), jax.tree.map(np.asarray, constraint)
-        with np.errstate(all="ignore"):
-            if np.all(constraint(leaf)) and np.all(np.isfinite(constraint.unconstrain(leaf))):
-                continue
-        raise ValueError(
-            f"{name} has {leaf_name} = {np.array2string(leaf, threshold=12)}, which is not "
-            f"strictly inside its constraint, {constraint}."
-        )
-
-
-def check_start(target: Target, value: float) -> None:
-    """Raise unless `value`, the log-density at `init`, is finite."""
-    check_data(target, value)
-    if not np.isfinite(value):
-        raise ValueError(
-            f"log_density is {value} at init ({describe_point(target.space, target.init)}), but "
-            "must be finite. Start where the density is positive, declare any bounds in "
-            "constraints, and look for NaN in any data that it closes over."
-        )
-
-
-def check_data(target: Target, value: float) -> None:
-    """Raise if the data explain why `value`, the log-density at `init`, is not finite.
-
-    Methods that are given a proposal need no start, and call only this.
-    """
-    if np.isfinite(value):
-        return
-    for what, test in (("NaN", np.isnan), ("an infinity", np.isinf)):
-        for path, leaf in jax.tree.leaves_with_path(target._args):
-            if (bad := test(np.atleast_1d(leaf))).any():
-                raise ValueError(
-                    f"log_density is {value} at init, and args{jax.tree_util.keystr(path)} holds "
-                    f"{what}, first at index {np.argwhere(bad)[0].tolist()}. Drop or fill in the "
-                    "missing data."
-                )
+@np.errstate(over="ignore")
+def _copy_in_working_precision(array: Array) -> Array:
+    """JAX may share the user's buffer, or reuse an earlier float32 copy of it."""
+    if isinstance(array, jax.Array):
+        return array
+    return np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))

@@ -14,8 +14,9 @@ from jax.extend.core import Literal
 
 from mcjax._core.arrays import Array
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
-from mcjax._core.derivatives import abstract, plan_for
-from mcjax._core.target import Target, free_log_density
+from mcjax._core.density import Density, free_log_density
+from mcjax._core.derivatives import plan_for
+from mcjax._core.staging import abstract
 
 # Operations that only wrap a jaxpr, and the parameter that holds it.
 _WRAPPERS = {
@@ -27,7 +28,7 @@ _WRAPPERS = {
 }
 
 
-def values_in_float64(target: Target, points: Array) -> Array | None:
+def values_in_float64(target: Density, points: Array) -> Array | None:
     """Log-densities of unconstrained points (n, dim); `None` if some operation has no wide form."""
     program = _wide_program(*abstract(target))
     leaves = [_widen(leaf) for leaf in jax.device_get(jax.tree.leaves(target))]
@@ -42,7 +43,7 @@ def values_in_float64(target: Target, points: Array) -> Array | None:
 def _wide_program(structure: Any, leaves: tuple) -> Callable[[list[Array], Array], Array]:
     target = structure.unflatten(leaves)
     z = jax.ShapeDtypeStruct((target.space.dim,), np.float32)
-    jaxpr = free_log_density.trace(target, z).jaxpr
+    jaxpr = jax.make_jaxpr(lambda *args: free_log_density(*args))(target, z)
     chunk_size = chunk_size_for(plan_for(target).footprint)
 
     def program(data: list[Array], points: Array) -> Array:

@@ -4,8 +4,6 @@ T is the sufficient statistic, h the base measure, η the natural parameter and 
 log-partition, whose gradient is E[T] and whose Hessian is Cov[T].
 """
 
-import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -16,16 +14,17 @@ import numpy as np
 
 from mcjax._core import constraints
 from mcjax._core.arrays import Array, Key, align, as_float, float_dtype, is_traced, namespace
-from mcjax._core.closures import Pinned
 from mcjax._core.constraints import Shape
 from mcjax._core.records import initialize, record, replace, static
+from mcjax._core.staging import Stageable, Staged, UserCode, compiled, example_key, stage
 from mcjax._core.validation import as_key, require
+from mcjax._distributions.foreign import draw_each, staged_support
 from mcjax._distributions.parameters import as_shape, describe, finite, positive
 from mcjax._distributions.roots import solve_increasing
 
 
 @record
-class ExponentialFamily:
+class ExponentialFamily(Stageable):
     """A member of an exponential family, or an array of independent members.
 
     `bernoulli`, `gaussian` and `exponential` come ready. The functions of a family of your
@@ -52,7 +51,7 @@ class ExponentialFamily:
     """
 
     natural: Array
-    _family: "_Family" = static()
+    _family: "_Family"
 
     def __init__(
         self,
@@ -83,8 +82,8 @@ class ExponentialFamily:
                 f"statistic must give a scalar or a vector, and natural must end in that shape, "
                 f"but their shapes are {shape} and {natural.shape}."
             )
-        pinned = {name: Pinned(function) for name, function in functions.items()}
-        family = _Family(**pinned, event_shape=event_shape, statistic_shape=shape)
+        held = {name: UserCode(function) for name, function in functions.items()}
+        family = _Family(**held, event_shape=event_shape, statistic_shape=shape)
         initialize(self, natural=natural, _family=family)
         self._check_domain("natural")
 
@@ -117,11 +116,13 @@ class ExponentialFamily:
         )
 
     def __repr__(self) -> str:
-        return describe(self, natural=self.natural, log_partition=self._family.log_partition.value)
+        log_partition = getattr(self._family.log_partition, "value", None)
+        return describe(self, natural=self.natural, log_partition=log_partition)
 
     @property
     def support(self) -> Callable[[Array], Array]:
-        return self._family.support.value
+        support = self._family.support
+        return support.value if isinstance(support, UserCode) else support
 
     def log_partition(self) -> jax.Array:
         """A(η) for each variable."""
@@ -152,7 +153,7 @@ class ExponentialFamily:
         def of_one(x: Array, natural: Array) -> Array:
             exponent = jnp.sum(natural * jnp.asarray(family.statistic(x)))
             value = family.log_base_measure(x) + exponent - family.log_partition(natural)
-            return jnp.where(jnp.all(family.support(x)), value, -jnp.inf)
+            return jnp.where(jnp.all(self.support(x)), value, -jnp.inf)
 
         event = ",".join(f"x{axis}" for axis in range(len(family.event_shape)))
         signature = f"({event}),({'t' * len(family.statistic_shape)})->()"
@@ -182,6 +183,9 @@ class ExponentialFamily:
             raise ValueError(f"total is {total}, but no tilt gives the sum that mean.")
         return tilted
 
+    def _staged(self) -> Self:
+        return replace(self, _family=self._family.staged()) if self._family.is_users else self
+
     @property
     def _batch_shape(self) -> Shape:
         return self.natural.shape[: self.natural.ndim - len(self._family.statistic_shape)]
@@ -199,20 +203,51 @@ class ExponentialFamily:
             require(name, self.natural, lambda _: inside, "where log_partition is finite")
 
 
-@dataclasses.dataclass(frozen=True)
+@record
 class _Family:
-    """What the members of a family share. Equal families reuse compiled code."""
+    """What the members of a family share: functions of one variable."""
 
-    statistic: Pinned
-    log_base_measure: Pinned
-    log_partition: Pinned
-    sampler: Pinned
-    support: Pinned
-    event_shape: Shape
-    statistic_shape: Shape
+    statistic: Callable[[Array], Array]
+    log_base_measure: Callable[[Array], Array]
+    log_partition: Callable[[Array], Array]
+    sampler: Callable[[Key, Array, Shape], Array]
+    support: Any
+    event_shape: Shape = static()
+    statistic_shape: Shape = static()
+
+    @property
+    def is_users(self) -> bool:
+        """Whether it needs staging, which the ready-made families and staged ones do not."""
+        log_partition = self.log_partition
+        return isinstance(log_partition, UserCode) and log_partition.value not in _READY_MADE
+
+    def staged(self) -> "_Family":
+        x = jax.ShapeDtypeStruct(self.event_shape, float_dtype())
+        natural = jax.ShapeDtypeStruct(self.statistic_shape, float_dtype())
+        sampler = self.sampler
+        if getattr(sampler, "value", None) is not _no_sampler:
+            sampler = _StagedSampler(
+                stage(lambda k, n: self.sampler(k, n, ()), example_key(), natural)
+            )
+        return replace(
+            self,
+            statistic=stage(self.statistic, x),
+            log_base_measure=stage(self.log_base_measure, x),
+            log_partition=stage(self.log_partition, natural),
+            sampler=sampler,
+            support=staged_support(self.support.value, x),
+        )
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@record
+class _StagedSampler:
+    sample_one: Staged
+
+    def __call__(self, key: Key, natural: Array, shape: Shape) -> Array:
+        return draw_each(lambda own_key: self.sample_one(own_key, natural), key, shape)
+
+
+@compiled(static=(1,))
 def _derivative(member: ExponentialFamily, order: int) -> Array:
     function: Callable[[Array], Array] = member._family.log_partition
     for _ in range(order):
@@ -222,7 +257,7 @@ def _derivative(member: ExponentialFamily, order: int) -> Array:
     return function(member.natural)
 
 
-@jax.jit
+@compiled()
 def _tilt_to_sum(member: ExponentialFamily, total: Array) -> ExponentialFamily:
     """Solves K′(θ) = total, where K is the sum's cumulant function; NaN if nothing does."""
 
@@ -300,3 +335,6 @@ def _exponential_partition(natural: Array) -> Array:
 
 def _draw_exponential(key: Key, natural: Array, shape: Shape) -> Array:
     return jax.random.exponential(key, shape) / -natural
+
+
+_READY_MADE = (_bernoulli_partition, _gaussian_partition, _exponential_partition)

@@ -8,17 +8,23 @@ import jax.numpy as jnp
 
 from mcjax._core import constraints
 from mcjax._core.arrays import Array, Key, PyTree, as_float, epsilon, float_dtype
-from mcjax._core.closures import Pinned
 from mcjax._core.constraints import Shape
-from mcjax._core.records import initialize, record, static
+from mcjax._core.records import initialize, record, replace
 from mcjax._core.space import as_arrays
+from mcjax._core.staging import (
+    Stageable,
+    Staged,
+    UserCode,
+    compiled,
+    stage,
+)
 from mcjax._core.validation import as_key, require
 from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.parameters import as_shape, describe, probability
 
 
 @record
-class FromInverseCDF:
+class FromInverseCDF(Stageable):
     """The distribution with a given quantile function.
 
     Args:
@@ -38,8 +44,8 @@ class FromInverseCDF:
         (0.6321, -0.3069)
     """
 
-    _icdf: Pinned = static()
-    _log_prob: Pinned | None = static()
+    _icdf: UserCode | Staged
+    _log_prob: UserCode | Staged | None
     args: tuple
 
     def __init__(
@@ -59,8 +65,8 @@ class FromInverseCDF:
             )
         initialize(
             self,
-            _icdf=Pinned(icdf),
-            _log_prob=None if log_prob is None else Pinned(log_prob),
+            _icdf=UserCode(icdf),
+            _log_prob=None if log_prob is None else UserCode(log_prob),
             args=as_arrays(tuple(args), as_float),
         )
         require(
@@ -71,7 +77,7 @@ class FromInverseCDF:
         )
 
     def __repr__(self) -> str:
-        return describe(self, icdf=self._icdf.value, args=self.args)
+        return describe(self, icdf=getattr(self._icdf, "value", self._icdf), args=self.args)
 
     @property
     def support(self) -> Callable[[Array], Array]:
@@ -98,6 +104,13 @@ class FromInverseCDF:
         """The log-density of each entry of `x`; −inf outside the support."""
         return _log_densities(self, as_float(x))
 
+    def _staged(self) -> "FromInverseCDF":
+        if isinstance(self._icdf, Staged):
+            return self
+        examples = (jax.ShapeDtypeStruct((), float_dtype()), *self.args)
+        log_prob = self._log_prob and stage(self._log_prob, *examples)
+        return replace(self, _icdf=stage(self._icdf, *examples), _log_prob=log_prob)
+
     def _quantile(self, u: Array) -> Array:
         x = jnp.asarray(self._icdf(u, *self.args))
         if x.shape != ():
@@ -112,12 +125,12 @@ def unresolved_mass(distributions: PyTree) -> float:
     return 4 * epsilon() * len(derived)
 
 
-@jax.jit
+@compiled()
 def _quantiles(distribution: FromInverseCDF, u: Array) -> Array:
     return jnp.vectorize(distribution._quantile)(u)
 
 
-@jax.jit
+@compiled()
 def _probabilities(distribution: FromInverseCDF, x: Array) -> Array:
     """The largest u with icdf(u) ≤ x. Positive floats sort as their bits do, so set each bit."""
     dtype = float_dtype()
@@ -132,7 +145,7 @@ def _probabilities(distribution: FromInverseCDF, x: Array) -> Array:
     return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(u < jnp.finfo(dtype).tiny, 0.0, u))
 
 
-@jax.jit
+@compiled()
 def _log_densities(distribution: FromInverseCDF, x: Array) -> Array:
     inside = distribution.support(x)
     if (log_prob := distribution._log_prob) is not None:

@@ -12,41 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core.arrays import Array, Key, PyTree, float_dtype
-from mcjax._core.closures import Pinned
 from mcjax._core.constraints import Constraint, Shape
 from mcjax._core.records import record, static
 from mcjax._core.space import is_real, leaf_names
+from mcjax._core.staging import (
+    abstract,
+    example_key,
+    is_stageable,
+)
+from mcjax._distributions.foreign import as_pytree
 from mcjax._distributions.pushforward import Pushforward
 
 
 def is_distribution(candidate: Any) -> bool:
     has_methods = hasattr(candidate, "sample") and hasattr(candidate, "log_prob")
     return has_methods and not isinstance(candidate, type)
-
-
-@record
-class _Opaque:
-    """A distribution that is no pytree of arrays, carried through `jit` as a constant."""
-
-    pinned: Pinned = static()
-
-    @property
-    def support(self) -> Any:
-        return getattr(self.pinned.value, "support", None)
-
-    def sample(self, key: Key, sample_shape: Shape = ()) -> PyTree:
-        return self.pinned.value.sample(key, sample_shape)
-
-    def log_prob(self, x: PyTree) -> Array:
-        return self.pinned.value.log_prob(x)
-
-
-def as_pytree(distribution: Any) -> Any:
-    """The distribution in a form that `jit` accepts as an argument."""
-    numeric = (jax.Array, np.ndarray, np.generic, int, float)
-    if all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(distribution)):
-        return distribution
-    return _Opaque(Pinned(distribution))
 
 
 @record
@@ -136,14 +116,19 @@ def _restriction(part: Any) -> Any:
     return support if callable(support) and not is_everything else None
 
 
-@functools.partial(jax.jit, inline=True)  # for its cache: shapes are traced once
-def _one_draw(distribution: Any) -> PyTree:
-    return distribution.sample(jax.random.key(0), ())
-
-
 def draw_shapes(distribution: Any) -> PyTree:
     """The `ShapeDtypeStruct`s of one draw."""
-    return _one_draw.eval_shape(distribution)
+    if any(map(is_stageable, jax.tree.leaves(distribution, is_leaf=is_stageable))):
+        return jax.eval_shape(lambda key: distribution.sample(key, ()), example_key())
+    return _known_draw_shapes(*abstract(distribution), float_dtype())
+
+
+@functools.lru_cache(maxsize=128)
+def _known_draw_shapes(structure: Any, leaves: tuple, precision: np.dtype) -> PyTree:
+    def draw(key: Key, leaves: tuple) -> PyTree:
+        return structure.unflatten(leaves).sample(key, ())
+
+    return jax.eval_shape(draw, example_key(), leaves)
 
 
 def _spread_over(part: Any, subtree: PyTree) -> PyTree:

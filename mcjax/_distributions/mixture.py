@@ -13,7 +13,11 @@ from mcjax._core.arrays import Array, Key, PyTree, align, as_float, epsilon
 from mcjax._core.constraints import Shape
 from mcjax._core.records import initialize, record, replace, static
 from mcjax._core.space import as_arrays
+from mcjax._core.staging import (
+    compiled,
+)
 from mcjax._core.validation import as_key, require
+from mcjax._distributions.foreign import as_given
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.parameters import as_shape, describe, finite, probability
 from mcjax._distributions.roots import solve_increasing
@@ -64,7 +68,9 @@ class Mixture:
 
     @property
     def components(self) -> tuple[PyTree, ...]:
-        return tuple(joint.structure.unflatten(joint.parts) for joint in self._joints)
+        return tuple(
+            joint.structure.unflatten(map(as_given, joint.parts)) for joint in self._joints
+        )
 
     @property
     def support(self) -> Callable[[PyTree], Array]:
@@ -135,7 +141,7 @@ class Mixture:
         return jnp.stack([getattr(part, method)(x) for part in self.components], axis=-1)
 
 
-@jax.jit
+@compiled()
 def _invert(mixture: Mixture, u: Array) -> Array:
     """The quantile lies between the least and the greatest of the components' quantiles."""
     quantiles, weights = align(mixture._from_each("icdf", u), mixture.weights)

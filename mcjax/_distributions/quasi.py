@@ -10,6 +10,7 @@ import numpy as np
 from mcjax._core import sobol
 from mcjax._core.arrays import Array, PyTree, is_traced, namespace, special
 from mcjax._core.records import record
+from mcjax._distributions.foreign import as_given
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT
 from mcjax._distributions.pushforward import Pushforward
@@ -70,7 +71,8 @@ class Quasi:
             if not known and not _has_icdf(inner):
                 raise TypeError(
                     f"qmc=True needs {name} to be made of distributions with an icdf, multivariate "
-                    f"normals or t distributions, or mcjax's own fits, not {type(part).__name__}."
+                    "normals or t distributions, or mcjax's own fits, not "
+                    f"{type(as_given(part)).__name__}."
                 )
         return cls(joint)
 

@@ -14,8 +14,12 @@ import numpy as np
 from mcjax._core.arrays import Array, Key, PyTree, as_float, float_dtype
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.constraints import Shape
+from mcjax._core.density import Density, masked_log_density
 from mcjax._core.records import record
-from mcjax._core.target import Target, as_draw, masked_log_density
+from mcjax._core.staging import (
+    compiled,
+)
+from mcjax._core.target import as_draw
 from mcjax._core.validation import as_key
 from mcjax._distributions.bits import random_words
 from mcjax._distributions.parameters import as_shape, probability
@@ -97,7 +101,7 @@ class Tabulated:
             and of x to floating point.
     """
 
-    _target: Target
+    _target: Density
     _table: QuantileTable
     log_evidence: Array
     u_error: Array
@@ -130,15 +134,15 @@ class Tabulated:
         return leaf
 
 
-@jax.jit
-def log_density_along(target: Target, x: Array, log_evidence: Array = 0.0) -> Array:
+@compiled()
+def log_density_along(target: Density, x: Array, log_evidence: Array = 0.0) -> Array:
     """A one-dimensional target at each number in `x`, with NaN as zero density."""
     draws = _as_draws(target, x.reshape(-1))
     values = map_in_chunks(lambda draw: masked_log_density(target, draw), draws).reshape(x.shape)
     return jnp.where(jnp.isnan(values), -jnp.inf, values - log_evidence)
 
 
-def _as_draws(target: Target, x: Array) -> PyTree:
+def _as_draws(target: Density, x: Array) -> PyTree:
     return jax.tree.map(lambda leaf: x.reshape(x.shape + leaf.shape), target.init)
 
 

@@ -1,6 +1,5 @@
 """Adaptive importance sampling with one multivariate t."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,15 +8,17 @@ import jax.numpy as jnp
 
 from mcjax._core.arrays import Array, Key, PyTree, is_traced
 from mcjax._core.chunks import map_in_chunks
-from mcjax._core.closures import Pinned
+from mcjax._core.density import Density, check_data, check_inside, free_log_density
 from mcjax._core.records import replace
-from mcjax._core.space import Space, as_columns
-from mcjax._core.target import Target, as_target, check_data, check_inside, free_log_density
-from mcjax._core.validation import as_count, as_key, explaining_trace_errors
+from mcjax._core.space import Space
+from mcjax._core.staging import Staged, compiled
+from mcjax._core.target import Target, as_density
+from mcjax._core.validation import as_count, as_key
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.multivariate import MultivariateT
 from mcjax._distributions.pushforward import Pushforward
 from mcjax._distributions.t_mixture import TMixture
+from mcjax._importance.expectation import as_vector, stage_integrand
 from mcjax._importance.mixture_fit import recentre, refit, tempered_weights
 from mcjax._results.verdict import warn
 
@@ -59,16 +60,15 @@ def adapt_proposal(
         >>> round(float(proposal.unconstrained.loc[0]), 1)
         20.0
     """
-    key, target = as_key(key), as_target(target)
+    key, target = as_key(key), as_density(target)
     if f is not None and not callable(f):
         raise TypeError(f"f must be a function of one draw, not {type(f).__name__}.")
     default = max(2048, 40 * target.space.dim)
     count = as_count("num_samples", default if num_samples is None else num_samples, minimum=32)
     joint = Joint.of("proposal", proposal, like=target.init)
     check_inside("init", target.space, target.init)
-    t, settled, at_init = _adapt(
-        key, target, joint, as_count("max_rounds", max_rounds), f and Pinned(f), count
-    )
+    aim = None if f is None else stage_integrand(f, target.space.example)
+    t, settled, at_init = _adapt(key, target, joint, as_count("max_rounds", max_rounds), aim, count)
     if not is_traced(settled):
         check_data(target, float(at_init))
         if not settled:
@@ -115,9 +115,9 @@ class _Round(NamedTuple):
     at_init: Array
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@compiled(static=(5,))
 def _adapt(
-    key: Key, target: Target, proposal: Joint, max_rounds: int, f: Pinned | None, count: int
+    key: Key, target: Density, proposal: Joint, max_rounds: int, f: Staged | None, count: int
 ) -> tuple[MultivariateT, Array, Array]:
     space, (first_key, later_key) = target.space, jax.random.split(key)
     start = space.unconstrain(target.init)
@@ -126,9 +126,7 @@ def _adapt(
         value = free_log_density(target, z)
         if f is None:
             return value, value
-        with explaining_trace_errors("f"):
-            output = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], f(space.constrain(z)[0]))
-        sizes = jnp.log(jnp.abs(as_columns(output)))
+        sizes = jnp.log(jnp.abs(as_vector(f(space.constrain(z)[0]))))
         return value + jax.nn.logsumexp(2 * sizes) / 2, value
 
     def improve(state: _Round) -> _Round:

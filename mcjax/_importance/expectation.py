@@ -28,11 +28,16 @@ from mcjax._core.arrays import (
 )
 from mcjax._core.blocks import block_size_for, fold_blocks, timed_spans
 from mcjax._core.chunks import map_in_chunks
-from mcjax._core.closures import Pinned
 from mcjax._core.mesh import as_mesh, num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.records import record, static
 from mcjax._core.space import as_columns, from_columns
+from mcjax._core.staging import (
+    Staged,
+    compiled,
+    stage,
+    staged,
+)
 from mcjax._core.target import Target
 from mcjax._core.validation import as_count, as_key, explaining_trace_errors
 from mcjax._distributions.from_inverse_cdf import unresolved_mass
@@ -93,7 +98,7 @@ def expectation(
     key, count, mesh = as_key(key), as_count("num_samples", num_samples), as_mesh(mesh)
     integrand = Integrand.of(distribution, f, proposal, qmc)
     draw = draw_shapes(integrand.distribution)
-    value = value_shapes(f, draw)
+    value = integrand.f.results
     # Each scrambling has its own columns of the tally, so a row is one draw from every one.
     streams = sobol.NUM_SCRAMBLINGS if qmc else 1
     rows = -(-count // streams)
@@ -106,13 +111,10 @@ def expectation(
     num_rounds = -(-num_blocks // plan.blocks_per_round)
 
     tally = Tally.empty(size, streams * _num_entries(value))
-    if under_trace():  # not through `jit`, whose cache would keep any tracer that f closes over
-        tally, probe = _tally_rounds(key, integrand, plan, tally, 0, num_rounds), _probe
+    if under_trace():  # with known bounds the loop is a scan, which `grad` can go back through
+        tally = _tally_rounds(key, integrand, plan, tally, 0, num_rounds)
     else:
-        advance, probe = (
-            functools.partial(jax.jit(_tally_rounds), key, integrand, plan),
-            jax.jit(_probe, static_argnums=4),
-        )
+        advance = functools.partial(compiled()(_tally_rounds), key, integrand, plan)
         round_size = plan.blocks_per_round * size * streams
         with Progress(progress, total=num_rounds * round_size, unit="draws") as bar:
             for first, last in timed_spans(num_rounds, mesh):
@@ -121,7 +123,7 @@ def expectation(
 
     findings = _Findings()
     if proposal is not None:
-        findings = probe(key, num_blocks, integrand, tally, min(count, _WITNESSES))
+        findings = _probe(key, num_blocks, integrand, tally, min(count, _WITNESSES))
     like = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape), leaf.dtype), value)
     weighted_by = None if proposal is None else integrand.distribution
     conclude = functools.partial(
@@ -134,7 +136,7 @@ def expectation(
 class Integrand:
     """The terms f·w of an unbiased average."""
 
-    f: Pinned = static()
+    f: Staged
     distribution: Joint
     proposal: Joint | None
     quasi: Quasi | None
@@ -153,7 +155,14 @@ class Integrand:
         )
         joints = aligned_joints(named)
         quasi = Quasi.of(list(named)[-1], joints[-1]) if qmc else None
-        return cls(Pinned(f), joints[0], None if proposal is None else joints[1], quasi)
+        # f meets draws of both, so it takes the wider of their types.
+        draw = jax.tree.map(
+            lambda *leaves: jax.ShapeDtypeStruct(leaves[0].shape, jnp.result_type(*leaves)),
+            *map(draw_shapes, joints),
+        )
+        return staged(
+            cls(stage_integrand(f, draw), joints[0], None if proposal is None else joints[1], quasi)
+        )
 
     def values(self, x: PyTree) -> Array:
         """f at one draw, as a vector."""
@@ -197,15 +206,15 @@ def as_vector(value: PyTree) -> Array:
     return as_columns(jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype())[None], value))[0]
 
 
-def value_shapes(f: Callable[[PyTree], PyTree], draw: PyTree) -> PyTree:
-    """The `ShapeDtypeStruct`s of f at one draw, with the usual mistakes explained."""
+def stage_integrand(f: Callable[[PyTree], PyTree], draw: PyTree) -> Staged:
+    """f at draws like `draw`, with the usual mistakes explained."""
     with explaining_trace_errors("f"):
-        value = jax.eval_shape(lambda x: f(x), draw)  # a fresh function, so never a stale trace
-    if _num_entries(value) == 0:
-        raise TypeError(f"f must return at least one number, not {value!r}.")
-    if any(leaf.dtype.kind == "c" for leaf in jax.tree.leaves(value)):
+        function = stage(f, draw)
+    if _num_entries(function.results) == 0:
+        raise TypeError(f"f must return at least one number, not {function.results!r}.")
+    if any(leaf.dtype.kind == "c" for leaf in jax.tree.leaves(function.results)):
         raise TypeError("f must be real. Return a complex value z as (z.real, z.imag).")
-    return value
+    return function
 
 
 def _num_entries(tree: PyTree) -> int:
@@ -247,6 +256,7 @@ class _Findings(NamedTuple):
     cost: Array = 0
 
 
+@compiled(static=(4,))
 def _probe(key: Key, index: Array, integrand: Integrand, tally: Tally, count: int) -> _Findings:
     """Whether the proposal covers |f|·p: in its support, and in where it really went."""
     integrand = jax.lax.stop_gradient(integrand)

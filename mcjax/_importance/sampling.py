@@ -14,10 +14,14 @@ from jax.sharding import Mesh
 from mcjax._core import sobol
 from mcjax._core.arrays import Array, Key, PyTree, is_traced, on_host_if_concrete
 from mcjax._core.chunks import map_in_chunks
+from mcjax._core.density import Density, check_data, check_inside, masked_log_density
 from mcjax._core.mesh import as_mesh, local
 from mcjax._core.records import replace
 from mcjax._core.space import Space
-from mcjax._core.target import Target, as_target, check_data, check_inside, masked_log_density
+from mcjax._core.staging import (
+    compiled,
+)
+from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.quasi import Quasi
@@ -67,7 +71,7 @@ def importance_sample(
         >>> round(float(samples.mean()), 1), samples.reliable
         (1.0, True)
     """
-    key, target = as_key(key), as_target(target)
+    key, target = as_key(key), as_density(target)
     count = as_count("num_samples", num_samples)
     chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
     check_fits_in_memory(
@@ -96,10 +100,10 @@ def importance_sample(
     return announce(replace(samples, draws=local(draws)))
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@compiled(static=(4, 5, 6, 7))
 def _draw_and_weigh(
     key: Key,
-    target: Target,
+    target: Density,
     proposal: Joint,
     quasi: Quasi | None,
     count: int,

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core.arrays import Array, Key, invert_lower, matmul, namespace, triangular_factor
+from mcjax._core.density import Density
 from mcjax._core.evaluator import TracedEvaluator
 from mcjax._core.records import replace
-from mcjax._core.target import Target
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._importance.mixture_fit import lightest_df
 from mcjax._optimize.laplace import laplace_log_evidence, principal_axes
@@ -29,7 +29,7 @@ def broad_mixture(start: Array) -> TMixture:
     )
 
 
-def default_base(key: Key, target: Target) -> TMixture:
+def default_base(key: Key, target: Density) -> TMixture:
     """The broad mixture, and a t on each of the heaviest modes that a few starts reach."""
     space = target.space
     scales = _SCALES if space.dim <= _MANY_DIMENSIONS else _SCALES[:1]

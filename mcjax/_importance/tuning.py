@@ -18,14 +18,22 @@ import numpy as np
 
 from mcjax._core.arrays import Array, Key, PyTree, float_dtype, is_traced, matmul, to_device
 from mcjax._core.chunks import map_in_chunks
-from mcjax._core.closures import Pinned
-from mcjax._core.records import record, static
+from mcjax._core.density import Density, check_inside, masked_log_density
+from mcjax._core.records import record
 from mcjax._core.space import Space
-from mcjax._core.target import Target, as_draw, as_target, check_inside, masked_log_density
+from mcjax._core.staging import (
+    Staged,
+    compiled,
+    example_key,
+    run_afresh,
+    stage,
+    staged,
+)
+from mcjax._core.target import Target, as_density, as_draw
 from mcjax._core.validation import as_count, as_key
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.mixture import aligned_joints
-from mcjax._importance.expectation import as_vector, value_shapes
+from mcjax._importance.expectation import as_vector, stage_integrand
 from mcjax._results.averages import centre, effective_sample_size
 from mcjax._results.pareto import normalize
 from mcjax._results.policy import FEWEST_EFFECTIVE_DRAWS
@@ -119,18 +127,22 @@ def tune_proposal(
     space = Space.of(init, constraints)
     check_inside("init", space, init)
     first = family(init)  # with known values, so that the family can check them
-    target: Target | Joint
+    target: Density | Joint
     if isinstance(target_or_distribution, Target):
-        target = as_target(target_or_distribution)
+        target = as_density(target_or_distribution)
     else:
         named = {"target_or_distribution": target_or_distribution, "family(init)": first}
         target = aligned_joints(named)[0]
-    aim = _Aim(target, space, Pinned(family), f and Pinned(f))
-    if f is not None:
-        value_shapes(f, aim.like)
     steps, count = as_count("num_steps", num_steps), as_count("num_samples", num_samples, 64)
+    aim = _Aim.of(target, space, family, f, count)
     start = to_device(space.unconstrain(init))
-    params, variance, checks = _tune(key, aim, start, optimizer and Pinned(optimizer), steps, count)
+    if optimizer is None:
+        params, variance, checks = compiled(static=(0, 1, 2))(_tune)(
+            None, steps, count, key, aim, start
+        )
+    else:
+        tune = functools.partial(_tune, optimizer, steps, count)
+        params, variance, checks = run_afresh(tune, key, aim, start)
     return announce(TunedProposal(params, family(params), variance, checks))
 
 
@@ -148,32 +160,48 @@ class _Survey(NamedTuple):
 class _Aim:
     """The variance to be minimised, as a function of unconstrained parameters θ."""
 
-    target: Target | Joint
+    target: Density | Joint
     space: Space
-    family: Pinned = static()
-    f: Pinned | None = static()
+    draw: Staged  # (key, θ) to a batch of draws
+    log_prob: Staged  # (θ, one draw)
+    f: Staged | None
 
-    @property
-    def like(self) -> PyTree:
-        return self.target.init if isinstance(self.target, Target) else draw_shapes(self.target)
+    @classmethod
+    def of(
+        cls,
+        target: Density | Joint,
+        space: Space,
+        family: Callable[[PyTree], Any],
+        f: Callable[[PyTree], PyTree] | None,
+        count: int,
+    ) -> "_Aim":
+        like = target.space.example if isinstance(target, Density) else draw_shapes(target)
 
-    def proposal(self, theta: Array) -> Joint:
-        return Joint.of("family(params)", self.family(self.space.constrain(theta)[0]), self.like)
+        def proposal(theta: Array) -> Joint:
+            return Joint.of("family(params)", family(space.constrain(theta)[0]), like)
+
+        theta = jax.ShapeDtypeStruct((space.dim,), float_dtype())
+        draw = stage(lambda key, t: proposal(t).sample(key, (count,)), example_key(), theta)
+        x = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), draw.results
+        )
+        log_prob = stage(lambda t, x: proposal(t).log_prob(x), theta, x)
+        return staged(cls(target, space, draw, log_prob, f and stage_integrand(f, x)))
 
     def survey(self, key: Key, theta: Array, count: int) -> _Survey:
-        draws = self.proposal(theta).sample(key, (count,))
+        draws = self.draw(key, theta)
 
         def examine(x: PyTree) -> tuple[Array, Array, Array]:
-            log_proposal, score = jax.value_and_grad(lambda t: self.proposal(t).log_prob(x))(theta)
+            log_proposal, score = jax.value_and_grad(lambda t: self.log_prob(t, x))(theta)
             value = jnp.ones(1) if self.f is None else as_vector(self.f(x))
-            if isinstance(self.target, Target):
+            if isinstance(self.target, Density):
                 return masked_log_density(self.target, x) - log_proposal, value, score
             return self.target.log_prob(x) - log_proposal, value, score
 
         log_weights, values, scores = map_in_chunks(examine, draws)
         log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
         scores = jnp.where(jnp.isfinite(scores), scores, 0.0)
-        if isinstance(self.target, Target):
+        if isinstance(self.target, Density):
             log_weights = normalize(log_weights) + np.log(count)
             if self.f is not None:
                 values = centre(jnp.exp(log_weights) / count, values)[1]
@@ -198,14 +226,13 @@ class _Aim:
         return direction / jnp.maximum(length / _LONGEST_STEP, 1.0)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
 def _tune(
-    key: Key, aim: _Aim, start: Array, optimizer: Pinned | None, num_steps: int, count: int
+    optimizer: Any, num_steps: int, count: int, key: Key, aim: _Aim, start: Array
 ) -> tuple[PyTree, Array, tuple[Check, ...]]:
     import optax
 
     schedule = optax.cosine_decay_schedule(_LEARNING_RATE, num_steps)
-    descent = optax.sgd(schedule) if optimizer is None else optimizer.value
+    descent = optax.sgd(schedule) if optimizer is None else optimizer
 
     def step(carried: tuple, key: Key) -> tuple[tuple, tuple]:
         theta, last_good, state = carried

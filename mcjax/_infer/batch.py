@@ -7,19 +7,23 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from mcjax._core import sobol
 from mcjax._core.arrays import Array, Key, PyTree, float_dtype, namespace, to_device, to_host
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
-from mcjax._core.closures import Pinned
+from mcjax._core.density import Density
 from mcjax._core.derivatives import plan_for
 from mcjax._core.mesh import as_mesh, num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.records import replace
 from mcjax._core.space import as_columns, from_columns
+from mcjax._core.staging import (
+    Staged,
+    compiled,
+    stage,
+)
 from mcjax._core.target import Target, as_target
 from mcjax._core.validation import as_key, explaining_trace_errors, refuse_trace
 from mcjax._infer.batch_kernel import draws_for, sample_lane
@@ -77,19 +81,17 @@ def infer_many(
         >>> print(result.values["mean"].round(1), result.reliable)
         [0.2 0.5 0.8] [ True  True  True]
     """
-    refuse_trace(
-        "infer_many", "vmap over laplace, adapt_proposal and importance_sample", key, target
-    )
+    refuse_trace("infer_many", "vmap over laplace, adapt_proposal and importance_sample", key)
     key, target, mesh = as_key(key), as_target(target), as_mesh(mesh)
     options = Options.of(ess, max_evaluations)
     if keep is not None and not callable(keep):
         raise TypeError(f"keep must be a function of Samples, not {type(keep).__name__}.")
-    check_hessian_fits(target)
     data = DataSets(target, in_axes)
-    pinned = keep and Pinned(keep)
+    check_hessian_fits(data[0])
+    summary = keep and _stage_keep(keep, key, data[0], options.ess)
 
     with Progress(progress, total=data.count, unit="data sets") as bar:
-        values, done = _fast_route(key, data, options.ess, pinned, mesh, bar)
+        values, done = _fast_route(key, data, options.ess, summary, mesh, bar)
         problems: list[tuple[str, ...]] = [()] * data.count
         bar.stage("Retrying")
         for i in np.flatnonzero(~done).tolist():
@@ -107,7 +109,7 @@ def infer_many(
 
 
 def _fast_route(
-    key: Key, data: DataSets, ess: int, keep: Pinned | None, mesh: Mesh | None, bar: Progress
+    key: Key, data: DataSets, ess: int, keep: Staged | None, mesh: Mesh | None, bar: Progress
 ) -> tuple[PyTree, Array]:
     """What is kept of each data set, as NumPy arrays, and where that can stand."""
     template = data[0]
@@ -134,14 +136,14 @@ def _fast_route(
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@compiled(static=(0, 2, 3))
 def _sample_batch(
     ess: int,
-    keep: Pinned | None,
+    keep: Staged | None,
     lanes: int,
     mesh: Mesh | None,
     key: Key,
-    template: Target,
+    template: Density,
     rows: Array,
     batch: dict[int, Array],
 ) -> tuple[PyTree, Array]:
@@ -150,16 +152,14 @@ def _sample_batch(
         samples, done = sample_lane(jax.random.fold_in(key, row), with_data(template, data), ess)
         if keep is None:
             return (_moments(samples), samples.draws, samples.weights), done
-        with explaining_trace_errors("keep"):
-            kept, holds = _stackable(keep(samples))
-        _check_shapes(keep, samples, kept)
+        kept, holds = keep(samples)
         return kept, done & holds
 
     return map_in_chunks(one, (rows, batch), lanes, mesh)
 
 
 def _full_route(
-    key: Key, target: Target, options: Options, keep: Callable[[Samples], PyTree] | None
+    key: Key, target: Density, options: Options, keep: Callable[[Samples], PyTree] | None
 ) -> tuple[PyTree, tuple[str, ...]]:
     try:
         samples = run_inference(key, target, options, progress=False)
@@ -221,21 +221,27 @@ def _stackable(kept: PyTree) -> tuple[PyTree, Array]:
     return jax.tree.map(unify, kept, is_leaf=_is_estimate), functools.reduce(operator.and_, holds)
 
 
-def _check_shapes(keep: Pinned, samples: Samples, kept: PyTree) -> None:
-    """Refuse now what could not be stacked once a retry has returned more draws."""
+def _stage_keep(keep: Callable[[Samples], PyTree], key: Key, target: Density, ess: int) -> Staged:
+    """`keep` on the fast route's results, giving what `_stackable` does."""
+    samples = jax.eval_shape(lambda: sample_lane(key, target, ess)[0])
     count = len(samples.weights)
 
-    def doubled(leaf: Array) -> Array:
-        return jnp.concatenate([leaf, leaf]) if jnp.shape(leaf)[:1] == (count,) else leaf
+    def doubled(leaf: Any) -> jax.ShapeDtypeStruct:
+        shape = (2 * count, *leaf.shape[1:]) if leaf.shape[:1] == (count,) else leaf.shape
+        return jax.ShapeDtypeStruct(shape, leaf.dtype)
 
-    other = jax.eval_shape(lambda: _stackable(keep(jax.tree.map(doubled, samples)))[0])
-    if [jnp.shape(a) for a in jax.tree.leaves(other)] != [
-        jnp.shape(a) for a in jax.tree.leaves(kept)
-    ]:
+    with explaining_trace_errors("keep"):
+        usual, larger = (
+            stage(lambda result: _stackable(keep(result)), example)
+            for example in (samples, jax.tree.map(doubled, samples))
+        )
+    # Refuse now what could not be stacked once a retry has returned more draws.
+    if usual.program.results != larger.program.results:
         raise ValueError(
             "keep returns shapes that depend on the number of draws, which differs between data "
             "sets. To keep draws, return samples.resample(key, n)."
         )
+    return usual
 
 
 def _store(values: PyTree, i: int, kept: PyTree) -> None:

@@ -12,9 +12,12 @@ import numpy as np
 
 from mcjax._core import sobol
 from mcjax._core.arrays import Array, Key, invert_lower, matmul, triangular_factor
+from mcjax._core.density import Density
 from mcjax._core.evaluator import TracedEvaluator
 from mcjax._core.records import replace
-from mcjax._core.target import Target
+from mcjax._core.staging import (
+    compiled,
+)
 from mcjax._distributions.quasi import mixture_from_uniforms
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._importance.mixture_fit import DEFENCE_DF, lightest_df, refit, with_defence
@@ -40,7 +43,8 @@ def draws_for(ess: int) -> int:
     return bucket * int(np.ceil(ess / _EXPECTED_EFFICIENCY / bucket))
 
 
-def sample_lane(key: Key, target: Target, ess: int) -> tuple[Samples, Array]:
+@compiled(static=(2,), inline=True)  # so that finding its shapes and running it trace it once
+def sample_lane(key: Key, target: Density, ess: int) -> tuple[Samples, Array]:
     """Weighted draws, and whether they can stand without the full route."""
     evaluator, space = TracedEvaluator(target), target.space
     search_key, scrambling_key = jax.random.split(key)

@@ -1,19 +1,21 @@
 """A target that holds many data sets, taken apart."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from mcjax._core.arrays import Array, to_device
-from mcjax._core.target import Target, check_inside
+from mcjax._core.density import Density, check_inside
+from mcjax._core.target import Target, as_density
+
+T = TypeVar("T", Target, Density)
 
 
 class DataSets:
     """A sequence of targets. `varying` maps the place of each leaf that differs to its values."""
 
     def __init__(self, target: Target, in_axes: Any) -> None:
-        self._target = target
         self.varying = {}
         leaves = jax.tree.leaves_with_path(target)
         for i, ((path, leaf), axis) in enumerate(zip(leaves, _axes(target, in_axes), strict=True)):
@@ -32,12 +34,17 @@ class DataSets:
                 f"not {counts or 'none'}. Pass the data in args, and None for what is shared."
             )
         self.count = counts[0]
+        self._first = as_density(with_data(target, self._row(0)))
 
-    def __getitem__(self, i: int) -> Target:
-        return with_data(self._target, to_device({j: a[i] for j, a in self.varying.items()}))
+    def __getitem__(self, i: int) -> Density:
+        return with_data(self._first, self._row(i))
+
+    def _row(self, i: int) -> dict[int, Array]:
+        return to_device({place: leaf[i] for place, leaf in self.varying.items()})
 
 
-def with_data(target: Target, data: dict[int, Array]) -> Target:
+def with_data(target: T, data: dict[int, Array]) -> T:
+    """A `Target`, or its `Density`, with the leaves at some places replaced."""
     leaves, structure = jax.tree.flatten(target)
     return structure.unflatten(data.get(i, leaf) for i, leaf in enumerate(leaves))
 

@@ -9,12 +9,13 @@ from jax.sharding import Mesh
 
 from mcjax._core import sobol
 from mcjax._core.arrays import Array, Key, PyTree, special, to_device, to_host
+from mcjax._core.density import Density, check_inside, describe_point
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.mesh import as_mesh
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
 from mcjax._core.records import replace
-from mcjax._core.target import Target, as_draw, as_target, check_inside, describe_point
+from mcjax._core.target import Target, as_density, as_draw
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory, refuse_trace, require
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._importance.population import Round, coarsen
@@ -79,8 +80,8 @@ def infer(
         >>> round(float(posterior.mean()), 2), posterior.reliable
         (0.72, True)
     """
+    key, target = as_key(key), as_density(target)
     refuse_trace("infer", "laplace, adapt_proposal and importance_sample, or smc,", key, target)
-    key, target = as_key(key), as_target(target)
     options = Options.of(ess, max_evaluations, max_seconds, smooth, qmc, mesh)
     check_hessian_fits(target)
     floats = 8 * options.ess * (target.space.dim + 4)
@@ -123,7 +124,7 @@ class Options(NamedTuple):
 
 def run_inference(
     key: Key,
-    target: Target,
+    target: Density,
     options: Options,
     starts: Sequence[PyTree] = (),
     progress: bool | None = None,

@@ -6,9 +6,14 @@ import numpy as np
 
 from mcjax._core.arrays import Array, float_dtype, is_traced, to_device
 from mcjax._core.constraints import Interval
+from mcjax._core.density import check_inside, check_start
 from mcjax._core.progress import Progress
-from mcjax._core.records import record
-from mcjax._core.target import Target, as_target, check_inside, check_start
+from mcjax._core.records import record, replace
+from mcjax._core.staging import (
+    Stageable,
+    UserCode,
+)
+from mcjax._core.target import Target, as_density
 from mcjax._core.validation import refuse_trace
 from mcjax._distributions.parameters import finite
 from mcjax._distributions.tabulated import Tabulated, log_density_along
@@ -23,17 +28,31 @@ _ACCURACY = {"float64": (2e-11, 1e-10, 1e-20), "float32": (2e-7, 1e-4, 1e-11)}
 
 
 @record
-class Inverted(Tabulated, Judged):
+class Inverted(Tabulated, Judged, Stageable):
     """The result of `inverse_cdf`: a distribution, with a verdict on its accuracy."""
 
     checks: tuple[Check, ...]
+    # The table and `log_prob` keep to the density as it was. This is for printing and pickling.
+    _source: UserCode | None
+
+    def _staged(self) -> "Inverted":
+        return replace(self, _source=None)
+
+    def __reduce__(self) -> tuple:
+        source = self._source and self._source.value
+        return _unpickled, (source, self._table, self.log_evidence, self.u_error, self.checks)
 
     def __repr__(self) -> str:
-        title = f"inverse_cdf({self._target!r})"
+        title = f"inverse_cdf({self._source and self._source.value!r})"
         if is_traced(self) or getattr(self.u_error, "shape", None) != ():
             return title
         facts = f"log evidence {self.log_evidence:.7g}, u-error {self.u_error:.0e}"
         return "\n".join([title, facts, *self._verdict_lines()])
+
+
+def _unpickled(source: Target, *fields: Any) -> Inverted:
+    table, log_evidence, u_error, checks = fields
+    return Inverted(as_density(source), table, log_evidence, u_error, checks, UserCode(source))
 
 
 def inverse_cdf(target: Target, *, points: Any = (), progress: bool | None = None) -> Inverted:
@@ -64,8 +83,8 @@ def inverse_cdf(target: Target, *, points: Any = (), progress: bool | None = Non
         >>> round(float(tail.icdf(0.5)), 4)
         6.1116
     """
-    target = as_target(target)
-    refuse_trace("inverse_cdf", "a result made beforehand, whose methods can be traced,", target)
+    density = as_density(target)
+    refuse_trace("inverse_cdf", "a result made beforehand, whose methods can be traced,", density)
     if target.space.dim != 1 or not isinstance(target.space.constraints[0], Interval):
         raise ValueError(
             f"inverse_cdf needs a target over one number, not {target!r}. Use rejection_sample "
@@ -74,10 +93,10 @@ def inverse_cdf(target: Target, *, points: Any = (), progress: bool | None = Non
     check_inside("init", target.space, target.init)
     tolerance, acceptable, least = _ACCURACY[float_dtype().name]
     with Progress(progress, unit="evaluations") as bar, np.errstate(all="ignore"):
-        line = Line(target, bar)
+        line = Line(density, bar)
         edges, values = line.survey(np.ravel(np.asarray(finite("points", points), np.float64)))
         if values.max() == -np.inf:
-            check_start(target, float(log_density_along(target, np.array(line.start))))
+            check_start(density, float(log_density_along(density, np.array(line.start))))
         _check_tails_fall(line, edges, values)
         cells = integrate(line, edges, values, tolerance / 100, least)
         table, fit_error = tabulate(line, cells, tolerance, least)
@@ -101,7 +120,8 @@ def inverse_cdf(target: Target, *, points: Any = (), progress: bool | None = Non
             error=u_error,
         ),
     )
-    return announce(Inverted(target, *to_device((table, log_evidence, u_error, checks))))
+    table, log_evidence, u_error, checks = to_device((table, log_evidence, u_error, checks))
+    return announce(Inverted(density, table, log_evidence, u_error, checks, UserCode(target)))
 
 
 def _open_tails(line: Line, edges: Array, values: Array) -> list[tuple[float, float, float]]:

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from mcjax._core.arrays import Array, epsilon, float_dtype, to_host
+from mcjax._core.density import Density
 from mcjax._core.derivatives import plan_for
 from mcjax._core.progress import Progress
-from mcjax._core.target import Target
 from mcjax._distributions.tabulated import log_density_along
 
 _NEAR_OCTAVES = (-10, 20)  # the distances from an anchor that are scanned finely
@@ -39,7 +39,7 @@ class Pole(NamedTuple):
 class Line:
     """A one-dimensional target, evaluated from NumPy. NaN and +inf count as zero density."""
 
-    def __init__(self, target: Target, progress: Progress) -> None:
+    def __init__(self, target: Density, progress: Progress) -> None:
         self._target, self._progress = target, progress
         self._is_cheap = plan_for(target).footprint <= 2**8
         self._batch_size = 2**10 if self._is_cheap else 2**7

@@ -6,7 +6,7 @@ import numpy as np
 
 from mcjax._core.arrays import Array, float_dtype, invert_lower, to_host
 from mcjax._core.evaluator import Evaluator
-from mcjax._optimize.first_order import LARGE_DIMENSION, lead_in
+from mcjax._optimize.first_order import LARGE_DIMENSION, approach_mode
 from mcjax._optimize.newton import Ascent, advance, examine
 from mcjax._optimize.peaks import LOG_SCALE_REACH, NEGLIGIBLE, Peak
 from mcjax._results.budget import Budget
@@ -24,7 +24,7 @@ class Wave(NamedTuple):
 def set_out(evaluator: Evaluator, starts: Array) -> Ascent:
     """Ascents from `starts` (n, dim). In many dimensions a cheaper method takes them first."""
     if starts.shape[1] > LARGE_DIMENSION:
-        starts = np.stack([_lead_in(evaluator, start) for start in starts])
+        starts = np.stack([_approach_mode(evaluator, start) for start in starts])
     return Ascent.at(starts)
 
 
@@ -109,7 +109,7 @@ class _Walled:
         return np.where(inside, self._evaluator.values(points), -np.inf)
 
 
-def _lead_in(evaluator: Evaluator, start: Array) -> Array:
-    end, steps = to_host(lead_in(evaluator.plan, None, 1000, evaluator.target, start))
+def _approach_mode(evaluator: Evaluator, start: Array) -> Array:
+    end, steps = to_host(approach_mode(evaluator.plan, None, 1000, evaluator.target, start))
     evaluator.count(2 * int(steps))  # a gradient, and about one more in the line search
     return end

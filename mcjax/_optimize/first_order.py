@@ -7,17 +7,28 @@ import jax
 import jax.numpy as jnp
 
 from mcjax._core.arrays import Array, epsilon
+from mcjax._core.density import Density
 from mcjax._core.derivatives import Plan, first_order
-from mcjax._core.target import Target
+from mcjax._core.staging import (
+    compiled,
+    run_afresh,
+)
 
 LARGE_DIMENSION = 256  # above it, an eigendecomposition costs more than many gradients
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def lead_in(
-    plan: Plan, optimizer: Any, max_steps: int, target: Target, start: Array
+def approach_mode(
+    plan: Plan, optimizer: Any, max_steps: int, target: Density, start: Array
 ) -> tuple[Array, Array]:
     """The best point that `optimizer` (by default L-BFGS) visits, and its number of steps."""
+    if optimizer is None:
+        return compiled(static=(0, 1, 2))(_optimize)(plan, None, max_steps, target, start)
+    return run_afresh(functools.partial(_optimize, plan, optimizer, max_steps), target, start)
+
+
+def _optimize(
+    plan: Plan, optimizer: Any, max_steps: int, target: Density, start: Array
+) -> tuple[Array, Array]:
     import optax
 
     solver = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)

@@ -23,15 +23,16 @@ from mcjax._core.arrays import (
     triangular_factor,
     under_trace,
 )
+from mcjax._core.density import Density, check_inside, describe_point
 from mcjax._core.evaluator import Evaluator, TracedEvaluator
 from mcjax._core.records import record, replace, static
 from mcjax._core.space import Space, as_columns, is_real
-from mcjax._core.target import Target, as_target, check_inside, describe_point
+from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count, check_fits_in_memory
 from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT, log_determinant
 from mcjax._distributions.parameters import positive
 from mcjax._distributions.pushforward import Pushforward
-from mcjax._optimize.first_order import LARGE_DIMENSION, lead_in
+from mcjax._optimize.first_order import LARGE_DIMENSION, approach_mode
 from mcjax._optimize.newton import (
     STATIONARY_DECREMENT,
     Ascent,
@@ -112,7 +113,7 @@ def laplace(
         >>> float(fit.mode), float(fit.covariance[0, 0]), fit.converged
         (3.0, 0.25, True)
     """
-    target = as_target(target)
+    target = as_density(target)
     check_hessian_fits(target)
     options = (
         optimizer,
@@ -148,7 +149,7 @@ def _fit(
 ) -> tuple[LaplaceFit, Ascent]:
     xp, target = namespace(start), evaluator.target
     if optimizer is not None or space.dim > LARGE_DIMENSION:
-        start = lead_in(evaluator.plan, optimizer, optimizer_steps, target, start)[0]
+        start = approach_mode(evaluator.plan, optimizer, optimizer_steps, target, start)[0]
         start = to_host(start) if xp is np else start
     peak = maximize(evaluator, start[None], max_steps=max_steps).select(0)
     spread = principal_axes(peak)
@@ -254,7 +255,7 @@ def _jacobian(space: Space, z: Array) -> Array:
     return (8 * near - far).T / 12e-3
 
 
-def check_hessian_fits(target: Target) -> None:
+def check_hessian_fits(target: Density) -> None:
     dim = target.space.dim
     check_fits_in_memory(
         f"A dense Hessian in {dim:,} dimensions, with its factors,",
@@ -263,7 +264,7 @@ def check_hessian_fits(target: Target) -> None:
     )
 
 
-def gradient_error(target: Target) -> ValueError:
+def gradient_error(target: Density) -> ValueError:
     return ValueError(
         f"log_density is finite at init ({describe_point(target.space, target.init)}), but its "
         "gradient is not. The usual cause is jnp.where: it differentiates both branches, so a NaN "

@@ -12,6 +12,10 @@ from mcjax._core.arrays import Array, PyTree, to_device, to_host
 from mcjax._core.constraints import Interval
 from mcjax._core.records import replace
 from mcjax._core.space import Space
+from mcjax._core.staging import (
+    compiled,
+    staged,
+)
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.mixture import has_mixture, with_equal_weights, without_strata
 from mcjax._distributions.supports import space_of
@@ -32,7 +36,7 @@ class DistributionSource:
     names = None
 
     def __init__(self, distribution: Any, score: Any) -> None:
-        joint = without_strata(Joint.of("target_or_distribution", distribution))
+        joint = staged(without_strata(Joint.of("target_or_distribution", distribution)))
         self.model = Model.of(joint, space_of(joint), draw_shapes(joint), score)
         self._checks: tuple[Check, ...] = ()
         self._joint, self._space = joint, to_host(self.model.space)
@@ -140,12 +144,12 @@ class DistributionSource:
         return loc + scale * np.sinh(tables)
 
 
-@jax.jit
+@compiled()
 def _sample(joint: Joint, seed: Array) -> PyTree:
     return joint.sample(jax.random.key(seed), (_DRAWS_AT_ONCE,))
 
 
-@jax.jit
+@compiled()
 def _log_ratios(joint: Joint, other: Joint, draws: PyTree) -> Array:
     return jax.vmap(lambda x: joint.log_prob(x) - other.log_prob(x))(draws)
 
@@ -163,6 +167,7 @@ def _entrywise(part: Any, x: Array) -> Array | None:
         return jnp.where(support(x), log_density, -jnp.inf) if callable(support) else log_density
 
 
+@compiled()
 def _per_leaf(joint: Joint, x: PyTree) -> list[Array | None]:
     pieces = zip(joint.parts, joint.structure.flatten_up_to(x), strict=True)
     return [
@@ -174,7 +179,7 @@ def _per_leaf(joint: Joint, x: PyTree) -> list[Array | None]:
 
 def _separate_coordinates(joint: Joint, space: Space) -> Array:
     """Which entries of z are independent of all the others."""
-    shapes = _per_leaf_shapes(joint, draw_shapes(joint))
+    shapes = jax.eval_shape(lambda x: _per_leaf(joint, x), draw_shapes(joint))
     return np.concatenate(
         [
             np.full(math.prod(free), shape is not None and isinstance(constraint, Interval))
@@ -185,10 +190,7 @@ def _separate_coordinates(joint: Joint, space: Space) -> Array:
     )
 
 
-_per_leaf_shapes = jax.jit(_per_leaf).eval_shape
-
-
-@jax.jit
+@compiled()
 @functools.partial(jax.vmap, in_axes=(None, 0))
 def _marginals(model: Model, z: Array) -> Array:
     """The log-density of each separate entry of z, Jacobian included; zero for the others."""

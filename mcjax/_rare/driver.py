@@ -46,8 +46,7 @@ def tail_probability(
             For a target, the error bar includes that of the normaliser.
         score: A function of one draw, in JAX, that returns a scalar. It need not have a
             gradient, but the more steadily it rises towards the event the better: return a
-            quantity rather than a comparison. Pass a `jax.tree_util.Partial` to reuse the
-            compiled code for other values of its arguments.
+            quantity rather than a comparison.
         threshold: The event is that the score is strictly above it.
         rtol: The standard error to reach, relative to the probability.
         max_evaluations: The budget, at least 1,000. A gradient counts as one evaluation
@@ -65,9 +64,7 @@ def tail_probability(
         >>> f"{float(tail):.0e}", tail.reliable, round(float(tail.samples.mean()), 1)
         ('8e-24', True, 10.1)
     """
-    refuse_trace(
-        "tail_probability", "expectation with a proposal", key, target_or_distribution, threshold
-    )
+    refuse_trace("tail_probability", "expectation with a proposal", key, threshold)
     key = as_key(key)
     if not callable(score):
         raise TypeError(f"score must be a function of one draw, not {type(score).__name__}.")
@@ -82,6 +79,7 @@ def tail_probability(
         if isinstance(target_or_distribution, Target)
         else DistributionSource(target_or_distribution, score)
     )
+    refuse_trace("tail_probability", "expectation with a proposal", source.model)
     with Progress(progress, unit="evaluations") as bar, np.errstate(all="ignore"):
         event = Event(source.model, float(threshold), budget, bar)
         aim = min(float(rtol), LARGEST_USABLE_ERROR)

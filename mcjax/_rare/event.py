@@ -9,11 +9,16 @@ import numpy as np
 
 from mcjax._core.arrays import Array, PyTree, float_dtype, namespace, to_device, to_host
 from mcjax._core.chunks import map_in_chunks
-from mcjax._core.closures import Pinned
+from mcjax._core.density import Density, log_density_at
 from mcjax._core.progress import Progress
 from mcjax._core.records import record, replace, static
 from mcjax._core.space import Space
-from mcjax._core.target import Target, log_density_at
+from mcjax._core.staging import (
+    Staged,
+    compiled,
+    stage,
+    staged,
+)
 from mcjax._core.validation import explaining_trace_errors, returned_scalar
 from mcjax._distributions.joint import Joint
 from mcjax._rare.frames import Frame, sharpen
@@ -58,19 +63,22 @@ def join(*groups: Points) -> Points:
 class Model:
     """A density and a score. A pytree, so that new data or parameters reuse compiled code."""
 
-    density: Target | Joint
+    density: Density | Joint
     space: Space
-    score: jax.tree_util.Partial
+    score: Staged
     dtypes: tuple[np.dtype, ...] = static()  # of the leaves of a draw
 
     @classmethod
-    def of(cls, density: Target | Joint, space: Space, draw: PyTree, score: Any) -> "Model":
-        if isinstance(score, jax.tree_util.Partial):
-            function = getattr(score.func, "fun", score.func)
-            score = jax.tree_util.Partial(Pinned(function), *score.args, **score.keywords)
-        else:
-            score = jax.tree_util.Partial(Pinned(score))
-        return cls(density, space, score, tuple(leaf.dtype for leaf in jax.tree.leaves(draw)))
+    def of(cls, density: Density | Joint, space: Space, draw: PyTree, score: Any) -> "Model":
+        remedy = "Take .max() for the event that any entry exceeds the threshold, .min() for all."
+
+        def checked(x: PyTree) -> Array:
+            with jax.default_matmul_precision("highest"), explaining_trace_errors("score"):
+                value = score(x)
+            return returned_scalar("score", value, remedy)
+
+        dtypes = tuple(leaf.dtype for leaf in jax.tree.leaves(draw))
+        return cls(staged(density), space, stage(checked, draw), dtypes)
 
     def draw_at(self, z: Array) -> tuple[PyTree, Array]:
         """An integer owns the unit interval around it, which turns its mass into a density."""
@@ -85,24 +93,21 @@ class Model:
 
     def log_density_at(self, z: Array) -> Array:
         x, log_det = self.draw_at(z)
-        if isinstance(self.density, Target):
+        if isinstance(self.density, Density):
             return log_density_at(self.density, x) + log_det
         return self.density.log_prob(x) + log_det
 
     def score_at(self, z: Array) -> Array:
-        with explaining_trace_errors("score"):
-            value = self.score(self.draw_at(z)[0])
-        remedy = "Take .max() for the event that any entry exceeds the threshold, .min() for all."
-        return returned_scalar("score", value, remedy)
+        return self.score(self.draw_at(z)[0])
 
 
-@jax.jit
+@compiled()
 def _values(model: Model, z: Array) -> Array:
     with jax.default_matmul_precision("highest"):
         return map_in_chunks(lambda z: jnp.stack([model.log_density_at(z), model.score_at(z)]), z)
 
 
-@jax.jit
+@compiled()
 def _gradients(model: Model, z: Array) -> Array:
     """(n, 2, 1 + dim): the value and the gradient, of the log-density and of the score."""
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mcjax._core.arrays import Array
 from mcjax._core.evaluator import Evaluator
-from mcjax._core.target import Target, as_target
+from mcjax._core.target import Target, as_density
 from mcjax._infer.driver import solve
 from mcjax._optimize.laplace import check_hessian_fits
 from mcjax._rare import frames
@@ -28,9 +28,9 @@ _SMALLEST_ESS, _MOST_ENTRIES = 2000, 2**24
 class PosteriorSource:
     def __init__(self, target: Target, score: Any, has_own_budget: bool) -> None:
         """With `has_own_budget`, fitting is limited as in `infer`, and not charged to the event."""
-        self._target, self._has_own_budget = as_target(target), has_own_budget
-        check_hessian_fits(target)
-        self.model = Model.of(self._target, target.space, target.init, score)
+        self._target, self._has_own_budget = as_density(target), has_own_budget
+        check_hessian_fits(self._target)
+        self.model = Model.of(self._target, target.space, target.space.example, score)
         self.names = target.names
 
     def checks(self, outcome: Outcome) -> tuple[Check, ...]:

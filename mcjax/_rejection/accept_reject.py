@@ -17,10 +17,13 @@ from mcjax._core.arrays import Array, Key, PyTree, epsilon, float_dtype, logsume
 from mcjax._core.blocks import block_size_for, fold_blocks
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.constraints import Interval
+from mcjax._core.density import Density, masked_log_density
 from mcjax._core.derivatives import plan_for
 from mcjax._core.mesh import num_devices
 from mcjax._core.records import record, replace, static
-from mcjax._core.target import Target, masked_log_density
+from mcjax._core.staging import (
+    compiled,
+)
 from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.joint import Joint
 from mcjax._results import policy
@@ -79,7 +82,7 @@ class Request:
     @classmethod
     def of(
         cls,
-        target: Target,
+        target: Density,
         count: int,
         max_proposals: int | None,
         mesh: Mesh | None,
@@ -97,8 +100,8 @@ class Request:
         chunk_size = size if footprint <= 16 else chunk_size_for(footprint)  # scalars need none
         return cls(count, size, chunk_size, mesh, max_blocks, np.bool_(ends_at_violation))
 
-    @jax.jit
-    def nothing_yet(self, target: Target) -> tuple[PyTree, Counts]:
+    @compiled()
+    def nothing_yet(self, target: Density) -> tuple[PyTree, Counts]:
         """Room for the draws, which are NaN until they are made, and empty counts."""
         dtype = float_dtype()
 
@@ -125,10 +128,10 @@ class Request:
         return (counts.num_accepted < self.count) & within_reach & ~only_nan & ~violated
 
 
-@functools.partial(jax.jit, donate_argnums=5)
+@compiled(donate=(5,))
 def run_blocks(
     key: Key,
-    target: Target,
+    target: Density,
     proposal: Joint,
     log_bound: Array,
     request: Request,
@@ -183,7 +186,7 @@ def _running_count(flags: Array) -> Array:
 
 
 def _propose(
-    key: Key, target: Target, proposal: Joint, log_bound: Array, request: Request
+    key: Key, target: Density, proposal: Joint, log_bound: Array, request: Request
 ) -> tuple[PyTree, Array, Counts]:
     """One block of proposals, which of them are accepted, and their counts."""
     draw_key, accept_key = jax.random.split(key)

@@ -11,9 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core.arrays import Array, PyTree, epsilon, to_host
+from mcjax._core.density import Density, describe_point, masked_log_density
 from mcjax._core.evaluator import Evaluator
+from mcjax._core.records import record
 from mcjax._core.space import Space, is_real
-from mcjax._core.target import Target, describe_point, masked_log_density
+from mcjax._core.staging import (
+    compiled,
+)
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.supports import space_of
 from mcjax._importance.adaptation import draw_unconstrained
@@ -49,11 +53,12 @@ class Pool(NamedTuple):
 
 
 def find_bound(
-    rng: np.random.Generator, target: Target, proposal: Joint, hints: list[PyTree]
+    rng: np.random.Generator, target: Density, proposal: Joint, hints: list[PyTree]
 ) -> Envelope:
     """The envelope for a user's proposal. `hints` are draws at which the ratio was high."""
     space = _search_space(target.space, proposal)
-    ratio = Evaluator(Target(_log_ratio, np.zeros(space.dim), args=(space, target, proposal)))
+    origin = np.zeros(space.dim)
+    ratio = Evaluator(Density(origin, [], Space.of(origin), _LogRatio(space, target, proposal)))
     z, log_proposal = to_host(_pilot(rng.integers(2**31, dtype=np.int32), proposal, space))
     space, inside = to_host(space), log_proposal < np.inf
     pilot = z[inside] if inside.any() else z
@@ -67,7 +72,7 @@ def find_bound(
     pool = climb(rng, ratio, Pool(*map(np.concatenate, zip(near, far, strict=True))), known)
     log_bound, check = judge(ratio, space, pool, centre, width)
     if np.isfinite(log_bound):
-        log_bound += 2 * rounding_of_ratio(log_bound, 0.0)  # about what `_log_ratio` took off
+        log_bound += 2 * rounding_of_ratio(log_bound, 0.0)  # about what `_LogRatio` took off
     return Envelope(proposal, log_bound, (check,), ratio.num_evaluations)
 
 
@@ -120,16 +125,23 @@ def judge(
     return np.inf if unbounded else float(highest), check
 
 
-def _log_ratio(z: Array, space: Space, target: Target, proposal: Joint) -> Array:
-    """Less its rounding, which far out would otherwise pass for a maximum."""
-    x = space.constrain(z)[0]
-    log_density, log_proposal = masked_log_density(target, x), proposal.log_prob(x)
-    doubt = jax.lax.stop_gradient(rounding_of_ratio(log_density, log_proposal))
-    # Places that the proposal never visits are a matter for the probe of coverage.
-    return jnp.where(log_proposal > -jnp.inf, log_density - log_proposal - doubt, -jnp.inf)
+@record
+class _LogRatio:
+    """log p − log q, less its rounding, which far out would otherwise pass for a maximum."""
+
+    space: Space
+    target: Density
+    proposal: Joint
+
+    def __call__(self, z: Array, data: list[Array]) -> jax.Array:
+        x = self.space.constrain(z)[0]
+        log_density, log_proposal = masked_log_density(self.target, x), self.proposal.log_prob(x)
+        doubt = jax.lax.stop_gradient(rounding_of_ratio(log_density, log_proposal))
+        # Places that the proposal never visits are a matter for the probe of coverage.
+        return jnp.where(log_proposal > -jnp.inf, log_density - log_proposal - doubt, -jnp.inf)
 
 
-@jax.jit
+@compiled()
 def _pilot(seed: Array, proposal: Joint, space: Space) -> tuple[Array, Array]:
     return draw_unconstrained(jax.random.key(seed), proposal, space, _PILOT_DRAWS)
 

@@ -18,18 +18,22 @@ from mcjax._core.arrays import (
     under_trace,
 )
 from mcjax._core.blocks import timed_spans
-from mcjax._core.mesh import as_mesh, local, num_devices
-from mcjax._core.progress import Progress
-from mcjax._core.randomness import host_generator
-from mcjax._core.records import replace
-from mcjax._core.target import (
-    Target,
-    as_target,
+from mcjax._core.density import (
+    Density,
     check_data,
     check_inside,
     log_density_at,
     masked_log_density,
 )
+from mcjax._core.mesh import as_mesh, local, num_devices
+from mcjax._core.progress import Progress
+from mcjax._core.randomness import host_generator
+from mcjax._core.records import replace
+from mcjax._core.staging import (
+    compiled,
+    staged,
+)
+from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory, refuse_trace
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.mixture import without_strata
@@ -91,14 +95,14 @@ def rejection_sample(
         >>> round(float(samples.acceptance_rate), 1), samples.reliable
         (0.5, True)
     """
-    key, target, count = as_key(key), as_target(target), as_count("num_samples", num_samples)
+    key, target, count = as_key(key), as_density(target), as_count("num_samples", num_samples)
     if max_proposals is not None:
         max_proposals = as_count("max_proposals", max_proposals, minimum=count)
     check_fits_in_memory(f"Storing {count:,} draws", count * (2 * target.space.dim + 4), "fewer")
     check_inside("init", target.space, target.init)
     request = Request.of(target, count, max_proposals, as_mesh(mesh), log_bound is None)
     if proposal is not None:
-        proposal = without_strata(Joint.of("proposal", proposal, like=target.init))
+        proposal = staged(without_strata(Joint.of("proposal", proposal, like=target.init)))
     if log_bound is None:
         alternative = "rejection_sample with both proposal and log_bound"
         refuse_trace("The search for a bound", alternative, key, target, proposal)
@@ -143,7 +147,7 @@ def _as_bound(log_bound: Any, proposal: Joint | None) -> Array:
 
 
 def _run(
-    key: Key, target: Target, envelope: Envelope, request: Request, bar: Progress
+    key: Key, target: Density, envelope: Envelope, request: Request, bar: Progress
 ) -> tuple[PyTree, Counts]:
     """Sample under one bound, until the request closes."""
     run = functools.partial(run_blocks, key, target, envelope.proposal, envelope.log_bound, request)
@@ -166,7 +170,7 @@ def _run(
 def _search_and_run(
     key: Key,
     rng: np.random.Generator,
-    target: Target,
+    target: Density,
     proposal: Joint | None,
     request: Request,
     bar: Progress,
@@ -203,6 +207,6 @@ def _search_and_run(
     return envelope, state
 
 
-@jax.jit
-def _probe(key: Key, target: Target, proposal: Joint) -> tuple[tuple[Check, ...], int]:
+@compiled()
+def _probe(key: Key, target: Density, proposal: Joint) -> tuple[tuple[Check, ...], int]:
     return probe_from_proposal(key, functools.partial(masked_log_density, target), proposal)

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core.arrays import Array, Key, PyTree, invert_lower, logsumexp, to_device, to_host
+from mcjax._core.density import Density
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.records import record, replace, static
-from mcjax._core.target import Target
 from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.pushforward import Pushforward
@@ -38,7 +38,7 @@ _EXCHANGES = 3
 _MARGIN = 0.01  # nats; it costs 1% of the draws and spares most restarts
 
 
-def build_envelope(rng: np.random.Generator, target: Target, hints: list[PyTree]) -> Envelope:
+def build_envelope(rng: np.random.Generator, target: Density, hints: list[PyTree]) -> Envelope:
     """A proposal and its bound. `hints` are draws at which an earlier bound failed."""
     check_hessian_fits(target)
     evaluator = Evaluator(target)

@@ -10,18 +10,15 @@ import numpy as np
 
 from mcjax._core.arrays import Array, Key, PyTree, is_traced, matmul, namespace, on_host_if_concrete
 from mcjax._core.chunks import map_in_chunks
+from mcjax._core.density import Density, check_data, check_inside, check_start, masked_log_density
 from mcjax._core.derivatives import Plan, plan_for
 from mcjax._core.evaluator import TracedEvaluator
 from mcjax._core.records import record
 from mcjax._core.space import Space
-from mcjax._core.target import (
-    Target,
-    as_target,
-    check_data,
-    check_inside,
-    check_start,
-    masked_log_density,
+from mcjax._core.staging import (
+    compiled,
 )
+from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.t_mixture import TMixture
@@ -79,7 +76,7 @@ def smc(
         >>> round(float(samples.std())), samples.reliable
         (2, True)
     """
-    key, target = as_key(key), as_target(target)
+    key, target = as_key(key), as_density(target)
     count = as_count("num_particles", num_particles, minimum=64)
     check_hessian_fits(target)
     check_fits_in_memory(f"Moving {count:,} particles", 12 * count * target.space.dim, "fewer")
@@ -200,13 +197,13 @@ class _Unconstrained:
         return self.proposal.log_prob(x) + log_det
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@compiled(static=(0, 1, 2))
 def _run(
     plan: Plan,
     layout: Layout,
     probe: bool,
     key: Key,
-    target: Target,
+    target: Density,
     proposal: Joint | None,
     max_moves: Array,
     max_stages: Array,

@@ -16,8 +16,11 @@ from jax.sharding import Mesh
 
 from mcjax._core.arrays import Array, Key, logsumexp, matmul, namespace
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
+from mcjax._core.density import Density
 from mcjax._core.derivatives import Plan, first_order
-from mcjax._core.target import Target
+from mcjax._core.staging import (
+    compiled,
+)
 from mcjax._results.averages import tempering_exponent
 from mcjax._results.pareto import normalize
 from mcjax._results.resampling import systematic
@@ -75,13 +78,13 @@ class Population(NamedTuple):
         )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@compiled(static=(0, 1, 2))
 def advance(
     plan: Plan,
     layout: Layout,
     mesh: Mesh | None,
     key: Key,
-    target: Target,
+    target: Density,
     base: Any,
     population: Population,
     max_moves: Array,

@@ -10,9 +10,11 @@ import numpy as np
 
 from mcjax._core import constraints
 from mcjax._core.arrays import Array, PyTree, is_traced, matmul, to_device, to_host
-from mcjax._core.closures import Pinned
 from mcjax._core.records import initialize, record, static
 from mcjax._core.space import Space, is_real
+from mcjax._core.staging import (
+    Held,
+)
 from mcjax._core.target import Target
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.multivariate import MultivariateNormal
@@ -70,7 +72,7 @@ def _log_prior(draw: PyTree, data: Data) -> Array:
 class Regression(Target):
     """A `Target` that remembers how rows become features, so that it can read new ones."""
 
-    _basis: Callable[[Array], Any] = static()
+    _basis: Polynomial | Held = static()
     _columns: tuple[str, ...] | None = static()
     _width: int = static()
 
@@ -109,13 +111,14 @@ class Regression(Target):
         data = Data(scaling.standardize(features), family, scaling, noise, priors)
         sets = space.structure.unflatten(space.constraints)
         Target.__init__(self, log_posterior, init, args=(data,), constraints=sets, names=names)
-        kept = basis if isinstance(basis, Polynomial) else Pinned(basis)
+        kept = basis if isinstance(basis, Polynomial) else Held(basis)
         initialize(self, _basis=kept, _columns=rows.columns, _width=rows.values.shape[1])
 
     def features_of(self, name: str, rows: Any) -> np.ndarray:
         """The standardised features of new rows."""
         table = read_new_rows(name, rows, self._columns, self._width)
-        return to_host(self.args[0].scaling).standardize(expand(self._basis, table))
+        basis = self._basis.value if isinstance(self._basis, Held) else self._basis
+        return to_host(self.args[0].scaling).standardize(expand(basis, table))
 
 
 def _read_prior(prior: Any, example: PyTree, names: list[str]) -> dict[str, Joint]:

@@ -1,6 +1,5 @@
 """The picture behind rejection sampling: darts under an envelope."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,8 +7,10 @@ import numpy as np
 
 from mcjax._core.arrays import Array, PyTree, to_host
 from mcjax._core.chunks import map_in_chunks
+from mcjax._core.density import Density, masked_log_density
 from mcjax._core.space import as_columns, from_columns
-from mcjax._core.target import Target, as_target, masked_log_density
+from mcjax._core.staging import compiled
+from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count
 from mcjax._distributions.joint import Joint
 from mcjax._results.summary import parameter_names
@@ -49,7 +50,7 @@ def envelope(
         >>> mcjax.plot.envelope(target, proposal, jnp.log(2) + 0.5).get_xlabel()
         'x'
     """
-    target, num_points = as_target(target), as_count("num_points", num_points, minimum=0)
+    target, num_points = as_density(target), as_count("num_points", num_points, minimum=0)
     like = jax.tree.map(lambda leaf: np.asarray(leaf)[None], target.init)
     if (size := as_columns(like).size) != 1:
         raise ValueError(
@@ -103,11 +104,11 @@ def _range(x: np.ndarray, accepted: np.ndarray) -> tuple[float, float]:
     return ends.min() - margin, ends.max() + margin
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(static=(1,))
 def _propose(proposal: Joint, count: int) -> PyTree:
     return proposal.sample(jax.random.key(0), (count,))
 
 
-@jax.jit
-def _log_densities(target: Target, proposal: Joint, points: PyTree) -> tuple[Array, Array]:
+@compiled()
+def _log_densities(target: Density, proposal: Joint, points: PyTree) -> tuple[Array, Array]:
     return map_in_chunks(lambda x: (masked_log_density(target, x), proposal.log_prob(x)), points)

@@ -1,5 +1,6 @@
 """The learned step of a user's model."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,10 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core.arrays import Array, Key, PyTree, float_dtype, is_traced, matmul
-from mcjax._core.closures import Pinned
-from mcjax._core.records import record, replace, static
+from mcjax._core.records import record
+from mcjax._core.staging import (
+    Staged,
+    UserCode,
+    stage,
+)
 from mcjax._rejection.learning import Rule, choose, reject
-from mcjax.sequential._model import Model, propose, without_nan
+from mcjax.sequential._model import Model, one_observation, propose, stage_start, without_nan
 
 
 @record
@@ -27,7 +32,7 @@ class Acceptor:
     coefficients: Array
     intercept: Array
     _rule: Rule
-    _features: Pinned = static()
+    _features: UserCode | Staged
 
     @property
     def has_learned_terms(self) -> bool:
@@ -46,19 +51,34 @@ def as_acceptor(acceptor: Any) -> Acceptor:
         raise TypeError(
             f"acceptor must come from sequential.learn_acceptor, not {type(acceptor).__name__}."
         )
-    return replace(acceptor, _features=Pinned(acceptor._features.value))
+    return acceptor
+
+
+def stage_features(features: Callable[..., PyTree], model: Model, observations: PyTree) -> Staged:
+    """From a state, a proposed one and an observation to one vector. `model` is the user's."""
+
+    def vector(state: PyTree, proposed: PyTree, observation: PyTree) -> Array:
+        leaves = jax.tree.leaves(features(state, proposed, observation, *model.args))
+        joined = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(leaf) for leaf in leaves)])
+        return joined.astype(float_dtype())
+
+    state = stage_start(model).results
+    return stage(vector, state, state, one_observation(observations))
 
 
 def draw_candidates(
-    key: Key, model: Model, features: Pinned, state: PyTree, observation: PyTree, count: int
+    key: Key,
+    model: Model,
+    features: Callable[..., Array],
+    state: PyTree,
+    observation: PyTree,
+    count: int,
 ) -> tuple[PyTree, Array, Array]:
     """Proposed next states, their log-weights and their features."""
 
     def draw(key: Key) -> tuple[PyTree, Array, Array]:
         proposed, log_weight = propose(key, model, state, observation)
-        leaves = jax.tree.leaves(features(state, proposed, observation, *model.args))
-        vector = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(leaf) for leaf in leaves)])
-        return proposed, log_weight, vector.astype(float_dtype())
+        return proposed, log_weight, features(state, proposed, observation)
 
     return jax.vmap(draw)(jax.random.split(key, count))
 

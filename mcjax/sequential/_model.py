@@ -1,5 +1,6 @@
 """A user's sequential proposal, and the checks on what it returns."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,14 @@ import numpy as np
 
 from mcjax._core.arrays import Array, Key, PyTree, float_dtype, namespace
 from mcjax._core.chunks import map_in_chunks
-from mcjax._core.closures import Pinned
-from mcjax._core.records import initialize, record, replace, static
+from mcjax._core.records import initialize, record, replace
 from mcjax._core.space import as_arrays
+from mcjax._core.staging import (
+    Staged,
+    UserCode,
+    example_key,
+    stage,
+)
 
 
 @record
@@ -37,8 +43,8 @@ class Model:
     """
 
     args: tuple
-    _start: Pinned = static()
-    _step: Pinned = static()
+    _start: UserCode | Staged
+    _step: UserCode | Staged
 
     def __init__(self, start: Callable, step: Callable, *, args: tuple = ()) -> None:
         for name, function in ("start", start), ("step", step):
@@ -47,14 +53,34 @@ class Model:
         if not isinstance(args, tuple):
             raise TypeError(f"args must be a tuple, not {type(args).__name__}. Write args=(x,).")
         args = tuple(map(_as_data, args))
-        initialize(self, args=args, _start=Pinned(start), _step=Pinned(step))
+        initialize(self, args=args, _start=UserCode(start), _step=UserCode(step))
 
 
 def as_model(model: Any) -> Model:
-    """The model, pinned afresh to whatever globals its functions read now."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a sequential.Model, not {type(model).__name__}.")
-    return replace(model, _start=Pinned(model._start.value), _step=Pinned(model._step.value))
+    return model
+
+
+def stage_start(model: Model) -> Staged:
+    return stage(lambda key: as_arrays(model._start(key, *model.args), jnp.asarray), example_key())
+
+
+def stage_model(model: Model, observations: PyTree) -> Model:
+    """The model as its functions compute now, for steps through such observations."""
+    first = stage_start(model)
+    examples = example_key(), first.results, one_observation(observations)
+    return replace(
+        model,
+        args=(),
+        _start=first,
+        _step=stage(functools.partial(_checked_step, model), *examples),
+    )
+
+
+def one_observation(observations: PyTree) -> PyTree:
+    """The shapes and types of an entry."""
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), observations)
 
 
 def as_observations(observations: Any) -> PyTree:
@@ -70,10 +96,7 @@ def as_observations(observations: Any) -> PyTree:
 
 
 def start_particles(key: Key, model: Model, count: int) -> PyTree:
-    def start(key: Key) -> PyTree:
-        return as_arrays(model._start(key, *model.args), jnp.asarray)
-
-    return jax.vmap(start)(jax.random.split(key, count))
+    return jax.vmap(model._start)(jax.random.split(key, count))
 
 
 def map_particles(function: Callable, key: Key, states: PyTree) -> PyTree:
@@ -86,6 +109,13 @@ def map_particles(function: Callable, key: Key, states: PyTree) -> PyTree:
 
 
 def propose(key: Key, model: Model, state: PyTree, observation: PyTree) -> tuple[PyTree, Array]:
+    """A next state and its log-weight, from a staged model."""
+    return model._step(key, state, observation)
+
+
+def _checked_step(
+    model: Model, key: Key, state: PyTree, observation: PyTree
+) -> tuple[PyTree, Array]:
     outcome = model._step(key, state, observation, *model.args)
     if not (isinstance(outcome, tuple) and len(outcome) == 2):
         raise TypeError(

@@ -4,7 +4,6 @@ Each particle multiplies its weight by that of every step that it takes, and the
 estimates the evidence. See Doucet, Godsill and Andrieu (2000).
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ import numpy as np
 from mcjax._core.arrays import Array, Key, PyTree, is_traced, namespace, on_host_if_concrete
 from mcjax._core.records import record, replace
 from mcjax._core.space import as_columns, from_columns
+from mcjax._core.staging import compiled
 from mcjax._core.validation import as_key, check_fits_in_memory
 from mcjax._results import averages, pareto
 from mcjax._results.estimate import Estimate, format_with_error
@@ -21,13 +21,14 @@ from mcjax._results.policy import least_rounding, rounding_check, weight_checks
 from mcjax._results.samples import Origin, Samples, weigh
 from mcjax._results.verdict import Check, Judged, announce, note, problem
 from mcjax._smc import islands
-from mcjax.sequential._acceptor import Acceptor, as_acceptor, learned_step
+from mcjax.sequential._acceptor import Acceptor, as_acceptor, learned_step, stage_features
 from mcjax.sequential._model import (
     Model,
     as_model,
     as_observations,
     map_particles,
     propose,
+    stage_model,
     start_particles,
     without_nan,
 )
@@ -129,7 +130,10 @@ def importance_sample(
     """
     key, model, observations = as_key(key), as_model(model), as_observations(observations)
     count, num_islands = islands.plan_islands(num_samples, resample, num_replicates)
-    acceptor = None if acceptor is None else as_acceptor(acceptor)
+    if acceptor is not None:
+        features = stage_features(as_acceptor(acceptor)._features, model, observations)
+        acceptor = replace(acceptor, _features=features)
+    model = stage_model(model, observations)
     states, paths, log_weights, stages = _run(
         key, model, observations, acceptor, count, num_islands, bool(keep_paths)
     )
@@ -143,7 +147,7 @@ def importance_sample(
     return announce(_judge(states, paths, log_weights, stages, origin))
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@compiled(static=(4, 5, 6))
 def _run(
     key: Key,
     model: Model,

@@ -4,7 +4,6 @@ A proposed step, weighted by all that its particle gathers over the next few obs
 nearly a posterior step. The regression tells it from other proposals made in its place.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -12,20 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core.arrays import Array, Key, PyTree, matmul, to_host
-from mcjax._core.closures import Pinned
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
+from mcjax._core.staging import Staged, UserCode, compiled
 from mcjax._core.validation import as_count, as_key, refuse_trace
 from mcjax._rejection.learning import GROUP_SIZE, as_rule, fit
 from mcjax._results.pareto import normalize
 from mcjax._smc.islands import resample_islands
-from mcjax.sequential._acceptor import Acceptor, draw_candidates
+from mcjax.sequential._acceptor import Acceptor, draw_candidates, stage_features
 from mcjax.sequential._model import (
     Model,
     as_model,
     as_observations,
     map_particles,
     propose,
+    stage_model,
     start_particles,
     without_nan,
 )
@@ -93,13 +93,14 @@ def learn_acceptor(
             "[observations]."
         )
     count = as_count("num_paths", num_paths, minimum=_FEWEST_PARTICLES)
-    window, pinned = as_count("window", window), Pinned(features)
+    window = as_count("window", window)
     sequences = [as_observations(sequence) for sequence in sequences[: count // _FEWEST_PARTICLES]]
+    steps, vector = stage_model(model, sequences[0]), stage_features(features, model, sequences[0])
     host_key, *keys = jax.random.split(key, 1 + len(sequences))
     rng, parts = host_generator(host_key), []
     with Progress(progress, total=len(sequences), unit="sequences") as bar:
         for own_key, observations in zip(keys, sequences, strict=True):
-            found = _examples(own_key, model, observations, pinned, count // len(keys), window)
+            found = _examples(own_key, steps, observations, vector, count // len(keys), window)
             kept = np.sort(rng.permutation(len(found[0]))[: _MOST_EXAMPLES // len(keys)])
             parts.append([column[kept] for column in to_host(found)])
             bar.advance(1)
@@ -111,7 +112,7 @@ def learn_acceptor(
     examples = (values - centre) @ whitening, offsets
     fitted = fit(rng, _logits, (1 + whitening.shape[1],), None, examples, weights, method)
     coefficients = whitening @ fitted[1:]
-    return Acceptor(coefficients, fitted[0] - centre @ coefficients, rule, pinned)
+    return Acceptor(coefficients, fitted[0] - centre @ coefficients, rule, UserCode(features))
 
 
 def _logits(coefficients: Array, _: None, example: tuple[Array, Array]) -> Array:
@@ -119,9 +120,9 @@ def _logits(coefficients: Array, _: None, example: tuple[Array, Array]) -> Array
     return coefficients[0] + matmul(values, coefficients[1:]) + offsets
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@compiled(static=(4, 5))
 def _examples(
-    key: Key, model: Model, observations: PyTree, features: Pinned, count: int, window: int
+    key: Key, model: Model, observations: PyTree, features: Staged, count: int, window: int
 ) -> tuple[Array, Array, Array]:
     """Groups of proposals along a particle filter: features, log-weights and local weights."""
     length = len(jax.tree.leaves(observations)[0])

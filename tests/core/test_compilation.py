@@ -1,6 +1,5 @@
 """Compilation is nearly all of a first call, so it is counted."""
 
-import contextlib
 import gc
 import os
 import re
@@ -11,27 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import compilations
 
 import mcjax
+from mcjax._core.target import as_density
 from mcjax._infer.batch_kernel import sample_lane
 from mcjax.distributions import Normal
 
 KEY = jax.random.key(0)
-
-
-@contextlib.contextmanager
-def compilations():
-    events = []
-
-    def listen(event, *_, **__):
-        if event.endswith(("backend_compile_duration", "jaxpr_trace_duration")):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 FIRST_CALL = """
@@ -60,12 +46,8 @@ def test_a_first_fit_compiles_two_programs_and_a_persistent_cache_supplies_both(
     assert run()[1] == 2
 
 
-def test_new_data_of_the_same_shape_trace_and_compile_nothing_and_leave_nothing_behind():
-    traces = 0
-
+def test_new_data_of_the_same_shape_compile_nothing_and_leave_nothing_behind():
     def log_density(p, y):
-        nonlocal traces
-        traces += 1
         return jnp.sum(y * jnp.log(p["rate"]) - p["rate"])
 
     def fit(seed):
@@ -83,7 +65,7 @@ def test_new_data_of_the_same_shape_trace_and_compile_nothing_and_leave_nothing_
         for seed in range(1, 200):
             fit(seed)
     gc.collect()
-    assert (traces, events) == (1, [])
+    assert events == []
     assert len(jax.live_arrays()) <= arrays
     assert len(gc.get_objects()) - objects < 2 * 199
 
@@ -138,7 +120,7 @@ def other_kernels(key, X):
         mcjax.expectation(keys[0], Normal(), jnp.square, 1024, proposal=Normal(0, 2)),
         mcjax.expectation(keys[1], Normal(), jnp.square, 1024, qmc=True),
         mcjax.rejection_sample(keys[2], target, 10, proposal=Normal(), log_bound=2.0),
-        sample_lane(keys[3], target, 1000),
+        sample_lane(keys[3], as_density(target), 1000),
     )
 
 

@@ -6,6 +6,7 @@ import pytest
 
 from mcjax import Target
 from mcjax._core.evaluator import Evaluator
+from mcjax._core.target import as_density
 
 
 def cubic(x, weights):
@@ -16,7 +17,7 @@ def cubic(x, weights):
 def test_any_number_of_points_gets_its_own_values_and_derivatives(dim):
     rng = np.random.default_rng(0)
     weights = rng.normal(size=dim)
-    evaluator = Evaluator(Target(cubic, np.zeros(dim), args=(weights,)))
+    evaluator = Evaluator(as_density(Target(cubic, np.zeros(dim), args=(weights,))))
     counts = [1, 5, 128, 129, 3201, 8192, 20_001]
     for count in counts:
         x = rng.normal(size=(count, dim))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from compiling import compilations
 
 import mcjax
 from mcjax import Target, constraints
@@ -62,17 +63,17 @@ def test_a_key_named_like_a_method_does_not_hide_a_change():
     assert mcjax.laplace(target).mode == pytest.approx(3)
 
 
-def test_a_function_that_records_its_calls_is_traced_once():
-    calls, counts = [], {"calls": 0}
+def test_a_function_that_records_its_calls_is_compiled_once():
+    calls = []
 
     def log_density(x):
         calls.append(x.shape)
-        counts["calls"] += 1
         return -(x**2)
 
-    for _ in range(3):
+    mcjax.laplace(mcjax.Target(log_density, 1.0))
+    with compilations() as events:
         mcjax.laplace(mcjax.Target(log_density, 1.0))
-    assert len(calls) == counts["calls"] == 1
+    assert (len(calls), events) == (2, [])
 
 
 def test_rebinding_what_a_function_reads_is_noticed():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from mcjax import Target, constraints
+from mcjax._core.target import as_density
 from mcjax._core.widening import values_in_float64
 
 ONES = np.ones(2)
@@ -31,7 +32,7 @@ DENSITIES = {
 @pytest.mark.parametrize("name", DENSITIES)
 def test_every_kind_of_operation_is_widened(name, float32):
     points = np.array([[1.0, 2.0], [3.0, 5.0]])
-    values = values_in_float64(Target(DENSITIES[name], ONES), points)
+    values = values_in_float64(as_density(Target(DENSITIES[name], ONES)), points)
     np.testing.assert_allclose(values, 2.0**-30 * points.sum(axis=1), rtol=1e-6)
 
 
@@ -40,11 +41,13 @@ def test_data_and_constraints_are_widened_too(float32):
         lambda t, n: n * jnp.log1p(-t), 0.5, args=(3,), constraints=constraints.unit_interval
     )
     exact = -4 * np.logaddexp(0, 12) - np.logaddexp(0, -12)
-    np.testing.assert_allclose(values_in_float64(target, np.array([[12.0]])), [exact], rtol=1e-9)
+    np.testing.assert_allclose(
+        values_in_float64(as_density(target), np.array([[12.0]])), [exact], rtol=1e-9
+    )
 
 
 def test_an_operation_on_bits_gets_no_second_opinion(float32):
     def log_density(x):
         return jax.lax.bitcast_convert_type(x, jnp.int32) + jnp.int32(1) - x**2
 
-    assert values_in_float64(Target(log_density, 0.0), np.ones((1, 1))) is None
+    assert values_in_float64(as_density(Target(log_density, 0.0)), np.ones((1, 1))) is None
