@@ -3,7 +3,7 @@
 from mcjax import constraints, ctbn, distributions, glm, plot, sequential
 from mcjax._core.target import Target
 from mcjax._core.version import __version__ as __version__
-from mcjax._importance.adaptation import adapt_proposal
+from mcjax._importance.adapt_proposal import adapt_proposal
 from mcjax._importance.expectation import expectation
 from mcjax._importance.sampling import importance_sample
 from mcjax._importance.tuning import tune_proposal

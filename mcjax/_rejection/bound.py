@@ -20,7 +20,7 @@ from mcjax._core.staging import (
 )
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.supports import space_of
-from mcjax._importance.adaptation import draw_unconstrained
+from mcjax._importance.adapt_proposal import draw_unconstrained
 from mcjax._optimize.newton import Objective, maximize
 from mcjax._rejection.accept_reject import rounding_of_ratio
 from mcjax._results.verdict import Check, literal, problem

@@ -22,7 +22,7 @@ from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.t_mixture import TMixture
-from mcjax._importance.adaptation import draw_unconstrained
+from mcjax._importance.adapt_proposal import draw_unconstrained
 from mcjax._importance.coverage import may_miss, probe_coverage
 from mcjax._importance.starting_mixtures import default_base
 from mcjax._optimize.laplace import check_hessian_fits
