@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, is_traced
+from mcjax._core.arrays import Array, Key, PyTree, is_traced, to_host
 from mcjax._core.records import record, static
 from mcjax._core.space import Space
 from mcjax._core.staging import compiled
@@ -36,16 +36,16 @@ class Density:
     stochastic: bool = static(default=False)
 
 
-def log_density_at(target: Density, x: PyTree) -> jax.Array:
-    """The user's log-density at one draw."""
-    return target.function(x, target.data)
+def log_density_at(target: Density, x: PyTree, *key: Key) -> jax.Array:
+    """The user's log-density at one draw. A stochastic one takes a key."""
+    return target.function(x, target.data, *key)
 
 
 @compiled()  # so that every transformation of it is traced once
-def free_log_density(target: Density, z: Array) -> jax.Array:
+def free_log_density(target: Density, z: Array, *key: Key) -> jax.Array:
     """The log-density of one unconstrained vector (dim,), Jacobian included."""
     x, log_det = target.space.constrain(z)
-    return log_density_at(target, x) + log_det
+    return log_density_at(target, x, *key) + log_det
 
 
 def masked_log_density(target: Density, x: PyTree) -> jax.Array:
@@ -82,6 +82,16 @@ def check_start(target: Density, value: float) -> None:
             f"log_density is {value} at init ({describe_point(target.space, target.init)}), but "
             "must be finite. Start where the density is positive, declare any bounds in "
             "constraints, and look for NaN in any data that it closes over."
+        )
+
+
+def check_starts(target: Density, starts: np.ndarray, values: np.ndarray) -> None:
+    """`check_start` for unconstrained points (n, dim), `init` first and then the user's others."""
+    check_start(target, values[0])
+    for i in np.flatnonzero(~np.isfinite(values))[:1]:
+        point = describe_point(target.space, to_host(target.space).constrain(starts[i])[0])
+        raise ValueError(
+            f"log_density is {values[i]} at starts[{i - 1}] ({point}), but must be finite."
         )
 
 

@@ -16,7 +16,7 @@ from mcjax._core.arrays import Array, epsilon, float_dtype
 from mcjax._core.chunks import chunk_size_for, largest_dependent, map_in_chunks
 from mcjax._core.density import Density, free_log_density
 from mcjax._core.programs import equations
-from mcjax._core.staging import abstract
+from mcjax._core.staging import abstract, example_key
 
 
 class Plan(NamedTuple):
@@ -37,17 +37,31 @@ _PLANS = (
 _MAY_LACK_A_MODE = ("while", "custom_vjp", "callback", "ffi")
 
 
+def footprint_of(target: Density) -> int:
+    """Entries in the largest temporary of one evaluation."""
+    return _inspect(*abstract(target), float_dtype())[0]
+
+
 def plan_for(target: Density) -> Plan:
     return _plan(*abstract(target), float_dtype())
+
+
+@functools.lru_cache(maxsize=128)
+def _inspect(structure: Any, leaves: tuple, dtype: Any) -> tuple[int, set[str]]:
+    """The footprint, and the names of the operations."""
+    target = structure.unflatten(leaves)
+    key = [example_key()] * target.stochastic
+    z = jax.ShapeDtypeStruct((target.space.dim,), dtype)
+    jaxpr = jax.make_jaxpr(lambda *args: free_log_density(*args))(target, z, *key).jaxpr
+    size = largest_dependent(jaxpr, [False] * len(leaves) + [True] * (1 + len(key)))
+    return size, {equation.primitive.name for equation in equations(jaxpr)}
 
 
 @functools.lru_cache(maxsize=128)
 def _plan(structure: Any, leaves: tuple, dtype: Any) -> Plan:
     target = structure.unflatten(leaves)
     z = jax.ShapeDtypeStruct((target.space.dim,), dtype)
-    jaxpr = jax.make_jaxpr(lambda *args: free_log_density(*args))(target, z).jaxpr
-    size = largest_dependent(jaxpr, [False] * len(leaves) + [True])
-    names = {equation.primitive.name for equation in equations(jaxpr)}
+    size, names = _inspect(structure, leaves, dtype)
     if not any(word in name for name in names for word in _MAY_LACK_A_MODE):
         return Plan(size, "reverse", "forward")
     failures = []

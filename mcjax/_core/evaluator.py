@@ -177,7 +177,7 @@ class _Programs:
         self.plan = plan_for(target)
         footprint, dim = self.plan.footprint, target.space.dim
         points, hessians = chunk_size_for(footprint), _hessians_at_once(self.plan, dim)
-        if jax.default_backend() == "cpu":  # where padding is work, and not idle lanes
+        if jax.default_backend() == "cpu":  # where padding is work, and not idle cores
             points = _CPU_POINTS if footprint * _CPU_POINTS <= 2**20 else points
             hessians = min(hessians, _CPU_HESSIANS)
         # A small Hessian is hundreds of small operations, and threads only slow them down.

@@ -18,7 +18,7 @@ class Progress:
         self._enabled = _someone_is_watching() if enabled is None else enabled
         self._opens_at = time.monotonic() + (0.0 if enabled else _PATIENCE_SECONDS)
         self._total, self._unit = total, unit
-        self._done, self._stage = 0, ""
+        self.done, self._stage = 0, ""
         self._bar: Any = None
 
     def stage(self, description: str) -> None:
@@ -26,7 +26,7 @@ class Progress:
         self.advance(0)
 
     def advance(self, amount: int) -> None:
-        self._done += amount
+        self.done += amount
         if self._bar is None and self._enabled and time.monotonic() >= self._opens_at:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # tqdm warns in notebooks without widgets
@@ -35,7 +35,7 @@ class Progress:
         if self._bar is not None and not self._bar.disable:
             if self._bar.desc != self._stage:
                 self._bar.set_description_str(self._stage)
-            self._bar.update(self._done - self._bar.n)
+            self._bar.update(self.done - self._bar.n)
 
     def __enter__(self) -> Self:
         return self

@@ -22,6 +22,17 @@ def split(source: Source, count: int = 2) -> list[Source]:
     return list(jax.random.split(source, count))
 
 
+def fold_in(source: Source, number: int) -> Source:
+    return source if isinstance(source, np.random.Generator) else jax.random.fold_in(source, number)
+
+
+def integers(source: Source, shape: Shape, limit: int) -> Array:
+    """Uniform on 0 to `limit` − 1."""
+    if isinstance(source, np.random.Generator):
+        return source.integers(limit, size=shape)
+    return jax.random.randint(source, shape, 0, limit) if limit > 1 else jnp.zeros(shape, int)
+
+
 def normal(source: Source, shape: Shape) -> Array:
     if isinstance(source, np.random.Generator):
         return source.standard_normal(shape)

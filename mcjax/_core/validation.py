@@ -120,6 +120,6 @@ def _memory_limit() -> int:
 def require_one_result(user: str, samples: Any) -> None:
     if is_traced(samples) or samples.weights.ndim > 1:
         raise TypeError(
-            f"{user} needs one concrete result. Return it from jit first, and pick one lane of a "
+            f"{user} needs one concrete result. Return it from jit first, and pick one member of a "
             "batch with jax.tree.map(lambda a: a[i], samples)."
         )

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from mcjax._core.arrays import Array, Key, PyTree, is_traced
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, check_data, check_inside, free_log_density
-from mcjax._core.records import replace
 from mcjax._core.space import Space
 from mcjax._core.staging import Staged, compiled
 from mcjax._core.target import Target, as_density
@@ -18,8 +17,9 @@ from mcjax._distributions.joint import Joint
 from mcjax._distributions.multivariate import MultivariateT
 from mcjax._distributions.pushforward import Pushforward
 from mcjax._distributions.t_mixture import TMixture
+from mcjax._importance.adaptation import Round, improve
 from mcjax._importance.expectation import as_vector, stage_integrand
-from mcjax._importance.mixture_fit import recentre, refit, tempered_weights
+from mcjax._importance.mixture_fit import refit
 from mcjax._results.verdict import warn
 
 _SETTLING_ROUNDS = 3  # with untempered weights
@@ -106,7 +106,7 @@ def rough_fit(z: Array) -> TMixture:
     return refit(guess, z, jnp.full(len(z), 1 / len(z)), iterations=4)
 
 
-class _Round(NamedTuple):
+class _Adapting(NamedTuple):
     number: Array
     settled: Array  # how many rounds needed no tempering
     mixture: TMixture
@@ -129,29 +129,21 @@ def _adapt(
         sizes = jnp.log(jnp.abs(as_vector(f(space.constrain(z)[0]))))
         return value + jax.nn.logsumexp(2 * sizes) / 2, value
 
-    def improve(state: _Round) -> _Round:
+    def next_round(state: _Adapting) -> _Adapting:
         aims, values = map_in_chunks(log_aim, jnp.concatenate([state.z, start[None]]))
-        weights, beta = tempered_weights(aims[:-1] - state.log_proposal, space.dim)
-        hits = (weights > 0).sum()
-        settled = (beta == 1) & (hits > 10 * space.dim)
-        fitted = refit(state.mixture, state.z, weights)
-        widened = replace(state.mixture, factors=2 * state.mixture.factors)
-        mixture = jax.tree.map(
-            lambda *options: jnp.select([settled, hits > 0], options[:2], options[2]),
-            fitted,
-            recentre(fitted, state.mixture),
-            widened,
-        )
+        draws = Round(state.z, aims[:-1] - state.log_proposal)
+        # If no draw counts, f is zero at all of them, so look further out.
+        mixture, _, settled = improve(state.mixture, draws, rescaling=2.0)
         z = mixture.draw(jax.random.fold_in(later_key, state.number), count)
-        return _Round(
+        return _Adapting(
             state.number + 1, state.settled + settled, mixture, z, mixture.log_prob(z), values[-1]
         )
 
     z, log_proposal = draw_unconstrained(first_key, proposal, space, count)
     last = jax.lax.while_loop(
         lambda state: (state.number < max_rounds) & (state.settled < _SETTLING_ROUNDS),
-        improve,
-        _Round(jnp.int32(0), jnp.int32(0), rough_fit(z), z, log_proposal, log_proposal[0]),
+        next_round,
+        _Adapting(jnp.int32(0), jnp.int32(0), rough_fit(z), z, log_proposal, log_proposal[0]),
     )
     mixture = last.mixture
     t = MultivariateT.from_factor(df=mixture.dfs[0], loc=mixture.locs[0], factor=mixture.factors[0])

@@ -48,7 +48,7 @@ from mcjax._importance.coverage import probe_from_proposal
 from mcjax._importance.tally import Tally
 from mcjax._results import policy
 from mcjax._results.estimate import Estimate
-from mcjax._results.verdict import Check, announce, note, passes, problem
+from mcjax._results.verdict import Check, announce, passes, problem
 
 _BLOCKS_PER_DEVICE = 8  # between one exchange of tallies and the next
 _WITNESSES = 256  # draws from the distribution, with which a proposal is checked
@@ -302,12 +302,16 @@ def _conclude(
     undefined, too_few = tally.num_undefined > 0, count < policy.FEWEST_EFFECTIVE_DRAWS
     k = policy.heaviest_tail(xp.where(constant[None] | undefined | too_few, 0.0, extremes))
 
-    # An event that no draw hit, or none missed, could still have a probability near 1 / count.
-    is_event = np.concatenate(
-        [np.full(math.prod(v.shape[1:]), v.dtype == bool) for v in jax.tree.leaves(like)]
+    is_event, unseen = policy.events_among(like), constant & (mean == 0)
+    if streams > 1:  # every scrambling may hit an event equally often, and still be one hit out
+        stderr = xp.where(is_event & (not weighted), xp.maximum(stderr, 1 / count), stderr)
+    error, constancy = policy.allow_for_constant_events(
+        xp.maximum(stderr, epsilon() / 2 * xp.abs(mean)),  # no finer than its terms are rounded
+        constant & is_event & (not weighted),
+        unseen.all() | (unseen & is_event & weighted).any(),
+        count,
+        "num_samples",
     )
-    unseen = constant & (mean == 0)
-    certain = constant & is_event & (not weighted)
     advice = "Aim a proposal with heavier tails at f, or use tail_probability for a rare event."
     checks = (
         *findings.coverage,
@@ -330,24 +334,12 @@ def _conclude(
             f"The estimate is unbiased, but its error bar needs at least "
             f"{policy.FEWEST_EFFECTIVE_DRAWS} draws, not {count}. Take more.",
         ),
-        problem(
-            unseen.all() | (unseen & is_event & weighted).any(),
-            "f·w is zero at every draw, so the error is unknown. Aim a proposal at where f is "
-            "not zero, or use tail_probability for a rare event.",
-        ),
-        note(
-            certain.any() & ~unseen.all(),
-            "An event held at every draw or at none, so its error is given as 1 / num_samples.",
-        ),
+        *constancy,
     )
     if weighted_by is not None:
         checks += derived_density_check(weighted_by, xp.where(is_event, stderr, np.inf))
-    if streams > 1:  # every scrambling may hit an event equally often, and still be one hit out
-        stderr = xp.where(is_event & (not weighted), xp.maximum(stderr, 1 / count), stderr)
-    # No estimate is finer than the rounding of its terms.
-    stderr = xp.where(certain, 1 / count, xp.maximum(stderr, epsilon() / 2 * xp.abs(mean)))
     cost = xp.asarray(findings.cost + (count if count < 2**30 else float(count)))
-    value, error = from_columns(mean, like), from_columns(stderr, like)
+    value, error = from_columns(mean, like), from_columns(error, like)
     return Estimate(value, error, cost, checks, num_replicates=streams if streams > 1 else None)
 
 

@@ -24,13 +24,24 @@ from mcjax._results.averages import tempering_exponent
 from mcjax._results.pareto import normalize
 
 _DF_GRID = np.array([1.0, 1.5, 2.5, 4.0, 6.5, 10.0, 18.0, 40.0, 120.0, 1000.0])
-_DEFENCE_WIDTH, DEFENCE_DF = 1.6, 3.0
+_DEFENSIVE_WIDTH, DEFENSIVE_DF = 1.6, 3.0
 _DF_MARGIN = 0.75  # keeps the tails heavier than the target's
 
 
 def lightest_df(dim: int) -> float:
     """The most degrees of freedom in a proposal. On a Gaussian it keeps 85% of the draws."""
     return float(max(7, dim))
+
+
+def broad_mixture(start: Array) -> TMixture:
+    """Heavy-tailed components of scale 1 and 10 at the start, for when no mode is a guide."""
+    xp, dim = namespace(start), start.size
+    return TMixture(
+        log_shares=xp.log(xp.asarray([0.7, 0.3])),
+        locs=xp.stack([start, start]),
+        factors=xp.stack([xp.eye(dim), 10 * xp.eye(dim)]),
+        dfs=xp.asarray([5.0, 5.0]),
+    )
 
 
 def tempered_weights(log_weights: Array, dim: int) -> tuple[Array, Array]:
@@ -68,7 +79,7 @@ def recentre(mixture: TMixture, previous: TMixture) -> TMixture:
     return replace(mixture, factors=matmul(mixture.factors, stretch))
 
 
-def with_defence(mixture: TMixture, share: float = 1 / 16) -> TMixture:
+def with_defensive_component(mixture: TMixture, share: float = 1 / 16) -> TMixture:
     """The mixture made safe to draw from (Hesterberg, 1995).
 
     A wide, heavy-tailed component over the whole of it bounds the weights where the fit is
@@ -85,8 +96,8 @@ def with_defence(mixture: TMixture, share: float = 1 / 16) -> TMixture:
     return TMixture(
         log_shares=xp.log(xp.append(shares, share)),
         locs=xp.concatenate([mixture.locs, centre]),
-        factors=xp.concatenate([mixture.factors, _DEFENCE_WIDTH * factor]),
-        dfs=xp.append(mixture.dfs, xp.minimum(mixture.dfs.min(), DEFENCE_DF)),
+        factors=xp.concatenate([mixture.factors, _DEFENSIVE_WIDTH * factor]),
+        dfs=xp.append(mixture.dfs, xp.minimum(mixture.dfs.min(), DEFENSIVE_DF)),
     )
 
 

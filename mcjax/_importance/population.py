@@ -12,17 +12,15 @@ from mcjax._core.arrays import Array, logsumexp, triangular_factor
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.records import replace
 from mcjax._distributions.t_mixture import TMixture
+from mcjax._importance.adaptation import Round, draw_round, improve, reaching_outwards
 from mcjax._importance.mixture_fit import (
     lightest_df,
-    recentre,
     refit,
-    tempered_weights,
-    with_defence,
+    with_defensive_component,
 )
 from mcjax._optimize.peaks import Peak
-from mcjax._results.averages import effective_sample_size
 from mcjax._results.budget import Budget
-from mcjax._results.pareto import normalize, usable_weights
+from mcjax._results.pareto import normalize
 
 # Shares of the draws that a proposal keeps, ESS / S.
 _EXCELLENT, _GOOD = 0.75, 0.45
@@ -31,27 +29,6 @@ _EXTRA_ROUNDS = 2
 _MOST_ROUNDS, _MOST_COMPONENTS, _LARGEST_ROUND = 30, 32, 16_384
 # Components gain less and cost more as the dimension grows, until SMC is the cheaper way.
 _MOST_MATRIX_ENTRIES = 4096
-
-
-class Round(NamedTuple):
-    """Weighted draws in unconstrained space."""
-
-    z: Array
-    log_weights: Array
-
-    @property
-    def weights(self) -> Array:
-        return usable_weights(self.log_weights)
-
-    @property
-    def ess(self) -> float:
-        finite = np.where(np.isfinite(self.log_weights), self.log_weights, -np.inf)
-        return float(effective_sample_size(finite))
-
-    @property
-    def log_evidence(self) -> float:
-        finite = self.log_weights[np.isfinite(self.log_weights)]
-        return float(logsumexp(finite) - np.log(len(self.z))) if finite.size else -np.inf
 
 
 class Adapted(NamedTuple):
@@ -64,20 +41,9 @@ class Adapted(NamedTuple):
 
     @property
     def proposal(self) -> TMixture:
-        """A rougher fit gets a stronger defence."""
+        """A rougher fit gets a larger defensive share."""
         is_simple = self.is_excellent and self.mixture.dfs.min() >= lightest_df(self.mixture.dim)
-        return with_defence(self.mixture, 1 / 16 if is_simple else 1 / 8)
-
-
-def weigh_points(evaluator: Evaluator, proposal: TMixture, z: Array) -> Round:
-    return Round(z, evaluator.values(z) - proposal.log_prob(z))
-
-
-def draw_round(
-    rng: np.random.Generator, evaluator: Evaluator, mixture: TMixture, count: int
-) -> Round:
-    proposal = with_defence(mixture)
-    return weigh_points(evaluator, proposal, proposal.draw(rng, count))
+        return with_defensive_component(self.mixture, 1 / 16 if is_simple else 1 / 8)
 
 
 def from_peaks(peaks: list[Peak]) -> TMixture:
@@ -108,25 +74,25 @@ def adapt(
         is_even = latest.weights.max() * latest.ess < _EVEN_WEIGHT
         if efficiency >= _EXCELLENT and is_even and mixture.size <= first_size:
             return Adapted(mixture, efficiency)
-        weights, beta = tempered_weights(latest.log_weights, mixture.dim)
-        if not weights.any():
-            fitted = replace(mixture, factors=mixture.factors / 4)  # the support is narrower
-        else:
-            weights = weights if beta < 1 else reaching_outwards(mixture, latest)
-            fitted = _prune(refit(mixture, latest.z, weights))
+        # While the ESS is a handful it says nothing, and a rising evidence shows progress.
+        climbing = latest.log_evidence > height + 1
+        fitted, weights, is_settled = improve(
+            mixture,
+            latest,
+            rescaling=1 / 4,  # no draw had weight, so the support is narrower
+            reaches_outwards=True,
+            is_travelling=climbing and efficiency < _GOOD,
+        )
+        fitted = _prune(fitted)
         if efficiency >= _GOOD:
             adapted = Adapted(fitted, efficiency)
             return _extend(rng, evaluator, adapted, count, budget) if number else adapted
 
-        # While the ESS is a handful it says nothing, and a rising evidence shows progress.
-        climbing = latest.log_evidence > height + 1
-        improving = efficiency > 1.2 * best.efficiency and beta == 1
+        improving = efficiency > 1.2 * best.efficiency and is_settled
         stalls = 0 if climbing or improving else stalls + 1
         height = max(height, latest.log_evidence)
         if climbing or efficiency > best.efficiency:
             best = Adapted(mixture, efficiency)
-        if beta < 1 and fitted.size == mixture.size and climbing:
-            fitted = recentre(fitted, mixture)
         if stalls:
             count = min(2 * count, max(count, _LARGEST_ROUND))
             fitted = split(fitted, latest.z, weights)
@@ -150,19 +116,6 @@ def _extend(
         fitted = split(_prune(refit(mixture, latest.z, weights)), latest.z, weights)
         adapted = Adapted(fitted, min(max(latest.ess / count, _GOOD), 0.9 * _EXCELLENT))
     return adapted
-
-
-def reaching_outwards(mixture: TMixture, draws: Round) -> Array:
-    """Weights that aim at a blend of p and a flatter power of it.
-
-    A fit to p alone ignores the far tips of a ridge, which hold little mass, but whose rare,
-    large weights are what makes an error bar too short.
-    """
-    log_density = draws.log_weights + with_defence(mixture).log_prob(draws.z)
-    flattening = min(0.5, (0.6 / mixture.dim) ** 0.5)
-    flatter = draws.log_weights - flattening * log_density
-    aims = (tempered_weights(aim, mixture.dim)[0] for aim in (draws.log_weights, flatter))
-    return sum(aims) / 2
 
 
 def split(mixture: TMixture, z: Array, weights: Array) -> TMixture:

@@ -6,27 +6,38 @@ import numpy as np
 
 from mcjax._core import sobol
 from mcjax._core.arrays import Array
+from mcjax._core.density import check_starts
 from mcjax._core.evaluator import Evaluator
+from mcjax._core.records import replace
 from mcjax._distributions.quasi import mixture_from_uniforms
 from mcjax._distributions.t_mixture import TMixture
-from mcjax._importance.mixture_fit import refit
+from mcjax._importance.adaptation import Round, draw_round, reaching_outwards, weigh_points
+from mcjax._importance.mixture_fit import broad_mixture, refit
 from mcjax._importance.population import (
     Adapted,
-    Round,
     adapt,
-    draw_round,
+    coarsen,
     from_peaks,
-    reaching_outwards,
     round_size,
     split,
-    weigh_points,
 )
-from mcjax._importance.starting_mixtures import broad_mixture
+from mcjax._optimize.laplace import check_hessian_fits
 from mcjax._optimize.missed_mass import find_missed_mass
-from mcjax._optimize.modes import Modes
+from mcjax._optimize.modes import Modes, find_modes
 from mcjax._results.budget import Budget
-from mcjax._results.pareto import normalize, pareto_k
-from mcjax._results.policy import OUTSTANDING_WEIGHT, has_light_tail
+from mcjax._results.policy import (
+    FEWEST_EFFECTIVE_DRAWS,
+    ROUNDING_LIMIT,
+    SHIFT_WORTH_MENDING,
+    is_worth_keeping,
+    least_rounding,
+    rounding_check,
+    saturation_checks,
+)
+from mcjax._results.rounding import hole_checks, measure_rounding
+from mcjax._results.samples import Origin
+from mcjax._results.verdict import passes
+from mcjax._routes.contract import Answer, GivesWay, Learned, Task
 
 _LEAST_EFFICIENCY = 0.03  # below this, an estimate of the ESS is itself too unsure
 _ATTEMPTS = 4
@@ -35,11 +46,63 @@ _MOST_ENTRIES_AT_ONCE = 2**23
 _MOST_SOBOL_DIMENSIONS = 16
 
 
-class Outcome(NamedTuple):
+class _Draws(NamedTuple):
     mixture: TMixture
     draws: Round
-    is_quasi: bool
-    succeeded: bool = False
+    is_quasi: bool = False
+    fault: str | None = None  # why they will not do
+
+
+def importance_route(task: Task, learned: Learned, budget: Budget) -> Answer | GivesWay:
+    """Put a t on each mode, adapt the mixture, and take importance draws."""
+    check_hessian_fits(task.target)
+    rng, evaluator = task.rng, task.evaluator
+    check_starts(task.target, task.starts, evaluator.values(task.starts))
+    task.progress.stage("Searching for modes")
+    modes = find_modes(rng, evaluator, task.starts, budget)
+    learned.checks = modes.checks(evaluator.space)
+
+    task.progress.stage("Importance sampling")
+    initial, draws = first_round(rng, evaluator, modes, task.starts[0], budget)
+    origin = Origin("importance sampling", 0, smooth=task.options.smooth)
+    # No effort could make an improper or a coarsely rounded density reliable.
+    if modes.flat_direction is not None:
+        return as_answer(evaluator, draws, origin, 0.0)
+    coarse = float(least_rounding(np.float64(draws.log_evidence)))
+    if coarse > ROUNDING_LIMIT and draws.ess > 0.05 * len(draws.z):
+        return as_answer(evaluator, draws, origin, coarse)
+
+    mixture, draws, is_quasi, fault = _adapt_and_draw(task, modes, initial, draws, budget)
+    origin = replace(
+        origin,
+        route="mixture " * (mixture.size > 1) + origin.route + " at Sobol points" * is_quasi,
+        num_replicates=sobol.NUM_SCRAMBLINGS if is_quasi else None,
+    )
+    answer = as_answer(evaluator, draws, origin, rounding_at(evaluator, mixture, draws))
+    has_failures = np.mean(~np.isfinite(draws.log_weights)) > 1e-3
+    is_located = draws.ess > FEWEST_EFFECTIVE_DRAWS
+    holes = (
+        hole_checks(rng, evaluator, draws.z, draws.weights) if has_failures and is_located else ()
+    )
+    if fault is None or not passes(holes):
+        return answer.with_checks(*holes)
+    # Every gradient of a later route pays for every component, so go back to one for each mode.
+    learned.mixture = mixture if mixture.size <= initial.size else coarsen(initial, mixture, rng)
+    return GivesWay(fault, answer)
+
+
+def as_answer(evaluator: Evaluator, draws: Round, origin: Origin, rounding: float) -> Answer:
+    """Unconstrained draws as an answer, given the `rounding` in their log-densities."""
+    origin = replace(origin, evidence_error=np.float64(rounding))
+    answer = Answer(evaluator.space.constrain(draws.z)[0], draws.log_weights, origin)
+    saturation = saturation_checks(evaluator.space, draws.z, draws.log_weights)
+    return answer.with_checks(rounding_check(np.float64(rounding)), *saturation)
+
+
+def rounding_at(evaluator: Evaluator, mixture: TMixture, draws: Round) -> float:
+    """The rounding in the log-density near a typical draw."""
+    typical = draws.z[np.argmax(np.cumsum(draws.weights) >= 0.5)]
+    return measure_rounding(evaluator, typical, mixture.factors[np.argmax(mixture.log_shares)])
 
 
 def first_round(
@@ -58,29 +121,30 @@ def first_round(
     return tried[-1] if tried[-1][1].log_evidence > tried[0][1].log_evidence + 5 else tried[0]
 
 
-def sample_by_importance(
-    rng: np.random.Generator,
-    evaluator: Evaluator,
-    modes: Modes,
-    mixture: TMixture,
-    draws: Round,
-    ess: int,
-    budget: Budget,
-    qmc: bool | None,
-) -> Outcome:
+def _adapt_and_draw(
+    task: Task, modes: Modes, mixture: TMixture, draws: Round, budget: Budget
+) -> _Draws:
     """Adapt from `draws` of `mixture`, and take the final draws; again if their tail is heavy."""
+    rng, evaluator, ess, qmc = task.rng, task.evaluator, task.options.ess, task.options.qmc
     for attempt in range(_ATTEMPTS):
         adapted = adapt(rng, evaluator, mixture, draws, budget)
         mixture = adapted.mixture
         hopeful = adapted.efficiency >= _LEAST_EFFICIENCY
         is_quasi = _suits_sobol(adapted, modes) and attempt == 0 if qmc is None else qmc
         draws = _draw_until(rng, evaluator, adapted, ess if hopeful else 0, budget, is_quasi)
-        outcome = Outcome(mixture, draws, is_quasi)
-        if not hopeful or _misses_the_summit(adapted, modes, draws):
-            break
-        is_enough = draws.ess >= ess and _is_acceptable(draws, attempt == _ATTEMPTS - 1)
-        if is_enough and (_is_plain(adapted, modes) or _is_complete(rng, evaluator, draws)):
-            return outcome._replace(succeeded=True)
+        outcome = _Draws(mixture, draws, is_quasi)
+        if not hopeful:
+            return outcome._replace(fault="no proposal that it found came close to the posterior")
+        if _misses_the_highest_point(adapted, modes, draws):
+            return outcome._replace(fault="its draws never came near the highest point")
+        if draws.ess < ess:
+            fault = "its draws fell short of the effective sample size"
+        elif not is_worth_keeping(draws.log_weights, draws.z, attempt == _ATTEMPTS - 1):
+            fault = "a few of its weights dominated"
+        elif _is_plain(adapted, modes) or _is_complete(rng, evaluator, draws):
+            return outcome
+        else:
+            fault = "mass lay beyond its draws"
         count = int(np.clip(len(draws.z) // 2, round_size(mixture.dim), 16_384))
         if attempt == _ATTEMPTS - 1 or budget.remaining < 4 * count:
             break
@@ -88,7 +152,7 @@ def sample_by_importance(
         weights = reaching_outwards(mixture, draws)
         mixture = split(refit(mixture, draws.z, weights), draws.z, weights)
         draws = draw_round(rng, evaluator, mixture, count)
-    return outcome
+    return outcome._replace(fault=fault)
 
 
 def _is_plain(adapted: Adapted, modes: Modes) -> bool:
@@ -138,24 +202,12 @@ def _draw_until(
             return draws
 
 
-def _is_acceptable(draws: Round, last_chance: bool) -> bool:
-    """On the last chance a somewhat heavier tail will do, as SMC costs a hundred times more."""
-    log_weights = normalize(np.where(np.isnan(draws.log_weights), -np.inf, draws.log_weights))
-    weights = np.exp(log_weights)
-    if weights.max() * draws.ess < OUTSTANDING_WEIGHT:  # the usual case, which needs no fit
-        return True
-    k = pareto_k(log_weights)
-    if last_chance:
-        return bool(k < 0.7 and weights.max() ** 2 * draws.ess < 0.1)
-    return bool(has_light_tail(weights, k, draws.z))
-
-
 def _is_complete(rng: np.random.Generator, evaluator: Evaluator, draws: Round) -> bool:
     """Whether what lies beyond the draws would move no mean by much of its error."""
-    return not find_missed_mass(rng, evaluator, *draws, draws.ess).shift > 0.75
+    return not find_missed_mass(rng, evaluator, *draws, draws.ess).shift > SHIFT_WORTH_MENDING
 
 
-def _misses_the_summit(adapted: Adapted, modes: Modes, draws: Round) -> bool:
+def _misses_the_highest_point(adapted: Adapted, modes: Modes, draws: Round) -> bool:
     """Whether a hard target has its highest point where the proposal never goes.
 
     That is the mark of a funnel. A mixture can follow one far enough for the weights to look
@@ -163,5 +215,5 @@ def _misses_the_summit(adapted: Adapted, modes: Modes, draws: Round) -> bool:
     """
     if _is_plain(adapted, modes):
         return False
-    log_weight = modes.summit.value - adapted.proposal.log_prob(modes.summit.position)
+    log_weight = modes.highest.value - adapted.proposal.log_prob(modes.highest.position)
     return bool(log_weight > np.nanmax(draws.log_weights) + 12)

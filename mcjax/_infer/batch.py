@@ -17,6 +17,7 @@ from mcjax._core.density import Density
 from mcjax._core.derivatives import plan_for
 from mcjax._core.mesh import as_mesh, num_devices
 from mcjax._core.progress import Progress
+from mcjax._core.randomness import host_generator
 from mcjax._core.records import replace
 from mcjax._core.space import as_columns, from_columns
 from mcjax._core.staging import (
@@ -25,19 +26,21 @@ from mcjax._core.staging import (
     stage,
 )
 from mcjax._core.target import Target, as_target
-from mcjax._core.validation import as_key, explaining_trace_errors, refuse_trace
-from mcjax._infer.batch_kernel import draws_for, sample_lane
+from mcjax._core.validation import as_count, as_key, explaining_trace_errors, refuse_trace
+from mcjax._infer.batch_kernel import draws_for, sample_one_data_set
 from mcjax._infer.batch_result import BatchResult
 from mcjax._infer.data_sets import DataSets, with_data
-from mcjax._infer.driver import Options, run_inference
+from mcjax._infer.driver import solve
 from mcjax._optimize.laplace import check_hessian_fits
 from mcjax._results import averages
+from mcjax._results.budget import Limits
 from mcjax._results.estimate import Estimate
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import ReliabilityWarning, problem, warn
+from mcjax._routes.contract import Options
 
 _LEVELS = np.array([0.05, 0.5, 0.95])
-_MOST_LANES, _ENTRIES_PER_CALL = 64, 2**21
+_MOST_AT_ONCE, _ENTRIES_PER_CALL = 64, 2**21
 
 
 def infer_many(
@@ -83,7 +86,7 @@ def infer_many(
     """
     refuse_trace("infer_many", "vmap over laplace, adapt_proposal and importance_sample", key)
     key, target, mesh = as_key(key), as_target(target), as_mesh(mesh)
-    options = Options.of(ess, max_evaluations)
+    options, limits = Options(as_count("ess", ess)), Limits.of(max_evaluations)
     if keep is not None and not callable(keep):
         raise TypeError(f"keep must be a function of Samples, not {type(keep).__name__}.")
     data = DataSets(target, in_axes)
@@ -95,7 +98,9 @@ def infer_many(
         problems: list[tuple[str, ...]] = [()] * data.count
         bar.stage("Retrying")
         for i in np.flatnonzero(~done).tolist():
-            kept, problems[i] = _full_route(jax.random.fold_in(key, i), data[i], options, keep)
+            kept, problems[i] = _full_route(
+                jax.random.fold_in(key, i), data[i], options, limits, keep
+            )
             _store(values, i, kept)
             bar.advance(1)
     reliable = np.array([not sentences for sentences in problems])
@@ -114,16 +119,16 @@ def _fast_route(
     """What is kept of each data set, as NumPy arrays, and where that can stand."""
     template = data[0]
     footprint, dim = plan_for(template).footprint, template.space.dim
-    per_lane = max(
+    per_set = max(
         draws_for(ess) * (dim + 2), chunk_size_for(footprint) * footprint, 4 * dim * footprint
     )
-    lanes = 1 << (int(np.clip(_ENTRIES_PER_CALL // per_lane, 1, _MOST_LANES)).bit_length() - 1)
-    size = lanes * num_devices(mesh)
+    at_once = 1 << (int(np.clip(_ENTRIES_PER_CALL // per_set, 1, _MOST_AT_ONCE)).bit_length() - 1)
+    size = at_once * num_devices(mesh)
 
     def launch(first: int) -> PyTree:
         rows = np.minimum(np.arange(first, first + size, dtype=np.int32), data.count - 1)
         batch = {i: leaf[rows] for i, leaf in data.varying.items()}
-        return _sample_batch(ess, keep, lanes, mesh, key, template, rows, batch)
+        return _sample_batch(ess, keep, at_once, mesh, key, template, rows, batch)
 
     pending, parts = launch(0), []
     for first in range(0, data.count, size):
@@ -140,7 +145,7 @@ def _fast_route(
 def _sample_batch(
     ess: int,
     keep: Staged | None,
-    lanes: int,
+    at_once: int,
     mesh: Mesh | None,
     key: Key,
     template: Density,
@@ -149,20 +154,27 @@ def _sample_batch(
 ) -> tuple[PyTree, Array]:
     def one(item: tuple[Array, dict[int, Array]]) -> tuple[PyTree, Array]:
         row, data = item
-        samples, done = sample_lane(jax.random.fold_in(key, row), with_data(template, data), ess)
+        samples, done = sample_one_data_set(
+            jax.random.fold_in(key, row), with_data(template, data), ess
+        )
         if keep is None:
             return (_moments(samples), samples.draws, samples.weights), done
         kept, holds = keep(samples)
         return kept, done & holds
 
-    return map_in_chunks(one, (rows, batch), lanes, mesh)
+    return map_in_chunks(one, (rows, batch), at_once, mesh)
 
 
 def _full_route(
-    key: Key, target: Density, options: Options, keep: Callable[[Samples], PyTree] | None
+    key: Key,
+    target: Density,
+    options: Options,
+    limits: Limits,
+    keep: Callable[[Samples], PyTree] | None,
 ) -> tuple[PyTree, tuple[str, ...]]:
     try:
-        samples = run_inference(key, target, options, progress=False)
+        meter = Progress(False, unit="evaluations")
+        samples = to_device(solve(host_generator(key), target, options, limits, meter))
     except ValueError as error:  # about this data set's values: its structure has been checked
         return None, (str(error),)
     if keep is None:
@@ -223,7 +235,7 @@ def _stackable(kept: PyTree) -> tuple[PyTree, Array]:
 
 def _stage_keep(keep: Callable[[Samples], PyTree], key: Key, target: Density, ess: int) -> Staged:
     """`keep` on the fast route's results, giving what `_stackable` does."""
-    samples = jax.eval_shape(lambda: sample_lane(key, target, ess)[0])
+    samples = jax.eval_shape(lambda: sample_one_data_set(key, target, ess)[0])
     count = len(samples.weights)
 
     def doubled(leaf: Any) -> jax.ShapeDtypeStruct:

@@ -8,10 +8,10 @@ from mcjax._core.arrays import Array, float_dtype, invert_lower, to_host
 from mcjax._core.evaluator import Evaluator
 from mcjax._optimize.first_order import LARGE_DIMENSION, approach_mode
 from mcjax._optimize.newton import Ascent, advance, examine
-from mcjax._optimize.peaks import LOG_SCALE_REACH, NEGLIGIBLE, Peak
+from mcjax._optimize.peaks import LOG_SCALE_REACH, NEGLIGIBLE, SAME_PEAK, Peak
 from mcjax._results.budget import Budget
 
-_SCOUT_STEPS, _LEADER_STEPS = 40, 150
+_FOLLOWER_STEPS, _LEADER_STEPS = 40, 150
 _TOLERANCE = 1e-3  # a thirtieth of a standard deviation; a proposal needs no more
 
 
@@ -38,7 +38,7 @@ def climb(
     objective, basins = _Walled(evaluator), _Basins(known)
     reserve = budget.remaining // 2  # for sampling
     best = max((peak.value for peak in known), default=-np.inf)
-    ends, num_arrived, deadline = [], 0, _SCOUT_STEPS
+    ends, num_arrived, deadline = [], 0, _FOLLOWER_STEPS
     before = first_look = ascent
     for step in range(1, _LEADER_STEPS + 1):
         ascent = examine(objective, ascent, _TOLERANCE)
@@ -55,7 +55,7 @@ def climb(
         if num_arrived >= (usable & ~arrived).sum():
             deadline = min(deadline, step + max(step // 3, 3))
         near_a_mode = ascent.concave & (ascent.value + ascent.decrement > best - NEGLIGIBLE)
-        overdue = (step > np.where(near_a_mode, _SCOUT_STEPS, deadline)) & (ascent.value < best)
+        overdue = (step > np.where(near_a_mode, _FOLLOWER_STEPS, deadline)) & (ascent.value < best)
         is_last = step == _LEADER_STEPS or budget.remaining <= reserve
         stops = ascent.done | arrived | overdue | is_last
         leader_is_home = (ascent.done & ascent.at_smooth_peak & (ascent.value == best)).any()
@@ -89,7 +89,7 @@ class _Basins:
             return (np.zeros_like(ascent.done),) * 2
         now, then = self._squared_distances(ascent.position), self._squared_distances(ascent.aim)
         agrees = (then < np.clip(now / 9, 1, 4)) & (ascent.decrement < 1 + 3 * now)
-        return (now < 1).any(axis=0), ascent.concave & agrees[self._regular].any(axis=0)
+        return (now < SAME_PEAK).any(axis=0), ascent.concave & agrees[self._regular].any(axis=0)
 
     def _squared_distances(self, points: Array) -> Array:
         """As (peaks, points)."""

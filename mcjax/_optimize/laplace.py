@@ -4,7 +4,6 @@ With mode m and −∇²log p(m) = Σ⁻¹, the posterior is near N(m, Σ) and t
 p(m) · |2πΣ|^½. The fit is made in unconstrained space.
 """
 
-import math
 from typing import Any
 
 import jax
@@ -29,7 +28,7 @@ from mcjax._core.records import record, replace, static
 from mcjax._core.space import Space, as_columns, is_real
 from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count, check_fits_in_memory
-from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT, log_determinant
+from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT
 from mcjax._distributions.parameters import positive
 from mcjax._distributions.pushforward import Pushforward
 from mcjax._optimize.first_order import LARGE_DIMENSION, approach_mode
@@ -37,9 +36,9 @@ from mcjax._optimize.newton import (
     STATIONARY_DECREMENT,
     Ascent,
     Objective,
-    curvature_floor,
     maximize,
 )
+from mcjax._optimize.peaks import drops, laplace_log_evidence, principal_axes
 from mcjax._results.policy import least_rounding, rounding_check
 from mcjax._results.summary import laplace_table
 from mcjax._results.verdict import Check, Judged, announce, literal, passes, problem
@@ -166,24 +165,6 @@ def _fit(
         _names=target.names,
     )
     return fit, peak
-
-
-def principal_axes(ascent: Ascent) -> Array:
-    """A with A·Aᵀ = Σ: its columns are one standard deviation long."""
-    xp = namespace(ascent.axes)
-    stiffness = xp.maximum(xp.abs(ascent.curvatures), curvature_floor())
-    return ascent.axes / xp.sqrt(stiffness)[..., None, :]
-
-
-def laplace_log_evidence(value: Array, factor: Array) -> Array:
-    return value + log_determinant(factor) + factor.shape[-1] / 2 * math.log(2 * math.pi)
-
-
-def drops(objective: Objective, position: Array, value: Array, offsets: Array) -> Array:
-    """How far the log-density falls at ± each row of `offsets`, as (2, n). NaN is a cliff."""
-    xp = namespace(position)
-    values = objective.values(position[None] + xp.concatenate([offsets, -offsets]))
-    return xp.where(xp.isnan(values), np.inf, value - values).reshape(2, -1)
 
 
 def _checks(objective: Objective, peak: Ascent, spread: Array) -> tuple[Check, ...]:

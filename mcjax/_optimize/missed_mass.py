@@ -15,10 +15,11 @@ from mcjax._core import randomness
 from mcjax._core.arrays import Array, is_traced, logsumexp, matmul, namespace, while_loop
 from mcjax._core.randomness import Source
 from mcjax._core.space import Space
-from mcjax._optimize.laplace import principal_axes
 from mcjax._optimize.newton import Ascent, Objective, maximize
+from mcjax._optimize.peaks import principal_axes
 from mcjax._results.averages import centre, log_mean
 from mcjax._results.pareto import usable_weights
+from mcjax._results.policy import LARGEST_SHIFT
 from mcjax._results.verdict import Check, literal, problem
 
 _SCREENED_DRAWS = 1024
@@ -29,7 +30,6 @@ _LEAST_SQUARE = 1.5  # of one side, in the tail of another; three times an indep
 _EDGE = 0.002  # the share of the weight beyond which the draws are checked
 _DEPTHS = np.array([0.0, 0.4, 1.0, 2.0, 3.5, 6.0, 10.0, 16.0])  # past the edge, in widths
 _GROUPS, _GROUP_SIZE = 3, 32
-_LARGEST_SHIFT = 1.25  # standard errors; the search tends to find half of what is missing
 
 
 class MissedMass(NamedTuple):
@@ -38,7 +38,7 @@ class MissedMass(NamedTuple):
     shift: Array  # the most that this does to the mean of any coordinate, in standard errors
 
     def check(self, space: Space) -> Check:
-        fired = self.shift > _LARGEST_SHIFT
+        fired = self.shift > LARGEST_SHIFT
         # The sentence is part of a result's structure, which must not vary among reliable ones.
         is_named = not is_traced(self) and np.ndim(fired) == 0 and fired
         name = space.coordinate_names()[int(self.coordinate)] if is_named else "a parameter"

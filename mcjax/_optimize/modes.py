@@ -1,10 +1,7 @@
-"""The search for modes, from many starts on several scales.
+"""The modes of a posterior, for `infer`: a search that goes on until a wave finds nothing new.
 
 Weights cannot reveal mass that the proposal never visits, so this search is the only guard
-against a missed mode. The first wave of starts spreads round the user's, in the user's units.
-Later waves spread round the modes found, in standard deviations, and follow up what rays from
-them turn up, until one finds nothing new.
-No finite search can promise to find a mode whose basin is small.
+against a missed mode.
 """
 
 from typing import NamedTuple
@@ -13,27 +10,62 @@ import numpy as np
 
 from mcjax._core.arrays import Array, invert_lower, triangular_factor
 from mcjax._core.evaluator import Evaluator
+from mcjax._core.space import Space
 from mcjax._optimize.climbing import climb, set_out
-from mcjax._optimize.laplace import gradient_error, laplace_log_evidence, principal_axes
-from mcjax._optimize.newton import Ascent
-from mcjax._optimize.peaks import NEGLIGIBLE, Peak, survey, valley_between
-from mcjax._optimize.rays import promising_starts
-from mcjax._optimize.slabs import find_shoulders
+from mcjax._optimize.laplace import describe_direction, gradient_error
+from mcjax._optimize.newton import Ascent, Objective
+from mcjax._optimize.peaks import (
+    NEGLIGIBLE,
+    SAME_PEAK,
+    Gaussians,
+    Peak,
+    laplace_log_evidence,
+    measure_peak,
+    principal_axes,
+    valley_between,
+)
+from mcjax._optimize.search import Effort, search
+from mcjax._optimize.slabs import find_slabs
 from mcjax._results.budget import Budget
+from mcjax._results.verdict import Check, literal, note, problem
 
-_SCALES_ROUND_START = (1.0, 2.0, 10.0, 0.5, 100.0, 4.0, 30.0, 1.5)
-_SCALES_ROUND_MODE = (4.0, 16.0, 8.0, 100.0, 32.0, 2.5, 6.0, 11.0)
-_MOST_WAVES, _MOST_PEAKS, _MOST_IRREGULAR = 12, 128, 16
+_MOST_WAVES, _MOST_PEAKS, _MOST_IRREGULAR = 13, 128, 16
+_RAY_WORK = 2**14  # rays × entries in each evaluation; about the cost of a Newton step for a wave
 
 
 class Modes(NamedTuple):
     peaks: list[Peak]  # by falling mass
-    summit: Peak  # the highest point found, which may hold too little mass to be among them
+    highest: Peak  # the highest point found, which may hold too little mass to be among them
     exhaustive: bool  # whether the last wave found no new mode
 
     @property
     def flat_direction(self) -> Array | None:
         return self.peaks[0].flat_direction if self.peaks else None
+
+    def checks(self, space: Space) -> tuple[Check, ...]:
+        if self.flat_direction is not None:
+            direction = literal(describe_direction(space, self.flat_direction))
+            return (
+                problem(
+                    np.True_,
+                    f"The density is flat along {direction}: it does not fall however far one "
+                    "goes, so it is improper. Add a prior, or remove a redundant parameter.",
+                ),
+            )
+        count = np.int32(sum(peak.regular for peak in self.peaks))
+        return (
+            problem(
+                np.bool_(not self.exhaustive),
+                "The search found {count} modes and was still finding more. Remove the symmetry "
+                "behind them, for example with an ordered constraint, or pass them as starts.",
+                count=count,
+            ),
+            note(
+                np.bool_(self.exhaustive and count > 1),
+                "Found {count} modes. If you suspect others, pass points near them as starts.",
+                count=count,
+            ),
+        )
 
     @classmethod
     def of(cls, found: list[Peak], exhaustive: bool) -> "Modes":
@@ -44,38 +76,71 @@ def find_modes(
     rng: np.random.Generator, evaluator: Evaluator, starts: Array, budget: Budget
 ) -> Modes:
     """Distinct peaks of the density. `starts` (n, dim) are the user's, `init` first."""
-    count = _starts_per_wave(evaluator)
-    widest = evaluator.space.widest_offsets
-    scales, noise = _spread(rng, _SCALES_ROUND_START, count - 1, starts.shape[1])
-    scattered = starts[0] + np.minimum(scales, widest) * noise
-    ascent = set_out(evaluator, np.concatenate([starts, scattered]))
-    wave = climb(evaluator, ascent, [], budget, pause=True)
-    peaks = _merge(evaluator, wave.ends, [])
-    if wave.paused.done.size and not any(peak.regular for peak in peaks):  # no guide for the next
-        wave = climb(evaluator, wave.paused, peaks, budget)
-        peaks = _merge(evaluator, wave.ends, peaks)
-    if not peaks:
-        raise gradient_error(evaluator.target)
+    census, dim = _Census(evaluator, budget), evaluator.space.dim
+    affordable_rays = _RAY_WORK // (evaluator.plan.footprint + 4 * dim)
+    num_rays = int(np.clip(affordable_rays, 32, 32 if dim == 1 else 256))
+    effort = Effort(census.wave_size - 1, most_waves=_MOST_WAVES, num_rays=num_rays)
+    search(rng, evaluator, starts, evaluator.space.widest_offsets, effort, census)
+    if not census.is_quiet:
+        return Modes.of(census.found, census.quiet_waves > 0 or census.num_regular <= 1)
+    slabs = find_slabs(rng, evaluator, census.first_look, _massive(census.found))
+    return Modes.of(census.found + slabs, census.num_regular < _MOST_PEAKS)
 
-    quiet_waves = 0
-    for _ in range(_MOST_WAVES):
-        known, centres = peaks, _massive(peaks)
-        if not centres or centres[0].flat_direction is not None or not budget.remaining:
-            break
-        leads = promising_starts(rng, evaluator, centres, count // 2)
-        scattered = _round_peaks(rng, centres, count - len(leads), widest)
-        ascent = Ascent.join([wave.paused, set_out(evaluator, np.concatenate([leads, scattered]))])
-        wave = climb(evaluator, ascent, known, budget)
-        peaks = _merge(evaluator, wave.ends, known)
-        regular = [peak for peak in peaks if peak.regular]
-        is_new = any(all(peak is not old for old in known) for peak in regular)
-        quiet_waves = 0 if is_new else quiet_waves + 1
-        # One mode is the usual case. Where there are several, there are often more.
-        if quiet_waves >= (1 if len(regular) <= 1 else 2):
-            shoulders = find_shoulders(rng, evaluator, wave.first_look, centres)
-            return Modes.of(peaks + shoulders, len(regular) < _MOST_PEAKS)
-        count = min(max(2 * count, 4 * len(regular)), 8 * _starts_per_wave(evaluator))
-    return Modes.of(peaks, quiet_waves > 0 or sum(peak.regular for peak in peaks) <= 1)
+
+class _Census:
+    """A `Ledger` that drops starts early, measures each new peak, and grows with their number."""
+
+    first_look: Ascent  # at the starts of the latest wave
+
+    def __init__(self, evaluator: Evaluator, budget: Budget) -> None:
+        self._evaluator, self._budget = evaluator, budget
+        self._paused: Ascent | None = None
+        self.found: list[Peak] = []
+        self.wave_size, self.quiet_waves = _starts_per_wave(evaluator), 0
+
+    @property
+    def peaks(self) -> Gaussians:
+        return Gaussians.on(_massive(self.found))
+
+    @property
+    def num_regular(self) -> int:
+        return sum(peak.regular for peak in self.found)
+
+    @property
+    def is_quiet(self) -> bool:
+        """One mode is the usual case. Where there are several, there are often more."""
+        return self.quiet_waves >= (1 if self.num_regular <= 1 else 2)
+
+    @property
+    def is_open(self) -> bool:
+        if self._paused is None:
+            return True
+        centres = _massive(self.found)
+        is_proper = bool(centres) and centres[0].flat_direction is None
+        return is_proper and self._budget.remaining > 0 and not self.is_quiet
+
+    def after_wave(self, objective: Objective, starts: Array) -> "_Census":
+        ascent, known = set_out(self._evaluator, starts), self.found
+        if self._paused is None:
+            paused = self._climb(ascent, pause=True)
+            if paused.done.size and not self.num_regular:  # no guide for the next wave
+                self._climb(paused)
+            if not self.found:
+                raise gradient_error(self._evaluator.target)
+            return self
+        self._climb(Ascent.join([self._paused, ascent]))
+        is_new = any(p.regular and all(p is not old for old in known) for p in self.found)
+        self.quiet_waves = 0 if is_new else self.quiet_waves + 1
+        wanted = max(2 * self.wave_size, 4 * self.num_regular)
+        self.wave_size = min(wanted, 8 * _starts_per_wave(self._evaluator))
+        return self
+
+    def _climb(self, ascent: Ascent, pause: bool = False) -> Ascent:
+        """Returns the starts that are still on their way."""
+        wave = climb(self._evaluator, ascent, self.found, self._budget, pause)
+        self.found = _merge(self._evaluator, wave.ends, self.found)
+        self.first_look, self._paused = wave.first_look, wave.paused
+        return wave.paused
 
 
 def _merge(evaluator: Evaluator, ends: Ascent, known: list[Peak]) -> list[Peak]:
@@ -85,19 +150,19 @@ def _merge(evaluator: Evaluator, ends: Ascent, known: list[Peak]) -> list[Peak]:
 
     def strike_off_near(peak: Peak) -> None:
         offsets = invert_lower(peak.factor) @ (ends.position - peak.position).T
-        pending[((offsets**2).sum(axis=0) < 1) & (ends.value < peak.value + 1)] = False
+        pending[((offsets**2).sum(axis=0) < SAME_PEAK) & (ends.value < peak.value + 1)] = False
 
     for peak in peaks:
         strike_off_near(peak)
     # Rounded, so that among equals the earliest start wins, whatever the last digits say.
     deficits = np.round(ends.value.max(initial=-np.inf) - ends.value, 2)
-    for lane in np.lexsort((deficits, ~smooth)):
-        if pending[lane] and _is_worth_a_survey(evaluator, ends.select(lane), smooth[lane], peaks):
-            peaks.append(survey(evaluator, ends.select(lane)))
+    for i in np.lexsort((deficits, ~smooth)):
+        if pending[i] and _is_worth_measuring(evaluator, ends.select(i), smooth[i], peaks):
+            peaks.append(measure_peak(evaluator, ends.select(i)))
             strike_off_near(peaks[-1])
     kept = _massive(peaks)
-    summit = [max(peaks, key=lambda peak: peak.value)] if peaks else []
-    return kept + [peak for peak in summit if all(peak is not other for other in kept)]
+    highest = [max(peaks, key=lambda peak: peak.value)] if peaks else []
+    return kept + [peak for peak in highest if all(peak is not other for other in kept)]
 
 
 def _massive(peaks: list[Peak]) -> list[Peak]:
@@ -108,7 +173,7 @@ def _massive(peaks: list[Peak]) -> list[Peak]:
     return kept[:_MOST_PEAKS]
 
 
-def _is_worth_a_survey(evaluator: Evaluator, end: Ascent, smooth: bool, peaks: list[Peak]) -> bool:
+def _is_worth_measuring(evaluator: Evaluator, end: Ascent, smooth: bool, peaks: list[Peak]) -> bool:
     if not peaks or end.value > max(peak.value for peak in peaks) + 1:
         return True
     if not (massive := _massive(peaks)):
@@ -135,27 +200,3 @@ def _starts_per_wave(evaluator: Evaluator) -> int:
     dim = evaluator.space.dim
     work = dim * (evaluator.plan.footprint + dim**2)
     return 32 if work <= 2**8 else 16 if work <= 2**16 else 8
-
-
-def _spread(rng: np.random.Generator, scales: tuple, count: int, dim: int) -> tuple[Array, Array]:
-    """Scales (count, 1) and noise (count, dim), in opposite pairs so that both sides are tried."""
-    pairs = -(-count // 2)
-    noise = rng.standard_normal((pairs, dim))
-    # With few dimensions a short draw would waste its scale.
-    noise *= np.maximum(1.0, 0.7 / np.linalg.norm(noise, axis=1, keepdims=True))
-    both_sides = np.stack([noise, -noise], axis=1).reshape(-1, dim)
-    return np.resize(scales, pairs).repeat(2)[:count, None], both_sides[:count]
-
-
-def _round_peaks(rng: np.random.Generator, peaks: list[Peak], count: int, widest: Array) -> Array:
-    centres = np.array([peak.position for peak in peaks])
-    scales, noise = _spread(rng, _SCALES_ROUND_MODE, count - 1, centres.shape[1])
-    owners = rng.integers(len(peaks), size=count)[np.arange(count - 1) // 2]
-    offsets = scales * np.array([peaks[i].factor @ n for i, n in zip(owners, noise, strict=True)])
-    starts = centres[owners] + np.clip(offsets, -2 * widest, 2 * widest)
-    if len(peaks) > 1:
-        # Modes that come from symmetries share coordinates, so recombine those of known ones.
-        donors = rng.integers(len(peaks), size=starts[::3].shape)
-        starts[::3] = np.take_along_axis(centres, donors, axis=0) + offsets[::3] / scales[::3]
-    mirrored = np.where(np.isinf(widest), -centres[0], centres[0])
-    return np.concatenate([mirrored[None], starts])

@@ -67,8 +67,8 @@ class Ascent(NamedTuple):
     def join(cls, parts: list["Ascent"]) -> "Ascent":
         return cls(*map(namespace(parts[0].done).concatenate, zip(*parts, strict=True)))
 
-    def select(self, lanes: Array) -> "Ascent":
-        return Ascent(*(field[lanes] for field in self))
+    def select(self, which: Array | slice | int) -> "Ascent":
+        return Ascent(*(field[which] for field in self))
 
     @property
     def concave(self) -> Array:
@@ -182,12 +182,12 @@ def advance(objective: Objective, ascent: Ascent, tolerance: float) -> Ascent:
     # Close to a maximum the gradient is more accurate than a difference of values.
     resolution = _resolution(ascent.value)
     trusted = ascent.concave & (ascent.decrement < resolution) & (gains[:, 0] > -resolution)
-    lanes, rung = xp.arange(count), xp.where(trusted, 0, xp.argmax(gains, axis=1))
-    gain = gains[lanes, rung]
+    rows, rung = xp.arange(count), xp.where(trusted, 0, xp.argmax(gains, axis=1))
+    gain = gains[rows, rung]
     moves = trusted | (gain > 0)
-    damping = xp.where(moves, dampings[lanes, xp.maximum(rung, 1)], ascent.damping * 4096)
+    damping = xp.where(moves, dampings[rows, xp.maximum(rung, 1)], ascent.damping * 4096)
     return ascent._replace(
-        position=xp.where(moves[:, None], trials[lanes, rung], ascent.position),
+        position=xp.where(moves[:, None], trials[rows, rung], ascent.position),
         damping=xp.clip(damping, 1e-8, 1e30),
         failures=xp.where(trusted | (gain > tolerance), 0, ascent.failures + 1),
     )

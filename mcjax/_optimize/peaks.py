@@ -1,23 +1,67 @@
 """Measuring the neighbourhood of a peak by evaluating the density, not by trusting its Hessian."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, epsilon, invert_lower, triangular_factor
+from mcjax._core.arrays import Array, epsilon, invert_lower, matmul, namespace, triangular_factor
 from mcjax._core.evaluator import Evaluator
-from mcjax._optimize.laplace import (
-    drops,
-    laplace_log_evidence,
-    principal_axes,
-)
+from mcjax._distributions.multivariate import log_determinant
 from mcjax._optimize.newton import Ascent, Objective, curvature_floor
 
 # A Gaussian drops half a nat in one standard deviation. Within this range its width stands.
 _LEAST_DROP, _MOST_DROP = 0.1, 2.5
 _MOST_RESCALINGS = 48
+SAME_PEAK = 1.0  # the squared distance, in standard deviations, within which ends are on one peak
 NEGLIGIBLE = 20.0  # nats of mass below the best peak
 LOG_SCALE_REACH = 30.0  # a density that is level over a factor of 10¹³ counts as flat
+
+
+def principal_axes(ascent: Ascent) -> Array:
+    """A with A·Aᵀ = Σ: its columns are one standard deviation long."""
+    xp = namespace(ascent.axes)
+    stiffness = xp.maximum(xp.abs(ascent.curvatures), curvature_floor())
+    return ascent.axes / xp.sqrt(stiffness)[..., None, :]
+
+
+def laplace_log_evidence(value: Array, factor: Array) -> Array:
+    return value + log_determinant(factor) + factor.shape[-1] / 2 * math.log(2 * math.pi)
+
+
+def drops(objective: Objective, position: Array, value: Array, offsets: Array) -> Array:
+    """How far the log-density falls at ± each row of `offsets`, as (2, n). NaN is a cliff."""
+    xp = namespace(position)
+    values = objective.values(position[None] + xp.concatenate([offsets, -offsets]))
+    return xp.where(xp.isnan(values), np.inf, value - values).reshape(2, -1)
+
+
+def finite_values(objective: Objective, points: Array) -> Array:
+    """Log-densities of points (n, dim), with −inf for any that is not finite."""
+    values = objective.values(points)
+    xp = namespace(values)
+    return xp.where(xp.isfinite(values), values, -np.inf)
+
+
+class Gaussians(NamedTuple):
+    """Unnormalised Gaussians on K peaks, heaviest first."""
+
+    positions: Array  # (K, dim)
+    values: Array  # (K,), of the log-density there
+    factors: Array  # (K, dim, dim), lower triangular
+
+    @classmethod
+    def on(cls, peaks: list["Peak"]) -> "Gaussians":
+        return cls(*(np.array(field) for field in zip(*(peak[:3] for peak in peaks), strict=True)))
+
+    def explain(self, points: Array) -> Array:
+        """The highest log-density that any of them predicts at points (n, dim)."""
+        xp, whiteners = namespace(points), invert_lower(self.factors)
+        highest = xp.full_like(points[:, 0], -np.inf)
+        for k in range(len(self.values)):
+            white = matmul(points - self.positions[k][None], whiteners[k].T)
+            highest = xp.maximum(highest, self.values[k] - (white**2).sum(axis=1) / 2)
+        return highest
 
 
 class Peak(NamedTuple):
@@ -41,16 +85,7 @@ class Peak(NamedTuple):
         return not is_peak and bool(np.any(np.diagonal(self.factor) < resolution))
 
 
-def explained_by(peaks: list[Peak], points: Array) -> Array:
-    """The highest log-density that the Gaussian on any of `peaks` predicts at points (n, dim)."""
-    highest: Array = np.full(len(points), -np.inf)
-    for peak in peaks:
-        white = (points - peak.position) @ invert_lower(peak.factor).T
-        highest = np.maximum(highest, peak.value - (white**2).sum(axis=1) / 2)
-    return highest
-
-
-def survey(objective: Evaluator, end: Ascent) -> Peak:
+def measure_peak(objective: Evaluator, end: Ascent) -> Peak:
     """Rescale each principal axis until the density drops along it as a Gaussian's would."""
     axes = principal_axes(end).T
     curved = end.curvatures > curvature_floor()

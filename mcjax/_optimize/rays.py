@@ -6,42 +6,52 @@ density stands well above what the known peaks explain, an ascent is worth start
 
 import numpy as np
 
-from mcjax._core.arrays import Array, invert_lower
-from mcjax._core.evaluator import Evaluator
-from mcjax._optimize.peaks import Peak, explained_by
+from mcjax._core import randomness
+from mcjax._core.arrays import Array, invert_lower, matmul, namespace
+from mcjax._core.randomness import Source
+from mcjax._optimize.newton import Objective
+from mcjax._optimize.peaks import Gaussians, finite_values
 
 _RADII = np.geomspace(3, 500, 16)  # in standard deviations
 _SURPLUS = 2.0  # nats
 
 
 def promising_starts(
-    rng: np.random.Generator, evaluator: Evaluator, peaks: list[Peak], most: int
-) -> Array:
-    """Up to `most` points, from different rays, that may lie in an unknown basin."""
-    centres = np.array([peak.position for peak in peaks])
-    factors = np.array([peak.factor for peak in peaks])
-    dim = centres.shape[1]
-    count = int(np.clip(2**14 // (evaluator.plan.footprint + 4 * dim), 32, 32 if dim == 1 else 256))
+    source: Source, objective: Objective, peaks: Gaussians, num_rays: int, most: int
+) -> tuple[Array, Array]:
+    """The best points (most, dim) of different rays, and which may lie in an unknown basin."""
+    xp, dim = namespace(peaks), peaks.positions.shape[1]
+    direction_source, radius_source = randomness.split(source)
+    centres, directions = _rays(direction_source, peaks, num_rays)
+    jitter = (_RADII[1] / _RADII[0]) ** -randomness.uniform(radius_source, (num_rays, 1))
+    points = centres[:, None] + (_RADII[None] * jitter)[:, :, None] * directions[:, None]
 
+    values = finite_values(objective, points.reshape(-1, dim)).reshape(num_rays, -1)
+    explained = peaks.explain(points.reshape(-1, dim)).reshape(num_rays, -1)
+    unexplained = values > explained + _SURPLUS + 0.01 * (peaks.values[0] - explained)
+    rises = xp.diff(values, axis=1, prepend=np.inf) > 0.1
+    unexplained &= rises | (unexplained.mean() <= 0.25)  # or else the tails are just heavy
+
+    scores = xp.where(unexplained, values, -np.inf)
+    best = xp.argsort(-scores.max(axis=1))[:most]
+    return points[best, scores[best].argmax(axis=1)], unexplained[best].any(axis=1)
+
+
+def _rays(source: Source, peaks: Gaussians, count: int) -> tuple[Array, Array]:
+    """Where each ray starts, and its direction, one standard deviation long: both (count, dim)."""
+    xp, (num_peaks, dim) = namespace(peaks), peaks.positions.shape
+    axis_source, noise_source, owner_source = randomness.split(source, 3)
     # Other modes often differ in one parameter, or in all of them alike.
-    aligned = np.concatenate([np.ones((1, dim)), np.eye(dim)[rng.permutation(dim)[: count // 4]]])
-    aligned = np.concatenate([aligned, -aligned]) @ invert_lower(factors[0]).T
-    directions = np.concatenate([aligned, rng.standard_normal((count - len(aligned), dim))])
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    owners = np.where(np.arange(count) < len(aligned), 0, rng.integers(len(peaks), size=count))
-    for owner, factor in enumerate(factors):
-        directions[owners == owner] = directions[owners == owner] @ factor.T
-    radii = _RADII * (_RADII[1] / _RADII[0]) ** -rng.random((count, 1))
-    points = centres[owners, None] + radii[:, :, None] * directions[:, None]
-
-    flat = points.reshape(-1, dim)
-    values = evaluator.values(flat).reshape(count, -1)
-    values[~np.isfinite(values)] = -np.inf
-    explained = explained_by(peaks, flat).reshape(count, -1)
-    unexplained = values > explained + _SURPLUS + 0.01 * (peaks[0].value - explained)
-    if unexplained.mean() > 0.25:  # the tails are just heavy, so ask for a rise along the ray
-        unexplained &= np.diff(values, axis=1, prepend=np.inf) > 0.1
-
-    scores = np.where(unexplained, values, -np.inf)
-    rays = np.argsort(-scores.max(axis=1))[: min(most, unexplained.any(axis=1).sum())]
-    return points[rays, scores[rays].argmax(axis=1)]
+    axes = xp.eye(dim)
+    if dim > count // 4:
+        axes = axes[randomness.permutation(axis_source, dim)[: count // 4]]
+    aligned = xp.concatenate([xp.ones((1, dim)), axes])
+    aligned = matmul(xp.concatenate([aligned, -aligned]), invert_lower(peaks.factors[0]).T)
+    white = xp.concatenate([aligned, randomness.normal(noise_source, (count - len(aligned), dim))])
+    white = white / xp.linalg.norm(white, axis=1, keepdims=True)
+    owners = randomness.integers(owner_source, (count,), num_peaks)
+    owners = xp.where(np.arange(count) < len(aligned), 0, owners)
+    directions = xp.zeros_like(white)
+    for owner in range(num_peaks):
+        directions += matmul(white * (owners == owner)[:, None], peaks.factors[owner].T)
+    return peaks.positions[owners], directions

@@ -1,17 +1,19 @@
 """Broad mass round a narrow peak, as under a spike-and-slab prior.
 
-A slab has no summit of its own, so every ascent crosses it and ends on the spike, whose
+A slab has no peak of its own, so every ascent crosses it and ends on the spike, whose
 proposal then never reaches it. Two things suggest one: the curvature at a start that lands on
 it, and a plateau along the axes through the peak. A few evaluations then test each suggestion.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mcjax._core.arrays import Array, invert_lower, triangular_factor
+from mcjax._core.arrays import Array, invert_lower, namespace, triangular_factor
 from mcjax._core.evaluator import Evaluator
-from mcjax._optimize.laplace import principal_axes
-from mcjax._optimize.newton import Ascent
-from mcjax._optimize.peaks import LOG_SCALE_REACH, Peak, explained_by
+from mcjax._core.space import Space
+from mcjax._optimize.newton import Ascent, Objective
+from mcjax._optimize.peaks import LOG_SCALE_REACH, Gaussians, Peak, finite_values, principal_axes
 
 _LEAST_LOG_SHARE = np.log(1e-4)
 _MARGIN = 2.0  # nats
@@ -19,20 +21,20 @@ _MOST_OF_A_KIND, _NUM_PROBES = 3, 16
 _RADII = 8 * 2.0 ** np.arange(16)  # in standard deviations
 
 
-def find_shoulders(
+def find_slabs(
     rng: np.random.Generator, evaluator: Evaluator, starts: Ascent, peaks: list[Peak]
 ) -> list[Peak]:
     """Broad Gaussians that hold real mass which `peaks`, heaviest first, do not explain."""
-    shoulders: list[Peak] = []
+    slabs: list[Peak] = []
     for model in _from_curvature(starts, peaks[0]) + _from_plateaus(evaluator, peaks[0]):
         noise = rng.standard_normal((_NUM_PROBES, len(model.position)))
         points = model.position + noise @ model.factor.T
-        values = _finite_values(evaluator, points)
-        holds = values > explained_by([model], points) - _MARGIN
-        is_new = values > explained_by(peaks + shoulders, points) + _MARGIN
+        values = finite_values(evaluator, points)
+        holds = values > Gaussians.on([model]).explain(points) - _MARGIN
+        is_new = values > Gaussians.on(peaks + slabs).explain(points) + _MARGIN
         if np.mean(holds & is_new) > 0.5:
-            shoulders.append(model)
-    return shoulders
+            slabs.append(model)
+    return slabs
 
 
 def _from_curvature(starts: Ascent, top: Peak) -> list[Peak]:
@@ -47,39 +49,57 @@ def _from_curvature(starts: Ascent, top: Peak) -> list[Peak]:
     ]
 
 
-def _from_plateaus(evaluator: Evaluator, top: Peak) -> list[Peak]:
-    """`top` stretched along the axes where the density levels off: all at once, and each alone."""
-    dim = len(top.position)
-    widths = 1 / np.linalg.norm(invert_lower(top.factor), axis=0)  # given the other coordinates
-    farthest = np.where(evaluator.space.is_transformed, LOG_SCALE_REACH, np.inf)
-    heights = np.full((dim, len(_RADII)), -np.inf)
-    for some in np.array_split(np.arange(dim), -(-dim // 64)):  # for the sake of memory
-        offsets = _RADII[:, None] * np.diag(widths)[some, None]
-        points = top.position + np.stack([offsets, -offsets])
-        values = _finite_values(evaluator, points.reshape(-1, dim))
-        heights[some] = values.reshape(2, len(some), -1).max(axis=0) - top.value
-    heights[widths[:, None] * _RADII > farthest[:, None]] = -np.inf
+class Plateaus(NamedTuple):
+    """Where the density levels off along the axes through a peak.
+
+    There are dim + 1 candidates for a slab: along each axis alone, and along all that are level.
+    """
+
+    reaches: Array  # (dim,): half the width of the plateau on each axis, or zero
+    heights: Array  # (dim + 1,): the log-density on it, less the peak's
+    log_shares: Array  # (dim + 1,): its mass over the peak's; −inf where there is none
+
+    @property
+    def hold_mass(self) -> Array:
+        return self.log_shares.max() > _LEAST_LOG_SHARE
+
+
+def find_plateaus(objective: Objective, space: Space, peaks: Gaussians) -> Plateaus:
+    """Round the heaviest of `peaks`, on either engine."""
+    xp, (position, value, factor), dim = namespace(peaks), (f[0] for f in peaks), space.dim
+    widths = 1 / xp.linalg.norm(invert_lower(factor), axis=0)  # given the other coordinates
+    parts = []
+    for some in np.array_split(np.arange(dim), -(-dim // 64)):  # to bound the points held at once
+        offsets = _RADII[None, :, None] * xp.diag(widths)[some, None]
+        points = position[None] + xp.stack([offsets, -offsets]).reshape(-1, dim)
+        parts.append(finite_values(objective, points).reshape(2, len(some), -1).max(axis=0))
+    farthest = np.where(space.is_transformed, LOG_SCALE_REACH, np.inf)
+    in_reach = widths[:, None] * _RADII[None] <= farthest[:, None]
+    heights = xp.where(in_reach, xp.concatenate(parts) - value, -np.inf)
 
     # The mass in an octave falls along any tail, and rises to the far end of a plateau.
-    ends = np.argmax(heights + np.log(_RADII), axis=1)
-    level = np.flatnonzero(ends > 0)
-    groups = [level[i : i + 1] for i in range(len(level))] + [level] * (len(level) > 1)
-    middles = np.array([np.median(heights[axes, ends[axes] - 1]) for axes in groups])
-    log_shares = middles + [np.log(_RADII[ends[axes]]).sum() for axes in groups]
+    ends = xp.argmax(heights + np.log(_RADII)[None], axis=1)
+    is_level, radii = ends > 0, xp.asarray(_RADII)
+    middles, log_radii = heights[np.arange(dim), ends - 1], xp.log(radii[ends]) * is_level
+    count, ordered = is_level.sum(), xp.sort(xp.where(is_level, middles, np.inf))
+    median = (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
+    middles = xp.append(xp.where(is_level, middles, -np.inf), xp.where(count > 1, median, -np.inf))
+    log_shares = middles + xp.append(log_radii, log_radii.sum())
+    return Plateaus(widths * radii[ends - 1] * is_level, middles, log_shares)
 
-    def stretched(axes: Array, height: float) -> Peak:
-        extra = (np.eye(dim) * widths * _RADII[ends - 1])[:, axes]
+
+def _from_plateaus(evaluator: Evaluator, top: Peak) -> list[Peak]:
+    """`top` stretched along the heaviest plateaus."""
+    plateaus, dim = find_plateaus(evaluator, evaluator.space, Gaussians.on([top])), len(top.factor)
+
+    def stretched(i: int) -> Peak:
+        extra = np.diag(plateaus.reaches)[:, [i] if i < dim else slice(None)]
         factor = triangular_factor(np.hstack([top.factor, extra]))
-        return Peak(top.position, top.value + height, factor, False, None)
+        return Peak(top.position, top.value + min(plateaus.heights[i], 0.0), factor, False, None)
 
-    return [stretched(groups[i], min(middles[i], 0.0)) for i in _heaviest(log_shares)]
+    return [stretched(i) for i in _heaviest(plateaus.log_shares)]
 
 
 def _heaviest(log_shares: Array) -> Array:
     order = np.argsort(-log_shares)[:_MOST_OF_A_KIND]
     return order[log_shares[order] > _LEAST_LOG_SHARE]
-
-
-def _finite_values(evaluator: Evaluator, points: Array) -> Array:
-    values = evaluator.values(points)
-    return np.where(np.isfinite(values), values, -np.inf)

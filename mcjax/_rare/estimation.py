@@ -13,8 +13,8 @@ from mcjax._rare.event import Event, Points, Witnesses, join
 from mcjax._rare.exploration import Findings
 from mcjax._rare.outcome import MOST_ENTRIES_KEPT, Outcome
 from mcjax._rare.proposal import Proposal
-from mcjax._results.pareto import normalize, pareto_k_limit
-from mcjax._results.policy import heaviest_tail
+from mcjax._results.pareto import normalize
+from mcjax._results.policy import heaviest_tail, is_heavy, pareto_k_limit
 from mcjax._results.verdict import Check, problem
 
 _ATTEMPTS = 4
@@ -57,7 +57,7 @@ class Run:
 
     @property
     def is_dominated(self) -> bool:
-        return not self.pareto_k < pareto_k_limit(self.count)
+        return bool(is_heavy(self.pareto_k, self.count))
 
 
 def estimate(

@@ -9,6 +9,7 @@ from mcjax._core.records import replace
 from mcjax._core.space import as_columns
 from mcjax._rare.event import Event
 from mcjax._rare.tail_estimate import TailEstimate
+from mcjax._results.budget import as_number
 from mcjax._results.estimate import Estimate
 from mcjax._results.pareto import normalize
 from mcjax._results.policy import FEWEST_EFFECTIVE_DRAWS, precision_advice
@@ -36,7 +37,7 @@ class Outcome(NamedTuple):
             "Event not reached: the highest score in {count:,} evaluations was {best:.6g}, and the "
             "threshold is {threshold:.6g}. The event may be impossible. If it is not, use a score "
             "that rises steadily towards it, or increase max_evaluations.",
-            count=_as_count(event.num_evaluations),
+            count=as_number(event.num_evaluations),
             best=np.float64(event.highest_margin + event.threshold),
             threshold=np.float64(event.threshold),
         )
@@ -60,7 +61,7 @@ def report(
     event: Event, outcome: Outcome, rtol: float, checks: tuple[Check, ...], names: tuple | None
 ) -> TailEstimate:
     log_value, error = np.minimum(outcome.log_value, 0.0), np.float64(outcome.error)
-    value, cost = np.exp(log_value), _as_count(event.num_evaluations)
+    value, cost = np.exp(log_value), as_number(event.num_evaluations)
     checks = (
         *checks,
         *outcome.checks,
@@ -68,7 +69,7 @@ def report(
         note(
             np.bool_(event.num_undefined > 0),
             "The score was NaN at {count:,} points, which count as outside the event.",
-            count=_as_count(event.num_undefined),
+            count=as_number(event.num_undefined),
         ),
     )
     samples = None
@@ -135,7 +136,3 @@ def _samples(
     log_weights = outcome.log_weights - log_mean + log_estimate.value
     samples = weigh(event.draws_at(outcome.z), log_weights, origin)
     return replace(samples, checks=log_estimate.checks, log_evidence=log_estimate)
-
-
-def _as_count(count: int) -> Array:
-    return np.asarray(count, float if count >= 2**31 else int)

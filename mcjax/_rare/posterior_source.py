@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from mcjax._core.arrays import Array
-from mcjax._core.evaluator import Evaluator
 from mcjax._core.target import Target, as_density
 from mcjax._infer.driver import solve
 from mcjax._optimize.laplace import check_hessian_fits
@@ -18,8 +17,9 @@ from mcjax._rare.event import Event, Model
 from mcjax._rare.frames import Frame
 from mcjax._rare.outcome import Outcome
 from mcjax._results import averages, resampling
-from mcjax._results.budget import Budget
+from mcjax._results.budget import Limits
 from mcjax._results.verdict import Check
+from mcjax._routes.contract import Options
 
 _NORMALIZER_SHARE = 0.75  # of rtol; errors add in squares, which leaves as much again
 _SMALLEST_ESS, _MOST_ENTRIES = 2000, 2**24
@@ -87,13 +87,12 @@ class PosteriorSource:
         return True
 
     def _fit(self, rng: np.random.Generator, event: Event, ess: float) -> None:
-        evaluator = Evaluator(self._target, event.progress)
-        budget = Budget(evaluator, None if self._has_own_budget else event.remaining // 2)
-        ess = int(min(ess, _MOST_ENTRIES / event.dim))
-        self._samples = solve(rng, evaluator, evaluator.start()[None], ess, budget, event.progress)
+        limits = Limits(None if self._has_own_budget else event.remaining // 2)
+        options = Options(int(min(ess, _MOST_ENTRIES / event.dim)), qmc=False)
+        self._samples = solve(rng, self._target, options, limits, event.progress)
         self._z = np.nan_to_num(event.space.unconstrain(self._samples.draws))
-        event.num_evaluations += evaluator.num_evaluations
-        event.budget += evaluator.num_evaluations if self._has_own_budget else 0
+        event.num_evaluations += (cost := int(self._samples.num_evaluations))
+        event.budget += cost if self._has_own_budget else 0
 
     def _resample(self, rng: np.random.Generator, count: int) -> Array:
         return self._z[

@@ -21,7 +21,9 @@ from mcjax._core.staging import (
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.supports import space_of
 from mcjax._importance.adapt_proposal import draw_unconstrained
-from mcjax._optimize.newton import Objective, maximize
+from mcjax._optimize.maxima import Maxima
+from mcjax._optimize.newton import Objective
+from mcjax._optimize.search import Effort, search
 from mcjax._rejection.accept_reject import rounding_of_ratio
 from mcjax._results.verdict import Check, literal, problem
 
@@ -94,7 +96,12 @@ def climb(rng: np.random.Generator, ratio: Objective, pool: Pool, known: Array) 
     # Ranks spaced geometrically favour high points without all falling on one hill.
     spaced = np.geomspace(1, len(ranked), count).astype(int) - 1
     chosen = np.union1d(ranked[spaced], rng.choice(ranked, count))
-    ends = maximize(ratio, np.concatenate([known, pool.z[chosen]]), max_steps=100).position
+    starts = np.concatenate([known, pool.z[chosen]])
+    ledger = Maxima.empty(starts[0], len(starts), max_steps=100)
+    # The pool is scattered already, so one wave from these starts is effort enough.
+    ends = search(
+        rng, ratio, starts, np.full(starts.shape[1], np.inf), Effort(), ledger
+    ).ends.position
     return Pool(*map(np.concatenate, zip(pool, Pool.of(ratio, ends), strict=True)))
 
 

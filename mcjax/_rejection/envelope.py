@@ -14,6 +14,7 @@ import numpy as np
 from mcjax._core.arrays import Array, Key, PyTree, invert_lower, logsumexp, to_device, to_host
 from mcjax._core.density import Density
 from mcjax._core.evaluator import Evaluator
+from mcjax._core.progress import Progress
 from mcjax._core.records import record, replace, static
 from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.joint import Joint
@@ -24,7 +25,7 @@ from mcjax._importance.route import first_round
 from mcjax._optimize.laplace import check_hessian_fits
 from mcjax._optimize.modes import find_modes
 from mcjax._rejection.bound import Envelope, Pool, climb, judge, rays
-from mcjax._results.budget import Budget
+from mcjax._results.budget import Budget, Limits
 from mcjax._results.policy import rounding_check
 from mcjax._results.rounding import measure_rounding
 from mcjax._results.verdict import problem
@@ -41,8 +42,9 @@ _MARGIN = 0.01  # nats; it costs 1% of the draws and spares most restarts
 def build_envelope(rng: np.random.Generator, target: Density, hints: list[PyTree]) -> Envelope:
     """A proposal and its bound. `hints` are draws at which an earlier bound failed."""
     check_hessian_fits(target)
-    evaluator = Evaluator(target)
-    space, budget = evaluator.space, Budget(evaluator, _FITTING_EVALUATIONS)
+    meter = Progress(False, unit="evaluations")
+    evaluator = Evaluator(target, meter)
+    space, budget = evaluator.space, Budget(meter, target, Limits(_FITTING_EVALUATIONS))
     starts = np.stack([evaluator.start(), *map(space.unconstrain, to_host(hints))])
     starts = starts[np.isfinite(starts).all(axis=1)]
     modes = find_modes(rng, evaluator, starts, budget)
@@ -51,7 +53,7 @@ def build_envelope(rng: np.random.Generator, target: Density, hints: list[PyTree
     heaviest = np.argmax(shape.log_shares)
     centre, factor = shape.locs[heaviest], shape.factors[heaviest]
 
-    peaks = [modes.summit, *modes.peaks]
+    peaks = [modes.highest, *modes.peaks]
     known = np.concatenate([starts, [peak.position for peak in peaks]])
     flat = [peak.flat_direction for peak in peaks if peak.flat_direction is not None]
     towards = np.vstack([known - centre, *flat])

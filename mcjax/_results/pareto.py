@@ -27,7 +27,6 @@ def tail_length(num_draws: int) -> int:
 
 
 def pareto_k_limit(num_draws: int) -> float:
-    """The largest k at which an average of this many draws can be trusted."""
     return min(1 - 1 / math.log10(max(num_draws, 2)), 0.7)
 
 
@@ -100,6 +99,13 @@ def normalize(log_weights: Array) -> Array:
     shifted = log_weights - xp.where(xp.isfinite(peak), peak, 0.0)  # first, to keep precision
     total = logsumexp(shifted)
     return shifted - xp.where(total > -np.inf, total, 0.0)
+
+
+def levelled(log_weights: Array, num_replicates: int) -> Array:
+    """Normalised log-weights under which every replicate that has any weight has the same."""
+    xp, blocks = namespace(log_weights), log_weights.reshape(num_replicates, -1)
+    totals = logsumexp(blocks, keepdims=True)
+    return normalize((blocks - xp.where(xp.isfinite(totals), totals, 0.0)).ravel())
 
 
 def usable_weights(log_weights: Array) -> Array:

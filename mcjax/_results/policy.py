@@ -1,15 +1,28 @@
-"""The checks that every set of weighted draws goes through."""
+"""The verdict's whole policy: what counts as untrustworthy, with the reason for each threshold.
+
+Samplers measure, and ask here. A rule is written as `~(value < limit)`, so that NaN is bad.
+"""
+
+import math
 
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, epsilon, float_dtype, matmul, namespace
+from mcjax._core.arrays import (
+    Array,
+    PyTree,
+    Scalar,
+    epsilon,
+    float_dtype,
+    matmul,
+    namespace,
+)
 from mcjax._core.space import Space
-from mcjax._results.averages import centre
-from mcjax._results.pareto import pareto_k, pareto_k_limit, usable_weights
+from mcjax._results.averages import centre, effective_sample_size
+from mcjax._results.pareto import normalize, pareto_k, usable_weights
 from mcjax._results.verdict import Check, note, problem
 
-FEWEST_EFFECTIVE_DRAWS = 25
+FEWEST_EFFECTIVE_DRAWS = 25  # with fewer, a standard error is itself uncertain by over a seventh
 PROPOSAL_ADVICE = "Try a closer, wider or heavier-tailed proposal, or more draws."
 ROUNDING_LIMIT = 0.05  # nats; an error this large changes a weight by 5%
 
@@ -17,22 +30,67 @@ ROUNDING_LIMIT = 0.05  # nats; an error this large changes a weight by 5%
 # thousandth, or for the step of an indicator. It counts only where some term stands out.
 OUTSTANDING_WEIGHT = 3.0  # times the typical weight, 1 / ESS
 _OUTSTANDING_VARIANCE_SHARE = 0.05
+_FINITE_VARIANCE = 0.5  # the Pareto k below which there is one
+_PRACTICAL_K = 0.7  # above it no affordable number of draws will do (Vehtari et al., 2024)
+
+# The shares of the variance that one draw may carry for `infer` to keep its importance draws: with
+# a finite variance, without one, and when the only other way costs a hundred times more.
+_KEPT_VARIANCE_SHARES, _LAST_CHANCE_VARIANCE_SHARE = (0.05, 0.02), 0.1
+
+# A good sampler of paths gives nearly all of them one weight, and a few, which made some rare
+# jump, several times that. Pareto k reads such a plateau with bumps as a heavy tail. Where the
+# errors allow for bumps, it is set aside if the ESS is this share of the draws, and no draw has
+# this share of the weight.
+_EVEN_ESS_SHARE, _MINOR_WEIGHT = 0.25, 0.01
+
+# Replicates whose log-evidences have an sd of 1 are too skewed for a t interval. They count as
+# about these shares of their number: the fewer they are, the more of the skew goes unseen.
+_AGREEING_SHARES = {2: 0.8, 10: 0.52, 16: 0.44, 32: 0.4}
+
+# Of the posterior's mass, at a bound or in a hole of the precision. Less than this moves no
+# quantile by as much as its error at the default ESS.
+MOST_LOST_MASS = 0.002
+# In standard errors of a mean; the search beyond the draws tends to find half of what is missing.
+# `infer` tries another proposal at the first, and the result is unreliable at the second.
+SHIFT_WORTH_MENDING, LARGEST_SHIFT = 0.75, 1.25
+
+# Hamiltonian moves are tuned to accept three quarters, so this few means walls or jumps.
+LEAST_ACCEPTANCE = 0.2
+# Marks of a funnel: this share of particles where the gradient is ten times the usual, which a
+# Gaussian never gives, or a correlation after each move that would take 20 moves to fall to 0.4.
+MOST_STEEP_SHARE, MOST_AUTOCORRELATION = 0.005, 0.955
+
+
+def pareto_k_limit(num_draws: int) -> float:
+    """The largest k at which an average of this many draws can be trusted, as in R's loo."""
+    return min(1 - 1 / math.log10(max(num_draws, 2)), _PRACTICAL_K)
+
+
+def is_heavy(k: Scalar, num_draws: int) -> Array:
+    """Whether a few of this many terms dominate their sum, given their Pareto k."""
+    return namespace(k).logical_not(k < pareto_k_limit(num_draws))
 
 
 def weight_checks(
-    weights: Array, ess: Array, k: Array, advice: str = PROPOSAL_ADVICE
+    weights: Array,
+    ess: Array,
+    k: Array,
+    advice: str = PROPOSAL_ADVICE,
+    allows_for_bumps: bool = False,
 ) -> tuple[Check, ...]:
     """Checks on normalised raw weights, given their ESS and Pareto k."""
     limit = pareto_k_limit(weights.size)
     empty = weights.max() == 0
     uneven = ~(weights.max() < OUTSTANDING_WEIGHT * (weights**2).sum()) & ~empty
+    is_even = (ess > _EVEN_ESS_SHARE * weights.size) & (weights.max() < _MINOR_WEIGHT)
+    is_dominated, is_bumpy = uneven & is_heavy(k, weights.size), is_even & allows_for_bumps
     return (
         problem(
             empty,
             f"Every draw has zero weight: the density is zero or NaN at all of them. {advice}",
         ),
         problem(
-            uneven & ~(k < limit),
+            is_dominated & ~is_bumpy,
             f"Pareto k is {{k:.2f}}, above the limit of {limit:.2f}: a few draws dominate. "
             + advice,
             k=k,
@@ -44,10 +102,17 @@ def weight_checks(
             ess=ess,
         ),
         note(
-            uneven & (k >= 0.5) & (k < limit),
+            uneven & (k >= _FINITE_VARIANCE) & (k < limit),
             "Pareto k is {k:.2f}: usable, but above 0.5 the weights may have infinite variance, "
             "and the error bars may be too short.",
             k=k,
+        ),
+        note(
+            is_dominated & is_bumpy,
+            "Pareto k is {k:.2f}, but the heaviest path has only {heaviest:.2%} of the weight, and "
+            "the errors allow for such paths.",
+            k=k,
+            heaviest=weights.max(),
         ),
         note(
             ~uneven & ~empty & (k >= limit) & (ess >= FEWEST_EFFECTIVE_DRAWS),
@@ -71,7 +136,21 @@ def has_light_tail(weights: Array, k: Array, z: Array) -> Array:
         weights.max() ** 2 / squares, (terms.max(axis=0) / terms.sum(axis=0)).max() / 3
     )
     is_even = weights.max() < OUTSTANDING_WEIGHT * squares
-    return is_even | ((k < 0.7) & (share_of_variance < xp.where(k < 0.5, 0.05, 0.02)))
+    most = xp.where(k < _FINITE_VARIANCE, *_KEPT_VARIANCE_SHARES)
+    return is_even | ((k < _PRACTICAL_K) & (share_of_variance < most))
+
+
+def is_worth_keeping(log_weights: np.ndarray, z: np.ndarray, last_chance: bool) -> bool:
+    """`has_light_tail` on the host. On the last chance a somewhat heavier tail will do."""
+    log_weights = normalize(np.where(np.isnan(log_weights), -np.inf, log_weights))
+    weights = np.exp(log_weights)
+    squares = (weights**2).sum()
+    if weights.max() < OUTSTANDING_WEIGHT * squares:  # the usual case, which needs no fit
+        return True
+    k = pareto_k(log_weights)
+    if last_chance:
+        return bool(k < _PRACTICAL_K and weights.max() ** 2 < _LAST_CHANCE_VARIANCE_SHARE * squares)
+    return bool(has_light_tail(weights, k, z))
 
 
 def heaviest_tail(terms: Array) -> Array:
@@ -97,17 +176,65 @@ def integrand_checks(k: Array, num_draws: int, advice: str) -> tuple[Check, ...]
     limit = pareto_k_limit(num_draws)
     return (
         problem(
-            ~(k < limit),
+            is_heavy(k, num_draws),
             f"Pareto k of f·w is {{k:.2f}}, above the limit of {limit:.2f}: a few draws dominate "
             f"the average, and the expectation may not exist. {advice}",
             k=k,
         ),
         note(
-            (k >= 0.5) & (k < limit),
+            (k >= _FINITE_VARIANCE) & (k < limit),
             "Pareto k of f·w is {k:.2f}: usable, but above 0.5 its variance may be infinite, and "
             "errors shrink slowly.",
             k=k,
         ),
+    )
+
+
+def events_among(values: PyTree) -> np.ndarray:
+    """Which columns of `values`, whose leaves share a leading axis, are booleans."""
+    leaves = jax.tree.leaves(values)
+    return np.concatenate([np.full(math.prod(v.shape[1:]), v.dtype == bool) for v in leaves])
+
+
+def allow_for_constant_events(
+    stderr: Array, is_certain: Array, is_unseen: Array, sample_size: Scalar, size_name: str
+) -> tuple[Array, tuple[Check, ...]]:
+    """An event that no draw hit, or none missed, could still have a probability near 1 / size.
+
+    Args:
+        stderr: Of each column (n,).
+        is_certain: The columns that are such events.
+        is_unseen: Whether terms that are all zero leave the error unknown.
+        sample_size: The effective number of draws.
+        size_name: What the user knows it as.
+    """
+    checks = (
+        problem(
+            is_unseen,
+            "f is zero at every draw that has weight, so the error is unknown. Aim a proposal at "
+            "where f is not zero, or use tail_probability for a rare event.",
+        ),
+        note(
+            is_certain.any() & ~is_unseen,
+            f"An event held at every draw or at none, so its error is given as 1 / {size_name}.",
+        ),
+    )
+    return namespace(stderr).where(is_certain, 1 / sample_size, stderr), checks
+
+
+def replicates_agree(log_evidences: Array) -> Array:
+    """Whether enough replicates carry weight for their spread to give an honest error."""
+    count = log_evidences.size
+    share = np.interp(count, list(_AGREEING_SHARES), list(_AGREEING_SHARES.values()))
+    return effective_sample_size(log_evidences) >= share * count
+
+
+def agreement_check(log_evidences: Array, advice: str) -> Check:
+    return problem(
+        ~replicates_agree(log_evidences),
+        f"The {log_evidences.size} replicates disagree about the evidence, and count as only "
+        f"{{effective:.1f}}. {advice}",
+        effective=effective_sample_size(log_evidences),
     )
 
 
@@ -141,7 +268,7 @@ def saturation_checks(space: Space, z: Array, log_weights: Array) -> tuple[Check
     share = xp.where(moved.any(axis=1), usable_weights(log_weights), 0.0).sum()
     return (
         problem(
-            share > 0.002,
+            share > MOST_LOST_MASS,
             f"{{share:.1%}} of the weight is closer to a bound than {float_dtype()} can resolve, "
             f"and more may be lost there. Check that the density is proper. {precision_advice()}",
             share=share,

@@ -5,10 +5,10 @@ import numpy as np
 from mcjax._core.arrays import Array, epsilon, float_dtype, invert_lower
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.widening import values_in_float64
-from mcjax._results.policy import least_rounding, precision_advice
+from mcjax._results.policy import MOST_LOST_MASS, least_rounding, precision_advice
 from mcjax._results.verdict import Check, problem
 
-_NUM_MOVES, _NUM_RETRIED, _MOST_LOST_MOVES = 2048, 512, 0.002
+_NUM_MOVES, _NUM_RETRIED = 2048, 512
 
 
 def measure_rounding(evaluator: Evaluator, position: Array, factor: Array) -> float:
@@ -41,7 +41,7 @@ def hole_checks(
     here, first, second = z[rng.choice(len(z), (3, _NUM_MOVES), p=weights / weights.sum())]
     there = here + 2.4 / (2 * z.shape[1]) ** 0.5 * (first - second)
     failed = ~np.isfinite(evaluator.values(there))
-    if failed.mean() <= _MOST_LOST_MOVES:
+    if failed.mean() <= MOST_LOST_MASS:
         return ()
     chosen = np.resize(np.flatnonzero(failed), _NUM_RETRIED)  # one shape, so one compilation
     wide = values_in_float64(evaluator.target, np.concatenate([there[chosen], here[chosen]]))
@@ -52,7 +52,7 @@ def hole_checks(
     share = failed.mean() * np.nan_to_num(chances).mean()
     return (
         problem(
-            share > _MOST_LOST_MOVES,
+            share > MOST_LOST_MASS,
             "Rounding in float32 makes the log-density NaN or infinite at {share:.1%} of points "
             f"near the draws where in float64 it has mass, which is lost. {precision_advice()}",
             share=share,

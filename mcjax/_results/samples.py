@@ -1,7 +1,6 @@
 """Weighted draws from a posterior, with the evidence and a verdict."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -34,7 +33,7 @@ from mcjax._core.validation import (
 from mcjax._results import arviz_export, averages, pareto, policy, resampling
 from mcjax._results.estimate import Estimate
 from mcjax._results.summary import Summary, summarize
-from mcjax._results.verdict import Check, Judged, announce, note, problem, warn
+from mcjax._results.verdict import Check, Judged, announce, problem, warn
 
 
 @record
@@ -51,6 +50,8 @@ class Samples(Judged):
         log_evidence: An `Estimate` of the log of the density's integral.
         num_evaluations: Points at which the density or a derivative of it was evaluated.
         route: The method that made the draws.
+        routes: For `infer`, each route that it tried in turn, with its `name`, its
+            `num_evaluations` and the `reason` that it gave way, which is `None` for the last.
         num_replicates: If not `None`, the draws form this many equal, consecutive blocks,
             and errors come from the differences between them.
         acceptance_rate: For rejection sampling, the share of proposals accepted.
@@ -76,6 +77,10 @@ class Samples(Judged):
         return self._origin.route
 
     @property
+    def routes(self) -> tuple["RouteTried", ...]:
+        return self._origin.routes
+
+    @property
     def num_replicates(self) -> int | None:
         return self._origin.num_replicates
 
@@ -85,17 +90,17 @@ class Samples(Judged):
 
     def mean(self) -> PyTree:
         """The posterior mean, with the structure of one draw."""
-        return self._each_lane(lambda lane: _moments(lane.draws, lane.weights)[0])
+        return self._each_member(lambda one: _moments(one.draws, one.weights)[0])
 
     def std(self) -> PyTree:
         """The posterior standard deviation, with the structure of one draw."""
-        return self._each_lane(lambda lane: _moments(lane.draws, lane.weights)[1])
+        return self._each_member(lambda one: _moments(one.draws, one.weights)[1])
 
     def quantile(self, q: Any) -> PyTree:
         """Posterior quantiles of each entry. The axes of `q` come first."""
         q = as_float(q)
         require("q", q, lambda level: (level >= 0) & (level <= 1), "between 0 and 1")
-        return self._each_lane(lambda lane: _quantiles(lane.draws, lane.weights, q))
+        return self._each_member(lambda one: _quantiles(one.draws, one.weights, q))
 
     def expect(self, f: Callable[[PyTree], PyTree]) -> Estimate:
         """The posterior expectation of `f(draw)`, which may be a pytree or a boolean.
@@ -106,7 +111,7 @@ class Samples(Judged):
         if not callable(f):
             raise TypeError(f"f must be a function of one draw, not {type(f).__name__}.")
         with explaining_trace_errors("f"):
-            return announce(self._each_lane(lambda lane: _average(lane, map_once(f, lane.draws))))
+            return announce(self._each_member(lambda one: _average(one, map_once(f, one.draws))))
 
     def resample(
         self, key: Key, n: int, *, replace: bool = True, method: str = "systematic"
@@ -148,19 +153,19 @@ class Samples(Judged):
         """
         if callable(log_factor):
             with explaining_trace_errors("log_factor"):
-                log_factor = self._each_lane(lambda lane: map_once(log_factor, lane.draws))
+                log_factor = self._each_member(lambda one: map_once(log_factor, one.draws))
         log_factor = as_float(log_factor)
         if log_factor.shape != self.log_weights.shape:
             raise ValueError(
                 "log_factor must give one scalar for each draw, of shape "
                 f"{self.log_weights.shape} in all, not {log_factor.shape}. Add up its terms."
             )
-        return announce(self._each_lane(_reweighted, log_factor))
+        return announce(self._each_member(_reweighted, log_factor))
 
     def summary(self) -> Summary:
         """Means, sds, quantiles and Monte Carlo errors, with the evidence and the verdict."""
         require_one_result("summary", self)
-        return summarize(self, self._origin.names)
+        return summarize(self, self._origin.names, self._origin.leading)
 
     def to_arviz(self) -> Any:
         """The result as ArviZ data, whose `to_netcdf` is the way to store it.
@@ -178,11 +183,26 @@ class Samples(Judged):
     def _repr_html_(self) -> str | None:
         return self.summary()._repr_html_() if self.weights.ndim == 1 else None
 
-    def _each_lane(self, function: Callable[..., PyTree], *others: Array) -> PyTree:
-        """Apply a function of one result to each lane of a result that came out of `vmap`."""
+    def _each_member(self, function: Callable[..., PyTree], *others: Array) -> PyTree:
+        """Apply a function of one result to each member of a result that came out of `vmap`."""
         for _ in range(self.weights.ndim - 1):
             function = jax.vmap(function)
         return function(self, *others)
+
+
+@record
+class RouteTried:
+    """One of the routes that `infer` took.
+
+    Attributes:
+        name: Such as "importance sampling".
+        num_evaluations: What it cost.
+        reason: Why it gave way to the next; `None` if it gave the answer.
+    """
+
+    name: str = static()
+    num_evaluations: Scalar
+    reason: str | None = static()
 
 
 @record
@@ -199,6 +219,11 @@ class Origin:
     has_evidence: bool = static(default=True)
     advice: str = static(default=policy.PROPOSAL_ADVICE)  # for when the weights are bad
     evidence_error: Scalar | None = None  # error in ln Z that the weights do not show
+    allows_for_bumps: bool = static(default=False)  # whether that covers a few heavier draws
+    # A replicate a little ahead of the others would pass for a heavy tail. It has its own check.
+    judged_within_replicates: bool = static(default=False)
+    routes: tuple["RouteTried", ...] = ()
+    leading: tuple[str, ...] = static(default=())  # the leaves that a summary shows first, in full
     acceptance_rate: Array | None = None
     log_bound: Array | None = None
     proposal: Any = None
@@ -218,9 +243,13 @@ def weigh(draws: PyTree, log_weights: Array, origin: Origin) -> Samples:
     ess = averages.effective_sample_size(log_weights)
     if origin.correlated and origin.num_replicates is not None:
         ess = averages.replicate_ess(raw, as_columns(draws), origin.num_replicates)
+    judged = raw
+    if origin.judged_within_replicates and origin.num_replicates is not None:
+        levelled = pareto.levelled(log_weights, origin.num_replicates)
+        judged, k = xp.exp(levelled), pareto.pareto_k(levelled)
     checks = (
         *origin.checks,
-        *policy.weight_checks(raw, ess, k, origin.advice),
+        *policy.weight_checks(judged, ess, k, origin.advice, origin.allows_for_bumps),
         problem(
             infinite > 0,
             "{count} draws have infinite weight: the log-density is +inf there, or the "
@@ -287,29 +316,21 @@ def _average(samples: Samples, values: PyTree) -> Estimate:
     k = policy.heaviest_tail(raw[:, None] * deviations)
     undefined = (~xp.isfinite(columns).all(axis=1) & (weights > 0)).sum()
 
-    # An event that no draw hit, or none missed, could still have a probability near 1 / ESS.
     constant = (deviations == 0).all(axis=0)
-    never = (constant & (mean == 0)).all()
-    is_event = np.concatenate(
-        [np.full(math.prod(v.shape[1:]), v.dtype == bool) for v in jax.tree.leaves(values)]
+    stderr, constancy = policy.allow_for_constant_events(
+        averages.standard_error(weights, deviations, replicates),
+        constant & policy.events_among(values),
+        (constant & (mean == 0)).all(),
+        samples.ess,
+        "ESS",
     )
-    stderr = averages.standard_error(weights, deviations, replicates)
-    stderr = xp.where(constant & is_event, 1 / samples.ess, stderr)
 
     advice = "Aim the proposal at f with adapt_proposal, or use tail_probability for a rare event."
     checks = (
         *samples.checks,
         *policy.integrand_checks(xp.where(undefined > 0, -np.inf, k), weights.size, advice),
         problem(undefined > 0, "f is NaN or infinite at {count} draws.", count=undefined),
-        problem(
-            never,
-            "f is zero at every draw, so the error is unknown. For a rare event use "
-            "tail_probability.",
-        ),
-        note(
-            (constant & is_event).any() & ~never,
-            "An event held at every draw or at none, so its error is given as 1 / ESS.",
-        ),
+        *constancy,
     )
     bias = averages.ratio_bias(weights, deviations, replicates)
     shaped = functools.partial(from_columns, like=values)

@@ -10,10 +10,10 @@ from mcjax._core.arrays import to_host
 from mcjax._core.space import as_columns, entry_names, leaf_names
 from mcjax._results import averages, pareto
 from mcjax._results.estimate import format_with_error
-from mcjax._results.policy import heaviest_tail
+from mcjax._results.policy import heaviest_tail, is_heavy, pareto_k_limit
 
 _LEVELS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
-_MOST_ROWS, _ROWS_AT_EACH_END = 30, 10
+_ROWS_AT_EACH_END, _EFFECTS_AT_EACH_END = 10, 2
 
 
 class Summary(dict[str, dict[str, float]]):
@@ -24,9 +24,16 @@ class Summary(dict[str, dict[str, float]]):
     abridged; `to_pandas()` has every row.
     """
 
-    def __init__(self, columns: dict[str, dict[str, float]], title: str, footer: list[str]) -> None:
+    def __init__(
+        self,
+        columns: dict[str, dict[str, float]],
+        title: str,
+        footer: list[str],
+        groups: tuple[int, ...] = (),
+    ) -> None:
         super().__init__(columns)
         self._title, self._footer = title, footer
+        self._groups = groups  # runs of rows that are abridged apart; all but the first, severely
 
     def to_pandas(self) -> Any:
         """The table as a data frame with one row for each parameter."""
@@ -62,11 +69,16 @@ class Summary(dict[str, dict[str, float]]):
         )
 
     def _cells(self) -> list[list[str]]:
-        rows = [self._row(name) for name in self["sd"]]
-        if len(rows) > _MOST_ROWS:
-            gap = [f"... {len(rows) - 2 * _ROWS_AT_EACH_END} more"]
-            rows = [*rows[:_ROWS_AT_EACH_END], gap, *rows[-_ROWS_AT_EACH_END:]]
-        return [["", *self], *rows]
+        names, rows = list(self["sd"]), [["", *self]]
+        for number, size in enumerate(self._groups or (len(names),)):
+            group, names = names[:size], names[size:]
+            kept = _EFFECTS_AT_EACH_END if number else _ROWS_AT_EACH_END
+            if size <= 3 * kept:
+                rows += map(self._row, group)
+            else:
+                gap = [f"... {size - 2 * kept:,} more"]
+                rows += [*map(self._row, group[:kept]), gap, *map(self._row, group[-kept:])]
+        return rows
 
     def _row(self, name: str) -> list[str]:
         """Three digits of the posterior's width set the precision of the whole row."""
@@ -97,12 +109,13 @@ def parameter_names(draws: Any, labels: tuple[str, ...] | None) -> list[str]:
 def heavy_columns(log_weights: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     """For each column (S, n), whether a few draws dominate its mean."""
     terms = np.exp(pareto.normalize(log_weights))[None] * deviations.T
-    limit = pareto.pareto_k_limit(log_weights.size)
-    return np.array([not heaviest_tail(column[:, None]) < limit for column in terms])
+    return is_heavy(
+        np.array([heaviest_tail(column[:, None]) for column in terms]), log_weights.size
+    )
 
 
 @np.errstate(all="ignore")
-def summarize(samples: Any, labels: tuple[str, ...] | None) -> Summary:
+def summarize(samples: Any, labels: tuple[str, ...] | None, leading: tuple[str, ...]) -> Summary:
     samples = to_host(samples)
     weights, values = samples.weights, as_columns(samples.draws)
     names = parameter_names(samples.draws, labels)
@@ -125,7 +138,22 @@ def summarize(samples: Any, labels: tuple[str, ...] | None) -> Summary:
         )
     route = samples.route[0].upper() + samples.route[1:]
     title = f"{route}: {weights.size:,} draws, {int(samples.num_evaluations):,} evaluations"
-    return Summary(_by_name(names, columns), title, footer)
+    order, groups = _leading_first(samples.draws, leading)
+    columns = {key: entries[order] for key, entries in columns.items()}
+    return Summary(_by_name([names[i] for i in order], columns), title, footer, groups)
+
+
+def _leading_first(draws: Any, leading: tuple[str, ...]) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The order of the rows, and the sizes of their groups: the leading leaves, then each other."""
+    sizes = [leaf[0].size for leaf in jax.tree.leaves(draws)]
+    if not leading:
+        return np.arange(sum(sizes)), ()
+    is_other = [name not in leading for name in leaf_names(draws)]
+    others = [size for size, other in zip(sizes, is_other, strict=True) if other]
+    return np.argsort(np.repeat(is_other, sizes), kind="stable"), (
+        sum(sizes) - sum(others),
+        *others,
+    )
 
 
 def laplace_table(
@@ -152,9 +180,14 @@ def _facts(samples: Any) -> list[str]:
     if samples.num_replicates is not None:
         facts.append(f"errors from {samples.num_replicates} replicates")
     if samples.pareto_k > -np.inf:
-        limit = pareto.pareto_k_limit(samples.weights.size)
+        limit = pareto_k_limit(samples.weights.size)
         facts.append(f"Pareto k {samples.pareto_k:.2f} (limit {limit:.2f})")
     if samples.acceptance_rate is not None:
         facts.append(f"acceptance rate {samples.acceptance_rate:.3g}")
     shown = "withheld" if np.isnan(value) else format_with_error(value, error)
-    return [f"log evidence {shown}", ", ".join(facts)]
+    abandoned = [
+        f"Left {route.name} after {int(route.num_evaluations):,} evaluations: {route.reason}."
+        for route in samples.routes
+        if route.reason is not None and route.num_evaluations > 0
+    ]
+    return [f"log evidence {shown}", ", ".join(facts), *abandoned]

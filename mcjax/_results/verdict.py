@@ -27,13 +27,13 @@ class Check:
     is_problem: bool = static()
 
     def sentences(self) -> list[str]:
-        """None or one; for a result that came out of `vmap`, one for each lane that fired."""
+        """None or one; for a result that came out of `vmap`, one for each member that fired."""
         fired = np.asarray(self.fired)
         values = {name: np.broadcast_to(v, fired.shape) for name, v in self.values.items()}
         return [
-            (f"{lane.tolist()} " if fired.ndim else "")
-            + self.template.format(**{name: v[tuple(lane)].item() for name, v in values.items()})
-            for lane in np.argwhere(fired)
+            (f"{index.tolist()} " if fired.ndim else "")
+            + self.template.format(**{name: v[tuple(index)].item() for name, v in values.items()})
+            for index in np.argwhere(fired)
         ]
 
 

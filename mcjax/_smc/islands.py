@@ -11,12 +11,9 @@ import numpy as np
 
 from mcjax._core.arrays import Array, Key, logsumexp, namespace
 from mcjax._core.validation import as_count
-from mcjax._results import averages, pareto, resampling
+from mcjax._results import averages, pareto, policy, resampling
 from mcjax._results.policy import FEWEST_EFFECTIVE_DRAWS
 from mcjax._results.verdict import Check, problem
-
-# Beyond this sd of their log-evidence, the islands' mean is too skewed for a t interval.
-_WIDEST_SPREAD = 1.0
 
 
 def plan_islands(num_samples: int, resample: bool, num_replicates: int) -> tuple[int, int | None]:
@@ -56,13 +53,6 @@ def surviving(log_weights: Array, num_islands: int) -> Array:
     return jax.vmap(averages.effective_sample_size)(blocks).sum()
 
 
-def levelled(log_weights: Array, num_islands: int) -> Array:
-    """Normalised log-weights under which every island that has any weight has the same."""
-    xp, blocks = namespace(log_weights), log_weights.reshape(num_islands, -1)
-    totals = logsumexp(blocks, keepdims=True)
-    return pareto.normalize((blocks - xp.where(xp.isfinite(totals), totals, 0.0)).ravel())
-
-
 def unseen_share(log_weights: Array) -> Array:
     """The share of the weight that errors should allow for a particle never drawn.
 
@@ -88,12 +78,5 @@ def collapse_check(ess: Array, places: Array, place: str, num_islands: int | Non
 
 
 def agreement_check(log_weights: Array, num_islands: int) -> Check:
-    xp = namespace(log_weights)
-    spread = xp.std(logsumexp(log_weights.reshape(num_islands, -1)), ddof=1)
-    return problem(
-        ~(spread < _WIDEST_SPREAD),
-        f"The log-evidence of the {num_islands} replicates has an sd of {{spread:.2f}}, above the "
-        f"limit of {_WIDEST_SPREAD:g}: a few of them dominate. Take more samples, or learn an "
-        "acceptor.",
-        spread=xp.where(xp.isnan(spread), np.inf, spread),
-    )
+    log_evidences = logsumexp(log_weights.reshape(num_islands, -1))
+    return policy.agreement_check(log_evidences, "Take more samples, or learn an acceptor.")

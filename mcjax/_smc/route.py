@@ -9,40 +9,63 @@ from mcjax._core.arrays import Array, to_device, to_host
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.space import as_columns
 from mcjax._distributions.t_mixture import TMixture
-from mcjax._importance.mixture_fit import refit, with_defence
-from mcjax._importance.population import Round
+from mcjax._importance.adaptation import Round
+from mcjax._importance.mixture_fit import refit, with_defensive_component
+from mcjax._importance.route import as_answer, rounding_at
 from mcjax._optimize.missed_mass import find_missed_mass
 from mcjax._results.averages import log_mean, replicate_ess
 from mcjax._results.budget import Budget
+from mcjax._results.policy import replicates_agree
+from mcjax._results.rounding import hole_checks
+from mcjax._results.samples import Origin
 from mcjax._results.verdict import Check, passes, problem
-from mcjax._smc.sampler import (
+from mcjax._routes.contract import Answer, GivesWay, Learned, Task
+from mcjax._smc.checks import is_funnel, replicate_checks
+from mcjax._smc.stages import (
     MOST_STAGES,
     MOVES_PER_STAGE,
-    is_funnel,
+    SETTLING_STAGES,
+    Stages,
     particle_log_weights,
-    replicate_checks,
-    replicates_agree,
+    run_stages,
 )
 from mcjax._smc.tempering import Layout, Population, advance
 
 NUM_REPLICATES = 32
 _ATTEMPTS = ((1, 1), (1, 1), (4, 2))  # multiples of the particles and of the moves
-_DEFENCE_SHARE = 0.1
-_FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS = 4, 64
+_DEFENSIVE_SHARE = 0.1
+_MOST_SNAPSHOTS = 64
 
 
-class Run(NamedTuple):
+class _Snapshots(NamedTuple):
     draws: Round
     ess: float
     checks: tuple[Check, ...]
 
-    def with_check(self, check: Check) -> "Run":
+    def with_check(self, check: Check) -> "_Snapshots":
         return self._replace(checks=(*self.checks, check))
 
 
-def sample_by_smc(
+def smc_route(task: Task, learned: Learned, budget: Budget) -> Answer | GivesWay:
+    """Temper from the mixture that importance sampling left."""
+    rng, evaluator, base = task.rng, task.evaluator, learned.mixture
+    if base is None:
+        return GivesWay("it had no proposal to start from")
+    task.progress.stage("Sequential Monte Carlo")
+    run = _best_run(rng, evaluator, base, task.options.ess, budget)
+    if run is None:
+        return GivesWay("the budget ran out before tempering ended")
+    origin = Origin(
+        "sequential Monte Carlo", 0, num_replicates=NUM_REPLICATES, correlated=True, smooth=False
+    )
+    holes = hole_checks(rng, evaluator, run.draws.z, run.draws.weights)
+    answer = as_answer(evaluator, run.draws, origin, rounding_at(evaluator, base, run.draws))
+    return answer.with_checks(*run.checks, *holes)
+
+
+def _best_run(
     rng: np.random.Generator, evaluator: Evaluator, mixture: TMixture, ess: int, budget: Budget
-) -> Run | None:
+) -> _Snapshots | None:
     """The last of up to three runs from `mixture`; `None` if the budget allows not even one.
 
     A run that fails has still found the posterior, so the next starts from a fit to its
@@ -57,9 +80,10 @@ def sample_by_smc(
         if run is not None and budget.remaining < cost_per_particle * size * fewest:
             return run.with_check(budget.spent())
         before = evaluator.num_evaluations
-        base = with_defence(mixture, _DEFENCE_SHARE)
+        base = with_defensive_component(mixture, _DEFENSIVE_SHARE)
         chain = _Chain(rng, evaluator, base, size * fewest, moves * MOVES_PER_STAGE, budget)
-        if not chain.temper() and chain.out_of_budget:
+        chain.extend(SETTLING_STAGES)
+        if chain.out_of_budget and not chain.arrived:
             return run and run.with_check(budget.spent())
         run = chain.collect(ess)
         for draws in earlier:
@@ -71,7 +95,7 @@ def sample_by_smc(
             missed = find_missed_mass(rng, evaluator, *run.draws, run.ess)
             return run.with_check(missed.check(evaluator.space))
         cost_per_particle = (evaluator.num_evaluations - before) / (size * fewest)
-        agreed = bool(replicates_agree(chain.population))
+        agreed = bool(replicates_agree(chain.population.log_evidences))
         earlier.append(run.draws)
         # Unweighted, so that every region which any replicate has reached is covered.
         z = np.concatenate([draws.z[np.isfinite(draws.log_weights)] for draws in earlier])
@@ -110,37 +134,40 @@ class _Chain:
         self._layout = Layout.of(num_particles, NUM_REPLICATES, base.dim)
         self._base, self._max_moves = base, max_moves
         self._stage_cost = 8 * self._layout.size
-        self.population = Population.at(base.draw(rng, self._layout.size), self._layout)
+        self._stages = Stages.before(Population.at(base.draw(rng, self._layout.size), self._layout))
+        self._snapshots: list[Array] = []
         self.out_of_budget = False
+
+    @property
+    def population(self) -> Population:
+        return self._stages.population
 
     @property
     def arrived(self) -> bool:
         return self.population.beta.item() == 1
 
-    def temper(self) -> bool:
-        """Raise β to 1, and say whether that was done."""
-        for _ in range(MOST_STAGES):
-            if self.arrived or not self._step():
-                break
-        return self.arrived
+    def extend(self, num_snapshots: int) -> None:
+        """Raise β to 1, and go on moving the particles until there are that many snapshots."""
+        most = MOST_STAGES + num_snapshots
+        self._stages = run_stages(self._stages, self._step, most, num_snapshots, self._can_afford)
+        self.out_of_budget = len(self._snapshots) < num_snapshots and not self._can_afford()
 
-    def collect(self, ess: int) -> Run:
-        """Snapshots of the particles as they go on moving, until they hold enough information."""
-        on_arrival = self.population.z
-        snapshots: list[Array] = []
-        planned, achieved = _FEWEST_SNAPSHOTS, 0.0
+    def collect(self, ess: int) -> _Snapshots:
+        """More snapshots, until they hold enough information."""
+        on_arrival, snapshots = self._stages.on_arrival, self._snapshots
+        planned, achieved = SETTLING_STAGES, 0.0
         while True:
-            while self.arrived and len(snapshots) < planned and self._step():
-                snapshots.append(self.population.z)
             draws = self._pool(snapshots or [on_arrival])
             natural = as_columns(self._evaluator.space.constrain(draws.z)[0])
             previous, achieved = achieved, replicate_ess(draws.weights, natural, NUM_REPLICATES)
             # Moves cannot mend a lasting disagreement, such as one about the weights of modes.
             is_gaining = 1.2 * previous < achieved and len(snapshots) == planned
-            is_sound = replicates_agree(self.population) and not is_funnel(self.population)
+            agree = replicates_agree(self.population.log_evidences)
+            is_sound = agree and not is_funnel(self.population)
             if achieved >= ess or not (is_gaining and is_sound) or planned >= _MOST_SNAPSHOTS:
                 break
             planned *= 2
+            self.extend(planned)
         shortfall = problem(
             np.bool_(self.arrived and not self.out_of_budget and not achieved >= ess),
             "The effective sample size stalled at {achieved:,.0f}, short of the {ess:,} asked "
@@ -149,25 +176,24 @@ class _Chain:
             ess=np.asarray(ess),
         )
         checks = replicate_checks(self.population, self._layout, on_arrival)
-        run = Run(draws, achieved, (*checks, shortfall))
+        run = _Snapshots(draws, achieved, (*checks, shortfall))
         return run.with_check(self._budget.spent()) if self.out_of_budget else run
 
-    def _step(self) -> bool:
-        """Advance by one stage, if the budget allows."""
-        self.out_of_budget = self._budget.remaining < self._stage_cost
-        if self.out_of_budget:
-            return False
+    def _can_afford(self) -> bool:
+        return self._budget.remaining >= self._stage_cost
+
+    def _step(self, number: Array, before: Population) -> Population:
         seed: Array = self._rng.integers(2**32, size=2, dtype=np.uint32)
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-        evaluator, before = self._evaluator, self.population
+        evaluator = self._evaluator
         state = (evaluator.target, *to_device((self._base, before)), self._max_moves)
-        self.population = to_host(
-            advance(evaluator.plan, self._layout, evaluator.mesh, key, *state)
-        )
-        gradients = int(self.population.num_gradients - before.num_gradients)
+        after = to_host(advance(evaluator.plan, self._layout, evaluator.mesh, key, *state))
+        gradients = int(after.num_gradients - before.num_gradients)
         self._stage_cost = gradients * self._layout.size
         evaluator.count(self._stage_cost)
-        return True
+        if before.beta == 1:
+            self._snapshots.append(after.z)
+        return after
 
     def _pool(self, snapshots: list[Array]) -> Round:
         """The snapshots of each replicate, made consecutive."""

@@ -1,14 +1,13 @@
-"""Sequential Monte Carlo from start to finish, and the verdict on its replicates."""
+"""`smc`: sequential Monte Carlo from start to finish, as one compiled program."""
 
 import functools
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, is_traced, matmul, namespace, on_host_if_concrete
+from mcjax._core.arrays import Array, Key, PyTree, is_traced, on_host_if_concrete
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, check_data, check_inside, check_start, masked_log_density
 from mcjax._core.derivatives import Plan, plan_for
@@ -24,21 +23,17 @@ from mcjax._distributions.joint import Joint
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._importance.adapt_proposal import draw_unconstrained
 from mcjax._importance.coverage import may_miss, probe_coverage
-from mcjax._importance.starting_mixtures import default_base
 from mcjax._optimize.laplace import check_hessian_fits
 from mcjax._optimize.missed_mass import MissedMass, find_missed_mass
 from mcjax._results import averages
 from mcjax._results.pareto import usable_weights
 from mcjax._results.policy import least_rounding, rounding_check, saturation_checks
 from mcjax._results.samples import Origin, Samples, weigh
-from mcjax._results.verdict import Check, announce, problem
+from mcjax._results.verdict import Check, announce
+from mcjax._smc.checks import replicate_checks
+from mcjax._smc.stages import MOST_STAGES, MOVES_PER_STAGE, Stages, particle_log_weights, run_stages
+from mcjax._smc.start import default_base
 from mcjax._smc.tempering import Layout, Population, advance
-
-MOST_STAGES = 500
-MOVES_PER_STAGE = 6
-_SETTLING_STAGES = 4  # at β = 1, to see whether the particles still drift
-_LEAST_SHARE_OF_REPLICATES = 0.4
-_MOST_STEEP_SHARE, _MOST_MEMORY_PER_MOVE = 0.005, 0.955
 
 
 def smc(
@@ -103,88 +98,6 @@ def smc(
     return announce(on_host_if_concrete(weigh)(draws, log_weights, origin))
 
 
-def particle_log_weights(population: Population, draws_per_replicate: int) -> Array:
-    """Each replicate counts in proportion to its evidence, as properly weighted draws must."""
-    return namespace(population).repeat(population.log_evidences, draws_per_replicate)
-
-
-def replicate_checks(population: Population, layout: Layout, earlier_z: Array) -> tuple[Check, ...]:
-    """The verdict on a finished run. `earlier_z` is where the particles were on reaching β = 1."""
-    xp, replicates = namespace(population), layout.num_replicates
-    arrived = population.beta == 1
-
-    weights = usable_weights(particle_log_weights(population, layout.replicate_size))
-    now, before = population.z[layout.pilot_size :], earlier_z[layout.pilot_size :]
-    centre, deviations = averages.centre(weights, now)
-    width = 2 * matmul(weights, xp.abs(deviations)) + 1e-30
-
-    def features(z: Array) -> Array:  # bounded measures of location and spread
-        squashed = xp.tanh((z - centre[None]) / width[None])
-        return xp.concatenate([squashed, squashed**2], axis=1)
-
-    change, deviations = averages.centre(weights, features(now) - features(before))
-    error = averages.standard_error(weights, deviations, replicates)
-    drift = (xp.abs(change) / (error + 0.002)).max()
-    return (
-        problem(
-            ~arrived,
-            "Tempering stopped at β = {beta:.3g}, short of 1, so the draws are not from the "
-            "target. Start from a proposal closer to it, or check that the density is proper.",
-            beta=population.beta,
-        ),
-        problem(
-            arrived & ~replicates_agree(population),
-            f"The {replicates} replicates disagree about the evidence, and count as only "
-            "{effective:.1f}. Use more particles or moves, or reparametrise the model.",
-            effective=averages.effective_sample_size(population.log_evidences),
-        ),
-        problem(
-            arrived & ~(drift < _drift_limit(replicates, now.shape[1])),
-            "The particles were still drifting after tempering ended, by {drift:.1f} standard "
-            "errors. Use more moves, write a hierarchical model in non-centred form, and check "
-            "that the density is proper.",
-            drift=drift,
-        ),
-        problem(
-            arrived & is_funnel(population),
-            "The density looks like a funnel, whose neck is explored too slowly for honest "
-            "errors: {share:.1%} of the particles are where it is ten times steeper than usual, "
-            "and a stage of moves leaves a correlation of {memory:.2f}. Write a hierarchical "
-            "model in non-centred form.",
-            share=population.steep_share,
-            memory=population.memory,
-        ),
-        problem(
-            arrived & ~(population.acceptance > 0.2),
-            "Only {acceptance:.0%} of moves were accepted, so the particles may be stuck. Declare "
-            "any bounds in constraints, and look for jumps in the density.",
-            acceptance=population.acceptance,
-        ),
-    )
-
-
-def replicates_agree(population: Population) -> Array:
-    """Whether enough of them carry weight for their spread to give an honest error."""
-    evidences = population.log_evidences
-    return averages.effective_sample_size(evidences) >= _LEAST_SHARE_OF_REPLICATES * evidences.size
-
-
-def is_funnel(population: Population) -> Array:
-    """Whether particles are caught in a steep neck, or only creep along it.
-
-    Separate modes keep a correlation high too, but there it falls at once and then no further.
-    """
-    is_slow = population.memory > _MOST_MEMORY_PER_MOVE**population.num_moves
-    creeps = 1 - population.memory > 2.5 * (1 - population.first_memory)
-    return (population.steep_share > _MOST_STEEP_SHARE) | (is_slow & creeps)
-
-
-def _drift_limit(num_replicates: int, dim: int) -> float:
-    """The |t| that any of 2·dim statistics exceeds by chance once in a thousand runs."""
-    df = num_replicates - 1
-    return math.sqrt(df * math.expm1(2 * math.log(500 * dim) / df))
-
-
 @record
 class _Unconstrained:
     """A user's proposal, as a density over unconstrained vectors."""
@@ -219,19 +132,12 @@ def _run(
         inside = log_proposal < jnp.inf
         z = jnp.where(inside[:, None], z, jnp.nan)  # a draw outside the constraints dies at once
 
-    def stage(
-        state: tuple[Array, Array, Population, Array],
-    ) -> tuple[Array, Array, Population, Array]:
-        count, settled, population, earlier_z = state
-        key = jax.random.fold_in(stage_key, count)
-        population = advance(plan, layout, None, key, target, base, population, max_moves)
-        earlier_z = jnp.where(settled == 0, population.z, earlier_z)
-        return count + 1, settled + (population.beta == 1), population, earlier_z
+    def step(number: Array, population: Population) -> Population:
+        key = jax.random.fold_in(stage_key, number)
+        return advance(plan, layout, None, key, target, base, population, max_moves)
 
-    *_, population, earlier_z = jax.lax.while_loop(
-        lambda state: (state[0] < max_stages) & (state[1] <= _SETTLING_STAGES),
-        stage,
-        (jnp.int32(0), jnp.int32(0), Population.at(z, layout), z),
+    population, *_, earlier_z = run_stages(
+        Stages.before(Population.at(z, layout)), step, max_stages
     )
     z = population.z[layout.pilot_size :]
     draws = target.space.constrain(z)[0]

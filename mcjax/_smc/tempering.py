@@ -30,7 +30,7 @@ _KEPT_SHARE = 0.85  # of the ESS, by each increase of β
 _LAST_RISE = 0.02
 _ACCEPTANCE = 0.75
 _MOST_LEAPFROG_STEPS = 64
-_MEMORY = 0.4  # the correlation with the start of a stage at which moves stop
+_DECORRELATED = 0.4  # the correlation with the start of a stage at which moves stop
 
 
 class Layout(NamedTuple):
@@ -54,8 +54,8 @@ class Population(NamedTuple):
     log_evidences: Array  # (num_replicates,), of the current tempered density
     step_size: Array
     acceptance: Array  # in the last move
-    memory: Array  # how much the last stage's moves left of where they began
-    first_memory: Array  # the same, after the first of them
+    autocorrelation: Array  # how much the last stage's moves left of where they began
+    first_autocorrelation: Array  # the same, after the first of them
     num_moves: Array
     steep_share: Array  # of particles whose gradient is a hundred times the typical one
     num_gradients: Array  # for each particle
@@ -70,8 +70,8 @@ class Population(NamedTuple):
             log_evidences=xp.zeros(layout.num_replicates, z.dtype),
             step_size=zero + z.shape[1] ** -0.25,
             acceptance=zero,
-            memory=zero,
-            first_memory=zero,
+            autocorrelation=zero,
+            first_autocorrelation=zero,
             num_moves=xp.int32(0),
             steep_share=zero,
             num_gradients=xp.int32(0),
@@ -142,20 +142,27 @@ def advance(
         acceptance = chance[pilot].mean()
         # Rejections at a wall do not get rarer with smaller steps, so the step has a floor.
         step_size = record.step_size * jnp.exp(1.5 * (acceptance - _ACCEPTANCE))
-        memory = _memory(origin, jax.tree.map(lambda a: a[pilot], particles))
+        autocorrelation = _autocorrelation(origin, jax.tree.map(lambda a: a[pilot], particles))
         return particles, record._replace(
             step_size=jnp.clip(step_size, 1e-3, 2.0),
             acceptance=acceptance,
-            memory=memory,
-            first_memory=jnp.where(record.num_moves == 0, memory, record.first_memory),
+            autocorrelation=autocorrelation,
+            first_autocorrelation=jnp.where(
+                record.num_moves == 0, autocorrelation, record.first_autocorrelation
+            ),
             num_moves=record.num_moves + 1,
             num_gradients=record.num_gradients + num_steps,
         )
 
     particles, record = jax.lax.while_loop(
-        lambda state: (state[1].num_moves < max_moves) & ~(state[1].memory < _MEMORY),
+        lambda state: (
+            (state[1].num_moves < max_moves) & ~(state[1].autocorrelation < _DECORRELATED)
+        ),
         move_all,
-        (particles, population._replace(memory=jnp.ones_like(beta), num_moves=jnp.int32(0))),
+        (
+            particles,
+            population._replace(autocorrelation=jnp.ones_like(beta), num_moves=jnp.int32(0)),
+        ),
     )
     forces = (matmul(particles.gradient, metric.root) ** 2).sum(axis=1)
     return record._replace(
@@ -182,7 +189,7 @@ def _resample(key: Key, layout: Layout, pilot_weights: Array, log_weights: Array
     return jnp.concatenate([within(keys[0], pilot_weights), (starts[:, None] + local).ravel()])
 
 
-def _memory(before: Particles, after: Particles) -> Array:
+def _autocorrelation(before: Particles, after: Particles) -> Array:
     """The largest correlation of a coordinate, or of the log-density, with its former value."""
 
     def standardised(particles: Particles) -> Array:

@@ -3,18 +3,12 @@
 import numpy as np
 
 from mcjax._core.records import replace
-from mcjax._results.policy import weight_checks
 from mcjax._results.samples import Origin, Samples, weigh
-from mcjax._results.verdict import Check, literal, note, problem
+from mcjax._results.verdict import Check, literal, problem
 from mcjax._smc import islands
 from mcjax.ctbn._evidence import UNKNOWN, Schedule, describe_boundary, why_impossible
 from mcjax.ctbn._paths import Paths
 from mcjax.ctbn._population import Population
-
-# A good sampler gives nearly all paths one weight, and a few, which made some rare jump, several
-# times that. Pareto k reads such a plateau with bumps as a heavy tail. It is set aside if the
-# weights are this even and no path has this share; the errors allow for such bumps.
-_EVEN_ESS_SHARE, _MINOR_WEIGHT = 0.25, 0.01
 
 
 @np.errstate(all="ignore")
@@ -37,19 +31,10 @@ def judge(
         smooth=False,
         advice=_advice(guided, resampled),
         evidence_error=islands.unseen_share(log_weights) * is_conditioned,
+        allows_for_bumps=True,
     )
     weighed = weigh(None, log_weights, origin)
-    checks, heaviest = weighed.checks, weighed.weights.max()
-
-    is_even = weighed.ess > _EVEN_ESS_SHARE * len(paths) and heaviest < _MINOR_WEIGHT
-    if is_even and not weighed.reliable:
-        remark = note(
-            np.True_,
-            f"Pareto k is {weighed.pareto_k:.2f}, but the heaviest path has only {heaviest:.2%} of "
-            "the weight, and the errors allow for such paths.",
-        )
-        no_tail = np.float64(-np.inf)
-        checks = (*weight_checks(weighed.weights, weighed.ess, no_tail, origin.advice), remark)
+    checks = weighed.checks
     if num_islands is not None and ess_history:
         checks = (
             *checks,

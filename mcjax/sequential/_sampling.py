@@ -17,7 +17,7 @@ from mcjax._core.staging import compiled
 from mcjax._core.validation import as_key, check_fits_in_memory
 from mcjax._results import averages, pareto
 from mcjax._results.estimate import Estimate, format_with_error
-from mcjax._results.policy import least_rounding, rounding_check, weight_checks
+from mcjax._results.policy import least_rounding, rounding_check
 from mcjax._results.samples import Origin, Samples, weigh
 from mcjax._results.verdict import Check, Judged, announce, note, problem
 from mcjax._smc import islands
@@ -142,7 +142,12 @@ def importance_sample(
     if acceptor is not None:
         route, cost = f"{route} with a learned acceptor", cost * acceptor._rule.num_draws
     origin = Origin(
-        route, np.float64(cost), num_replicates=num_islands, correlated=bool(resample), smooth=False
+        route,
+        np.float64(cost),
+        num_replicates=num_islands,
+        correlated=bool(resample),
+        smooth=False,
+        judged_within_replicates=True,
     )
     return announce(_judge(states, paths, log_weights, stages, origin))
 
@@ -202,7 +207,7 @@ def _run(
 def _filtered_mean(states: PyTree, log_weights: Array, num_islands: int | None) -> tuple:
     # Islands count equally. Their evidence drifts apart over a long series, while each one's
     # view of the present state stays as good as the others'.
-    weights = jnp.exp(islands.levelled(log_weights, num_islands or 1))
+    weights = jnp.exp(pareto.levelled(log_weights, num_islands or 1))
     mean, deviations = averages.centre(weights, as_columns(states))
     stderr = averages.standard_error(weights, deviations, num_islands)
     return from_columns(mean, states), from_columns(stderr, states)
@@ -246,7 +251,7 @@ def _judge(
     if num_islands is not None:
         checks = (*checks, islands.agreement_check(log_weights, num_islands))
     origin = replace(origin, checks=checks, evidence_error=islands.unseen_share(log_weights))
-    final = _weigh(states, log_weights, origin)
+    final = weigh(states, log_weights, origin)
     filtered = Estimate(
         stages.mean,
         stages.stderr,
@@ -254,17 +259,5 @@ def _judge(
         final.checks if num_islands is None else along_the_way,
         num_replicates=num_islands,
     )
-    paths = None if paths is None else _weigh(paths, log_weights, origin)
+    paths = None if paths is None else weigh(paths, log_weights, origin)
     return Posterior(final, filtered, paths, stages.ess, final.checks)
-
-
-def _weigh(draws: PyTree, log_weights: Array, origin: Origin) -> Samples:
-    samples = weigh(draws, log_weights, origin)
-    if origin.num_replicates is None:
-        return samples
-    # An island a little ahead of the others would pass for a heavy tail. It has its own check.
-    levelled = islands.levelled(log_weights, origin.num_replicates)
-    k = pareto.pareto_k(levelled)
-    checks = (*origin.checks, *weight_checks(namespace(k).exp(levelled), samples.ess, k))
-    log_evidence = replace(samples.log_evidence, checks=checks)
-    return replace(samples, pareto_k=k, log_evidence=log_evidence, checks=checks)

@@ -1,0 +1,112 @@
+"""One round of adaptive importance sampling, on either engine: draw, weigh and refit.
+
+`adapt_proposal` repeats it under a trace for one t, and `population.py` on the host for a
+mixture that grows.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mcjax._core.arrays import Array, Scalar, logsumexp, namespace
+from mcjax._core.evaluator import Evaluator
+from mcjax._core.records import replace
+from mcjax._distributions.t_mixture import TMixture
+from mcjax._importance.mixture_fit import (
+    recentre,
+    refit,
+    tempered_weights,
+    with_defensive_component,
+)
+from mcjax._results.averages import effective_sample_size
+from mcjax._results.pareto import usable_weights
+
+_FEWEST_HITS = 10  # draws with weight, for each dimension, before a fit is believed
+
+
+class Round(NamedTuple):
+    """Weighted draws in unconstrained space."""
+
+    z: Array
+    log_weights: Array
+
+    @property
+    def weights(self) -> Array:
+        return usable_weights(self.log_weights)
+
+    @property
+    def ess(self) -> float:
+        finite = np.where(np.isfinite(self.log_weights), self.log_weights, -np.inf)
+        return float(effective_sample_size(finite))
+
+    @property
+    def log_evidence(self) -> float:
+        finite = self.log_weights[np.isfinite(self.log_weights)]
+        return float(logsumexp(finite) - np.log(len(self.z))) if finite.size else -np.inf
+
+
+class Improvement(NamedTuple):
+    mixture: TMixture
+    weights: Array  # (n,), that it was fitted to
+    is_settled: Array  # whether they needed no tempering, and were many enough
+
+
+def weigh_points(evaluator: Evaluator, proposal: TMixture, z: Array) -> Round:
+    return Round(z, evaluator.values(z) - proposal.log_prob(z))
+
+
+def draw_round(
+    rng: np.random.Generator, evaluator: Evaluator, mixture: TMixture, count: int
+) -> Round:
+    proposal = with_defensive_component(mixture)
+    return weigh_points(evaluator, proposal, proposal.draw(rng, count))
+
+
+def improve(
+    mixture: TMixture,
+    draws: Round,
+    *,
+    rescaling: float,
+    reaches_outwards: bool = False,
+    is_travelling: Scalar = True,
+) -> Improvement:
+    """The mixture refitted to its draws, in a safe step if their weights are too uneven.
+
+    Args:
+        mixture: What the draws came from.
+        draws: Weighted for whatever is aimed at.
+        rescaling: The factor for its width if no draw has any weight.
+        reaches_outwards: Whether a settled fit is to cover the tails; see `reaching_outwards`.
+        is_travelling: Whether an unsettled fit is to be stretched along its step.
+    """
+    xp = namespace(draws)
+    weights, beta = tempered_weights(draws.log_weights, mixture.dim)
+    hits = (weights > 0).sum()
+    is_settled = (beta == 1) & (hits > _FEWEST_HITS * mixture.dim)
+    if reaches_outwards:
+        weights = xp.where(beta < 1, weights, reaching_outwards(mixture, draws))
+    fitted = refit(mixture, draws.z, weights)
+    stretches = xp.logical_and(~is_settled, is_travelling)
+    chosen = jax.tree.map(
+        lambda kept, stretched, rescaled: xp.where(
+            hits == 0, rescaled, xp.where(stretches, stretched, kept)
+        ),
+        fitted,
+        recentre(fitted, mixture),
+        replace(mixture, factors=rescaling * mixture.factors),
+    )
+    return Improvement(chosen, weights, is_settled)
+
+
+def reaching_outwards(mixture: TMixture, draws: Round) -> Array:
+    """Weights that aim at a blend of p and a flatter power of it.
+
+    A fit to p alone ignores the far tips of a ridge, which hold little mass, but whose rare,
+    large weights are what makes an error bar too short.
+    """
+    log_density = draws.log_weights + with_defensive_component(mixture).log_prob(draws.z)
+    flattening = min(0.5, (0.6 / mixture.dim) ** 0.5)
+    flatter = draws.log_weights - flattening * log_density
+    aims = (tempered_weights(aim, mixture.dim)[0] for aim in (draws.log_weights, flatter))
+    return sum(aims) / 2

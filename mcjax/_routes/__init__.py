@@ -1,0 +1,1 @@
+"""What every route of `infer` is given, and what it hands back."""
