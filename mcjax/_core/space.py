@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, as_float, float_dtype, is_traced, namespace
+from mcjax._core.arrays import Array, PyTree, align, as_float, float_dtype, is_traced, namespace
 from mcjax._core.constraints import Constraint, Interval, Shape, real
 from mcjax._core.records import record, static
 
@@ -25,6 +25,7 @@ class Space:
     structure: Any = static()
     shapes: tuple[Shape, ...] = static()
     free_shapes: tuple[Shape, ...] = static()
+    units: Array | None = None  # (dim,), that `z` counts in where the user's are extreme
 
     @classmethod
     def of(cls, example: PyTree, constraints: PyTree = None) -> "Space":
@@ -84,6 +85,8 @@ class Space:
         """The draw at `z`, and the log-determinant of the map's Jacobian."""
         batch, start = z.shape[:-1], 0
         leaves, log_det = [], namespace(z).zeros_like(z, shape=batch)
+        if self.units is not None:
+            z, log_det = z * align(self.units, z)[0], log_det + namespace(z).log(self.units).sum()
         for constraint, shape in zip(self.constraints, self.free_shapes, strict=True):
             leaf = z[..., start : start + math.prod(shape)].reshape(batch + shape)
             start += math.prod(shape)
@@ -104,7 +107,8 @@ class Space:
         ):
             batch = leaf.shape[: leaf.ndim - len(shape)]
             pieces.append(constraint.unconstrain(leaf).reshape((*batch, math.prod(free_shape))))
-        return namespace(pieces).concatenate(pieces, axis=-1)
+        z = namespace(pieces).concatenate(pieces, axis=-1)
+        return z if self.units is None else z / align(self.units, z)[0]
 
     def contains(self, x: PyTree) -> Array:
         inside = np.True_

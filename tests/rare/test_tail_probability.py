@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import compilations
 from scipy import stats
 
 import mcjax
@@ -300,19 +301,15 @@ def test_every_evaluation_is_counted_and_the_budget_kept():
     assert "budget ran out" in tail.notes[0]
 
 
-def test_a_partial_score_is_traced_for_one_value_only():
-    traces = []
-
+def test_a_partial_score_is_compiled_for_one_value_only():
     def score(weight, x):
-        traces.append(weight)
         return weight * x
 
     tail_probability(KEY, Normal(), jax.tree_util.Partial(score, 1.0), 8.0)
-    before = len(traces)
-    assert_right(
-        tail_probability(KEY, Normal(), jax.tree_util.Partial(score, 2.0), 8.0), upper_tail(4)
-    )
-    assert len(traces) == before
+    with compilations() as events:
+        tail = tail_probability(KEY, Normal(), jax.tree_util.Partial(score, 2.0), 8.0)
+    assert_right(tail, upper_tail(4))
+    assert events == []
 
 
 def test_results_repeat_and_pickle(strict):
