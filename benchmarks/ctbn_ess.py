@@ -2,8 +2,9 @@
 
     python -m benchmarks.ctbn_ess [--sequences N] [--paths BASE PAPER DEFAULT] [--only TEXT]
 
-Each acceptor is trained on 1,000 paths and tested on held-out records. The paper omits its
-durations, so those here were fitted to its base sampler: this is no strict replication.
+Each acceptor is trained on 1,000 paths, unless `learn_acceptor` finds that it cannot pay, and is
+tested on held-out records. The paper omits its durations, so those here were fitted to its base
+sampler: this is no strict replication.
 The defaults take about half an hour on one core. Partial records leave a much smaller ESS, so
 there the learned samplers draw 8 times the paths, on an eighth of the sequences.
 
@@ -12,13 +13,15 @@ that on the first record: it is the ESS per path of a run 16 times as long, over
 mean of its 16 parts'. *Forecast alone* is the ESS with the learned terms set to zero. *Covered*
 counts the reliable runs whose 95% interval holds the exact ln P(e), and z is their error over
 its standard error. Wherever the ESS exceeds 1,000, |error|·√ESS should be below 5.
+*ESS/s with training* is for one record at 100,000 paths, charged with the whole of training.
+Seconds are those of the CPU.
 """
 
 import argparse
 import functools
-import time
 import warnings
 from collections.abc import Callable, Sequence
+from time import process_time as clock
 from typing import NamedTuple
 
 import jax
@@ -40,12 +43,13 @@ COLUMNS = {
     "scaling": ("Scaling", "{:.2f}"),
     "paths_per_second": ("Paths/s", "{:,.0f}"),
     "ess_per_second": ("ESS/s", "{:,.1f}"),
+    "ess_per_second_with_training": ("ESS/s with training", "{:,.1f}"),
     "rms_error": ("RMS error in ln P(e)", "{:.2g}"),
     "reliable": ("Reliable", "{}"),
     "covered": ("Covered", "{}"),
     "largest_z": ("Largest z", "{:.1f}"),
     "largest_error_root_ess": ("Largest error·√ESS", "{:.1f}"),
-    "training_seconds": ("Training, s", "{:.0f}"),
+    "training_seconds": ("Training, s", "{:.2g}"),
 }
 
 
@@ -80,20 +84,20 @@ def problems() -> dict[str, Problem]:
 def measure(problem: Problem, method: str | None, truths: list[float], num_paths: int) -> dict:
     """One row of the table. `truths` holds the exact ln P(e) of each test record."""
     model, horizon, record = problem
-    acceptor, began = None, time.perf_counter()
+    training = [record(seed) for seed in TRAINING_SEEDS]
+    acceptor, began = None, clock()
     if method is not None:
-        training = [record(seed) for seed in TRAINING_SEEDS]
         acceptor = ctbn.learn_acceptor(jax.random.key(0), model, training, horizon, method=method)
-    trained = time.perf_counter()
+    trained = clock()
     ctbn.importance_sample(jax.random.key(0), model, [], 1e-9, num_paths, acceptor=acceptor)
-    compiled = time.perf_counter()
+    compiled = clock()
 
     def sample(seed: int, acceptor: ctbn.Acceptor | None, count: int) -> tuple:
-        evidence, key, start = record(seed), jax.random.key(10_000 + seed), time.perf_counter()
+        evidence, key, start = record(seed), jax.random.key(10_000 + seed), clock()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", mcjax.ReliabilityWarning)  # counted below
             result = ctbn.importance_sample(key, model, evidence, horizon, count, acceptor=acceptor)
-        return result, time.perf_counter() - start
+        return result, clock() - start
 
     rows = []
     for seed, truth in enumerate(truths):
@@ -115,6 +119,8 @@ def measure(problem: Problem, method: str | None, truths: list[float], num_paths
         "largest_error_root_ess": largest(np.abs(errors * np.sqrt(ess))[ess > 1000]),
         "compile_seconds": compiled - trained,
     }
+    seconds_in_all = NOMINAL_PATHS / row["paths_per_second"] + trained - began
+    row["ess_per_second_with_training"] = row["ess_per_100k"] / seconds_in_all
     if acceptor is None:
         return row
     row |= {"training_seconds": trained - began, "learned_terms": acceptor.has_learned_terms}

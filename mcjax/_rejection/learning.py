@@ -47,7 +47,7 @@ def as_rule(method: str, num_candidates: int | None, alpha: float) -> Rule:
         raise ValueError(
             f'method must be "choose" (the default) or "reject" (the paper\'s), not {method!r}.'
         )
-    require("alpha", alpha, lambda a: np.isfinite(a) & (a >= 1), "a finite number of at least 1")
+    require("alpha", np.asarray(alpha), lambda a: np.isfinite(a) & (a >= 1), "a finite number of at least 1")
     count = _DEFAULT_CANDIDATES[method] if num_candidates is None else num_candidates
     return Rule(method, as_count("num_candidates", count), float(alpha))
 
@@ -191,7 +191,7 @@ def _descend(
 
     optimizer = optax.adam(optax.cosine_decay_schedule(0.05, _NUM_UPDATES))
 
-    def update(carry: tuple[Array, PyTree], batch: Array) -> tuple[tuple[Array, PyTree], None]:
+    def update(carry: tuple[jax.Array, PyTree], batch: Array) -> tuple[tuple, None]:
         fits, state = carry
         change, state = optimizer.update(jax.grad(objective)(fits, batch), state)
         return (fits + change, state), None

@@ -2,13 +2,14 @@
 
 Describe a `Network` of `Variable`s, and what is known of it with `Observed` and `Jump`.
 Then use `exact` if the network is small, and otherwise `importance_sample`, guided by
-`learn_acceptor`.
+`learn_acceptor`. To learn the rates from records, use `likelihood` in a log-density.
 """
 
 from mcjax.ctbn._acceptor import Acceptor
 from mcjax.ctbn._evidence import Jump, Observed
 from mcjax.ctbn._exact import ExactPosterior, exact
 from mcjax.ctbn._examples import drug_network, strong_cycle
+from mcjax.ctbn._likelihood import Likelihood, likelihood
 from mcjax.ctbn._network import Network, Variable
 from mcjax.ctbn._paths import Paths
 from mcjax.ctbn._posterior import Posterior
@@ -19,6 +20,7 @@ __all__ = [
     "Acceptor",
     "ExactPosterior",
     "Jump",
+    "Likelihood",
     "Network",
     "Observed",
     "Paths",
@@ -28,6 +30,7 @@ __all__ = [
     "exact",
     "importance_sample",
     "learn_acceptor",
+    "likelihood",
     "simulate",
     "strong_cycle",
 ]

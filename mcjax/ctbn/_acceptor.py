@@ -17,12 +17,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, to_device
+from mcjax._core.arrays import Array, logsumexp, to_device
 from mcjax._core.records import record, static
 from mcjax._rejection.learning import Rule, choose, reject
-from mcjax.ctbn._evidence import UNKNOWN
 from mcjax.ctbn._forecast import Forecast, make_forecast
-from mcjax.ctbn._network import Network, Tables, variable_index
+from mcjax.ctbn._network import Network, Tables, structure, variable_index
+from mcjax.ctbn._schedule import UNKNOWN
 from mcjax.ctbn._steps import DEPTH, NUM_KINDS, Race, Situation, Step
 
 _MOST_RELATIVES = 6
@@ -36,12 +36,17 @@ class Acceptor:
 
     It serves any evidence on any network with the same variables, states and parents.
     Whatever it has learned, the estimate of the evidence stays unbiased.
+
+    Attributes:
+        notes: Why training was skipped, if it was, and remarks on how the records were read.
     """
 
     _coefficients: Array  # by indicator and time scale
     _time_scales: Array  # the λ of the features exp(−time left / λ)
     _rule: Rule
     _structure: tuple = static()
+    notes: tuple[str, ...] = static(default=())
+    _is_trained: bool = static(default=True)
 
     @property
     def has_learned_terms(self) -> bool:
@@ -51,9 +56,10 @@ class Acceptor:
     def __repr__(self) -> str:
         count = len(self._structure)
         title = f"Acceptor for {count} variable{'s' * (count > 1)}, method={self._rule.method!r}"
-        if self.has_learned_terms:
-            return f"{title}: learned terms kept"
-        return f"{title}: forecast alone, since learned terms did not help on held-out paths"
+        reason = "learned terms did not help on held-out paths"
+        outcome = f"forecast alone, since {reason if self._is_trained else 'training was skipped'}"
+        title += f": {'learned terms kept' if self.has_learned_terms else outcome}"
+        return "\n".join([title, *(f"Note: {text}" for text in self.notes)])
 
 
 class Guide(NamedTuple):
@@ -90,7 +96,7 @@ class Guide(NamedTuple):
             return logits
         return logits - self.log_outlook(race.tables, race.situation)
 
-    def draw(self, u: Array, race: Race) -> tuple[Step, Array]:
+    def draw(self, u: jax.Array, race: Race) -> tuple[Step, Array]:
         """A step of the learned sampler, and the correction to its log-weight.
 
         `u` has a row of uniforms for each proposal, after a column for the decision.
@@ -98,12 +104,25 @@ class Guide(NamedTuple):
         count = self.rule.num_candidates
         steps, masses = race.candidates(u[-count:, 1:])
         if self.rule.method == "choose":
-            index, correction = choose(u[0, 0], masses, self.logits(race, steps))
+            logits, rarities = self.logits(race, steps), jax.vmap(race.log_rarity)(steps)
+            index, correction = choose(u[0, 0], masses, defended(logits, rarities, masses))
         else:
             steps = jax.tree.map(jnp.append, jax.vmap(race.draw)(u[:count, 1:]), steps)
-            logits = self.logits(race, steps)
+            logits = defended(self.logits(race, steps), jax.vmap(race.log_rarity)(steps))
             index, correction = reject(u[: count + 1, 0], masses, logits, self.rule.alpha)
         return jax.tree.map(lambda leaf: leaf[index], steps), correction
+
+
+def defended(logits: Array, log_rarities: Array, masses: Array | None = None) -> Array:
+    """The logits of candidates, some of which the proposal made likelier than the network does.
+
+    By its weight alone such a candidate would be turned down, and the forecast may be blind to
+    the good that it does. So it scores as an average one unless it seems harmful. The average is
+    over the candidates, given their `masses`; without them, the logits must be normalised.
+    """
+    merits = logits + log_rarities
+    average = 0.0 if masses is None else logsumexp(jnp.nan_to_num(merits) + jnp.log(masses))
+    return jnp.maximum(merits, jnp.minimum(logits, average))
 
 
 def untrained(model: Network, tables: Tables, horizon: float, rule: Rule) -> Acceptor:
@@ -116,7 +135,7 @@ def untrained(model: Network, tables: Tables, horizon: float, rule: Rule) -> Acc
     slots = min((pairs + len(tables.rates)) * NUM_KINDS * width, _MOST_SLOTS)
     slots = 1 << (slots - 1).bit_length()  # so that wrapping round is a mask, not a division
     time_scales = np.geomspace(shortest, longest, _NUM_TIME_SCALES)
-    return Acceptor(np.zeros((slots, _NUM_TIME_SCALES)), time_scales, rule, _structure(model))
+    return Acceptor(np.zeros((slots, _NUM_TIME_SCALES)), time_scales, rule, structure(model))
 
 
 def as_guide(acceptor: Acceptor, model: Network) -> Guide:
@@ -124,7 +143,7 @@ def as_guide(acceptor: Acceptor, model: Network) -> Guide:
         raise TypeError(
             f"acceptor must come from ctbn.learn_acceptor, not {type(acceptor).__name__}."
         )
-    if acceptor._structure != _structure(model):
+    if acceptor._structure != structure(model):
         raise ValueError(
             "acceptor was learned for a network with other variables, states or parents. "
             "Call learn_acceptor on this one."
@@ -133,10 +152,6 @@ def as_guide(acceptor: Acceptor, model: Network) -> Guide:
     coefficients = acceptor._coefficients if acceptor.has_learned_terms else None
     guide = Guide(coefficients, acceptor._time_scales, acceptor._rule, forecast, relatives)
     return to_device(guide)
-
-
-def _structure(model: Network) -> tuple:
-    return tuple((name, v.states, v.parents) for name, v in model.variables.items())
 
 
 @functools.lru_cache(maxsize=4)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array
-from mcjax.ctbn._evidence import UNKNOWN
+from mcjax._core.arrays import Array, logsumexp
 from mcjax.ctbn._network import Network, Tables, Variable, sizes
+from mcjax.ctbn._schedule import UNKNOWN
 from mcjax.ctbn._steps import Situation
 
 # The grid of times is 2^k over the fastest rate, for k in this range.
@@ -37,13 +37,23 @@ class Forecast(NamedTuple):
         mantissa, exponent = jnp.frexp(jnp.clip(scaled, 2.0**_LOWEST, 2.0 ** (_HIGHEST - 1)))
 
         def look_up(table: Array, rows: Array, columns: Array) -> Array:
-            low, high = (table[rows, columns, exponent - _LOWEST + k] for k in (-1, 0))
+            """By variable, its state when next seen, and the state to which it then jumps."""
+            places = exponent[:, None, None] - _LOWEST
+            low, high = (table[rows, columns, places + k] for k in (-1, 0))
             # Linear in time, not in its logarithm, so that the −qt of a long hold is exact.
-            return low + (2 * mantissa - 1) * (high - low)
+            return low + (2 * mantissa[:, None, None] - 1) * (high - low)
 
-        arrives = look_up(self.states, rows, jnp.where(ahead.held, width, ahead.target))
-        leaves = look_up(self.jumps, rows + ahead.target - state, ahead.outcomes[0] % width)
-        return jnp.where(ahead.target == UNKNOWN, 0.0, arrives + leaves).sum()
+        rows, targets = rows[:, None, None], ahead.targets[:, :, None]
+        is_jump, entered = (ahead.entered[:, :1] != UNKNOWN)[:, None], ahead.entered[:, None]
+        arrives = look_up(self.states, rows, jnp.where(ahead.held[:, None, None], width, targets))
+        leaves = look_up(self.jumps, rows + targets - state[:, None, None], entered)
+        ways = arrives + jnp.where(is_jump, leaves, 0.0)
+        if targets.shape[1] > 1:
+            is_first = np.arange(ways.shape[2])[None, None] == 0
+            is_way = jnp.where(is_jump, (entered != UNKNOWN) & (entered != targets), is_first)
+            ways = jnp.where(is_way & (targets != UNKNOWN), ways, -jnp.inf)
+            ways = logsumexp(ways.reshape(len(ways), -1))
+        return jnp.where(ahead.targets[:, 0] == UNKNOWN, 0.0, ways.ravel()).sum()
 
 
 def make_forecast(model: Network) -> Forecast:
@@ -63,7 +73,7 @@ def make_forecast(model: Network) -> Forecast:
         reaches = as_rows(_log_reach(rates, turnover, times))
         states.append(np.concatenate([reaches, holds.reshape(len(reaches), 1, -1)], axis=1))
         jumps.append(as_rows(leaves))
-    return Forecast(np.concatenate(states), np.concatenate(jumps), np.float64(fastest))
+    return Forecast(np.concatenate(states), np.concatenate(jumps), np.array(fastest))
 
 
 def _turnover(model: Network, variable: Variable) -> np.ndarray:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 
 from mcjax._core.arrays import Array, Key
 from mcjax._rejection.learning import choose, pick
-from mcjax.ctbn._acceptor import Guide
-from mcjax.ctbn._evidence import UNKNOWN
+from mcjax.ctbn._acceptor import Guide, defended
+from mcjax.ctbn._defensive import Floors
 from mcjax.ctbn._network import Tables
 from mcjax.ctbn._steps import STAY, Outlook, Race, Situation, noise_size
 
@@ -43,6 +43,7 @@ class Move(NamedTuple):
     segment: Array
     remaining: Array
     log_weight: Array
+    log_rarity: Array  # the part of it that undoes the raising of a rare jump's rate
     instant: Array  # a jump after a wait that rounding reduced to nothing
 
 
@@ -51,30 +52,35 @@ class Course(NamedTuple):
 
     tables: Tables
     outlook: Outlook  # for every segment, padded
+    floors: Floors  # likewise
     guide: Guide | None
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def start(key: Key, call: Array, course: Course, seen: Array, count: int) -> tuple[Array, Array]:
-    """States at time 0 that agree with those `seen`, and corrections to their log-weights."""
-    tables, guide = course.tables, course.guide
+@functools.partial(jax.jit, static_argnums=5)
+def start(
+    key: Key, call: Array, course: Course, chances: Array, log_rarities: Array, count: int
+) -> tuple[Array, Array]:
+    """States at time 0, and corrections to their log-weights for the guide's choice.
 
-    def draw(u: Array) -> Array:
-        return jnp.where(seen == UNKNOWN, jax.vmap(pick)(tables.initial, u), seen)
-
+    They are proposed with `chances` (n, V), which the network's exceed by `log_rarities`.
+    """
+    tables, guide, num_variables = course.tables, course.guide, len(chances)
+    draw = jax.vmap(functools.partial(jax.vmap(pick), chances))
     if guide is None:
-        return jax.vmap(draw)(_uniforms(key, call, (count, seen.size))), jnp.zeros(count)
+        return draw(_uniforms(key, call, (count, num_variables))), jnp.zeros(count)
     ahead = jax.tree.map(lambda table: table[0], course.outlook)
 
     def logit(state: Array) -> Array:
         return guide.log_outlook(tables, Situation(state, ahead.gap, ahead))
 
     def choose_start(u: Array) -> tuple[Array, Array]:
-        states = jax.vmap(draw)(u[:, 1:])
-        index, correction = choose(u[0, 0], jnp.full(len(u), 1 / len(u)), jax.vmap(logit)(states))
+        states, masses = draw(u[:, 1:]), jnp.full(len(u), 1 / len(u))
+        rarities = log_rarities[jnp.arange(num_variables)[None], states].sum(axis=1)
+        logits = defended(jax.vmap(logit)(states), rarities, masses)
+        index, correction = choose(u[0, 0], masses, logits)
         return states[index], correction
 
-    shape = count, _STARTING_CANDIDATES, seen.size + 1
+    shape = count, _STARTING_CANDIDATES, num_variables + 1
     return jax.vmap(choose_start)(_uniforms(key, call, shape))
 
 
@@ -89,10 +95,10 @@ def advance(
     """
     size, num_variables = walkers.state.shape
     noise = noise_size(num_variables)
-    shape = (noise,) if course.guide is None else (course.guide.rule.num_draws, noise + 1)
+    width = 1 + (noise if course.guide is None else course.guide.rule.num_draws * (noise + 1))
     key = jax.random.fold_in(key, call)
 
-    def step_one(u: Array, walker: Walker) -> tuple[Walker, Move]:
+    def step_one(u: jax.Array, walker: Walker) -> tuple[Walker, Move]:
         active = walker.is_active(stop, max_steps)
         return jax.tree.map(
             lambda new, old: jnp.where(active, new, old),
@@ -102,7 +108,7 @@ def advance(
 
     def step_all(carry: tuple[Walker, Move, Array]) -> tuple[Walker, Move, Array]:
         walkers, moves, count = carry
-        walkers, move = jax.vmap(step_one)(_uniforms(key, count, (size, *shape)), walkers)
+        walkers, move = jax.vmap(step_one)(_uniforms(key, count, (size, width)), walkers)
         moves = jax.tree.map(lambda log, new: log.at[count].set(new), moves, move)
         return walkers, moves, count + 1
 
@@ -115,17 +121,23 @@ def advance(
     return jax.lax.while_loop(is_busy, step_all, (walkers, blank, jnp.int32(0)))
 
 
-def _take_step(u: Array, course: Course, walker: Walker) -> tuple[Walker, Move]:
-    tables, outlook, guide = course
+def _take_step(u: jax.Array, course: Course, walker: Walker) -> tuple[Walker, Move]:
+    """The first uniform settles an observed jump whose end is a set of states."""
+    tables, outlook, floors, guide = course
     ahead = jax.tree.map(lambda table: table[walker.segment], outlook)
-    race = Race(tables, Situation(walker.state, walker.remaining, ahead))
-    step, correction = (race.draw(u), 0.0) if guide is None else guide.draw(u, race)
-    stays = step.variable == STAY
-    log_weight = race.log_weight(step) + correction + jnp.where(stays, race.log_arrival(), 0.0)
-    step = step._replace(
-        variable=jnp.where(stays, ahead.jumper, step.variable),
-        value=jnp.where(stays, ahead.jump_value, step.value),
-    )
+    least = floors.rates[floors.periods[walker.segment], tables.rows(walker.state)]
+    least = least * floors.focus[walker.segment]
+    race = Race(tables, Situation(walker.state, walker.remaining, ahead), least)
+    log_weight: Array
+    if guide is None:
+        step, log_weight = race.draw(u[1:]), jnp.zeros(())
+    else:
+        step, log_weight = guide.draw(u[1:].reshape(guide.rule.num_draws, -1), race)
+    stays, (arrival, log_arrival) = step.variable == STAY, race.arrive(u[0])
+    log_weight += race.log_weight(step) + jnp.where(stays, log_arrival, 0.0)
+    log_rarity = race.log_rarity(step)
+    log_weight += log_rarity + race.log_waiting(step)
+    step = jax.tree.map(functools.partial(jnp.where, stays), arrival, step)
     moved = Walker(
         state=step.applied_to(walker.state),
         segment=walker.segment + stays,
@@ -134,8 +146,8 @@ def _take_step(u: Array, course: Course, walker: Walker) -> tuple[Walker, Move]:
         alive=log_weight > -jnp.inf,
     )
     instant = ~stays & (step.remaining == walker.remaining)
-    move = Move(step.variable, step.value, walker.segment, step.remaining, log_weight, instant)
-    return moved, move
+    place = walker.segment, step.remaining
+    return moved, Move(step.variable, step.value, *place, log_weight, log_rarity, instant)
 
 
 def _uniforms(key: Key, counter: Array, shape: tuple[int, ...]) -> Array:
@@ -145,4 +157,4 @@ def _uniforms(key: Key, counter: Array, shape: tuple[int, ...]) -> Array:
 
 def _no_move() -> Move:
     zero = jnp.zeros(())
-    return Move(jnp.int32(STAY), jnp.int32(0), jnp.int32(0), zero, zero, jnp.bool(False))
+    return Move(jnp.int32(STAY), jnp.int32(0), jnp.int32(0), zero, zero, zero, jnp.bool(False))

@@ -6,20 +6,28 @@ Variables jump one at a time, so the graph may have cycles.
 
 import dataclasses
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
-from mcjax._core.arrays import Array
+from mcjax._core.arrays import Array, is_traced
+from mcjax.ctbn._labels import Axis, find_state
+from mcjax.ctbn._rates import Transitions, checked_initial, checked_rates
 
-_TOLERANCE = 1e-5  # on sums, loose enough for numbers that have been through float32
+LONGEST_WRITTEN_SUM = 8  # states; up to here, a CPU is faster with a sum that is written out
+
+Structure: TypeAlias = tuple[tuple[str, Sequence[Hashable], Sequence[str]], ...]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variable:
     """One variable of a `Network`, which checks it.
+
+    Frames, series and dicts are matched to the states by their labels. For `likelihood`, `rates`
+    and `initial` may be traced, and may have a leading axis of records.
 
     Attributes:
         states: The names of its states, usually strings or integers.
@@ -33,6 +41,39 @@ class Variable:
     rates: Any
     parents: Sequence[str] = ()
     initial: Any = None
+
+    @classmethod
+    def from_transitions(
+        cls,
+        states: Sequence[Hashable],
+        transitions: Mapping[tuple[Hashable, Hashable], Any],
+        parents: Sequence[str] = (),
+        initial: Any = None,
+    ) -> "Variable":
+        """A variable that can make only the jumps listed. Its `Network` fills in the matrix.
+
+        Args:
+            states: The names of its states.
+            transitions: The rate for each pair (from, to): a number, or an array with an axis
+                for each parent, or a dict by the parent's states. Arrays may have a leading
+                axis of records too.
+            parents: The names of its parents.
+            initial: The probability of each state at time 0, uniform by default.
+
+        Example:
+            >>> from mcjax import ctbn
+            >>> jumps = {("well", "ill"): 0.2, ("ill", "well"): 1.0, ("ill", "dead"): 0.5}
+            >>> health = ctbn.Variable.from_transitions(["well", "ill", "dead"], jumps)
+            >>> ctbn.Network({"health": health}).variables["health"].rates
+            array([[-0.2,  0.2,  0. ],
+                   [ 1. , -1.5,  0.5],
+                   [ 0. ,  0. ,  0. ]])
+        """
+        if not isinstance(transitions, Mapping):
+            raise TypeError(
+                f"transitions must be a dict of rates by (from, to), not {transitions!r}."
+            )
+        return cls(states, Transitions(transitions), parents, initial)
 
 
 class Tables(NamedTuple):
@@ -57,11 +98,13 @@ class Tables(NamedTuple):
 class Network:
     """A continuous-time Bayesian network. Its variables are independent at time 0.
 
+    It is a pytree, whose leaves are the rates and the initial probabilities.
+
     Args:
         variables: A `Variable` for each name. Cycles are allowed.
 
     Attributes:
-        variables: The checked variables, with `rates` and `initial` as NumPy arrays.
+        variables: The checked variables, with `rates` and `initial` as arrays.
         names: Their names, in order.
 
     Example:
@@ -77,13 +120,18 @@ class Network:
           lamp | switch: dark, lit
     """
 
+    _is_checked = True
+
     def __init__(self, variables: Mapping[str, Variable]) -> None:
         if not isinstance(variables, Mapping):
             raise TypeError(f"variables must be a dict of Variables by name, not {variables!r}.")
         if not variables:
             raise ValueError("variables is empty. A network needs at least one Variable.")
         states = {name: _checked_states(name, v) for name, v in variables.items()}
-        self._variables = {name: _checked(name, v, states) for name, v in variables.items()}
+        self._fill({name: _checked(name, v, states) for name, v in variables.items()})
+
+    def _fill(self, variables: dict[str, Variable]) -> None:
+        self._variables = variables
         self._positions = {name: i for i, name in enumerate(variables)}
         self.names = tuple(variables)
 
@@ -99,10 +147,48 @@ class Network:
         return "\n".join(lines)
 
 
-def as_network(model: Any) -> Network:
+def as_any_network(model: Any, name: str = "model") -> Network:
+    """A checked network, whose numbers may be traced, or be given for each of many records."""
     if not isinstance(model, Network):
-        raise TypeError(f"model must be a ctbn.Network, not {type(model).__name__}.")
+        raise TypeError(f"{name} must be a ctbn.Network, not {type(model).__name__}.")
+    return model if model._is_checked else Network(model.variables)
+
+
+def as_network(model: Any) -> Network:
+    """A checked network with one set of known rates."""
+    model = as_any_network(model)
+    if is_traced(model):
+        raise TypeError(
+            "The network's rates are traced, which only ctbn.likelihood allows. Call this "
+            "outside jit, vmap and grad."
+        )
+    for name, count in record_axes(model).items():
+        raise ValueError(
+            f"The rates or initial probabilities of {name} have an extra leading axis, of length "
+            f"{count}. If it is for a parent, name that in parents. Only ctbn.likelihood takes an "
+            "axis of records."
+        )
     return model
+
+
+def record_axes(model: Network) -> dict[str, int]:
+    """The length of each leading axis of records, for the variables that have one."""
+    found = {}
+    for name, v in model.variables.items():
+        lengths = {*v.rates.shape[: -2 - len(v.parents)], *v.initial.shape[:-1]}
+        if len(lengths) > 1:
+            raise ValueError(
+                f"The rates and initial probabilities of {name} must be for one number of "
+                f"records, not {sorted(lengths)}."
+            )
+        if lengths:
+            found[name] = lengths.pop()
+    return found
+
+
+def structure(model: Network) -> Structure:
+    """Each variable's name, states and parents."""
+    return tuple((name, v.states, v.parents) for name, v in model.variables.items())
 
 
 def variable_index(model: Network, name: Any, where: str = "") -> int:
@@ -113,16 +199,37 @@ def variable_index(model: Network, name: Any, where: str = "") -> int:
 
 def state_index(model: Network, name: str, state: Any, where: str = "") -> int:
     states = model.variables[name].states
-    state = state.item() if getattr(state, "shape", None) == () else state
-    # A table that mixes words and numbers in one column holds them all as text.
-    for known in states, tuple(map(str, states)):
-        if isinstance(state, Hashable) and state in set(known):
-            return known.index(state)
-    raise ValueError(f"{name} has no state {state!r}{where}. Use one of: {list(states)}.")
+    if (index := find_state(states, state)) is None:
+        raise ValueError(f"{name} has no state {state!r}{where}. Use one of: {list(states)}.")
+    return index
+
+
+def state_mask(model: Network, name: str, given: Any, where: str = "") -> np.ndarray:
+    """Which of a variable's states are meant, by one of them or by a collection of them."""
+    states = model.variables[name].states
+    is_collection = isinstance(given, Collection) and not isinstance(given, str | bytes | Mapping)
+    is_set = is_collection and getattr(given, "shape", None) != ()
+    # A tuple may itself be the name of a state.
+    members = list(given) if is_set and find_state(states, given) is None else [given]
+    if not members:
+        raise ValueError(f"The set of states of {name}{where} is empty.")
+    mask = np.zeros(len(states), bool)
+    mask[[state_index(model, name, member, where) for member in members]] = True
+    return mask
 
 
 def sizes(model: Network) -> list[int]:
     return [len(variable.states) for variable in model.variables.values()]
+
+
+def joint_states(model: Network) -> np.ndarray:
+    """Each variable's state (n, joint states), with the last variable changing fastest."""
+    return np.indices(sizes(model)).reshape(len(model.names), -1)
+
+
+def family(model: Network, i: int) -> list[int]:
+    """The positions of variable i's parents and then its own, as the axes of its rates run."""
+    return [*(variable_index(model, p) for p in model.variables[model.names[i]].parents), i]
 
 
 def tabulate(model: Network) -> Tables:
@@ -133,7 +240,7 @@ def tabulate(model: Network) -> Tables:
     initial, blocks = np.zeros((len(variables), width)), []
     for i, variable in enumerate(variables):
         size, axes = len(variable.states), variable.rates.shape[:-1]
-        families[i, : len(axes)] = [*(variable_index(model, p) for p in variable.parents), i]
+        families[i, : len(axes)] = family(model, i)
         strides[i, : len(axes)] = [math.prod(axes[k + 1 :]) for k in range(len(axes))]
         initial[i, :size] = variable.initial
         block = np.maximum(variable.rates, 0.0).reshape(-1, size)
@@ -176,58 +283,22 @@ def _checked(name: str, variable: Variable, states: dict[str, tuple]) -> Variabl
         raise ValueError(
             f"The parents of {name} must be distinct and not include {name}, not {list(parents)}."
         )
-    rates = _checked_rates(name, variable.rates, parents, states)
-    initial = _checked_initial(name, variable.initial, len(states[name]))
-    rates.flags.writeable = initial.flags.writeable = False
-    return Variable(states[name], rates, parents, initial)
+    *axes, own = (Axis(member, states[member]) for member in (*parents, name))
+    rates = checked_rates(variable.rates, axes, own)
+    return Variable(own.states, rates, parents, checked_initial(variable.initial, own))
 
 
-def _as_numbers(what: str, given: Any) -> np.ndarray:
-    try:
-        return np.array(given, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"The {what} must be a rectangular array of concrete numbers, not {given!r}."
-        ) from error
+def _flatten(model: Network) -> tuple[list[tuple[Any, Any]], Structure]:
+    return [(v.rates, v.initial) for v in model.variables.values()], structure(model)
 
 
-def _checked_rates(name: str, given: Any, parents: tuple, states: dict[str, tuple]) -> np.ndarray:
-    rates = _as_numbers(f"rates of {name}", given)
-    shape = tuple(len(states[member]) for member in (*parents, name, name))
-    if rates.shape != shape:
-        raise ValueError(
-            f"The rates of {name} must have shape {shape}, indexed as "
-            f"[{_listed((*parents, 'from', 'to'))}], not {rates.shape}."
-        )
-    diagonal = np.eye(shape[-1], dtype=bool)
-    jumps = np.where(diagonal, 0.0, rates)
-
-    def refuse(bad_rows: Array, requirement: str) -> None:
-        for *context, start in np.argwhere(bad_rows)[:1]:
-            given = [f"{p} = {states[p][k]!r}" for p, k in zip(parents, context, strict=True)]
-            raise ValueError(
-                f"The rates of {name} from state {states[name][start]!r}"
-                f"{f' when {_listed(given)}' if given else ''} must {requirement}, "
-                f"not {rates[(*context, start)].tolist()}."
-            )
-
-    refuse(~np.isfinite(rates).all(axis=-1), "be finite")
-    refuse((jumps < 0).any(axis=-1), "be non-negative off the diagonal")
-    exits = jumps.sum(axis=-1)
-    refuse(
-        np.abs(rates.sum(axis=-1)) > _TOLERANCE * exits,
-        "sum to zero, the diagonal entry being minus the sum of the others",
-    )
-    return jumps - diagonal * exits[..., None]
+def _unflatten(parts: Structure, numbers: Iterable[tuple[Any, Any]]) -> Network:
+    """JAX puts placeholders in the leaves, so checking waits for `as_network`."""
+    model = object.__new__(Network)
+    pairs = zip(parts, numbers, strict=True)
+    model._fill({name: Variable(s, rates, p, initial) for (name, s, p), (rates, initial) in pairs})
+    model._is_checked = False
+    return model
 
 
-def _checked_initial(name: str, given: Any, size: int) -> np.ndarray:
-    if given is None:
-        return np.full(size, 1 / size)
-    initial = _as_numbers(f"initial probabilities of {name}", given)
-    if initial.shape != (size,) or (initial < 0).any() or not abs(initial.sum() - 1) < _TOLERANCE:
-        raise ValueError(
-            f"The initial probabilities of {name} must be {size} non-negative numbers that sum "
-            f"to 1, not {initial.tolist()}."
-        )
-    return initial / initial.sum()
+jax.tree_util.register_pytree_node(Network, _flatten, _unflatten)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mcjax._results.verdict import Check, Judged
 from mcjax.ctbn._evidence import Jump, as_query_times
-from mcjax.ctbn._network import Network, sizes, state_index, variable_index
+from mcjax.ctbn._network import Network, sizes, state_mask, variable_index
 
 
 class JumpList(NamedTuple):
@@ -79,12 +79,12 @@ class Paths(Judged):
         return indices if as_index else _as_array(self.model.variables[name].states)[indices]
 
     def time_in(self, name: str, state: Hashable) -> np.ndarray:
-        """The time that a variable spends in a state."""
-        i, value = variable_index(self.model, name), state_index(self.model, name, state)
+        """The time that a variable spends in a state, or in a set of states."""
+        i, mask = variable_index(self.model, name), state_mask(self.model, name, state)
         jumps = self._jumps_of(i)
-        entries = (jumps.value == value).astype(int) - (self._values_left(i, jumps) == value)
+        entries = mask[jumps.value].astype(int) - mask[self._values_left(i, jumps)]
         changes = np.bincount(jumps.path, entries * (self.horizon - jumps.time), len(self))
-        return self.horizon * (self._initial[:, i] == value) + changes
+        return self.horizon * mask[self._initial[:, i]] + changes
 
     def num_jumps(self, name: str) -> np.ndarray:
         """How many times a variable jumps."""
@@ -130,6 +130,17 @@ class Paths(Judged):
             f"with {len(self._jumps.path):,} jumps"
         )
         return "\n".join([title, *(self._verdict_lines() if self.problems else [])])
+
+    def _follow(self, strides: np.ndarray) -> tuple[np.ndarray, JumpList, np.ndarray, np.ndarray]:
+        """Σ strides · state: at time 0, the jumps that change it, and before and after each."""
+        jumps = self._jumps.select(strides[self._jumps.variable] > 0)
+        changes = np.zeros(len(jumps.path), int)
+        for i in np.flatnonzero(strides).tolist():
+            own = jumps.variable == i
+            changes[own] = strides[i] * (jumps.value[own] - self._values_left(i, jumps.select(own)))
+        first, totals = self._initial @ strides, np.append(0, changes.cumsum())
+        before = first[jumps.path] + totals[:-1] - totals[np.searchsorted(jumps.path, jumps.path)]
+        return first, jumps, before, before + changes
 
     def _jumps_of(self, i: int) -> JumpList:
         return self._jumps.select(self._jumps.variable == i)

@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from mcjax._core.records import replace
 from mcjax._results import averages
 from mcjax._results.estimate import Estimate, format_with_error
+from mcjax._results.policy import FEWEST_EFFECTIVE_DRAWS
 from mcjax._results.samples import Samples
-from mcjax._results.verdict import Judged
+from mcjax._results.verdict import Judged, problem
 from mcjax._smc.islands import unseen_share
-from mcjax.ctbn._evidence import UNKNOWN, Schedule, as_query_times
+from mcjax.ctbn._evidence import as_query_times
 from mcjax.ctbn._network import variable_index
 from mcjax.ctbn._paths import Paths
+from mcjax.ctbn._schedule import Schedule
 
 _MOST_ENTRIES = 2**24  # states of all paths at several times, held at once
 
@@ -39,7 +42,7 @@ class Posterior(Judged):
         self.model, self.horizon, self.paths = paths.model, paths.horizon, paths
         self.log_weights, self.weights = weighed.log_weights, weighed.weights
         self.ess, self.pareto_k = weighed.ess, weighed.pareto_k
-        self.log_evidence, self.checks = weighed.log_evidence, weighed.checks
+        self.checks = (*weighed.checks, *schedule.checks)
         self.num_evaluations = weighed.num_evaluations
         self._schedule, self._route = schedule, weighed.route
         self._num_replicates = weighed.num_replicates
@@ -47,6 +50,15 @@ class Posterior(Judged):
         if self._num_replicates is not None and self.ess > 0:
             counts = np.stack([paths.num_jumps(name) for name in self.model.names], axis=1)
             self.ess = averages.replicate_ess(self.weights, counts, self._num_replicates)
+            few_histories = problem(
+                ~(self.ess >= FEWEST_EFFECTIVE_DRAWS),
+                "Resampling has left so few distinct histories that the effective sample size is "
+                f"{{ess:.1f}}, below the {FEWEST_EFFECTIVE_DRAWS} that error bars need. Take more "
+                "paths, or learn an acceptor.",
+                ess=self.ess,
+            )
+            self.checks = (*self.checks, few_histories)
+        self.log_evidence = replace(weighed.log_evidence, checks=self.checks)
 
     def marginal(self, name: str, t: Any) -> Estimate:
         """The probability of each of a variable's states at time `t`, whose axes come first."""
@@ -61,13 +73,14 @@ class Posterior(Judged):
                 table[:, k] = self._average(column[:, None] == values)
 
         last = schedule.segment_at(times)
-        covered = (schedule.times[last] == times) | np.append(schedule.held[:, i], False)[last]
-        is_observed = covered & (schedule.after[last, i] != UNKNOWN)
+        during = np.append(schedule.during[:, i], schedule.after[-1:, i], axis=0)[last]
+        on_boundary = (schedule.times[last] == times)[..., None]
+        allowed = np.where(on_boundary, schedule.after[last, i], during)[..., : values.size]
         mean, stderr = table.reshape(2, *times.shape, values.size)
-        return self._estimate(mean, stderr, ~is_observed[..., None])
+        return self._estimate(mean, stderr, allowed & (allowed.sum(axis=-1, keepdims=True) > 1))
 
     def time_in(self, name: str, state: Hashable) -> Estimate:
-        """The expected time that a variable spends in a state."""
+        """The expected time that a variable spends in a state, or in a set of states."""
         mean, stderr = self._average(self.paths.time_in(name, state)[:, None])[:, 0]
         return self._estimate(mean, stderr, self._time_unobserved(name))
 

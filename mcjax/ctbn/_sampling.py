@@ -2,22 +2,36 @@
 
 from typing import Any
 
+import jax
+import numpy as np
+
 from mcjax._core.arrays import Key
+from mcjax._core.entry import entry_point
 from mcjax._core.progress import Progress
 from mcjax._core.validation import as_count, as_key, refuse_trace
+from mcjax._results.averages import effective_sample_size
+from mcjax._results.pareto import normalize
 from mcjax._results.verdict import announce
 from mcjax._smc.islands import plan_islands
-from mcjax.ctbn._acceptor import Acceptor, as_guide
-from mcjax.ctbn._evidence import as_schedule
+from mcjax.ctbn._acceptor import Acceptor, Guide, as_guide
+from mcjax.ctbn._defensive import Proposal
+from mcjax.ctbn._ensemble import Ensemble, chunk_size_of
 from mcjax.ctbn._network import Network, as_network
 from mcjax.ctbn._paths import Paths
-from mcjax.ctbn._population import Population
 from mcjax.ctbn._posterior import Posterior
+from mcjax.ctbn._schedule import Schedule, as_schedule
 from mcjax.ctbn._verdict import judge
 
 UNTRACED = "a plain call, which is already compiled and vectorised,"
+PILOT_SIZE = 1024  # one chunk on a CPU
+
+_MOST_PILOTS = 4
+# Pilots stop once rare causes hold a minor share of the weight, or the ESS is a large enough share
+# of the paths. The first does not count if only a minor share of its paths tried any such cause.
+_MINOR_SHARE, _ENOUGH_ESS = 0.05, 0.2
 
 
+@entry_point
 def simulate(
     key: Key,
     model: Network,
@@ -43,11 +57,12 @@ def simulate(
     key, model, count = as_key(key), as_network(model), as_count("num_samples", num_samples)
     schedule = as_schedule(model, [], horizon)
     with Progress(progress, unit="steps") as bar:
-        population = Population(key, model, schedule, count, None, max_steps, chunk_size)
-        population.advance_to(1, bar)
-    return announce(population.paths())
+        ensemble = Ensemble(key, model, schedule, count, None, None, max_steps, chunk_size)
+        ensemble.finish(None, bar)
+    return announce(ensemble.paths())
 
 
+@entry_point
 def importance_sample(
     key: Key,
     model: Network,
@@ -65,13 +80,15 @@ def importance_sample(
     """Sample weighted paths that agree with the evidence (Fan, Xu and Shelton, 2010).
 
     The joint state space is never built. The weights grow more uneven with every
-    observation, so a long record needs an `acceptor`, or `resample`, or both.
+    observation, so a long record needs an `acceptor`, or `resample`, or both. Rare
+    initial states and jumps that could explain the evidence get a share of the paths, which
+    pilot runs tune.
 
     Args:
         key: A random key.
         model: The network.
         evidence: `Observed` and `Jump` items, or a table of (time, variable, state) rows,
-            in any order.
+            in any order. Any state may be a set of states.
         horizon: Time runs from 0 to this.
         num_samples: How many paths.
         acceptor: From `learn_acceptor`. It steers each step towards the evidence.
@@ -98,15 +115,44 @@ def importance_sample(
     schedule = as_schedule(model, evidence, horizon)
     count, num_islands = plan_islands(num_samples, resample, num_replicates)
     guide = None if acceptor is None else as_guide(acceptor, model)
-    last, ess_history = len(schedule.held), []
     with Progress(progress, unit="steps") as bar:
-        population = Population(key, model, schedule, count, guide, max_steps, chunk_size)
-        if num_islands is not None:
-            for boundary in range(1, last):
-                population.advance_to(boundary, bar)
-                ess_history.append(population.resample(num_islands))
-        population.advance_to(last, bar)
-
-    paths = population.paths()
-    weighed = judge(paths, schedule, population, ess_history, num_islands, guide is not None)
+        ensemble, ess_history = sample(
+            key, model, schedule, count, guide, bar, num_islands, max_steps, chunk_size
+        )
+    paths = ensemble.paths()
+    weighed = judge(paths, schedule, ensemble, ess_history, num_islands, guide is not None)
     return announce(Posterior(paths, schedule, weighed))
+
+
+def sample(
+    key: Key,
+    model: Network,
+    schedule: Schedule,
+    count: int,
+    guide: Guide | None,
+    bar: Progress,
+    num_islands: int | None = None,
+    max_steps: int | None = None,
+    chunk_size: int | None = None,
+) -> tuple[Ensemble, list[float]]:
+    """Finished paths from a tuned proposal, and their ESS before each chance to resample."""
+    proposal, spent = Proposal(model, schedule), 0
+    key, *pilot_keys = jax.random.split(key, 1 + _MOST_PILOTS)
+    size = min(count, PILOT_SIZE)
+    chunk_size = chunk_size_of(model, count, guide) if chunk_size is None else chunk_size
+    for index, pilot_key in enumerate(pilot_keys * proposal.has_rare_causes):
+        pilot = Ensemble(pilot_key, model, schedule, size, proposal, guide, max_steps, chunk_size)
+        pilot.finish(num_islands and 1, bar)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            weights, paths = np.exp(normalize(pilot.log_weights)), pilot.paths()
+        spent += pilot.num_steps
+        proposal.adapt(paths, weights)
+        is_rare = pilot.log_rarities < -1
+        has_explored = index > 0 or is_rare.mean() > _MINOR_SHARE
+        is_minor = weights.any() and weights[is_rare].sum() < _MINOR_SHARE
+        is_tuned = effective_sample_size(pilot.log_weights) > _ENOUGH_ESS * size
+        if (has_explored and (is_minor or is_tuned)) or not paths.reliable:
+            break
+    ensemble = Ensemble(key, model, schedule, count, proposal, guide, max_steps, chunk_size)
+    ensemble.num_steps += spent
+    return ensemble, ensemble.finish(num_islands, bar)

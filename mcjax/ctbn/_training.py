@@ -11,27 +11,36 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core.arrays import Array, Key, to_device
+from mcjax._core.entry import entry_point
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
 from mcjax._core.records import replace
 from mcjax._core.validation import as_count, as_key, refuse_trace
 from mcjax._rejection.learning import GROUP_SIZE, as_rule, fit
+from mcjax._results.averages import effective_sample_size
 from mcjax._results.pareto import normalize
 from mcjax._results.verdict import announce
 from mcjax.ctbn._acceptor import Acceptor, Guide, as_guide, untrained
-from mcjax.ctbn._evidence import UNKNOWN, Jump, Observed, Schedule, as_horizon, as_schedule
+from mcjax.ctbn._ensemble import Ensemble
+from mcjax.ctbn._evidence import as_horizon
+from mcjax.ctbn._evidence_tables import read_records
 from mcjax.ctbn._network import Network, Tables, as_network, tabulate
-from mcjax.ctbn._population import Population
 from mcjax.ctbn._replay import Steps, observe, steps_of
-from mcjax.ctbn._sampling import UNTRACED
-from mcjax.ctbn._steps import Race, Situation, noise_size
+from mcjax.ctbn._sampling import PILOT_SIZE, UNTRACED, sample
+from mcjax.ctbn._schedule import Schedule, as_schedule
+from mcjax.ctbn._steps import Race, Situation, names_sets, noise_size
 
 _MOST_STEPS, _MOST_ENTRIES = 2**18, 2**22  # kept for training; entries are steps × variables
 _FEWEST_PATHS_PER_RECORD = 16  # local weights are compared within a record
 _LONGEST_WINDOW = 4
 _BATCH_SIZE = 4096
+# Learned terms nearly double the cost of a step, and rare jumps take a fifth of the paths. So
+# once the forecast alone keeps this share of them, even perfect terms would gain nothing.
+_AMPLE_ESS_SHARE = 0.4
+_MOST_TRIAL_RECORDS = 3
 
 
+@entry_point
 def learn_acceptor(
     key: Key,
     model: Network,
@@ -43,18 +52,21 @@ def learn_acceptor(
     num_candidates: int | None = None,
     alpha: float = 2.0,
     window: int | None = None,
+    train: bool | None = None,
     max_steps: int | None = None,
     progress: bool | None = None,
 ) -> Acceptor:
     """Learn which steps lead to the evidence, after Weiss, Natarajan and Page.
 
     A logistic regression scores each proposed step. Train once, on records like those to
-    come, and pass the result to `importance_sample` for any of them.
+    come, and pass the result to `importance_sample` for any of them. The regression starts from
+    a forecast made from the rates, and is skipped where that leaves it little to gain.
 
     Args:
         key: A random key.
         model: The network.
-        evidence_lists: A list of records, each as for `importance_sample`. One is enough.
+        evidence_lists: A list of records, each as for `importance_sample`, or a table with a
+            column of subjects. One record is enough.
         horizon: Time runs from 0 to this.
         method: "choose" picks one of a few stratified candidates in proportion to its score.
             It trains on simulated paths, observed as the records are; each is an exact
@@ -67,6 +79,8 @@ def learn_acceptor(
         alpha: For "reject", the envelope constant α.
         window: For "reject", how many observation times a local weight spans. By default,
             about as many as it takes to observe each variable once, and at most 4.
+        train: Whether to fit the regression. By default, only if some variable is hidden at
+            some observation, and a trial of the forecast alone keeps under 40% of the paths.
         max_steps: The step limit of the training paths, as in `importance_sample`.
         progress: Whether to show a progress bar; by default, on long interactive runs.
 
@@ -86,21 +100,31 @@ def learn_acceptor(
     rule = as_rule(method, num_candidates, alpha)
     count = as_count("num_paths", num_paths, minimum=_FEWEST_PATHS_PER_RECORD)
     window = None if window is None else as_count("window", window)
-    schedules = [as_schedule(model, record, horizon) for record in _records(evidence_lists)]
+    if not isinstance(train, bool | np.bool_ | None):
+        raise TypeError(f"train must be True, False or None, not {train!r}.")
+    records = read_records("evidence_lists", evidence_lists)
+    schedules = [as_schedule(model, record, horizon) for record in records.evidence]
     path_key, host_key = jax.random.split(key)
     keys = (jax.random.fold_in(path_key, index) for index in itertools.count())
     rng, tables = host_generator(host_key), tabulate(model)
-    acceptor = untrained(model, tables, horizon, rule)
+    acceptor = replace(untrained(model, tables, horizon, rule), notes=records.notes)
     shared = to_device(tables), as_guide(acceptor, model)
 
     with Progress(progress, unit="steps") as bar:
+        if train is None:
+            reason = _why_not_train(keys, model, schedules, shared[1], bar, max_steps)
+        else:
+            reason = None if train else "train is False"
+        if reason is not None:
+            notes = (f"Training was skipped: {reason}.", *records.notes)
+            return replace(acceptor, notes=notes, _is_trained=False)
 
-        def start(schedule: Schedule, count: int, guide: Guide | None) -> Population:
-            return Population(next(keys), model, schedule, count, guide, max_steps)
+        def start(schedule: Schedule, count: int, guide: Guide | None) -> Ensemble:
+            return Ensemble(next(keys), model, schedule, count, None, guide, max_steps)
 
         bar.stage("Sampling training paths")
         if method == "choose":
-            batches = _simulated_steps(start, bar, schedules, count)
+            batches = _simulated_steps(start, bar, model, schedules, count)
         else:
             batches = _weighted_steps(start, bar, shared, schedules, count, window)
         most = min(_MOST_STEPS, _MOST_ENTRIES // len(model.names))
@@ -114,19 +138,33 @@ def learn_acceptor(
     return replace(acceptor, _coefficients=coefficients)
 
 
-def _records(evidence_lists: Any) -> list[Any]:
-    is_list = isinstance(evidence_lists, Iterable) and not hasattr(evidence_lists, "columns")
-    records = list(evidence_lists) if is_list else []
+def _why_not_train(
+    keys: Iterator[Key],
+    model: Network,
+    schedules: list[Schedule],
+    forecast: Guide,
+    bar: Progress,
+    max_steps: int | None,
+) -> str | None:
+    def is_complete(schedule: Schedule) -> bool:
+        is_known = (schedule.before[1:].sum(axis=-1) == 1).all(axis=-1)
+        return bool((is_known | ~schedule.seen[1:].any(axis=-1)).all())
 
-    def is_one_observation(entry: Any) -> bool:
-        is_row = isinstance(entry, tuple | list) and len(entry) > 0 and np.isscalar(entry[0])
-        return is_row or isinstance(entry, Observed | Jump | str)
-
-    if not records or any(map(is_one_observation, records)):
-        raise ValueError(
-            "evidence_lists must be a non-empty list of evidence lists. For one, pass [evidence]."
+    if all(map(is_complete, schedules)):
+        return "every variable is seen at every observation, so the forecast does the work"
+    bar.stage("Trying the forecast alone")
+    tried = np.unique(np.linspace(0, len(schedules) - 1, _MOST_TRIAL_RECORDS).astype(int))
+    least = 1.0
+    for k in tried:
+        trial, _ = sample(
+            next(keys), model, schedules[k], PILOT_SIZE, forecast, bar, None, max_steps
         )
-    return records
+        least = min(least, float(effective_sample_size(trial.log_weights)) / PILOT_SIZE)
+        if least < _AMPLE_ESS_SHARE:
+            return None
+    return (
+        f"the forecast alone gave an ESS of {least:.0%} of the paths, which leaves little to gain"
+    )
 
 
 def _logits(coefficients: Array, shared: tuple[Tables, Guide], example: tuple) -> Array:
@@ -139,19 +177,26 @@ def _logits(coefficients: Array, shared: tuple[Tables, Guide], example: tuple) -
 
 
 def _simulated_steps(
-    start: Callable[..., Population], bar: Progress, patterns: list[Schedule], count: int
+    start: Callable[..., Ensemble],
+    bar: Progress,
+    model: Network,
+    patterns: list[Schedule],
+    count: int,
 ) -> Iterator[tuple[tuple[Steps, np.ndarray], float]]:
     """Each simulated path's steps and weights, and its share of the training set."""
-    blank = Schedule.blank(patterns[0].times[[0, -1]], patterns[0].held.shape[1])
-    population = start(blank, count, None)
-    population.advance_to(1, bar)
-    for path, pattern in zip(announce(population.paths()), itertools.cycle(patterns), strict=False):
-        steps = steps_of(path, observe(path, pattern))
+    blank, with_sets = (
+        Schedule.blank(patterns[0].times[[0, -1]], model),
+        any(map(names_sets, patterns)),
+    )
+    ensemble = start(blank, count, None)
+    ensemble.advance_to(1, bar)
+    for path, pattern in zip(announce(ensemble.paths()), itertools.cycle(patterns), strict=False):
+        steps = steps_of(path, observe(path, pattern), with_sets)
         yield (steps, np.ones(len(steps.segment))), 1 / count
 
 
 def _weighted_steps(
-    start: Callable[..., Population],
+    start: Callable[..., Ensemble],
     bar: Progress,
     shared: tuple[Tables, Guide],
     schedules: list[Schedule],
@@ -165,13 +210,14 @@ def _weighted_steps(
     """
     schedules = schedules[: count // _FEWEST_PATHS_PER_RECORD]
     guide = shared[1]._replace(rule=as_rule("choose", None, shared[1].rule.alpha))
+    with_sets = any(map(names_sets, schedules))
     for schedule in schedules:
-        population = start(schedule, count // len(schedules), guide)
-        history = [population.log_weights.copy()]
+        ensemble = start(schedule, count // len(schedules), guide)
+        history = [ensemble.log_weights.copy()]
         for boundary in range(1, len(schedule.times)):
-            population.advance_to(boundary, bar)
-            history.append(population.log_weights.copy())
-        by_path = [steps_of(path, schedule) for path in announce(population.paths())]
+            ensemble.advance_to(boundary, bar)
+            history.append(ensemble.log_weights.copy())
+        by_path = [steps_of(path, schedule, with_sets) for path in announce(ensemble.paths())]
         steps = _concatenate(by_path)
         opens = np.concatenate([np.diff(part.segment, prepend=-1) > 0 for part in by_path])
         # The forecast stands in for what lies beyond a window. Without it, later observations
@@ -183,7 +229,7 @@ def _weighted_steps(
 
 
 def _default_window(schedule: Schedule) -> int:
-    seen = schedule.before[1:] != UNKNOWN
+    seen = schedule.seen[1:]
     return int(np.clip(round(seen.size / max(seen.sum(), 1)), 1, _LONGEST_WINDOW))
 
 

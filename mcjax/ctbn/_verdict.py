@@ -6,32 +6,33 @@ from mcjax._core.records import replace
 from mcjax._results.samples import Origin, Samples, weigh
 from mcjax._results.verdict import Check, literal, problem
 from mcjax._smc import islands
-from mcjax.ctbn._evidence import UNKNOWN, Schedule, describe_boundary, why_impossible
+from mcjax.ctbn._ensemble import Ensemble
 from mcjax.ctbn._paths import Paths
-from mcjax.ctbn._population import Population
+from mcjax.ctbn._schedule import Schedule, describe_boundary, why_impossible
 
 
 @np.errstate(all="ignore")
 def judge(
     paths: Paths,
     schedule: Schedule,
-    population: Population,
+    ensemble: Ensemble,
     ess_history: list[float],
     num_islands: int | None,
     guided: bool,
 ) -> Samples:
-    """The population's weights and evidence, with all the checks on them."""
-    resampled, log_weights = num_islands is not None, population.log_weights
+    """The ensemble's weights and evidence, with all the checks on them."""
+    resampled, log_weights = num_islands is not None, ensemble.log_weights
     route = "Importance sampling" + " with a learned acceptor" * guided + ", resampled" * resampled
-    is_conditioned = (schedule.before[1:] != UNKNOWN).any()
+    is_conditioned = schedule.seen[1:].any()
     origin = Origin(
         route,
-        np.int64(population.num_steps),
+        np.int64(ensemble.num_steps),
         num_replicates=num_islands,
         smooth=False,
         advice=_advice(guided, resampled),
         evidence_error=islands.unseen_share(log_weights) * is_conditioned,
         allows_for_bumps=True,
+        judged_within_replicates=True,
     )
     weighed = weigh(None, log_weights, origin)
     checks = weighed.checks
@@ -44,7 +45,7 @@ def judge(
     if weighed.ess > 0:
         checks = (*paths.checks, *checks)
     else:  # the usual diagnostics would only bury the cause
-        checks = (_dead_end(paths, schedule, population),) if paths.reliable else paths.checks
+        checks = (_dead_end(paths, schedule, ensemble),) if paths.reliable else paths.checks
     log_evidence = replace(weighed.log_evidence, checks=checks)
     return replace(weighed, log_evidence=log_evidence, checks=checks)
 
@@ -56,11 +57,11 @@ def _advice(guided: bool, resampled: bool) -> str:
     return f"Take more paths, or pass {options}."
 
 
-def _dead_end(paths: Paths, schedule: Schedule, population: Population) -> Check:
+def _dead_end(paths: Paths, schedule: Schedule, ensemble: Ensemble) -> Check:
     """Why no path has any weight."""
     if reason := why_impossible(paths.model, schedule):
         return problem(np.True_, f"The evidence has probability zero: {literal(reason)}.")
-    furthest = describe_boundary(paths.model, schedule, int(population.walkers.segment.max()))
+    furthest = describe_boundary(paths.model, schedule, int(ensemble.walkers.segment.max()))
     return problem(
         np.True_,
         f"No path could match {literal(furthest)}: the evidence has probability zero, or is too "

@@ -7,8 +7,8 @@ import numpy as np
 
 from mcjax._core.validation import as_count
 from mcjax.ctbn import ExactPosterior, Network, Paths, Posterior
-from mcjax.ctbn._evidence import UNKNOWN, Schedule, as_schedule
 from mcjax.ctbn._network import variable_index
+from mcjax.ctbn._schedule import Schedule, as_schedule
 from mcjax.plot._canvas import INK, Axes, flag, legend, note_left_out, panels, plain, pyplot
 from mcjax.plot._draws import check_has_weight, representatives
 
@@ -26,6 +26,7 @@ def ctbn_timeline(
     """Paths as stripes coloured by state, with a panel for each variable. Returns their axes.
 
     Observations are marked above each panel: a dot for an instant, and a bar for an interval.
+    A set of states gets a white dot or a thin bar.
 
     Args:
         paths: `Paths`, of which the first are shown, or the result of `ctbn.importance_sample`,
@@ -49,7 +50,7 @@ def ctbn_timeline(
     model, count = paths.model, as_count("num_paths", num_paths)
     if isinstance(paths, Posterior):
         check_has_weight(paths)
-        shown, schedule = paths.paths[representatives(paths.weights, count)], paths._schedule
+        shown, schedule = paths.paths[representatives(np.asarray(paths.weights), count)], paths._schedule
     else:
         shown, schedule = paths[:count], as_schedule(model, [], paths.horizon)
     if evidence is not None:
@@ -86,6 +87,7 @@ def ctbn_marginals(
 
     Bands are 95% intervals for the Monte Carlo error, and an unreliable result gets none.
     Observations are marked above each panel: a dot for an instant, and a bar for an interval.
+    A set of states gets a white dot or a thin bar.
 
     Args:
         posterior: The result of `ctbn.importance_sample` or of `ctbn.exact`.
@@ -109,7 +111,7 @@ def ctbn_marginals(
     model, schedule, horizon = posterior.model, posterior._schedule, posterior.horizon
     chosen, axes = _panel_per_variable(model, names, horizon, 1.3, ax)
     # The curves have corners at observations, and steps at observed jumps.
-    steps = schedule.times[(schedule.before != schedule.after).any(axis=1)]
+    steps = schedule.times[schedule.jumps.any(axis=1)]
     corners = schedule.times if len(schedule.times) < _NUM_TIMES else steps
     times = np.unique([*np.linspace(0, horizon, _NUM_TIMES), *corners, *steps, *steps * (1 - 1e-9)])
     for name, panel in zip(chosen, axes, strict=True):
@@ -158,12 +160,15 @@ def _colour(state: int) -> str:
 
 
 def _mark_evidence(ax: Axes, schedule: Schedule, i: int, height: float) -> None:
-    times, states, held = schedule.times, schedule.after[:, i], schedule.held[:, i]
-    colours = np.array([_colour(state) for state in states.clip(0)])
-    bars = np.full(held.sum(), height), times[:-1][held], times[1:][held]
-    ax.hlines(*bars, colors=colours[:-1][held].tolist(), linewidth=4)
+    times, after, during = schedule.times, schedule.after[:, i], schedule.during[:, i]
+    colours = np.array([_colour(m.argmax()) if m.sum() == 1 else "white" for m in after])
+    held, watched = schedule.held[:, i], ~during.all(axis=1)
+    bars = np.full(watched.sum(), height), times[:-1][watched], times[1:][watched]
+    bar_colours = np.where(held, colours[:-1], INK)[watched].tolist()
+    ax.hlines(*bars, colors=bar_colours, linewidth=np.where(held, 4, 1)[watched].tolist() or 4)
     # Other variables' observations cut an interval into segments; only its start is news.
-    is_new = (states != UNKNOWN) & ~(np.append(False, held) & (states == np.roll(states, 1)))
+    goes_on = watched & (during == after[1:]).all(axis=1) & ~schedule.jumps[1:, i]
+    is_new = schedule.seen[:, i] & ~np.append(False, goes_on)
     dots = times[is_new], np.full(is_new.sum(), height)
     ax.scatter(*dots, 24, colours[is_new].tolist(), edgecolors=INK, linewidths=0.7, zorder=3)
 

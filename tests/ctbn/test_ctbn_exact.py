@@ -67,6 +67,53 @@ def test_tiny_probabilities_and_stiff_rates_keep_their_relative_accuracy():
     assert float(long.time_in("A", "on")) == pytest.approx(0.8e7 - 0.32, rel=1e-8)
 
 
+@pytest.mark.parametrize(("fast", "slow"), [(1e9, 1e-6), (1e8, 1e-8), (1e30, 1e-30)])
+def test_a_slow_process_survives_beside_a_fast_one(fast, slow):
+    """The fast pair is shut or open half the time each, so it decays at half the slow rate."""
+    jumps = {("shut", "open"): fast, ("open", "shut"): fast, ("open", "gone"): slow}
+    gate = Variable.from_transitions(["shut", "open", "gone"], jumps, initial=[1, 0, 0])
+    model, horizon, gone = Network({"x": gate}), 1 / slow, -math.expm1(-0.5)
+    free = ctbn.exact(model, [], horizon)
+    assert float(free.log_evidence) == pytest.approx(0, abs=1e-12)
+    assert free.marginal("x", horizon).value[2] == pytest.approx(gone)
+    assert float(free.time_in("x", {"shut", "open"})) == pytest.approx(2 * gone * horizon)
+    assert float(free.num_jumps("x")) == pytest.approx(2 * gone * horizon * fast)
+    ended = ctbn.exact(model, [(horizon, "x", "gone")], horizon)
+    assert ended.marginal("x", horizon / 2).value[2] == pytest.approx(-math.expm1(-0.25) / gone)
+    watched = ctbn.exact(model, [Observed("x", {"shut", "open"}, 0, horizon)], horizon)
+    assert float(watched.log_evidence) == pytest.approx(-0.5)
+
+
+def test_evidence_below_the_range_of_float64_is_right_or_reported():
+    life = Variable.from_transitions([0, 1], {(0, 1): 2.0}, initial=[1, 0])
+    survivor = ctbn.exact(Network({"x": life}), [(1000, "x", 0)], 1000)
+    assert float(survivor.log_evidence) == pytest.approx(-2000)
+
+    # The first hold favours one kind by e^1000, and the second the other kind by e^2000.
+    lamp = Variable.from_transitions([0, 1], {(0, 1): [1, 2], (1, 0): [2, 1]}, ["kind"])
+    model = Network({"kind": Variable.from_transitions(["a", "b"], {}), "lamp": lamp})
+    holds = [Observed("lamp", 0, 0, 1000), Observed("lamp", 1, 1001, 3001)]
+    for evidence, horizon in (holds, 3001), ([Observed("lamp", 0, 0, 1e12)], 1e12):
+        with pytest.warns(mcjax.ReliabilityWarning, match="too improbable at these rates"):
+            ctbn.exact(model, evidence, horizon)
+    assert ctbn.exact(model, holds[:1], 1000).marginal("kind", 0).value.tolist() == [1, 0]
+
+
+def test_sets_of_states_match_scipy():
+    q = np.array([[-0.9, 0.5, 0.4], [0.7, -0.9, 0.2], [0.3, 0.6, -0.9]])
+    model, low = Network({"x": Variable(range(3), q, initial=[1, 0, 0])}), {0, 1}
+    reached = linalg.expm(q)[0]
+    for evidence, expected in [
+        ([(1, "x", low)], reached[:2].sum()),
+        ([(1, "x", low), (1, "x", [1, 2])], reached[1]),
+        ([Observed("x", low, 0, until=1)], linalg.expm(q[:2, :2])[0].sum()),
+        ([Jump("x", low, 2, 1)], reached[:2] @ q[:2, 2]),
+        ([Jump("x", 0, {1, 2}, 1)], reached[0] * 0.9),
+        ([Jump("x", range(3), range(3), 1)], 0.9),
+    ]:
+        assert float(ctbn.exact(model, evidence, 2).log_evidence) == pytest.approx(np.log(expected))
+
+
 def test_time_in_is_the_integral_of_the_marginal_under_evidence():
     evidence = [Observed("JointPain", 1, 0.2, 0.6), Jump("Drowsy", 1, 0, 0.4), (0.9, "Hungry", 1)]
     truth = ctbn.exact(ctbn.drug_network(), evidence, 1.0)

@@ -11,17 +11,20 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from assertions import assert_agrees
 from scipy import stats
 
 import mcjax
+from benchmarks import ctbn_generated
 from benchmarks.ctbn_records import chain, full_record, partial_record
 from mcjax import ctbn
 from mcjax._rejection.learning import as_rule
 from mcjax._results import averages
 from mcjax._smc.islands import unseen_share
-from mcjax.ctbn import Jump, Network, Observed, Variable, _acceptor, _kernels, _population
-from mcjax.ctbn._evidence import as_schedule
+from mcjax.ctbn import Jump, Network, Observed, Variable, _acceptor, _ensemble, _kernels
+from mcjax.ctbn._defensive import Proposal
 from mcjax.ctbn._network import tabulate
+from mcjax.ctbn._schedule import as_schedule
 
 HORIZON = 2.0
 
@@ -72,7 +75,9 @@ EVIDENCE = {
 
 @functools.cache
 def trained():
-    return ctbn.learn_acceptor(key(), MODEL, list(EVIDENCE.values()), HORIZON, num_paths=3000)
+    return ctbn.learn_acceptor(
+        key(), MODEL, list(EVIDENCE.values()), HORIZON, num_paths=3000, train=True
+    )
 
 
 def scrambled(method, model=MODEL):
@@ -120,13 +125,96 @@ def test_literal_rejection_matches_exact_with_a_bad_acceptor(kind, float32):
     assert_matches_exact(EVIDENCE[kind], acceptor=scrambled("reject"))
 
 
+SETS = [
+    (0, "B", {"mid", "high"}),
+    Observed("B", {"low", "mid"}, 0.3, until=0.9),
+    Jump("B", {"low", "mid"}, {"mid", "high"}, at=0.9),
+    (1.2, "C", 1),
+    (1.6, "B", {"low", "high"}),
+]
+
+
+def test_sets_of_states_match_exact(float32):
+    result = assert_matches_exact(SETS, 20_000)
+    assert result.marginal("B", 0.5).stderr[2] == 0 == result.marginal("B", 0.5).value[2]
+    watched = ctbn.exact(MODEL, SETS, HORIZON).time_in("B", {"low", "high"})
+    assert_agrees(result.time_in("B", {"low", "high"}), watched.value)
+
+
+@pytest.mark.slow
+def test_an_acceptor_trained_on_sets_of_states_matches_exact(float32):
+    acceptor = ctbn.learn_acceptor(key(), MODEL, [SETS], HORIZON, train=True)
+    assert assert_matches_exact(SETS, acceptor=acceptor).ess > assert_matches_exact(SETS).ess
+
+
+def machine(wear, broken_at_first=0.0):
+    """B wears out and breaks, unseen, and only then is the alarm C at all likely."""
+    stages = ["low", "mid", "high"]
+    initial = [1 - broken_at_first, 0, broken_at_first]
+    alarm = {(0, 1): [1e-12, 1e-12, 5.0]}
+    return Network(
+        {
+            "A": MODEL.variables["A"],
+            "B": Variable.from_transitions(stages, wear, ["A"], initial),
+            "C": Variable.from_transitions([0, 1], alarm, ["B"], [1, 0]),
+        }
+    )
+
+
+RARE_CAUSES = {
+    "a jump": (machine({("low", "high"): 1e-9}), [(2, "C", 1)]),
+    "a start": (machine({}, 1e-9), [Jump("C", 0, 1, at=0.1)]),
+    "two jumps": (machine({("low", "mid"): 1e-5, ("mid", "high"): 1e-5}), [(2, "C", 1)]),
+    "a lost race": (machine({("low", "mid"): 100, ("low", "high"): 1e-6}), [(2, "C", 1)]),
+    "a late, brief window": (
+        machine({("low", "high"): 1e-6}),
+        [*((t, "C", 0) for t in np.linspace(0, 1.99, 4)), (2, "C", 1)],
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", RARE_CAUSES)
+def test_a_rare_cause_of_the_evidence_is_found(kind, float32):
+    model, evidence = RARE_CAUSES[kind]
+    assert ctbn.exact(model, evidence, HORIZON).marginal("B", HORIZON).value[2] > 0.9
+    forecast = ctbn.learn_acceptor(key(), model, [evidence], HORIZON, train=False)
+    for options in {}, {"acceptor": forecast}, {"resample": True, "num_replicates": 40}:
+        assert_matches_exact(evidence, 8000, model, **options)
+
+
+def test_training_is_skipped_where_it_cannot_pay(float32):
+    for kind, reason in ("points", "every variable is seen"), ("partial", "alone gave an ESS of"):
+        acceptor = ctbn.learn_acceptor(key(), MODEL, [EVIDENCE[kind]], HORIZON)
+        assert not acceptor.has_learned_terms
+        assert reason in repr(acceptor)
+
+
+@pytest.mark.slow
+def test_few_distinct_histories_are_never_reliable(float32):
+    record = partial_record(0, MODEL, 150.0, ["A", "B", "C"], 250)
+    with pytest.warns(mcjax.ReliabilityWarning, match="so few distinct histories"):
+        result = ctbn.importance_sample(
+            key(), MODEL, record, 150.0, 300, resample=True, num_replicates=3
+        )
+    assert result.ess < 25
+    assert not result.log_evidence.reliable
+
+
+@pytest.mark.slow
+def test_generated_networks_are_right_or_unreliable(float32):
+    cases = {seed: ctbn_generated.generate(seed, ctbn_generated.GRAPHS[:1]) for seed in range(24)}
+    runs = [ctbn_generated.attempt(seed, case, "base", 4096) for seed, case in cases.items()]
+    assert all(is_right for is_right, result in runs if result.reliable)
+    assert sum(result.reliable for _, result in runs) >= 18
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["choose", "reject"])
 @pytest.mark.filterwarnings("ignore::mcjax.ReliabilityWarning")
 def test_learning_helps_fivefold_when_a_variable_is_never_observed(method, float32):
     model, horizon = ctbn.strong_cycle(3), 100.0
     record, *training = [partial_record(s, model, horizon, ["X1", "X2"], 40) for s in range(21)]
-    acceptor = ctbn.learn_acceptor(key(), model, training, horizon, method=method)
+    acceptor = ctbn.learn_acceptor(key(), model, training, horizon, method=method, train=True)
     learned = assert_matches_exact(record, 8192, model, horizon, acceptor=acceptor)
     blank = jax.tree.map(np.zeros_like, acceptor)
     base, forecast_alone = (
@@ -289,8 +377,9 @@ def test_new_evidence_rates_and_horizons_do_not_recompile():
 @pytest.mark.parametrize("method", ["choose", "reject"])
 def test_the_kernel_lowers_for_cuda(method, float32):
     schedule = as_schedule(MODEL, EVIDENCE["mixed"], HORIZON)
-    course = _population._plan_course(MODEL, schedule, _acceptor.as_guide(scrambled(method), MODEL))
-    walkers = _population.Population(key(), MODEL, schedule, 1000).walkers
+    guide, floors = _acceptor.as_guide(scrambled(method), MODEL), Proposal(MODEL, schedule).floors
+    course = _ensemble._plan_course(MODEL, schedule, floors, guide)
+    walkers = _ensemble.Ensemble(key(), MODEL, schedule, 1000).walkers
     lowered = jax.jit(lambda key: tuple(_kernels.advance(key, 0, course, walkers, 5, 99)[0]))
     jax.export.export(lowered, platforms=["cuda"])(key())
 
@@ -299,7 +388,7 @@ def test_the_kernel_lowers_for_cuda(method, float32):
 def test_entry_points_survive_strict_mode(float32, strict):
     model, record = ctbn.strong_cycle(1), [(0.01, "X1", 0)]
     ctbn.simulate(key(), model, 0.02, 1000)
-    acceptor = ctbn.learn_acceptor(key(), model, [record], 0.02, method="reject")
+    acceptor = ctbn.learn_acceptor(key(), model, [record], 0.02, method="reject", train=True)
     ctbn.importance_sample(key(), model, record, 0.02, 1000, acceptor=acceptor, resample=True)
 
 

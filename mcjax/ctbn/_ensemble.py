@@ -1,4 +1,4 @@
-"""A population of paths under way: the host's side of sampling.
+"""An ensemble of paths under way: the host's side of sampling.
 
 The kernels see chunks of one fixed shape, and their moves are collected here. Compiled code
 thus depends on neither the horizon nor the number of jumps, and times and log-weights are
@@ -16,23 +16,28 @@ from mcjax._core.arrays import Array, Key, float_dtype, to_device
 from mcjax._core.chunks import chunk_size_for
 from mcjax._core.progress import Progress
 from mcjax._core.validation import as_count, check_fits_in_memory
+from mcjax._results.pareto import normalize
 from mcjax._results.verdict import Check, problem
 from mcjax._smc import islands
 from mcjax.ctbn import _kernels
 from mcjax.ctbn._acceptor import Guide
-from mcjax.ctbn._evidence import UNKNOWN, Schedule
+from mcjax.ctbn._defensive import Floors, Proposal
 from mcjax.ctbn._kernels import Course, Move, Walker
-from mcjax.ctbn._network import Network, sizes, tabulate
+from mcjax.ctbn._network import Network, tabulate
 from mcjax.ctbn._paths import JumpList, Paths
-from mcjax.ctbn._steps import STAY, look_ahead
+from mcjax.ctbn._schedule import Schedule
+from mcjax.ctbn._steps import STAY, look_ahead, names_sets
 
 _FEWEST_SEGMENTS = 256  # to which short records are padded
 _DEFAULT_STEPS, _DEFAULT_STEPS_IN_ALL = 10_000, 10_000_000
 _MOST_INSTANT_JUMPS = 0.01
 
 
-class Population:
-    """`count` weighted paths, which start at time 0 and are advanced on request."""
+class Ensemble:
+    """`count` weighted paths, which start at time 0 and are advanced on request.
+
+    By default the proposal is an untuned one.
+    """
 
     def __init__(
         self,
@@ -40,6 +45,7 @@ class Population:
         model: Network,
         schedule: Schedule,
         count: int,
+        proposal: Proposal | None = None,
         guide: Guide | None = None,
         max_steps: int | None = None,
         chunk_size: int | None = None,
@@ -48,25 +54,24 @@ class Population:
         check_fits_in_memory(f"Sampling {count:,} paths", count * (3 * num_variables + 8), "fewer")
         if max_steps is None:
             max_steps = num_segments + max(_DEFAULT_STEPS, _DEFAULT_STEPS_IN_ALL // count)
-        if chunk_size is None:
-            chunk_size = chunk_size_for(num_variables * (4 if guide is None else 16))
-            chunk_size = min(chunk_size, _bucket(count))
+        chunk_size = chunk_size_of(model, count, guide) if chunk_size is None else chunk_size
         self._max_steps = min(as_count("max_steps", max_steps), 2**31 - 1)
         self._chunk_size = as_count("chunk_size", chunk_size)
         self._model, self._schedule = model, schedule
         self._key, self._calls = key, map(np.uint32, itertools.count())
-        self._course = _plan_course(model, schedule, guide)
+        proposal = proposal or Proposal(model, schedule)
+        self._course = _plan_course(model, schedule, proposal.floors, guide)
 
-        seen = schedule.after[0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.where(proposal.start > 0, np.log(proposal.start / proposal.initial), 0.0)
+        fixed = self._course, *to_device((proposal.initial, ratios)), self._chunk_size
         started = [
-            _kernels.start(key, next(self._calls), self._course, seen, self._chunk_size)
+            _kernels.start(key, next(self._calls), *fixed)
             for _ in range(0, count, self._chunk_size)
         ]
         self._initial, corrections = (np.concatenate(x)[:count] for x in zip(*started, strict=True))
-        chances = [v.initial[s] for v, s in zip(model.variables.values(), seen, strict=True)]
-        with np.errstate(divide="ignore"):
-            log_start = np.log(chances)[seen != UNKNOWN].sum()
-        self.log_weights = corrections.astype(np.float64) + log_start
+        self.log_rarities = ratios[np.arange(num_variables), self._initial].sum(axis=1)
+        self.log_weights = corrections + self.log_rarities + proposal.log_start
         self.walkers = Walker(
             state=self._initial.copy(),
             segment=np.zeros(count, np.int32),
@@ -80,7 +85,7 @@ class Population:
 
     def advance_to(self, stop: int, progress: Progress) -> None:
         """Take every path to a boundary. Those that run out of steps lose their weight."""
-        limits = np.int32(stop), np.int32(self._max_steps)
+        limits = np.array(stop, np.int32), np.array(self._max_steps, np.int32)
         # Each round takes at least one step, so the step limit bounds this loop.
         while (active := np.flatnonzero(self.walkers.is_active(*limits))).size:
             for ids, size in self._chunks(active):
@@ -99,20 +104,36 @@ class Population:
         self._num_cut_short += int(cut_short.sum())
         self.walkers.alive[cut_short], self.log_weights[cut_short] = False, -np.inf
 
+    def finish(self, num_islands: int | None, progress: Progress) -> list[float]:
+        """Take every path to the horizon. With islands, returns the ESS at each inner boundary."""
+        last, ess_history = len(self._schedule.during), []
+        if num_islands is not None:
+            for boundary in range(1, last):
+                self.advance_to(boundary, progress)
+                ess_history.append(self.resample(num_islands))
+        self.advance_to(last, progress)
+        return ess_history
+
     def resample(self, num_islands: int) -> float:
         """Resample the islands if they need it. Returns the effective sample size beforehand."""
-        peak = np.nan_to_num(self.log_weights.max(), neginf=0.0)
-        outcome = _resample(self._key, next(self._calls), self.log_weights - peak, num_islands)
-        ancestors, log_weights, ess = jax.device_get(outcome)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            # Half by the weights that paths would have if their rare jumps were common. Otherwise
+            # those paths would be gone before the evidence that needs them.
+            true = normalize(self.log_weights)
+            chances = np.logaddexp(true, normalize(self.log_weights - self.log_rarities))
+            residuals = np.where(chances > -np.inf, self.log_weights - chances, 0.0)
+        outcome = _resample(self._key, next(self._calls), chances, true, num_islands)
+        ancestors, chances, ess = jax.device_get(outcome)
         if (ancestors != np.arange(len(ancestors))).any():
-            self.log_weights = log_weights.astype(np.float64) + peak
+            self.log_weights = chances + residuals[ancestors]
+            self.log_rarities = self.log_rarities[ancestors]
             self.walkers = Walker(*(column[ancestors] for column in self.walkers))
             self._eras.append((JumpList.merge(self._recent), ancestors))
             self._recent = []
         return float(ess)
 
     def paths(self) -> Paths:
-        """The history of each path now in the population, traced through its ancestors."""
+        """The history of each path now in the ensemble, traced through its ancestors."""
         lineage, parts = np.arange(len(self._initial)), self._recent[::-1]
         for jumps, ancestors in reversed(self._eras):
             lineage = ancestors[lineage]
@@ -128,15 +149,16 @@ class Population:
 
     def _record(self, ids: np.ndarray, moves: Move) -> None:
         self.log_weights[ids] += moves.log_weight.sum(axis=0, dtype=np.float64)
-        lanes, steps = np.nonzero(moves.variable.T != STAY)
-        segments, remaining = moves.segment[steps, lanes], moves.remaining[steps, lanes]
+        self.log_rarities[ids] += moves.log_rarity.sum(axis=0, dtype=np.float64)
+        members, steps = np.nonzero(moves.variable.T != STAY)
+        segments, remaining = moves.segment[steps, members], moves.remaining[steps, members]
         opens, closes = self._schedule.times[segments], self._schedule.times[segments + 1]
         # Rounding must not put an unobserved jump on a boundary, where evidence is read.
         inside = np.clip(closes - remaining, np.nextafter(opens, np.inf), np.nextafter(closes, 0))
         times = np.where(remaining > 0, inside, closes)
-        variables, values = moves.variable[steps, lanes], moves.value[steps, lanes]
-        self._recent.append(JumpList(ids[lanes], times, variables, values))
-        self._num_jumps += len(lanes)
+        variables, values = (np.asarray(a)[steps, members] for a in (moves.variable, moves.value))
+        self._recent.append(JumpList(ids[members], times, variables, values))
+        self._num_jumps += len(members)
         self._num_instant += int(moves.instant.sum())
         check_fits_in_memory("Storing the jumps", 12 * self._num_jumps, "fewer or shorter paths")
 
@@ -158,21 +180,28 @@ class Population:
         )
 
 
+def chunk_size_of(model: Network, count: int, guide: Guide | None) -> int:
+    """How many paths to advance at once, by default."""
+    return min(chunk_size_for(len(model.names) * (4 if guide is None else 16)), _bucket(count))
+
+
 def _bucket(size: int) -> int:
     """The next power of four, so that similar sizes share compiled code."""
     return 4 ** (((size - 1).bit_length() + 1) // 2)
 
 
-def _plan_course(model: Network, schedule: Schedule, guide: Guide | None) -> Course:
-    length = _bucket(max(len(schedule.held) + 1, _FEWEST_SEGMENTS))
-    padded = jax.tree.map(
-        lambda table: np.resize(table, (length, *table.shape[1:])),
-        look_ahead(schedule, max(sizes(model))),
-    )
-    return to_device(Course(tabulate(model), padded, guide))
+def _plan_course(model: Network, schedule: Schedule, floors: Floors, guide: Guide | None) -> Course:
+    length = _bucket(max(len(schedule.times), _FEWEST_SEGMENTS))
+
+    def pad(table: Array) -> np.ndarray:
+        return np.resize(table, (length, *table.shape[1:]))
+
+    outlook = jax.tree.map(pad, look_ahead(schedule, names_sets(schedule)))
+    floors = Floors(floors.rates, pad(floors.periods), pad(floors.focus))
+    return to_device(Course(tabulate(model), outlook, floors, guide))
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _resample(key: Key, call: Array, log_weights: Array, num_islands: int) -> tuple:
-    outcome = islands.resample_islands(jax.random.fold_in(key, call), log_weights, num_islands)
+@functools.partial(jax.jit, static_argnums=4)
+def _resample(key: Key, call: Array, chances: Array, log_weights: Array, num_islands: int) -> tuple:
+    outcome = islands.resample_islands(jax.random.fold_in(key, call), chances, num_islands)
     return *outcome, islands.surviving(log_weights, num_islands)

@@ -1,0 +1,130 @@
+"""The posterior of a disease's rates from panel data: `infer` against NumPyro's NUTS.
+
+    TABLES=folder python -m benchmarks.ctbn_rates
+
+The folder must hold cav.csv, the heart transplant data of R's msm (Sharples et al., 2003), with
+the columns PTNUM, years and state. Both samplers get the same density, made by
+`ctbn.likelihood`, with exact times of death. Each is timed on its first call in a fresh process,
+compilation included. The ESS is the least over the log-rates and their squared deviations.
+"""
+
+import json
+import os
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+from scipy.linalg import expm
+
+import mcjax
+from benchmarks import peers
+from benchmarks.processes import in_fresh_process
+from mcjax import ctbn
+
+TRANSITIONS = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
+ALIVE, DEAD = {1, 2, 3}, 4
+
+
+def network(rates) -> ctbn.Network:
+    transitions = dict(zip(TRANSITIONS, rates, strict=True))
+    return ctbn.Network({"stage": ctbn.Variable.from_transitions([1, 2, 3, 4], transitions)})
+
+
+def read_visits(exact_deaths: bool) -> dict:
+    rows = np.genfromtxt(Path(os.environ["TABLES"]) / "cav.csv", delimiter=",", names=True)
+    states = rows["state"].astype(int)
+    return {
+        "subject": rows["PTNUM"],
+        "time": rows["years"],
+        "variable": ["stage"] * len(rows),
+        "state": states,
+        "from_state": [ALIVE if exact_deaths and state == DEAD else None for state in states],
+    }
+
+
+def by_scipy(visits: dict, rates: np.ndarray) -> float:
+    """The log-likelihood, given each patient's first visit."""
+    generator, total = network(rates).variables["stage"].rates, 0.0
+    for row in np.flatnonzero(np.diff(visits["subject"]) == 0):
+        old, new = visits["state"][row : row + 2] - 1
+        chances = expm(generator * (visits["time"][row + 1] - visits["time"][row]))[old]
+        is_exact = visits["from_state"][row + 1] is not None
+        total += np.log(chances[:3] @ generator[:3, new] if is_exact else chances[new])
+    return total
+
+
+def target() -> mcjax.Target:
+    log_likelihood = ctbn.likelihood(
+        network(np.ones(7)), read_visits(True), condition_on_first=True
+    )
+
+    def log_density(log_rates):
+        prior = norm.logpdf(log_rates, -2.0, 2.0).sum()
+        return prior + log_likelihood(network(jnp.exp(log_rates))).sum()
+
+    return mcjax.Target(log_density, np.full(7, -2.0))
+
+
+def first_call(sampler: str, num_draws: int) -> dict:
+    density, key = target(), jax.random.key(0)
+    began = time.perf_counter(), time.process_time()
+    if sampler == "infer":
+        fit = jax.block_until_ready(mcjax.infer(key, density))
+    else:
+        draws = np.asarray(peers.numpyro_nuts(key, density, num_draws=num_draws), float)
+    row = {"seconds": time.perf_counter() - began[0], "cpu": time.process_time() - began[1]}
+    if sampler == "infer":
+        mean = fit.expect(lambda x: x)
+        sd, squares = np.asarray(fit.std()), fit.expect(lambda x: (x - mean.value) ** 2)
+        spread = fit.expect(lambda x: ((x - mean.value) ** 2 - squares.value) ** 2).value
+        sizes = (sd / mean.stderr) ** 2, spread / squares.stderr**2
+        row |= {"reliable": fit.reliable, "ess": float(np.min(sizes))}
+        return row | {"mean": mean.value.tolist(), "sd": sd.tolist()}
+    row |= {"ess": peers.chain_ess(draws)}
+    return row | {"mean": draws.mean(axis=0).tolist(), "sd": draws.std(axis=0).tolist()}
+
+
+def run(quick: bool = False) -> dict:
+    if "TABLES" not in os.environ:
+        print("Skipped: set TABLES to a folder that holds cav.csv.")
+        return {}
+    figures, rates = {}, np.array([0.13, 0.04, 0.23, 0.34, 0.04, 0.13, 0.31])
+    for name, exact_deaths in ("panel", False), ("exact_deaths", True):
+        visits = read_visits(exact_deaths)
+        ours = ctbn.likelihood(network(rates), visits, condition_on_first=True)(network(rates))
+        figures[f"error_{name}"] = np.asarray(ours, float).sum() - by_scipy(visits, rates)
+        print(f"Log-likelihood less SciPy's, {name}: {figures[f'error_{name}']:.1e}")
+    print(
+        "\n| Sampler | Seconds | CPU seconds | ESS | ESS/s | ESS per CPU second |\n"
+        + "|---" * 6
+        + "|"
+    )
+    num_draws = str(1000 if quick else 4000)
+    rows = {s: in_fresh_process(__spec__.name, s, num_draws) for s in ("infer", "NUTS")}
+    for name, row in rows.items():
+        ess, seconds, cpu = row["ess"], row["seconds"], row["cpu"]
+        cells = f"{seconds:.1f}", f"{cpu:.1f}", *(f"{ess / t:,.0f}" for t in (1, seconds, cpu))
+        print("|", " | ".join([name, *cells]), "|")
+    ours, theirs = rows.values()
+    errors = np.array(theirs["sd"]) * np.hypot(ours["ess"] ** -0.5, theirs["ess"] ** -0.5)
+    figures |= {
+        "reliable": ours["reliable"],
+        "largest_z": float(np.abs(np.subtract(ours["mean"], theirs["mean"]) / errors).max()),
+        "largest_sd_gap": float(np.abs(np.divide(ours["sd"], theirs["sd"]) - 1).max()),
+        "ratio": ours["ess"] / ours["seconds"] / (theirs["ess"] / theirs["seconds"]),
+        "cpu_ratio": ours["ess"] / ours["cpu"] / (theirs["ess"] / theirs["cpu"]),
+    }
+    print(f"\n{figures}")
+    return figures | rows
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--worker"]:
+        print(json.dumps(first_call(sys.argv[2], int(sys.argv[3]))))
+    else:
+        jax.config.update("jax_enable_x64", True)
+        run()
