@@ -15,6 +15,9 @@ from mcjax._results import averages, pareto, policy, resampling
 from mcjax._results.policy import FEWEST_EFFECTIVE_DRAWS
 from mcjax._results.verdict import Check, problem
 
+# With fewer effective draws than this in each, 40% of the variance lies between the islands.
+_FEWEST_PER_ISLAND = 2.5
+
 
 def plan_islands(num_samples: int, resample: bool, num_replicates: int) -> tuple[int, int | None]:
     """The number of particles, rounded up to fill the islands, and of islands, if any."""
@@ -74,6 +77,26 @@ def collapse_check(ess: Array, places: Array, place: str, num_islands: int | Non
         f"{fewest} that error bars need. Take more samples, or learn an acceptor.",
         place=places[worst],
         ess=ess[worst],
+    )
+
+
+def parting_check(stderr: Array, sds: Array, num_islands: int) -> Check:
+    """Whether the islands' views of the state have parted, from its mean's errors (steps, n).
+
+    That happens when only some of them draw a rare event. Their mean is then biased, by far more
+    than their spread shows.
+    """
+    xp = namespace(stderr)
+    sizes = (xp.where(stderr > 0, sds / xp.where(stderr > 0, stderr, 1.0), np.inf) ** 2).min(axis=1)
+    has_parted = sizes < max(FEWEST_EFFECTIVE_DRAWS, _FEWEST_PER_ISLAND * num_islands)
+    first = xp.argmax(has_parted)
+    return problem(
+        has_parted.any(),
+        f"From step {{step}} the {num_islands} replicates disagree about the state, whose mean has "
+        "an effective sample size of {ess:.1f} there. Some may have missed a rare event. Take more "
+        "samples, or propose such events more often and correct the log-weight.",
+        step=first,
+        ess=sizes[first],
     )
 
 

@@ -9,11 +9,7 @@ import numpy as np
 
 from mcjax._core.arrays import Array, Key, PyTree, float_dtype, is_traced, matmul
 from mcjax._core.records import record
-from mcjax._core.staging import (
-    Staged,
-    UserCode,
-    stage,
-)
+from mcjax._core.staging import Staged, UserCode, stage
 from mcjax._rejection.learning import Rule, choose, reject
 from mcjax.sequential._model import Model, one_observation, propose, stage_start, without_nan
 
@@ -55,15 +51,15 @@ def as_acceptor(acceptor: Any) -> Acceptor:
 
 
 def stage_features(features: Callable[..., PyTree], model: Model, observations: PyTree) -> Staged:
-    """From a state, a proposed one and an observation to one vector. `model` is the user's."""
+    """From a state, a proposed one, an observation and args to one vector."""
 
-    def vector(state: PyTree, proposed: PyTree, observation: PyTree) -> Array:
-        leaves = jax.tree.leaves(features(state, proposed, observation, *model.args))
+    def vector(state: PyTree, proposed: PyTree, observation: PyTree, args: tuple) -> Array:
+        leaves = jax.tree.leaves(features(state, proposed, observation, *args))
         joined = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(leaf) for leaf in leaves)])
         return joined.astype(float_dtype())
 
     state = stage_start(model).results
-    return stage(vector, state, state, one_observation(observations))
+    return stage(vector, state, state, one_observation(observations), model.args)
 
 
 def draw_candidates(
@@ -78,7 +74,7 @@ def draw_candidates(
 
     def draw(key: Key) -> tuple[PyTree, Array, Array]:
         proposed, log_weight = propose(key, model, state, observation)
-        return proposed, log_weight, features(state, proposed, observation)
+        return proposed, log_weight, features(state, proposed, observation, model.args)
 
     return jax.vmap(draw)(jax.random.split(key, count))
 

@@ -8,16 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, float_dtype, namespace
+from mcjax._core.arrays import Array, Key, PyTree, float_dtype
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.records import initialize, record, replace
 from mcjax._core.space import as_arrays
-from mcjax._core.staging import (
-    Staged,
-    UserCode,
-    example_key,
-    stage,
-)
+from mcjax._core.staging import Staged, UserCode, example_key, stage
+from mcjax._core.tables import read_array, require_aligned
 
 
 @record
@@ -52,7 +48,7 @@ class Model:
                 raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
         if not isinstance(args, tuple):
             raise TypeError(f"args must be a tuple, not {type(args).__name__}. Write args=(x,).")
-        args = tuple(map(_as_data, args))
+        args = tuple(_as_data(f"args[{i}]", arg) for i, arg in enumerate(args))
         initialize(self, args=args, _start=UserCode(start), _step=UserCode(step))
 
 
@@ -63,19 +59,18 @@ def as_model(model: Any) -> Model:
 
 
 def stage_start(model: Model) -> Staged:
-    return stage(lambda key: as_arrays(model._start(key, *model.args), jnp.asarray), example_key())
+    def start(key: Key, args: tuple) -> PyTree:
+        return as_arrays(model._start(key, *args), jnp.asarray)
+
+    return stage(start, example_key(), model.args)
 
 
 def stage_model(model: Model, observations: PyTree) -> Model:
     """The model as its functions compute now, for steps through such observations."""
     first = stage_start(model)
-    examples = example_key(), first.results, one_observation(observations)
-    return replace(
-        model,
-        args=(),
-        _start=first,
-        _step=stage(functools.partial(_checked_step, model), *examples),
-    )
+    examples = example_key(), first.results, one_observation(observations), model.args
+    step = stage(functools.partial(_checked_step, model._step), *examples)
+    return replace(model, _start=first, _step=step)
 
 
 def one_observation(observations: PyTree) -> PyTree:
@@ -84,7 +79,10 @@ def one_observation(observations: PyTree) -> PyTree:
 
 
 def as_observations(observations: Any) -> PyTree:
-    tree = _as_data(observations)
+    named = jax.tree.leaves_with_path(observations)
+    if isinstance(observations, dict | tuple):
+        require_aligned({f"observations{jax.tree_util.keystr(path)}": leaf for path, leaf in named})
+    tree = _as_data("observations", observations, masked_as_nan=True)
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
     lengths = {shape[:1] for shape in shapes}
     if len(lengths) != 1 or lengths & {(), (0,)}:
@@ -96,7 +94,7 @@ def as_observations(observations: Any) -> PyTree:
 
 
 def start_particles(key: Key, model: Model, count: int) -> PyTree:
-    return jax.vmap(model._start)(jax.random.split(key, count))
+    return jax.vmap(model._start, (0, None))(jax.random.split(key, count), model.args)
 
 
 def map_particles(function: Callable, key: Key, states: PyTree) -> PyTree:
@@ -110,13 +108,13 @@ def map_particles(function: Callable, key: Key, states: PyTree) -> PyTree:
 
 def propose(key: Key, model: Model, state: PyTree, observation: PyTree) -> tuple[PyTree, Array]:
     """A next state and its log-weight, from a staged model."""
-    return model._step(key, state, observation)
+    return model._step(key, state, observation, model.args)
 
 
 def _checked_step(
-    model: Model, key: Key, state: PyTree, observation: PyTree
+    step: Callable, key: Key, state: PyTree, observation: PyTree, args: tuple
 ) -> tuple[PyTree, Array]:
-    outcome = model._step(key, state, observation, *model.args)
+    outcome = step(key, state, observation, *args)
     if not (isinstance(outcome, tuple) and len(outcome) == 2):
         raise TypeError(
             f"step must return the pair (next_state, log_weight), not {_described(outcome)}."
@@ -139,8 +137,17 @@ def without_nan(log_weights: Array) -> Array:
     return jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
 
 
-def _as_data(tree: PyTree) -> PyTree:
-    return as_arrays(tree, lambda leaf: namespace(leaf).asarray(leaf))
+def _as_data(name: str, tree: PyTree, masked_as_nan: bool = False) -> PyTree:
+    def read(leaf: Any) -> Array:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        array = read_array(name, leaf, masked_as_nan=masked_as_nan)
+        # Without x64, JAX would wrap a large integer round in silence.
+        held = jax.dtypes.canonicalize_dtype(array.dtype)
+        wraps = array.dtype.kind in "iu" and (array.astype(held) != array).any()
+        return array.astype(np.float64) if wraps else array
+
+    return as_arrays(tree, read)
 
 
 def _described(tree: PyTree) -> PyTree:

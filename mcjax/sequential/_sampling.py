@@ -10,7 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, is_traced, namespace, on_host_if_concrete
+from mcjax._core.arrays import (
+    Array,
+    Key,
+    PyTree,
+    is_traced,
+    matmul,
+    namespace,
+    on_host_if_concrete,
+    to_host,
+    under_trace,
+)
+from mcjax._core.entry import entry_point
 from mcjax._core.records import record, replace
 from mcjax._core.space import as_columns, from_columns
 from mcjax._core.staging import compiled
@@ -32,6 +43,7 @@ from mcjax.sequential._model import (
     start_particles,
     without_nan,
 )
+from mcjax.sequential._rounding import Snapshots, measured_checks, screened_checks
 
 
 @record
@@ -41,7 +53,7 @@ class Posterior(Judged):
     Attributes:
         final: `Samples` of the last state, given all the observations.
         filtered: An `Estimate` of the mean of each state given the observations so far, with
-            a leading axis of steps.
+            a leading axis of steps. It has a verdict of its own, which names the step.
         paths: With `keep_paths`, `Samples` of the whole sequence of states. Resampling thins
             out their early parts, so they carry a verdict of their own.
         ess_history: (Σw)² / Σw² after each step, before any resampling.
@@ -84,12 +96,14 @@ class Stage(NamedTuple):
 
     mean: PyTree
     stderr: PyTree
+    sds: Array  # of the state's columns
     ess: Array
     log_scale: Array  # taken out of the log-weights, which would lose precision as they grew
     num_nan: Array
     lineage: PyTree  # with keep_paths, the states and the particles that they came from
 
 
+@entry_point
 def importance_sample(
     key: Key,
     model: Model,
@@ -108,7 +122,8 @@ def importance_sample(
     Args:
         key: A random key.
         model: The proposal and its weights.
-        observations: An array, or a pytree of them, with one entry for each step.
+        observations: An array, or a pytree of them, with one entry for each step. Frames and
+            masked arrays become arrays, with NaN for what is missing.
         num_samples: How many particles.
         acceptor: From `learn_acceptor`. It favours the steps that lead to high weights.
         resample: Whether to resample when the ESS falls below half, as a particle filter does.
@@ -133,10 +148,15 @@ def importance_sample(
     if acceptor is not None:
         features = stage_features(as_acceptor(acceptor)._features, model, observations)
         acceptor = replace(acceptor, _features=features)
-    model = stage_model(model, observations)
-    states, paths, log_weights, stages = _run(
-        key, model, observations, acceptor, count, num_islands, bool(keep_paths)
+    model, is_concrete = stage_model(model, observations), not under_trace()
+    states, paths, log_weights, stages, snapshots = _run(
+        key, model, observations, acceptor, count, num_islands, bool(keep_paths), is_concrete
     )
+    if snapshots is None:
+        rounding = screened_checks(model, observations, stages.mean, stages.sds)
+    else:
+        spread = to_host((stages.mean, np.asarray(stages.sds)))
+        rounding = measured_checks(key, model, observations, snapshots, *spread)
     route = "particle filter" if resample else "sequential importance sampling"
     cost = count * len(jax.tree.leaves(observations)[0])
     if acceptor is not None:
@@ -144,6 +164,7 @@ def importance_sample(
     origin = Origin(
         route,
         np.float64(cost),
+        rounding,
         num_replicates=num_islands,
         correlated=bool(resample),
         smooth=False,
@@ -152,7 +173,7 @@ def importance_sample(
     return announce(_judge(states, paths, log_weights, stages, origin))
 
 
-@compiled(static=(4, 5, 6))
+@compiled(static=(4, 5, 6, 7))
 def _run(
     key: Key,
     model: Model,
@@ -161,7 +182,8 @@ def _run(
     count: int,
     num_islands: int | None,
     keep_paths: bool,
-) -> tuple[PyTree, PyTree, Array, Stage]:
+    keep_snapshots: bool,
+) -> tuple[PyTree, PyTree, Array, Stage, Snapshots | None]:
     length = len(jax.tree.leaves(observations)[0])
     start_key, steps_key = jax.random.split(key)
     states = start_particles(start_key, model, count)
@@ -172,15 +194,17 @@ def _run(
         "fewer" + ", or keep_paths=False" * keep_paths,
     )
 
-    def advance(carry: tuple[PyTree, Array], inputs: tuple) -> tuple[tuple[PyTree, Array], Stage]:
-        (states, log_weights), (key, observation) = carry, inputs
+    def advance(carry: tuple, inputs: tuple) -> tuple[tuple, Stage]:
+        (states, log_weights, snapshots), (key, step, observation) = carry, inputs
         move_key, resample_key = jax.random.split(key)
-        ancestors = jnp.arange(count)
+        ancestors: Array = jnp.arange(count)
         if num_islands is not None:
             ancestors, log_weights = islands.resample_islands(
                 resample_key, log_weights, num_islands
             )
             states = jax.tree.map(lambda leaf: leaf[ancestors], states)
+        if keep_snapshots:
+            snapshots = snapshots.updated(step, length, states)
 
         def move(key: Key, state: PyTree) -> tuple[PyTree, Array]:
             if acceptor is None:
@@ -191,32 +215,35 @@ def _run(
         num_nan = (jnp.isnan(gains) & (log_weights > -jnp.inf)).sum()
         log_weights = without_nan(log_weights + gains)
         log_scale = jnp.nan_to_num(log_weights.max(), neginf=0.0, posinf=0.0)
-        mean, stderr = _filtered_mean(states, log_weights, num_islands)
+        moments = _filtered_moments(states, log_weights, num_islands)
         ess = islands.surviving(log_weights, num_islands or 1)
         lineage = (states, ancestors) if keep_paths else None
-        return (states, log_weights - log_scale), Stage(
-            mean, stderr, ess, log_scale, num_nan, lineage
-        )
+        stage = Stage(*moments, ess, log_scale, num_nan, lineage)
+        return (states, log_weights - log_scale, snapshots), stage
 
-    inputs = jax.random.split(steps_key, length), observations
-    (states, log_weights), stages = jax.lax.scan(advance, (states, jnp.zeros(count)), inputs)
+    inputs = jax.random.split(steps_key, length), jnp.arange(length, dtype=jnp.int32), observations
+    start = states, jnp.zeros(count), Snapshots.blank(states, length) if keep_snapshots else None
+    (states, log_weights, snapshots), stages = jax.lax.scan(advance, start, inputs)
     paths = _trace_back(*stages.lineage) if keep_paths else None
-    return states, paths, log_weights, stages._replace(lineage=None)
+    return states, paths, log_weights, stages._replace(lineage=None), snapshots
 
 
-def _filtered_mean(states: PyTree, log_weights: Array, num_islands: int | None) -> tuple:
+def _filtered_moments(
+    states: PyTree, log_weights: Array, num_islands: int | None
+) -> tuple[PyTree, PyTree, Array]:
     # Islands count equally. Their evidence drifts apart over a long series, while each one's
     # view of the present state stays as good as the others'.
     weights = jnp.exp(pareto.levelled(log_weights, num_islands or 1))
     mean, deviations = averages.centre(weights, as_columns(states))
     stderr = averages.standard_error(weights, deviations, num_islands)
-    return from_columns(mean, states), from_columns(stderr, states)
+    sds = jnp.sqrt(matmul(weights, deviations**2))
+    return from_columns(mean, states), from_columns(stderr, states), sds
 
 
 def _trace_back(states: PyTree, ancestors: Array) -> PyTree:
     """Each last particle's history, with the axis of particles first."""
 
-    def back(lineage: Array, stage: tuple[PyTree, Array]) -> tuple[Array, PyTree]:
+    def back(lineage: jax.Array, stage: tuple) -> tuple[jax.Array, PyTree]:
         return stage[1][lineage], jax.tree.map(lambda leaf: leaf[lineage], stage[0])
 
     paths = jax.lax.scan(back, jnp.arange(ancestors.shape[1]), (states, ancestors), reverse=True)[1]
@@ -232,13 +259,14 @@ def _judge(
     is_extinct = stages.ess[-1] == 0
     collapse = islands.collapse_check(stages.ess, steps, "step", num_islands)
     along_the_way = (
+        *origin.checks,
         problem(
             is_extinct,
             "Every particle had zero weight at step {step}. Check that observation for NaN, and "
             "that the proposal can reach it.",
             step=xp.argmin(stages.ess > 0),
         ),
-        replace(collapse, fired=collapse.fired & ~is_extinct),
+        replace(collapse, fired=xp.logical_and(collapse.fired, ~is_extinct)),
         note(
             stages.num_nan.sum() > 0,
             "The log-weight was NaN {count:,} times, first at step {step}. That counts as zero "
@@ -250,14 +278,28 @@ def _judge(
     checks: tuple[Check, ...] = (*along_the_way, rounding_check(least_rounding(log_weights.max())))
     if num_islands is not None:
         checks = (*checks, islands.agreement_check(log_weights, num_islands))
-    origin = replace(origin, checks=checks, evidence_error=islands.unseen_share(log_weights))
-    final = weigh(states, log_weights, origin)
+    origin = replace(origin, evidence_error=islands.unseen_share(log_weights))
+    is_undefined = ~xp.isfinite(as_columns(stages.mean)).all(axis=1) & (stages.ess > 0)
+    undefined = problem(
+        is_undefined.any(),
+        "The mean of the state is NaN or infinite at {count} steps, first at step {step}, since "
+        "step returned such a state with some weight. Mend it, or give it a log-weight of -inf.",
+        count=is_undefined.sum(),
+        step=xp.argmax(is_undefined),
+    )
+    at_the_end = replace(undefined, fired=is_undefined[-1])
+    final = weigh(states, log_weights, replace(origin, checks=(*checks, at_the_end)))
+    if paths is not None:
+        paths = weigh(paths, log_weights, replace(origin, checks=(*checks, undefined)))
+    of_the_means: tuple[Check, ...] = (undefined,)
+    if num_islands is not None:
+        errors = as_columns(stages.stderr)
+        of_the_means = (undefined, islands.parting_check(errors, stages.sds, num_islands))
     filtered = Estimate(
         stages.mean,
         stages.stderr,
         origin.num_evaluations,
-        final.checks if num_islands is None else along_the_way,
+        (*(final.checks if num_islands is None else along_the_way), *of_the_means),
         num_replicates=num_islands,
     )
-    paths = None if paths is None else weigh(paths, log_weights, origin)
-    return Posterior(final, filtered, paths, stages.ess, final.checks)
+    return Posterior(final, filtered, paths, stages.ess, (*final.checks, *of_the_means))

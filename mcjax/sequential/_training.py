@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core.arrays import Array, Key, PyTree, matmul, to_host
+from mcjax._core.entry import entry_point
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
 from mcjax._core.staging import Staged, UserCode, compiled
@@ -34,6 +35,7 @@ _FEWEST_PARTICLES = 32  # for each sequence; local weights are compared among th
 _MOST_EXAMPLES = 2**18
 
 
+@entry_point
 def learn_acceptor(
     key: Key,
     model: Model,
