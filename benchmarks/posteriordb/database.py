@@ -30,13 +30,14 @@ def _read(path: Path):
         return json.loads(archive.read(path.name))
 
 
-def load(name: str) -> tuple[Model, mcjax.Target]:
+def data_of(name: str) -> dict:
     data_name = _read(_folder() / "posteriors" / f"{name}.json")["data_name"]
-    model = MODELS[name](_read(_folder() / "data" / "data" / f"{data_name}.json"))
-    target = mcjax.Target(
-        model.log_density, model.init, args=(model.data,), constraints=model.constraints
-    )
-    return model, target
+    return _read(_folder() / "data" / "data" / f"{data_name}.json")
+
+
+def load(name: str) -> tuple[Model, mcjax.Target]:
+    model = MODELS[name](data_of(name))
+    return model, model.target()
 
 
 def discrepancy(name: str, model: Model, samples: mcjax.Samples) -> float:

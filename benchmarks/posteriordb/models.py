@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy import stats
 from jax.scipy.special import logsumexp
 
-from mcjax import constraints
+from mcjax import Target, constraints
 
 Arrays = dict[str, Array]
 Scalar = Callable[[Arrays, Arrays], Array]
@@ -31,6 +31,10 @@ class Model:
     constraints: dict[str, Any]
     data: Arrays
     report: Callable[[Arrays, Arrays], Arrays] = _parameters
+
+    def target(self, **options) -> Target:
+        arguments = {"args": (self.data,), "constraints": self.constraints}
+        return Target(self.log_density, self.init, **arguments, **options)
 
 
 Builder = Callable[[dict], Model]

@@ -15,7 +15,8 @@ from mcjax._core.records import replace
 from mcjax._core.target import Target, as_density, as_draw
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory, refuse_trace
 from mcjax._importance.route import importance_route
-from mcjax._optimize.laplace import check_hessian_fits
+from mcjax._latent.route import latent_route
+from mcjax._latent.stochastic import stochastic_route
 from mcjax._results.budget import Budget, Limits, as_number
 from mcjax._results.samples import RouteTried, Samples, weigh
 from mcjax._results.verdict import announce
@@ -24,6 +25,8 @@ from mcjax._smc.route import smc_route
 
 # In order of cost. A route that does not suit the target gives way at once.
 ROUTES: dict[str, Route] = {
+    "estimated density": stochastic_route,
+    "latents integrated out": latent_route,
     "importance sampling": importance_route,
     "sequential Monte Carlo": smc_route,
 }
@@ -73,12 +76,11 @@ def infer(
         >>> round(float(posterior.mean()), 2), posterior.reliable
         (0.72, True)
     """
-    key, density = as_key(key), as_density(target)
+    key, density = as_key(key), as_density(target, may_be_stochastic=True)
     refuse_trace("infer", "laplace, adapt_proposal and importance_sample, or smc,", key, density)
     options = Options(as_count("ess", ess), smooth, qmc, as_mesh(mesh))
     limits = Limits.of(max_evaluations, max_seconds, options.mesh)
     floats = 8 * options.ess * (density.space.dim + 4)
-    check_hessian_fits(density)
     check_fits_in_memory(f"An ess of {options.ess:,}", floats, "a smaller one")
     with Progress(progress, unit="evaluations") as bar:
         samples = solve(host_generator(key), density, options, limits, bar, starts)

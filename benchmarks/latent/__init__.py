@@ -1,0 +1,1 @@
+"""Hierarchical and latent models: accuracy, speed against NUTS, calibration and scale."""

@@ -1,0 +1,140 @@
+"""Sparse factorisations H = L·D·Lᵀ for a batch of matrices with one pattern, in pure JAX.
+
+`elimination.py` works out every multiplication beforehand, and writes them on *tapes*. One loop
+plays any tape, a chunk of independent updates at a time, so blocks, bands, nested and crossed
+factors and general graphs all compile to the same few operations. What is left when the
+elimination has filled in is a dense *core*, which goes to LAPACK.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from mcjax._core.arrays import Array, epsilon, matmul
+
+
+class Schedule(NamedTuple):
+    """How to factorise a pattern. Variables are numbered in order of elimination, the core last.
+
+    The entries of a matrix are its n diagonals, the rest of its lower triangle, and a spare. A
+    tape is (chunks, columns, chunk size), and is padded with updates to a spare row.
+    """
+
+    order: Array  # (n,): the variable that is eliminated at each place
+    places: Array  # (n,): the inverse
+    owners: Array  # (entries,): the place of the pivot in each entry's column
+    updates: Array  # entry[a] -= entry[b] · entry[c] / pivot[d]
+    forward: Array  # x[a] -= L[b] · x[c]
+    backward: Array  # the same, for Lᵀ
+    core: Array  # (m, m): the entries of the core
+
+
+class Factor(NamedTuple):
+    """The map T from white coordinates, with T·Tᵀ = H⁻¹. Every array ends in the batch."""
+
+    lower: Array  # (entries, batch), of L
+    scales: Array  # (n − m, batch): D^(−1/2)
+    core: Array  # (m, m, batch): its Cholesky factor
+    directions: Array  # (rank, n, batch): orthonormal, where a low rank changes the widths
+    stretches: Array  # (rank, batch): by this much, less one
+    log_volume: Array  # (batch,): log det T
+    is_concave: Array  # (batch,): whether every pivot was positive as it stood
+
+
+def factorise(schedule: Schedule, entries: Array, basis: Array, coupling: Array) -> Factor:
+    """Of `entries` plus the low rank Uᵀ·C·U, for `basis` U (rank, n, batch) and `coupling` C.
+
+    A pivot that is negative, or lost in rounding, is replaced, so that the result is a Gaussian.
+    """
+    size, num_sparse = len(schedule.order), len(schedule.order) - len(schedule.core)
+    least = 4 * epsilon() * jnp.abs(entries[:size]) + jnp.finfo(entries.dtype).tiny ** 0.5
+
+    def update(entries: Array, b: Array, c: Array, d: Array) -> Array:
+        pivots = jnp.maximum(jnp.abs(_take(entries, d)), _take(least, d))
+        return _take(entries, b) * (_take(entries, c) / pivots)
+
+    entries = _play(schedule.updates, update, entries)
+    pivots = jnp.maximum(jnp.abs(entries[:size]), least)
+    log_volume = -jnp.log(pivots[:num_sparse]).sum(axis=0) / 2
+    core = _take(entries, schedule.core)
+    if core.size:
+        core = _one_by_one(jnp.linalg.cholesky, core)
+        log_volume -= jnp.log(jnp.diagonal(core)).sum(axis=-1)
+    is_concave = (entries[:num_sparse] > least[:num_sparse]).all(axis=0) & jnp.isfinite(log_volume)
+    lower, scales = entries / _take(pivots, schedule.owners), jax.lax.rsqrt(pivots[:num_sparse])
+    factor = Factor(lower, scales, core, basis[:0], basis[:0, 0], log_volume, is_concave)
+    return _with_low_rank(schedule, factor, basis, coupling) if len(basis) else factor
+
+
+def whiten(schedule: Schedule, factor: Factor, gradient: Array) -> jax.Array:
+    """Tᵀ·g: a gradient (n, batch) in white coordinates."""
+    x = _substitute(schedule.forward, factor, _take(gradient, schedule.order))
+    sparse, core = jnp.split(x, [len(factor.scales)])
+    if core.size:
+        core = _one_by_one(lambda a, b: solve_triangular(a, b, lower=True), factor.core, core)
+    return _stretch(factor, jnp.concatenate([factor.scales * sparse, core]))
+
+
+def colour(schedule: Schedule, factor: Factor, white: Array) -> jax.Array:
+    """T·ε: the offset from the mean (n, batch) at white coordinates."""
+    sparse, core = jnp.split(_stretch(factor, white), [len(factor.scales)])
+    if core.size:
+        core = _one_by_one(
+            lambda a, b: solve_triangular(a, b, trans=1, lower=True), factor.core, core
+        )
+    x = _substitute(schedule.backward, factor, jnp.concatenate([factor.scales * sparse, core]))
+    return _take(x, schedule.places)
+
+
+def _with_low_rank(schedule: Schedule, factor: Factor, basis: Array, coupling: Array) -> Factor:
+    """In white coordinates the matrix is I + Wᵀ·C·W, whose root differs from I on the span of W."""
+
+    def diagonalise(white: Array, coupling: Array) -> tuple[Array, Array]:
+        span, triangle = jnp.linalg.qr(white.T)
+        extra, axes = jnp.linalg.eigh(matmul(matmul(triangle, coupling), triangle.T))
+        return matmul(span, axes).T, 1 + extra
+
+    white = jax.lax.map(lambda vector: whiten(schedule, factor, vector), basis)
+    directions, curvatures = _one_by_one(diagonalise, white, coupling)
+    widths = jax.lax.rsqrt(jnp.maximum(jnp.abs(curvatures), 4 * epsilon()))
+    return factor._replace(
+        directions=directions,
+        stretches=widths - 1,
+        log_volume=factor.log_volume + jnp.log(widths).sum(axis=0),
+        is_concave=factor.is_concave & (curvatures > 0).all(axis=0),
+    )
+
+
+def _stretch(factor: Factor, white: Array) -> jax.Array:
+    amounts = factor.stretches * (factor.directions * white[None]).sum(axis=1)
+    return white + (amounts[:, None] * factor.directions).sum(axis=0)
+
+
+def _substitute(tape: Array, factor: Factor, x: jax.Array) -> jax.Array:
+    def update(x: Array, b: Array, c: Array) -> Array:
+        return _take(factor.lower, b) * _take(x, c)
+
+    return _play(tape, update, jnp.concatenate([x, x[:1]]))[:-1] if len(tape) else x
+
+
+def _play(tape: Array, update: Callable[..., Array], state: Array) -> jax.Array:
+    def subtract(state: jax.Array, chunk: Array) -> tuple[jax.Array, None]:
+        change = -update(state, *chunk[1:])
+        return state.at[chunk[0]].add(
+            change, mode="promise_in_bounds", wrap_negative_indices=False
+        ), None
+
+    return jax.lax.scan(subtract, jnp.asarray(state), tape)[0] if len(tape) else jnp.asarray(state)
+
+
+def _take(table: Array, rows: Array) -> jax.Array:
+    return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _one_by_one(function: Callable[..., Array | tuple], *batch: Array) -> Any:
+    """Not under `vmap`: batched calls of LAPACK can deadlock on a CPU with few cores."""
+    results = jax.lax.map(lambda one: function(*one), [jnp.moveaxis(a, -1, 0) for a in batch])
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)

@@ -1,0 +1,196 @@
+"""What the latent route compiles of a user's density: pure functions of a batch of points."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from mcjax._core.arrays import Array, PyTree
+from mcjax._core.density import Density, free_log_density
+from mcjax._core.derivatives import Plan
+from mcjax._core.mesh import map_over_mesh
+from mcjax._core.staging import compiled
+from mcjax._latent.factor import Factor, Schedule, colour, whiten
+from mcjax._latent.terms import split_of
+
+
+class Layout(NamedTuple):
+    """What the kernels are compiled for."""
+
+    inner: tuple[int, ...]  # the leaves that are integrated out
+    plan: Plan
+    mesh: Mesh | None
+
+
+class Derivatives(NamedTuple):
+    """With respect to the n inner coordinates and, after them, r totals taken as free."""
+
+    value: Array  # (batch,)
+    gradient: Array  # (n, batch)
+    products: Array  # (seeds, n + r, batch), of the negative Hessian
+    slopes: Array  # (r, n, batch), of the totals
+
+
+def spread(function: Callable[..., PyTree], mesh: Mesh | None, *batch: PyTree) -> PyTree:
+    """`function(*batch)`, with the last axis of every array shared among the devices."""
+    if mesh is None:
+        return function(*batch)
+    width = jax.tree.leaves(batch)[0].shape[-1]
+    share = -(-width // mesh.size)
+
+    def deal(leaf: Array) -> Array:
+        padded = jnp.pad(
+            leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, share * mesh.size - width)], "edge"
+        )
+        return jnp.moveaxis(padded.reshape(*leaf.shape[:-1], mesh.size, share), -2, 0)
+
+    def collect(leaf: Array) -> Array:
+        joined = jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], share * mesh.size)
+        return joined[..., :width]
+
+    results = map_over_mesh(lambda own: function(*own), jax.tree.map(deal, batch), mesh)
+    return jax.tree.map(collect, results)
+
+
+def _each(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def _join(layout: Layout, target: Density, theta: Array, u: Array) -> jax.Array:
+    """The whole of z, from its global and its inner coordinates."""
+    pieces, taken = [], [0, 0]
+    for leaf, shape in enumerate(target.space.free_shapes):
+        side, size = int(leaf in layout.inner), math.prod(shape)
+        pieces.append((theta, u)[side][taken[side] : taken[side] + size])
+        taken[side] += size
+    return jnp.concatenate(pieces)
+
+
+def _with_gradient(layout: Layout, function: Callable[[Array], Array]) -> Callable[[Array], tuple]:
+    if layout.plan.first == "reverse":
+        return jax.value_and_grad(function)
+    return lambda u: jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(u)[::-1]
+
+
+@compiled(static=(0,))
+def value_and_terms(layout: Layout, target: Density, theta: Array, u: Array) -> tuple[Array, Array]:
+    """Log-densities (batch,), and their terms (num_terms, batch)."""
+    split = split_of(target, layout.inner)
+
+    def at_one(theta: Array, u: Array) -> tuple[Array, Array]:
+        return split.value_and_terms(target, _join(layout, target, theta, u))
+
+    return spread(_each(at_one), layout.mesh, theta, u)
+
+
+@compiled(static=(0,))
+def derivatives(
+    layout: Layout,
+    target: Density,
+    theta: Array,
+    u: Array,
+    labels: Array,
+    weights: Array,
+    seeds: Array,
+    num_seeds: Array,
+) -> Derivatives:
+    """The value, the gradient, and products of the Hessian with the first `num_seeds` vectors.
+
+    The vector for each of `seeds` (seeds, batch) is `weights` (n + r,) where `labels` equal it.
+    """
+    split = split_of(target, layout.inner)
+
+    def at_one(theta: Array, u: Array, seeds: Array) -> Derivatives:
+        def density(u: Array) -> Array:
+            return free_log_density(target, _join(layout, target, theta, u))
+
+        def held(u: Array, totals: Array | None) -> tuple[Array, Array]:
+            return split.with_totals_held(target, _join(layout, target, theta, u), totals)
+
+        if split.totals:
+            value, gradient = _with_gradient(layout, density)(u)
+            totals, slopes = held(u, None)[1], jax.jacrev(lambda u: held(u, None)[1])(u)
+            multipliers = jax.grad(lambda totals: held(u, totals)[0])(totals)
+
+            def lagrangian(point: Array) -> Array:  # keeps the curvature within each total
+                value, true_totals = held(point[: u.size], point[u.size :])
+                return value + (multipliers * true_totals).sum()
+
+            product = _products(layout, lagrangian, jnp.concatenate([u, totals]))[2]
+        else:
+            value, gradient, product = _products(layout, density, u)
+            slopes = jnp.zeros((0, u.size), u.dtype)
+
+        def add_product(i: Array, products: jax.Array) -> Array:
+            column = product(jnp.where(labels == seeds[i], -weights, 0.0))
+            return jax.lax.dynamic_update_index_in_dim(products, column, i, 0)
+
+        empty = jnp.zeros((len(seeds), labels.size), u.dtype)
+        return Derivatives(
+            value, gradient, jax.lax.fori_loop(0, num_seeds, add_product, empty), slopes
+        )
+
+    return spread(_each(at_one), layout.mesh, theta, u, seeds)
+
+
+def _products(
+    layout: Layout, function: Callable[[Array], Array], point: Array
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """The value, the gradient and the product with the Hessian, by the modes that work."""
+    both = _with_gradient(layout, function)
+    if layout.plan.second == "forward":
+        gradient, product, value = jax.linearize(lambda u: both(u)[::-1], point, has_aux=True)
+        return value, gradient, product
+    if layout.plan.second == "reverse":
+        gradient, pullback, value = jax.vjp(lambda u: both(u)[::-1], point, has_aux=True)
+        return value, gradient, lambda vector: pullback(vector)[0]
+    value, gradient = both(point)
+    step = jnp.finfo(point.dtype).eps ** 0.5 * (1 + jnp.abs(point).max())
+    return value, gradient, lambda vector: (both(point + step * vector)[1] - gradient) / step
+
+
+@compiled(static=(0,))
+def orbit(
+    layout: Layout,
+    target: Density,
+    schedule: Schedule,
+    strengths: Array,
+    num_steps: Array,
+    theta: Array,
+    mean: Array,
+    factor: Factor,
+    position: Array,
+    momentum: Array,
+) -> tuple[Array, Array]:
+    """One turn of Hamiltonian motion in white coordinates, from the fit towards the density.
+
+    The fit's own motion is a rotation, and is exact. The rest of the force is turned up evenly
+    from `strengths[0]` to `strengths[1]`. Each step keeps volume, so weights can follow it.
+    """
+    angle = 2 * math.pi / num_steps
+
+    def gradient_at(theta: Array, u: Array) -> Array:
+        return _with_gradient(
+            layout, lambda u: free_log_density(target, _join(layout, target, theta, u))
+        )(u)[1]
+
+    def turn(theta: Array, mean: Array, factor: Factor, *state: Array) -> tuple[Array, Array]:
+        def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            position, momentum = state
+            position, momentum = (
+                jnp.cos(angle) * position + jnp.sin(angle) * momentum,
+                jnp.cos(angle) * momentum - jnp.sin(angle) * position,
+            )
+            gradient = _each(gradient_at)(theta, mean + colour(schedule, factor, position))
+            force = whiten(schedule, factor, gradient) + position
+            strength = strengths[0] + (strengths[1] - strengths[0]) * (i + 0.5) / num_steps
+            return position, momentum + angle * strength * jnp.where(
+                jnp.isfinite(force), force, 0.0
+            )
+
+        return jax.lax.fori_loop(0, num_steps, step, state)
+
+    return spread(turn, layout.mesh, theta, mean, factor, position, momentum)

@@ -1,0 +1,242 @@
+"""The marginal density of θ, and the search for its modes.
+
+Its derivatives are differences over a stencil of conditional fits. Those come a batch at a time
+and need nothing more compiled, where differentiating through the fit would need third derivatives.
+"""
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mcjax._core.arrays import Array, triangular_factor
+from mcjax._latent.batches import in_batches
+from mcjax._latent.conditional import Fit, fit_conditional
+from mcjax._latent.structure import Structure, pattern_at
+from mcjax._optimize.newton import Ascent, maximize
+from mcjax._optimize.peaks import (
+    LOG_SCALE_REACH,
+    NEGLIGIBLE,
+    Gaussians,
+    laplace_log_evidence,
+    principal_axes,
+)
+from mcjax._optimize.rays import promising_starts
+from mcjax._results.budget import Budget
+
+# In standard deviations. Wide, so that a difference stands above rounding and a rough fit.
+ROUGH_SPACING = 0.3
+_MOST_RESIZINGS = 5
+_FARTHEST_EXTRAPOLATION = 8.0  # standard deviations
+_MOST_RIVALS, _MOST_PROBED = 3, 8
+_FAR_OUT = np.array([7.0, 10.0, 13.0])  # nats along a log scale; further, the fit loses its digits
+
+
+class Anchor(NamedTuple):
+    """A conditional mode and its slopes, from which to start the fits nearby."""
+
+    theta: np.ndarray  # (d,)
+    mode: np.ndarray  # (n,)
+    axes: np.ndarray  # (d, d): columns about a standard deviation long
+    slopes: np.ndarray  # (n, d), along those
+
+    def whitened(self, theta: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.axes, theta - self.theta[:, None])
+
+    def predict(self, theta: np.ndarray) -> np.ndarray:
+        white = self.whitened(theta)
+        white /= np.maximum(1.0, np.linalg.norm(white, axis=0) / _FARTHEST_EXTRAPOLATION)
+        return self.mode[:, None] + self.slopes @ white
+
+
+class Marginal:
+    """An `Objective` over θ. Its anchor follows the points at which it is differentiated."""
+
+    def __init__(
+        self, structure: Structure, theta: np.ndarray, u: np.ndarray, budget: Budget | None = None
+    ) -> None:
+        self.structure, self._budget = structure, budget
+        batches = structure.batches
+        self.is_transformed = batches.space.is_transformed[~batches.is_inner]
+        scales = np.where(self.is_transformed, 0.1, 0.1 * np.maximum(np.abs(theta), 0.1))
+        self.anchors = [Anchor(theta, u, np.diag(scales), np.zeros((len(u), len(theta))))]
+        self.spacing, self.tolerance, self.floor = ROUGH_SPACING, 1e-4, -np.inf
+        self.estimate: Callable[[Fit], np.ndarray] = lambda fit: fit.log_marginal
+
+    def varied(self, **changes: object) -> "Marginal":
+        other = copy.copy(self)
+        vars(other).update({"anchors": list(self.anchors)} | changes)
+        return other
+
+    def fits(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Fit]]:
+        """Batches of fits at points (m, d), each with the rows that its first columns are for."""
+        distances = np.array([np.linalg.norm(a.whitened(points.T), axis=0) for a in self.anchors])
+        nearest, batches = distances.argmin(axis=0), self.structure.batches
+        for number, anchor in enumerate(self.anchors):
+            # Far points take more steps, and a batch waits for its slowest, so they go together.
+            own = np.flatnonzero(nearest == number)
+            own = own[np.argsort(distances[number, own])]
+            for rows, theta in in_batches(points[own], batches.width):
+                starts = anchor.predict(theta), batches.repeated(anchor.mode)
+                fit = fit_conditional(self.structure, theta, *starts, self.tolerance, self.floor)
+                yield own[rows], fit
+
+    def values(self, points: Array) -> np.ndarray:
+        return self._values_and_modes(np.asarray(points), keeps_modes=False)[0]
+
+    def derivatives(self, points: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        value, gradient, hessian = map(np.array, zip(*map(self._differences, points), strict=True))
+        return value, gradient, hessian
+
+    def climb(self, max_steps: int = 100, tolerance: float = 0.02) -> Ascent:
+        """From the anchor to a mode, where the anchor is left."""
+        start = self.anchors[0].theta[None]
+        return maximize(self, start, max_steps=max_steps, tolerance=tolerance).select(0)
+
+    def mend_pattern(self, rng: np.random.Generator, fit: Fit) -> bool:
+        """Add any entries that were zero at the start and are not at draws, as behind a hinge."""
+        old = self.structure
+        u = fit.mean + old.colour(fit.factor, rng.standard_normal(fit.mean.shape))
+        failed = np.flatnonzero(~old.holds_at(rng, fit.theta, u) & fit.converged)[:_MOST_PROBED]
+        more = [pattern_at(rng, old.batches, fit.theta[:, i], u[:, i]) for i in failed]
+        if (pattern := sum(more, old.pattern)).nnz > old.pattern.nnz:
+            self.structure = Structure(old.batches, pattern)
+        return self.structure is not old
+
+    def _values_and_modes(
+        self, points: np.ndarray, keeps_modes: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        values = np.full(len(points), -np.inf)
+        modes = np.zeros((self.structure.batches.size, len(points) * keeps_modes))
+        offsets = np.abs(points - self.anchors[0].theta)[:, self.is_transformed]
+        in_reach = np.flatnonzero(
+            np.isfinite(points).all(axis=1) & (offsets < LOG_SCALE_REACH).all(axis=1)
+        )
+        if self._budget is not None and not self._budget.remaining and not keeps_modes:
+            return values, modes  # so no step gains, and the climb ends
+        for rows, fit in self.fits(points[in_reach]):
+            values[in_reach[rows]] = self.estimate(fit)[: len(rows)]
+            if keeps_modes:
+                modes[:, in_reach[rows]] = fit.mean[:, : len(rows)]
+        return np.where(np.isnan(values), -np.inf, values), modes
+
+    def _differences(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The stencil lies along the axes of the last Hessian, so that correlations do no harm."""
+        dim, axes, spacing = len(theta), self.anchors[0].axes, self.spacing
+        for _ in range(_MOST_RESIZINGS):
+            steps = spacing * axes.T
+            star = np.concatenate([theta[None], theta + steps, theta - steps])
+            values, modes = self._values_and_modes(star, keeps_modes=True)
+            centre, ahead, behind = values[0], values[1 : dim + 1], values[dim + 1 :]
+            if not np.isfinite(centre):
+                return centre, np.full(dim, np.nan), np.full((dim, dim), np.nan)
+            slopes = (modes[:, 1 : dim + 1] - modes[:, dim + 1 :]) / (2 * spacing)
+            slopes[:, ~np.isfinite(ahead + behind)] = 0.0
+            self.anchors[0] = Anchor(theta, modes[:, 0], axes, slopes)
+            curvatures = (2 * centre - ahead - behind) / spacing**2
+            resized = self._resized(axes, curvatures)
+            growth = np.linalg.norm(resized, axis=0) / np.linalg.norm(axes, axis=0)
+            if ((growth > 0.2) & (growth < 8)).all():
+                break
+            axes = resized
+        anchor = self.anchors[0]
+        first, second = np.triu_indices(dim, 1)
+        corners = self._values_and_modes(theta + steps[first] + steps[second], keeps_modes=False)[0]
+        hessian = np.diag(-curvatures)
+        hessian[first, second] = (corners - ahead[first] - ahead[second] + centre) / spacing**2
+        hessian[second, first] = hessian[first, second]
+        hessian = np.where(np.isfinite(hessian), hessian, -np.eye(dim))
+        # At the edge of the support, the side that has a density gives the slope.
+        sides = np.stack([ahead - centre, centre - behind]) / spacing
+        is_known = np.isfinite(sides)
+        gradient = np.where(is_known, sides, 0.0).sum(axis=0) / np.maximum(is_known.sum(axis=0), 1)
+
+        stiffness, rotation = np.linalg.eigh(-hessian)
+        to_white, next_axes = (
+            np.linalg.inv(anchor.axes),
+            self._resized(anchor.axes @ rotation, stiffness),
+        )
+        self.anchors[0] = anchor._replace(
+            axes=next_axes, slopes=anchor.slopes @ to_white @ next_axes
+        )
+        return centre, gradient @ to_white, to_white.T @ hessian @ to_white
+
+    def _resized(self, axes: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
+        """Each axis made a standard deviation long, by degrees, and at most 1 on a log scale."""
+        growth = np.clip(np.nan_to_num(np.abs(curvatures) ** -0.5, nan=0.1), 0.01, 30)
+        on_log_scale = np.abs(axes[self.is_transformed]).max(axis=0, initial=0.0)
+        return axes * np.minimum(growth, 1 / on_log_scale)
+
+
+class MarginalMode(NamedTuple):
+    """A mode of the marginal."""
+
+    end: Ascent
+    anchor: Anchor
+
+    @property
+    def factor(self) -> np.ndarray:
+        """From the Hessian or, if there is no smooth peak, from the stencil."""
+        return np.asarray(
+            triangular_factor(principal_axes(self.end) if self.end.concave else self.anchor.axes)
+        )
+
+    @property
+    def log_mass(self) -> float:
+        return float(laplace_log_evidence(self.end.value, self.factor))
+
+
+def find_marginal_modes(
+    rng: np.random.Generator, marginal: Marginal, other_starts: np.ndarray
+) -> list[MarginalMode]:
+    """Heaviest first: from the anchor, from `other_starts` (m, d), and from what rays turn up."""
+    first = marginal.anchors[0]
+
+    def climb_from(anchor: Anchor, max_steps: int) -> MarginalMode:
+        own = marginal.varied(anchors=[anchor])
+        return MarginalMode(own.climb(max_steps), own.anchors[0])
+
+    def add(start: np.ndarray, anchor: Anchor, max_steps: int) -> None:
+        found = climb_from(anchor._replace(theta=start, slopes=0 * anchor.slopes), max_steps)
+        gaps = (np.linalg.solve(m.factor, found.end.position - m.end.position) for m in modes)
+        if found.end.at_smooth_peak and all(gap @ gap > 4 for gap in gaps):
+            modes.append(found)
+
+    modes = [climb_from(first, 100)]
+    if not np.isfinite(modes[0].end.value):
+        return modes
+    for start in other_starts:
+        add(start, first, 100)
+    (end, anchor), dim = modes[0], len(first.theta)
+    peak = Gaussians(end.position[None], end.value[None], modes[0].factor[None])
+    scanner = marginal.varied(anchors=[anchor], floor=float(end.value), tolerance=0.5)
+    leads, is_promising = promising_starts(rng, scanner, peak, min(4 * dim, 16), _MOST_RIVALS)
+    # A sign that the density does not identify gives a mirror image, in one parameter or in all.
+    flips = np.where(np.vstack([np.eye(dim), np.ones(dim)]) * ~marginal.is_transformed, -1, 1)
+    mirrors = np.unique(flips * end.position, axis=0)
+    leads = np.concatenate([leads[is_promising], mirrors])
+    values = scanner.values(leads)
+    is_rival = values > np.maximum(peak.explain(leads) + 2, end.value - NEGLIGIBLE)
+    for lead in leads[is_rival][np.argsort(-values[is_rival])][:_MOST_RIVALS]:
+        add(lead, anchor, 20)
+    modes.sort(key=lambda mode: -mode.log_mass)
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - NEGLIGIBLE]
+
+
+def level_direction(marginal: Marginal, mode: MarginalMode) -> np.ndarray | None:
+    """A coordinate direction in which the marginal levels off while it still matters, if any.
+
+    A flat prior on the log of a scale does this as the scale goes to zero.
+    """
+    dim, position = len(mode.end.position), mode.end.position
+    sides = np.concatenate([np.eye(dim), -np.eye(dim)])
+    widths = np.linalg.norm(mode.factor, axis=1)
+    reaches = np.where(
+        marginal.is_transformed, _FAR_OUT[:, None], 10 * _FAR_OUT[:, None] ** 2 * widths
+    )
+    points = position + sides[None] * reaches[:, None]
+    scanner = marginal.varied(floor=float(mode.end.value), tolerance=0.1)
+    heights = scanner.values(points.reshape(-1, dim)).reshape(len(reaches), -1) - mode.end.value
+    is_level = (heights.min(axis=0) > -NEGLIGIBLE) & (heights[-1] > heights[:-1].max(axis=0) - 0.1)
+    return sides[np.argmax(is_level)] if is_level.any() else None
