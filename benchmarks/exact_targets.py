@@ -148,8 +148,11 @@ def _log_tau(p):
     return jnp.log(p["tau"])
 
 
-def hierarchy(y, errors, centred: bool) -> Exact:
-    """y ~ N(θ, errors), θ ~ N(μ, τ). With θ and μ integrated out, quadrature in τ is exact."""
+def hierarchy(y, errors, centred: bool, latent=()) -> Exact:
+    """y ~ N(θ, errors), θ ~ N(μ, τ). With θ and μ integrated out, quadrature in τ is exact.
+
+    By default nothing is integrated out, so that the samplers meet the whole funnel.
+    """
     y, errors = np.asarray(y, float), np.asarray(errors, float)
     log_tau, step = np.linspace(-25, 10, 7001, retstep=True)
     variances = np.exp(2 * log_tau)[:, None] + errors**2
@@ -165,6 +168,7 @@ def hierarchy(y, errors, centred: bool) -> Exact:
         {"mu": 0.0, "tau": 1.0, "theta": np.zeros(len(y))},
         args=(y, errors),
         constraints={"tau": constraints.positive},
+        latent=latent,
     )
     log_evidence = special.logsumexp(log_joint) + math.log(step)
     return Exact(target, log_evidence, _log_tau, special.softmax(log_joint) @ log_tau)

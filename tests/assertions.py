@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 import mcjax
+from benchmarks.verdict.cases import judge
 
 FALSE_ALARM = 1e-4
 
@@ -23,6 +24,13 @@ def assert_solves(samples, exact):
     assert_agrees(samples.log_evidence, exact.log_evidence, 1e-6)
     with quietly():
         assert_agrees(samples.expect(exact.statistic), exact.mean, 1e-6)
+
+
+def assert_matches(samples, case):
+    """Reliable, and right about the evidence, the means and the quantiles of a `Case`."""
+    record = judge(case, samples)
+    assert record["reliable"], record
+    assert record["right"], record
 
 
 def assert_quantiles(samples, draws, quantiles, levels):

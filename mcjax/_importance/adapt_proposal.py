@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from mcjax._core.arrays import Array, Key, PyTree, is_traced
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, check_data, check_inside, free_log_density
+from mcjax._core.entry import entry_point
 from mcjax._core.space import Space
 from mcjax._core.staging import Staged, compiled
 from mcjax._core.target import Target, as_density
@@ -25,6 +26,7 @@ from mcjax._results.verdict import warn
 _SETTLING_ROUNDS = 3  # with untempered weights
 
 
+@entry_point
 def adapt_proposal(
     key: Key,
     target: Target,
@@ -60,23 +62,25 @@ def adapt_proposal(
         >>> round(float(proposal.unconstrained.loc[0]), 1)
         20.0
     """
-    key, target = as_key(key), as_density(target)
+    key, density = as_key(key), as_density(target)
     if f is not None and not callable(f):
         raise TypeError(f"f must be a function of one draw, not {type(f).__name__}.")
-    default = max(2048, 40 * target.space.dim)
+    default = max(2048, 40 * density.space.dim)
     count = as_count("num_samples", default if num_samples is None else num_samples, minimum=32)
-    joint = Joint.of("proposal", proposal, like=target.init)
-    check_inside("init", target.space, target.init)
-    aim = None if f is None else stage_integrand(f, target.space.example)
-    t, settled, at_init = _adapt(key, target, joint, as_count("max_rounds", max_rounds), aim, count)
+    joint = Joint.of("proposal", proposal, like=density.init)
+    check_inside("init", density.space, density.init)
+    aim = None if f is None else stage_integrand(f, density.space.example)
+    t, settled, at_init = _adapt(
+        key, density, joint, as_count("max_rounds", max_rounds), aim, count
+    )
     if not is_traced(settled):
-        check_data(target, float(at_init))
+        check_data(density, float(at_init))
         if not settled:
             warn(
                 f"After {max_rounds} rounds the proposal is still far from the target. Start from "
                 "laplace(target), increase num_samples or max_rounds, or use infer."
             )
-    return Pushforward(t, target.space)
+    return Pushforward(t, density.space)
 
 
 def draw_unconstrained(key: Key, proposal: Joint, space: Space, count: int) -> tuple[Array, Array]:

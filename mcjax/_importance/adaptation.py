@@ -19,9 +19,12 @@ from mcjax._importance.mixture_fit import (
     tempered_weights,
     with_defensive_component,
 )
+from mcjax._optimize.cancellation import is_artefact
 from mcjax._results.averages import effective_sample_size
 from mcjax._results.pareto import usable_weights
 
+_OUTLYING = 2.0  # nats above the heaviest fiftieth of the weights
+_DOUBTED_AT_ONCE = 2
 _FEWEST_HITS = 10  # draws with weight, for each dimension, before a fit is believed
 
 
@@ -53,7 +56,21 @@ class Improvement(NamedTuple):
 
 
 def weigh_points(evaluator: Evaluator, proposal: TMixture, z: Array) -> Round:
-    return Round(z, evaluator.values(z) - proposal.log_prob(z))
+    """The points' weights. One that stands out only because the arithmetic failed gets NaN."""
+    log_weights = evaluator.values(z) - proposal.log_prob(z)
+    finite = log_weights[np.isfinite(log_weights)]
+    if finite.size:
+        rank = len(finite) - 1 - len(finite) // 50
+        outliers = np.flatnonzero(log_weights > np.partition(finite, rank)[rank] + _OUTLYING)
+        outliers = outliers[np.argsort(-log_weights[outliers])]
+        anchor = proposal.locs[np.argmax(proposal.log_shares)]
+        for first in range(0, len(outliers), _DOUBTED_AT_ONCE):
+            some = outliers[first : first + _DOUBTED_AT_ONCE]
+            is_false = is_artefact(evaluator, anchor, z[some])
+            log_weights[some[is_false]] = np.nan
+            if not is_false.any():
+                break
+    return Round(z, log_weights)
 
 
 def draw_round(
@@ -108,5 +125,5 @@ def reaching_outwards(mixture: TMixture, draws: Round) -> Array:
     log_density = draws.log_weights + with_defensive_component(mixture).log_prob(draws.z)
     flattening = min(0.5, (0.6 / mixture.dim) ** 0.5)
     flatter = draws.log_weights - flattening * log_density
-    aims = (tempered_weights(aim, mixture.dim)[0] for aim in (draws.log_weights, flatter))
-    return sum(aims) / 2
+    own, wider = (tempered_weights(aim, mixture.dim)[0] for aim in (draws.log_weights, flatter))
+    return (own + wider) / 2

@@ -18,7 +18,7 @@ from mcjax._core.arrays import (
     triangular_factor,
 )
 from mcjax._core.records import replace
-from mcjax._distributions.multivariate import t_log_density
+from mcjax._distributions.multivariate import t_log_constant
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._results.averages import tempering_exponent
 from mcjax._results.pareto import normalize
@@ -26,6 +26,7 @@ from mcjax._results.pareto import normalize
 _DF_GRID = np.array([1.0, 1.5, 2.5, 4.0, 6.5, 10.0, 18.0, 40.0, 120.0, 1000.0])
 _DEFENSIVE_WIDTH, DEFENSIVE_DF = 1.6, 3.0
 _DF_MARGIN = 0.75  # keeps the tails heavier than the target's
+_FEWEST_THINNED = 4096
 
 
 def lightest_df(dim: int) -> float:
@@ -61,9 +62,24 @@ def refit(mixture: TMixture, z: Array, weights: Array, iterations: int = 3) -> T
     """The mixture moved towards draws `z` (n, dim), whose `weights` sum to one."""
     xp = namespace(z)
     z = xp.where((weights > 0)[:, None], z, mixture.locs[:1])
+    z, weights = thinned(z, weights)
     ess = 1 / xp.maximum((weights**2).sum(), 1 / weights.size)
     fitted = repeat(iterations, lambda current: _em_step(current, z, weights, ess), mixture)
     return _discount_noise(mixture, fitted, ess * xp.exp(fitted.log_shares))
+
+
+def thinned(z: Array, weights: Array) -> tuple[Array, Array]:
+    """On the host, a large round without most of its lightest draws, which cost as much as any.
+
+    Those below a quarter of the typical weight are resampled up to it, which loses at most a
+    fifth of the ESS (Fearnhead and Clifford, 2003).
+    """
+    if namespace(z) is not np or len(z) <= _FEWEST_THINNED or not weights.any():
+        return z, weights
+    least = min((weights**2).sum() / 4, 1 / _FEWEST_THINNED)
+    kept = np.diff(np.floor(np.cumsum(np.minimum(weights / least, 1)) + 0.5), prepend=0) > 0
+    raised = np.maximum(weights[kept], least)
+    return z[kept], raised / raised.sum()
 
 
 def recentre(mixture: TMixture, previous: TMixture) -> TMixture:
@@ -125,12 +141,15 @@ def _em_step(mixture: TMixture, z: Array, weights: Array, ess: Array) -> TMixtur
 
     radii = (matmul(invert_lower(root), white) ** 2).sum(axis=1)
     grid = xp.asarray(_DF_GRID, z.dtype)
-    fits = matmul(t_log_density(radii[:, None], grid[None, :, None], dim), owned[:, :, None])
+    # The t's log-density, arranged so that each draw and df costs one sum and one logarithm.
+    logs = matmul(xp.log(radii[:, None] + grid[None, :, None]), owned[:, :, None])[:, :, 0]
+    falls = (logs / shares[:, None] - xp.log(grid)[None]) * (grid[None] + dim) / 2
+    fits = t_log_constant(grid, dim)[None] - falls
     return TMixture(
         log_shares=xp.log(shares / shares.sum()),
         locs=mixture.locs + matmul(mixture.factors, shift)[:, :, 0],
         factors=matmul(mixture.factors, root),
-        dfs=xp.minimum(_DF_MARGIN * grid[xp.argmax(fits[:, :, 0], axis=1)], lightest_df(dim)),
+        dfs=xp.minimum(_DF_MARGIN * grid[xp.argmax(fits, axis=1)], lightest_df(dim)),
     )
 
 

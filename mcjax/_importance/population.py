@@ -16,6 +16,7 @@ from mcjax._importance.adaptation import Round, draw_round, improve, reaching_ou
 from mcjax._importance.mixture_fit import (
     lightest_df,
     refit,
+    thinned,
     with_defensive_component,
 )
 from mcjax._optimize.peaks import Peak
@@ -131,6 +132,7 @@ def split(mixture: TMixture, z: Array, weights: Array) -> TMixture:
     chosen = chosen[: max(room, 0)]
     if not chosen or not weights.any():
         return mixture
+    z, weights = thinned(z, weights)
     white = mixture.whiten(z[weights > 0])
     radii = (white**2).sum(axis=1)
     joint = mixture.log_joint(radii)

@@ -21,9 +21,11 @@ from mcjax._importance.population import (
     round_size,
     split,
 )
-from mcjax._optimize.laplace import check_hessian_fits
+from mcjax._optimize.divergence import divergent_direction
+from mcjax._optimize.laplace import check_hessian_fits, describe_direction
 from mcjax._optimize.missed_mass import find_missed_mass
 from mcjax._optimize.modes import Modes, find_modes
+from mcjax._optimize.units import extreme_units
 from mcjax._results.budget import Budget
 from mcjax._results.policy import (
     FEWEST_EFFECTIVE_DRAWS,
@@ -33,14 +35,17 @@ from mcjax._results.policy import (
     least_rounding,
     rounding_check,
     saturation_checks,
+    stands_out,
+    undeclared_bound_note,
 )
 from mcjax._results.rounding import hole_checks, measure_rounding
 from mcjax._results.samples import Origin
-from mcjax._results.verdict import passes
+from mcjax._results.verdict import Check, literal, passes, problem
 from mcjax._routes.contract import Answer, GivesWay, Learned, Task
 
 _LEAST_EFFICIENCY = 0.03  # below this, an estimate of the ESS is itself too unsure
 _ATTEMPTS = 4
+_MOST_FOLLOWED = 4
 _BUCKET = 1024
 _MOST_ENTRIES_AT_ONCE = 2**23
 _MOST_SOBOL_DIMENSIONS = 16
@@ -56,18 +61,25 @@ class _Draws(NamedTuple):
 def importance_route(task: Task, learned: Learned, budget: Budget) -> Answer | GivesWay:
     """Put a t on each mode, adapt the mixture, and take importance draws."""
     check_hessian_fits(task.target)
+    check_starts(task.target, task.starts, np.asarray(task.evaluator.values(task.starts)))
+    if (units := extreme_units(task.evaluator, task.starts[0])) is not None:
+        task.count_in(units)
     rng, evaluator = task.rng, task.evaluator
-    check_starts(task.target, task.starts, evaluator.values(task.starts))
     task.progress.stage("Searching for modes")
     modes = find_modes(rng, evaluator, task.starts, budget)
-    learned.checks = modes.checks(evaluator.space)
 
     task.progress.stage("Importance sampling")
     initial, draws = first_round(rng, evaluator, modes, task.starts[0], budget)
+    if (more := _overlooked(evaluator, modes, draws, budget)) is not None:
+        modes = more
+        initial, draws = first_round(rng, evaluator, modes, task.starts[0], budget)
+    learned.checks = modes.checks(evaluator.space)
     origin = Origin("importance sampling", 0, smooth=task.options.smooth)
     # No effort could make an improper or a coarsely rounded density reliable.
     if modes.flat_direction is not None:
         return as_answer(evaluator, draws, origin, 0.0)
+    if divergence := _divergence_checks(evaluator, modes, draws):
+        return as_answer(evaluator, draws, origin, 0.0).with_checks(*divergence)
     coarse = float(least_rounding(np.float64(draws.log_evidence)))
     if coarse > ROUNDING_LIMIT and draws.ess > 0.05 * len(draws.z):
         return as_answer(evaluator, draws, origin, coarse)
@@ -79,13 +91,17 @@ def importance_route(task: Task, learned: Learned, budget: Budget) -> Answer | G
         num_replicates=sobol.NUM_SCRAMBLINGS if is_quasi else None,
     )
     answer = as_answer(evaluator, draws, origin, rounding_at(evaluator, mixture, draws))
-    has_failures = np.mean(~np.isfinite(draws.log_weights)) > 1e-3
+    if fault is not None and (divergence := _divergence_checks(evaluator, modes, draws)):
+        return as_answer(evaluator, draws, origin, 0.0).with_checks(*divergence)
+    failed_share = np.mean(~np.isfinite(draws.log_weights))
+    has_failures = failed_share > 1e-3
     is_located = draws.ess > FEWEST_EFFECTIVE_DRAWS
     holes = (
         hole_checks(rng, evaluator, draws.z, draws.weights) if has_failures and is_located else ()
     )
     if fault is None or not passes(holes):
         return answer.with_checks(*holes)
+    learned.checks += (undeclared_bound_note(failed_share),)
     # Every gradient of a later route pays for every component, so go back to one for each mode.
     learned.mixture = mixture if mixture.size <= initial.size else coarsen(initial, mixture, rng)
     return GivesWay(fault, answer)
@@ -103,6 +119,32 @@ def rounding_at(evaluator: Evaluator, mixture: TMixture, draws: Round) -> float:
     """The rounding in the log-density near a typical draw."""
     typical = draws.z[np.argmax(np.cumsum(draws.weights) >= 0.5)]
     return measure_rounding(evaluator, typical, mixture.factors[np.argmax(mixture.log_shares)])
+
+
+def _overlooked(evaluator: Evaluator, modes: Modes, draws: Round, budget: Budget) -> Modes | None:
+    """More modes, if the heaviest draws are on peaks that the search missed.
+
+    One draw is too few to fit a component to, and the next round would have none there.
+    """
+    weights = draws.weights
+    if not modes.peaks or modes.flat_direction is not None or not stands_out(weights):
+        return None
+    return modes.extended(evaluator, draws.z[np.argsort(-weights)[:_MOST_FOLLOWED]], budget)
+
+
+def _divergence_checks(evaluator: Evaluator, modes: Modes, draws: Round) -> tuple[Check, ...]:
+    if not modes.peaks or not stands_out(weights := draws.weights):
+        return ()
+    if (direction := divergent_direction(evaluator, modes.peaks[0], draws.z, weights)) is None:
+        return ()
+    name = literal(describe_direction(evaluator.space, direction))
+    return (
+        problem(
+            np.True_,
+            f"The mass does not run out along {name}: however far one goes, doubling the distance "
+            "adds as much again, so the density is improper. Add a prior.",
+        ),
+    )
 
 
 def first_round(
@@ -149,8 +191,11 @@ def _adapt_and_draw(
         if attempt == _ATTEMPTS - 1 or budget.remaining < 4 * count:
             break
         # The draws that spoilt this attempt show where the proposal is too thin.
-        weights = reaching_outwards(mixture, draws)
-        mixture = split(refit(mixture, draws.z, weights), draws.z, weights)
+        if (more := _overlooked(evaluator, modes, draws, budget)) is not None:
+            modes, mixture = more, from_peaks(more.peaks)
+        else:
+            weights = reaching_outwards(mixture, draws)
+            mixture = split(refit(mixture, draws.z, weights), draws.z, weights)
         draws = draw_round(rng, evaluator, mixture, count)
     return outcome._replace(fault=fault)
 

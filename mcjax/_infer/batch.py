@@ -15,6 +15,7 @@ from mcjax._core.arrays import Array, Key, PyTree, float_dtype, namespace, to_de
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.density import Density
 from mcjax._core.derivatives import plan_for
+from mcjax._core.entry import entry_point
 from mcjax._core.mesh import as_mesh, num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
@@ -43,6 +44,7 @@ _LEVELS = np.array([0.05, 0.5, 0.95])
 _MOST_AT_ONCE, _ENTRIES_PER_CALL = 64, 2**21
 
 
+@entry_point
 def infer_many(
     key: Key,
     target: Target,

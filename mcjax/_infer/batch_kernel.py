@@ -21,6 +21,8 @@ from mcjax._distributions.t_mixture import TMixture
 from mcjax._importance.mixture_fit import DEFENSIVE_DF, lightest_df, refit, with_defensive_component
 from mcjax._optimize.maxima import Maxima
 from mcjax._optimize.peaks import SAME_PEAK
+from mcjax._optimize.profiles import AxisProfile
+from mcjax._optimize.scans import may_need_a_scan
 from mcjax._optimize.search import Effort, search
 from mcjax._optimize.slabs import find_plateaus
 from mcjax._results.pareto import usable_weights
@@ -94,5 +96,6 @@ def _sole_mode(key: Key, evaluator: TracedEvaluator) -> tuple[Array, Array, Arra
     smooth = ends.at_smooth_peak
     is_high = ends.value > value - jnp.where(smooth, _RIVAL_DEPTH, 0)
     has_rival = (((white**2).sum(axis=1) > SAME_PEAK) & is_high).any()
-    has_slab = find_plateaus(evaluator, space, peaks).hold_mass
-    return position, value, factor, smooth[0] & ~has_rival & ~has_slab
+    profile = AxisProfile.of(evaluator, space, peaks)
+    may_hide_mass = find_plateaus(profile).hold_mass | may_need_a_scan(evaluator, profile)
+    return position, value, factor, smooth[0] & ~has_rival & ~may_hide_mass

@@ -43,7 +43,7 @@ def climb(
     for step in range(1, _LEADER_STEPS + 1):
         ascent = examine(objective, ascent, _TOLERANCE)
         first_look = ascent if step == 1 else first_look
-        best = max(best, ascent.value.max())
+        best = max(best, float(ascent.value.max()))
         usable = np.isfinite(ascent.decrement)
         if step > 1 and not usable.all():  # as when the gradient overflows in a funnel's neck
             ends.append(before.select(~usable))
@@ -76,8 +76,11 @@ class _Basins:
 
     def __init__(self, peaks: list[Peak]) -> None:
         self._centres = np.array([peak.position for peak in peaks])
+        self._values = np.array([peak.value for peak in peaks])
         self._regular = np.array([peak.regular for peak in peaks])
-        self._whiteners = invert_lower(np.array([p.factor for p in peaks])) if peaks else None
+        self._whiteners = (
+            invert_lower(np.array([p.factor for p in peaks])) if peaks else np.empty(0)
+        )
 
     def locate(self, ascent: Ascent) -> tuple[Array, Array]:
         """Which starts are within a standard deviation of a peak, and which are bound for one.
@@ -85,11 +88,13 @@ class _Basins:
         A start is bound for a smooth peak if its own quadratic model agrees with that peak's,
         both about where it is and about how far away.
         """
-        if self._whiteners is None:
+        if not self._values.size:
             return (np.zeros_like(ascent.done),) * 2
         now, then = self._squared_distances(ascent.position), self._squared_distances(ascent.aim)
         agrees = (then < np.clip(now / 9, 1, 4)) & (ascent.decrement < 1 + 3 * now)
-        return (now < SAME_PEAK).any(axis=0), ascent.concave & agrees[self._regular].any(axis=0)
+        is_below = ascent.value < self._values[:, None] + 0.1  # or else it is on a narrower peak
+        is_within, is_bound = is_below & (now < SAME_PEAK), (is_below & agrees)[self._regular]
+        return is_within.any(axis=0), ascent.concave & is_bound.any(axis=0)
 
     def _squared_distances(self, points: Array) -> Array:
         """As (peaks, points)."""
@@ -97,7 +102,7 @@ class _Basins:
 
 
 class _Walled:
-    """Keeps an ascent on a log scale short of overflow, so that its end can still be surveyed."""
+    """Keeps an ascent on a log scale short of overflow, so that its end can still be measured."""
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self.derivatives = evaluator, evaluator.derivatives

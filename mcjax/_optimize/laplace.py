@@ -23,6 +23,7 @@ from mcjax._core.arrays import (
     under_trace,
 )
 from mcjax._core.density import Density, check_inside, describe_point
+from mcjax._core.entry import entry_point
 from mcjax._core.evaluator import Evaluator, TracedEvaluator
 from mcjax._core.records import record, replace, static
 from mcjax._core.space import Space, as_columns, is_real
@@ -38,13 +39,22 @@ from mcjax._optimize.newton import (
     Objective,
     maximize,
 )
-from mcjax._optimize.peaks import drops, laplace_log_evidence, principal_axes
+from mcjax._optimize.peaks import (
+    LOG_SCALE_REACH,
+    NEGLIGIBLE,
+    drops,
+    laplace_log_evidence,
+    principal_axes,
+)
+from mcjax._optimize.units import extreme_units, in_units
 from mcjax._results.policy import least_rounding, rounding_check
 from mcjax._results.summary import laplace_table
 from mcjax._results.verdict import Check, Judged, announce, literal, passes, problem
 
 # One standard deviation from the mode, a Gaussian has dropped by half a nat.
 _LEAST_DROP, _MOST_DROP = 1e-3, 100.0
+_FAR = 1e4  # standard deviations; a plateau that long is taken to be endless
+_MOST_PROBED = 64  # parameters, the widest first
 
 
 @record
@@ -67,6 +77,7 @@ class LaplaceFit(Judged):
     _factor: Array
     _space: Space
     _names: tuple[str, ...] | None = static()
+    _title: str = static(default="Laplace approximation")
 
     @property
     def converged(self) -> Any:
@@ -87,9 +98,10 @@ class LaplaceFit(Judged):
             return f"LaplaceFit(mode={self.mode!r})"
         verdict = ["Converged."] if self.converged else self._verdict_lines()
         footer = [f"log evidence {float(self.log_evidence):.4f} (approximate)", *verdict]
-        return repr(laplace_table(self.mode, self.covariance, self._names, footer))
+        return repr(laplace_table(self.mode, self.covariance, self._names, self._title, footer))
 
 
+@entry_point
 def laplace(
     target: Target, *, optimizer: Any = None, optimizer_steps: int = 2000, max_steps: int = 200
 ) -> LaplaceFit:
@@ -112,8 +124,8 @@ def laplace(
         >>> float(fit.mode), float(fit.covariance[0, 0]), fit.converged
         (3.0, 0.25, True)
     """
-    target = as_density(target)
-    check_hessian_fits(target)
+    density = as_density(target)
+    check_hessian_fits(density)
     options = (
         optimizer,
         as_count("optimizer_steps", optimizer_steps),
@@ -121,20 +133,19 @@ def laplace(
     )
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must be like optax.adam(0.1), not {optimizer!r}.")
-    if under_trace(target):
-        check_inside("init", target.space, target.init)
-        start = target.space.unconstrain(jax.tree.map(jnp.asarray, target.init))
-        return _fit(TracedEvaluator(target), target.space, start, *options)[0]
+    if under_trace(density):
+        check_inside("init", density.space, density.init)
+        start = density.space.unconstrain(jax.tree.map(jnp.asarray, density.init))
+        return _fit(TracedEvaluator(density), density.space, start, *options)[0]
 
-    evaluator = Evaluator(target)
+    evaluator = Evaluator(density)
     with np.errstate(all="ignore"):
         start = evaluator.start()
+        if (units := extreme_units(evaluator, start)) is not None:
+            evaluator, start = Evaluator(in_units(density, units)), start / units
         fit, peak = _fit(evaluator, evaluator.space, start, *options)
     if not peak.differentiable and np.array_equal(peak.position, start):
-        raise gradient_error(target)
-    if not peak.concave:
-        direction = literal(describe_direction(evaluator.space, peak.axes[:, 0]))
-        fit = replace(fit, checks=tuple(_name_direction(c, direction) for c in fit.checks))
+        raise gradient_error(density)
     return announce(to_device(fit))
 
 
@@ -151,31 +162,67 @@ def _fit(
         start = approach_mode(evaluator.plan, optimizer, optimizer_steps, target, start)[0]
         start = to_host(start) if xp is np else start
     peak = maximize(evaluator, start[None], max_steps=max_steps).select(0)
+    return fit_at(evaluator, space, peak, target.names), peak
+
+
+def fit_at(
+    objective: Objective, space: Space, peak: Ascent, names: tuple[str, ...] | None
+) -> LaplaceFit:
+    """The Gaussian where one ascent ended, with the verdict on it. On either engine."""
     spread = principal_axes(peak)
     factor = triangular_factor(spread)
     natural = matmul(_jacobian(space, peak.position), spread)
-    fit = LaplaceFit(
+    checks = _checks(objective, space, peak, spread)
+    if isinstance(peak.axes, np.ndarray) and not peak.concave:
+        direction = literal(describe_direction(space, peak.axes[:, 0]))
+        checks = tuple(_name_direction(check, direction) for check in checks)
+    return LaplaceFit(
         mode=space.constrain(peak.position)[0],
         covariance=matmul(natural, natural.T),
         log_evidence=laplace_log_evidence(peak.value, factor),
-        checks=_checks(evaluator, peak, spread),
+        checks=checks,
         _loc=peak.position,
         _factor=factor,
         _space=space,
-        _names=target.names,
+        _names=names,
     )
-    return fit, peak
 
 
-def _checks(objective: Objective, peak: Ascent, spread: Array) -> tuple[Check, ...]:
+def _falls(
+    objective: Objective, space: Space, peak: Ascent, spread: Array
+) -> tuple[Array, Array, Array]:
+    """How far the log-density falls round the peak, on the gentler side.
+
+    Returns the falls one standard deviation along each principal axis; the least where one
+    parameter moves by its own and the rest follow; and the least to a level far along one axis.
+    """
+    xp, dim = namespace(spread), space.dim
+    sds = xp.linalg.norm(spread, axis=1)
+    widest = xp.argsort(-sds)[:_MOST_PROBED]
+    # Principal axes are arbitrary where curvatures are alike, and can all miss an asymptote.
+    followed = matmul(spread[widest] / sds[widest, None], spread.T)
+    alone = (widest[:, None] == np.arange(dim)[None]) * _FAR * sds[None]
+    probes = xp.concatenate([followed, alone])
+    on_log_scale = xp.abs(probes * space.is_transformed[None]).max(axis=1, keepdims=True)
+    probes = probes / xp.maximum(on_log_scale / LOG_SCALE_REACH, 1.0)
+    offsets = xp.concatenate([spread.T, probes, probes[len(widest) :] / 2])
+    falls = drops(objective, peak.position, peak.value, offsets)
+    near, far, halfway = xp.split(falls[:, dim:], 3, axis=1)
+    level = xp.where(xp.abs(far - halfway) < _LEAST_DROP, far, np.inf)
+    return falls[:, :dim].min(axis=0), near.min(), level.min()
+
+
+def _checks(objective: Objective, space: Space, peak: Ascent, spread: Array) -> tuple[Check, ...]:
     xp = namespace(spread)
-    drop = drops(objective, peak.position, peak.value, spread.T).min(axis=0)
+    drop, least_drop, level = _falls(objective, space, peak, spread)
+    least_drop = xp.minimum(least_drop, drop.min())
     finite = xp.isfinite(peak.value) & peak.differentiable
     stationary = finite & (peak.decrement < STATIONARY_DECREMENT)
     saddle = stationary & (peak.curvatures[0] < -(epsilon() ** 0.5))
     # The Hessian alone cannot tell −x⁴, or an asymptote, from a peak: it only becomes small.
-    flat = stationary & ~saddle & ~(peak.concave & (drop.max() < _MOST_DROP))
-    rising = stationary & ~saddle & ~flat & ~(drop.min() > _LEAST_DROP)
+    rising = stationary & peak.concave & ~(least_drop > _LEAST_DROP)
+    flat = stationary & ~saddle & ~rising & ~(peak.concave & (drop.max() < _MOST_DROP))
+    levels_off = stationary & peak.concave & ~rising & (level < NEGLIGIBLE)
     advice = "Try infer, which can go on without a usable mode."
     return (
         problem(
@@ -199,7 +246,13 @@ def _checks(objective: Objective, peak: Ascent, spread: Array) -> tuple[Check, .
             rising,
             "The search did not stop at a maximum: one standard deviation away the log-density "
             f"is no lower ({{change:+.2g}} nats). The density may be improper. {advice}",
-            change=-drop.min(),
+            change=-least_drop,
+        ),
+        problem(
+            levels_off,
+            "Far out on one side the log-density levels off, {level:.2g} nats below the mode, so "
+            "the density is improper. Add a prior.",
+            level=level,
         ),
         rounding_check(least_rounding(peak.value)),
     )
@@ -229,7 +282,7 @@ def _jacobian(space: Space, z: Array) -> Array:
     if namespace(z) is jnp:
         return jax.jacfwd(lambda point: flattened(point[None])[0])(z)
     if all(map(is_real, space.constraints)):
-        return np.eye(z.size)
+        return np.eye(z.size) * (1.0 if space.units is None else space.units)
     # The transforms vary on a scale of one, so a five-point rule is exact to 10⁻¹², and free.
     h = 1e-3 * np.eye(z.size)
     near, far = (flattened(z + k * h) - flattened(z - k * h) for k in (1, 2))

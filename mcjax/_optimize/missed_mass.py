@@ -17,9 +17,10 @@ from mcjax._core.randomness import Source
 from mcjax._core.space import Space
 from mcjax._optimize.newton import Ascent, Objective, maximize
 from mcjax._optimize.peaks import principal_axes
+from mcjax._optimize.profiles import Held
 from mcjax._results.averages import centre, log_mean
 from mcjax._results.pareto import usable_weights
-from mcjax._results.policy import LARGEST_SHIFT
+from mcjax._results.policy import FUNNEL_NARROWING, LARGEST_SHIFT
 from mcjax._results.verdict import Check, literal, problem
 
 _SCREENED_DRAWS = 1024
@@ -29,6 +30,7 @@ _LEAST_THIRD_MOMENT = 1.6  # of one side of a coordinate; twice a Gaussian's
 _LEAST_SQUARE = 1.5  # of one side, in the tail of another; three times an independent one's
 _EDGE = 0.002  # the share of the weight beyond which the draws are checked
 _DEPTHS = np.array([0.0, 0.4, 1.0, 2.0, 3.5, 6.0, 10.0, 16.0])  # past the edge, in widths
+_NARROWING_DEPTH = 3  # an index into those
 _GROUPS, _GROUP_SIZE = 3, 32
 
 
@@ -36,28 +38,44 @@ class MissedMass(NamedTuple):
     coordinate: Array
     share: Array  # of the posterior, that the draws lack
     shift: Array  # the most that this does to the mean of any coordinate, in standard errors
+    neck: Array  # the coordinate along which the others narrow most
+    narrowing: Array  # the log of the volume that they lose, from the edge to two widths beyond
 
     def check(self, space: Space) -> Check:
-        fired = self.shift > LARGEST_SHIFT
-        # The sentence is part of a result's structure, which must not vary among reliable ones.
-        is_named = not is_traced(self) and np.ndim(fired) == 0 and fired
-        name = space.coordinate_names()[int(self.coordinate)] if is_named else "a parameter"
+        fired = ~(self.shift <= LARGEST_SHIFT)
         return problem(
             fired,
-            "The draws miss about {share:.1%} of the posterior, in the neck of a funnel or the tip "
-            f"of a ridge along {literal(name)}. Write a hierarchical model in non-centred form, or "
-            "reparametrise to straighten the ridge.",
+            "The draws miss about {share:.1%} of the posterior, which lies beyond the last of them "
+            f"along {_name(space, self.coordinate, fired)}. Reparametrise so that the other "
+            "parameters neither bend nor narrow along it.",
             share=self.share,
         )
 
+    def funnel_check(self, space: Space, has_passed: Array | bool) -> Check:
+        """Names a funnel, where one was measured, as the setting of a run that has failed."""
+        fired = (self.narrowing > FUNNEL_NARROWING) & (has_passed ^ np.True_)
+        return problem(
+            fired,
+            f"The density is a funnel along {_name(space, self.neck, fired)}: just beyond the "
+            "draws the other parameters lose all but {kept:.2g} of their volume. Write a "
+            "hierarchical model in non-centred form.",
+            kept=namespace(self).exp(-self.narrowing),
+        )
+
+
+def _name(space: Space, coordinate: Array, fired: Array) -> str:
+    # A sentence is part of a result's structure, which must not vary among reliable ones.
+    is_named = not is_traced(coordinate, fired) and np.ndim(fired) == 0 and fired
+    return literal(space.coordinate_names()[int(coordinate)]) if is_named else "a parameter"
+
 
 def find_missed_mass(
-    source: Source, objective: Objective, z: Array, log_weights: Array, ess: Array
+    source: Source, objective: Objective, z: Array, log_weights: Array, ess: Array | float
 ) -> MissedMass:
     """The worst omission from draws `z` (S, dim), whose mean weight estimates the evidence."""
     xp, weights = namespace(z), usable_weights(log_weights)
     zero = xp.zeros_like(weights[0])
-    none = MissedMass(xp.asarray(0), zero, zero)
+    none = MissedMass(xp.asarray(0), zero, zero, xp.asarray(0), zero)
     if z.shape[1] == 1:
         return none
     every = -(-len(z) // _SCREENED_DRAWS)
@@ -69,10 +87,11 @@ def find_missed_mass(
         number, worst = state
         side, coordinate = xp.divmod(suspects[number], z.shape[1])
         outwards = (1 - 2 * side) * (xp.arange(z.shape[1]) == coordinate).astype(z.dtype)
-        share, pull = _beyond_edge(objective, z, weights, log_evidence, outwards, noise)
-        missed = MissedMass(coordinate, share, pull * ess**0.5)
-        pairs = zip(missed, worst, strict=True)
-        worse = (xp.where(missed.shift > worst.shift, a, b).astype(b.dtype) for a, b in pairs)
+        share, pull, narrowing = _beyond_edge(objective, z, weights, log_evidence, outwards, noise)
+        missed = MissedMass(coordinate, share, pull * ess**0.5, coordinate, narrowing)
+        is_worse = (missed.shift > worst.shift,) * 3 + (narrowing > worst.narrowing,) * 2
+        fields = zip(is_worse, missed, worst, strict=True)
+        worse = (xp.where(takes, new, old).astype(old.dtype) for takes, new, old in fields)
         return number + 1, MissedMass(*worse)
 
     return while_loop(lambda state: state[0] < count, probe, (xp.asarray(0), none))[1]
@@ -125,8 +144,10 @@ def _beyond_edge(
     log_evidence: Array,
     outwards: Array,
     noise: Array,
-) -> tuple[Array, Array]:
-    """The mass that the draws lack along the axis `outwards`, and its largest moment in widths."""
+) -> tuple[Array, Array, Array]:
+    """Along the axis `outwards`: the mass that the draws lack, its largest moment in widths, and
+    the narrowing.
+    """
     xp = namespace(z)
     mean, deviations = centre(weights, z)
     widths, depths = _widths(weights, deviations), matmul(deviations, outwards)
@@ -134,7 +155,7 @@ def _beyond_edge(
     edge = order[xp.argmax(xp.cumsum(weights[order]) >= _EDGE)]
     seen = xp.where(depths >= depths[edge], weights, 0.0)
 
-    held = _Held(objective, outwards != 0)
+    held = Held(objective, outwards != 0)
     starts = z[edge][None] + _DEPTHS[:, None] * (widths * outwards)[None]
     peaks = maximize(held, starts, max_steps=12, tolerance=0.1)
     log_marginals = _log_marginals(held, peaks, noise) - log_evidence
@@ -145,26 +166,12 @@ def _beyond_edge(
     found = matmul(masses, _sides(xp.where(masses[:, None] > 0, places / widths[None], 0.0)))
     # The draws out there are few, so give them some benefit of the doubt.
     lacking = found - 1.5 * matmul(seen, _sides(deviations / widths[None]))
-    return xp.clip(masses.sum() - seen.sum(), 0.0, 1.0), lacking.max()
+    log_volumes = xp.linalg.slogdet(principal_axes(peaks))[1]
+    narrowing = log_volumes[0] - log_volumes[_NARROWING_DEPTH]
+    return xp.clip(masses.sum() - seen.sum(), 0.0, 1.0), lacking.max(), narrowing
 
 
-class _Held(NamedTuple):
-    """An objective that Newton's method climbs with one coordinate fixed."""
-
-    objective: Objective
-    is_held: Array
-
-    def values(self, points: Array) -> Array:
-        return self.objective.values(points)
-
-    def derivatives(self, points: Array) -> tuple[Array, Array, Array]:
-        xp, held = namespace(points), self.is_held
-        value, gradient, hessian = self.objective.derivatives(points)
-        crossed, identity = held[None, :, None] | held[None, None], xp.eye(len(held))[None]
-        return value, xp.where(held[None], 0.0, gradient), xp.where(crossed, -identity, hessian)
-
-
-def _log_marginals(objective: _Held, peaks: Ascent, noise: Array) -> Array:
+def _log_marginals(objective: Held, peaks: Ascent, noise: Array) -> Array:
     """The log of the density's integral over the other coordinates, round each of `peaks`."""
     xp, (count, dim) = namespace(noise), peaks.position.shape
     axes = principal_axes(peaks)

@@ -11,6 +11,7 @@ import numpy as np
 from mcjax._core.arrays import Array, invert_lower, triangular_factor
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.space import Space
+from mcjax._optimize.cancellation import is_artefact
 from mcjax._optimize.climbing import climb, set_out
 from mcjax._optimize.laplace import describe_direction, gradient_error
 from mcjax._optimize.newton import Ascent, Objective
@@ -24,19 +25,31 @@ from mcjax._optimize.peaks import (
     principal_axes,
     valley_between,
 )
+from mcjax._optimize.poles import find_pole
+from mcjax._optimize.profiles import AxisProfile
+from mcjax._optimize.rays import spike_starts
+from mcjax._optimize.scans import Scan, scan_irregular
 from mcjax._optimize.search import Effort, search
 from mcjax._optimize.slabs import find_slabs
+from mcjax._results import policy
 from mcjax._results.budget import Budget
 from mcjax._results.verdict import Check, literal, note, problem
 
 _MOST_WAVES, _MOST_PEAKS, _MOST_IRREGULAR = 13, 128, 16
 _RAY_WORK = 2**14  # rays × entries in each evaluation; about the cost of a Newton step for a wave
+_SCREEN_WORK = 2**19  # likewise, for the points that look for a spike; about a millisecond
+_SCREENED_DIMENSIONS = (3, 4)  # in fewer the draws themselves hit a spike, and in more nothing does
+_LEAST_LOG_SHARE = np.log(policy.NEGLIGIBLE_MODE_SHARE)
+_FEWEST_SCREENED = 4096  # fewer would add little to the draws
+_MOST_PROFILES, _MOST_LEADS = 4, 32
+_FAR_ON_A_LOG_SCALE = 8.0  # from the start; rounding has grown three-thousandfold
 
 
 class Modes(NamedTuple):
     peaks: list[Peak]  # by falling mass
     highest: Peak  # the highest point found, which may hold too little mass to be among them
-    exhaustive: bool  # whether the last wave found no new mode
+    exhaustive: bool  # whether the last wave found no new mode that matters
+    unresolved: int | None = None  # a coordinate with more peaks than its scan could tell apart
 
     @property
     def flat_direction(self) -> Array | None:
@@ -52,12 +65,22 @@ class Modes(NamedTuple):
                     "goes, so it is improper. Add a prior, or remove a redundant parameter.",
                 ),
             )
-        count = np.int32(sum(peak.regular for peak in self.peaks))
+        count = np.int32(len(_weighty([peak for peak in self.peaks if peak.regular])))
+        if self.unresolved is not None:
+            name = literal(space.coordinate_names()[self.unresolved])
+            return (
+                problem(
+                    np.True_,
+                    f"The density has more peaks along {name} than a scan could tell apart, so the "
+                    "highest may have been missed. Narrow its prior, or pass likely values as "
+                    "starts.",
+                ),
+            )
         return (
             problem(
                 np.bool_(not self.exhaustive),
-                "The search found {count} modes and was still finding more. Remove the symmetry "
-                "behind them, for example with an ordered constraint, or pass them as starts.",
+                "The search found {count} modes and was still finding more. Pass them as starts, "
+                "or remove any symmetry behind them, for example with an ordered constraint.",
                 count=count,
             ),
             note(
@@ -67,24 +90,37 @@ class Modes(NamedTuple):
             ),
         )
 
-    @classmethod
-    def of(cls, found: list[Peak], exhaustive: bool) -> "Modes":
-        return cls(_massive(found), max(found, key=lambda peak: peak.value), exhaustive)
+    def extended(self, evaluator: Evaluator, starts: Array, budget: Budget) -> "Modes | None":
+        """With the peaks that ascents from `starts` (n, dim) add, if those hold any mass."""
+        ends = climb(evaluator, Ascent.at(starts), self.peaks, budget).ends
+        ends = ends.select(ends.at_smooth_peak)
+        found = _merge(evaluator, ends, self.peaks, self.peaks[0].position)
+        if not any(peak.regular for peak in _new(_weighty(found), self.peaks)):
+            return None
+        return self._replace(peaks=_massive(found), highest=_highest([self.highest, *found]))
 
 
 def find_modes(
     rng: np.random.Generator, evaluator: Evaluator, starts: Array, budget: Budget
 ) -> Modes:
     """Distinct peaks of the density. `starts` (n, dim) are the user's, `init` first."""
-    census, dim = _Census(evaluator, budget), evaluator.space.dim
+    census, dim = _Census(rng, evaluator, starts[0], budget), evaluator.space.dim
     affordable_rays = _RAY_WORK // (evaluator.plan.footprint + 4 * dim)
     num_rays = int(np.clip(affordable_rays, 32, 32 if dim == 1 else 256))
     effort = Effort(census.wave_size - 1, most_waves=_MOST_WAVES, num_rays=num_rays)
     search(rng, evaluator, starts, evaluator.space.widest_offsets, effort, census)
-    if not census.is_quiet:
-        return Modes.of(census.found, census.quiet_waves > 0 or census.num_regular <= 1)
-    slabs = find_slabs(rng, evaluator, census.first_look, _massive(census.found))
-    return Modes.of(census.found + slabs, census.num_regular < _MOST_PEAKS)
+    found, highest, scans = census.found, _highest(census.found), census.scans
+    is_exhaustive = census.quiet_waves > 0 or census.num_regular <= 1
+    if len(peaks := _massive(found)) == _MOST_PEAKS and census.is_news(peaks[-_MOST_PEAKS // 8 :]):
+        is_exhaustive = False
+    if not highest.regular and (pole := find_pole(evaluator, highest)):
+        # The pole itself is higher than any proposal could match, and holds no mass.
+        found, highest = [peak for peak in found if peak.regular] + pole, pole[0]
+    elif census.is_quiet:
+        found = found + find_slabs(rng, evaluator, census.first_look, peaks, census.profile())
+    regions = [r for scan in scans for r in scan.regions() if not _is_explained(r, peaks)]
+    unresolved = next((scan.coordinate for scan in scans if scan.is_inconclusive), None)
+    return Modes(_massive(found + regions), highest, is_exhaustive, unresolved)
 
 
 class _Census:
@@ -92,9 +128,14 @@ class _Census:
 
     first_look: Ascent  # at the starts of the latest wave
 
-    def __init__(self, evaluator: Evaluator, budget: Budget) -> None:
-        self._evaluator, self._budget = evaluator, budget
+    def __init__(
+        self, rng: np.random.Generator, evaluator: Evaluator, start: Array, budget: Budget
+    ) -> None:
+        self._rng, self._evaluator, self._start, self._budget = rng, evaluator, start, budget
         self._paused: Ascent | None = None
+        self._profile: AxisProfile | None = None
+        self._scanned_from: list[Peak] = []
+        self.scans: list[Scan] = []
         self.found: list[Peak] = []
         self.wave_size, self.quiet_waves = _starts_per_wave(evaluator), 0
 
@@ -127,23 +168,73 @@ class _Census:
                 self._climb(paused)
             if not self.found:
                 raise gradient_error(self._evaluator.target)
+            self._scan()
+            self._screen()
             return self
         self._climb(Ascent.join([self._paused, ascent]))
-        is_new = any(p.regular and all(p is not old for old in known) for p in self.found)
-        self.quiet_waves = 0 if is_new else self.quiet_waves + 1
+        self._scan()
+        self.quiet_waves = 0 if self.is_news(_new(self.found, known)) else self.quiet_waves + 1
         wanted = max(2 * self.wave_size, 4 * self.num_regular)
         self.wave_size = min(wanted, 8 * _starts_per_wave(self._evaluator))
         return self
 
+    def is_news(self, peaks: list[Peak]) -> bool:
+        """Whether smooth peaks that no scan has counted hold enough mass to matter."""
+        unseen = [
+            p for p in peaks if p.regular and not any(s.passes_through(p) for s in self.scans)
+        ]
+        return (
+            bool(unseen) and _log_mass(unseen) > _log_mass(_massive(self.found)) + _LEAST_LOG_SHARE
+        )
+
+    def profile(self) -> AxisProfile:
+        """Of the heaviest peak."""
+        peaks = self.peaks
+        if self._profile is None or not np.array_equal(self._profile.position, peaks.positions[0]):
+            self._profile = AxisProfile.of(self._evaluator, self._evaluator.space, peaks)
+        return self._profile
+
+    def _scan(self) -> None:
+        """Scan through the heaviest peak, and again whenever that leads to a much heavier one."""
+        while len(self._scanned_from) < _MOST_PROFILES and (peaks := _massive(self.found)):
+            top, earlier = peaks[0], self._scanned_from
+            if top.flat_direction is not None or any(top.value < p.value + 1 for p in earlier):
+                return
+            earlier.append(top)
+            self.scans = scan_irregular(self._evaluator, self.profile(), self._budget)
+            if self.scans:
+                leads = [scan.maxima(_MOST_LEADS // len(self.scans)) for scan in self.scans]
+                self._climb(self._with_paused(np.concatenate(leads)))
+
+    def _screen(self) -> None:
+        """Add starts on any spike within the one peak, where points are cheap enough to hit it."""
+        dim = self._evaluator.space.dim
+        count = min(_SCREEN_WORK // (self._evaluator.plan.footprint + dim), 8 ** (dim + 1))
+        if (
+            dim in _SCREENED_DIMENSIONS
+            and count >= _FEWEST_SCREENED
+            and self.num_regular == 1
+            and not self.scans
+        ):
+            starts = spike_starts(self._rng, self._evaluator, self.peaks, count)
+            self._paused = self._with_paused(starts)
+
+    def _with_paused(self, starts: Array) -> Ascent:
+        fresh = Ascent.at(starts)
+        return fresh if self._paused is None else Ascent.join([self._paused, fresh])
+
     def _climb(self, ascent: Ascent, pause: bool = False) -> Ascent:
         """Returns the starts that are still on their way."""
         wave = climb(self._evaluator, ascent, self.found, self._budget, pause)
-        self.found = _merge(self._evaluator, wave.ends, self.found)
+        self.found = _merge(self._evaluator, wave.ends, self.found, self._start)
+        if not self.found and wave.ends.done.size:  # every ascent ran off into rounding error
+            self.found = [measure_peak(self._evaluator, wave.first_look.select(0))]
         self.first_look, self._paused = wave.first_look, wave.paused
         return wave.paused
 
 
-def _merge(evaluator: Evaluator, ends: Ascent, known: list[Peak]) -> list[Peak]:
+def _merge(evaluator: Evaluator, ends: Ascent, known: list[Peak], start: Array) -> list[Peak]:
+    """The `known` peaks and any new ones among `ends`. The density at `start` can be trusted."""
     peaks = list(known)
     smooth = ends.at_smooth_peak
     pending = np.ones(len(smooth), bool)
@@ -157,12 +248,46 @@ def _merge(evaluator: Evaluator, ends: Ascent, known: list[Peak]) -> list[Peak]:
     # Rounded, so that among equals the earliest start wins, whatever the last digits say.
     deficits = np.round(ends.value.max(initial=-np.inf) - ends.value, 2)
     for i in np.lexsort((deficits, ~smooth)):
-        if pending[i] and _is_worth_measuring(evaluator, ends.select(i), smooth[i], peaks):
-            peaks.append(measure_peak(evaluator, ends.select(i)))
+        if not pending[i]:
+            continue
+        end, is_smooth = ends.select(i), bool(smooth[i])
+        if not _is_worth_measuring(evaluator, end, is_smooth, peaks):
+            continue
+        is_far = np.abs(end.position - start)[evaluator.space.is_transformed] > _FAR_ON_A_LOG_SCALE
+        is_doubtful = is_far.any() or not is_smooth
+        if not (is_doubtful and is_artefact(evaluator, start, end.position[None], is_smooth)[0]):
+            peaks.append(measure_peak(evaluator, end))
             strike_off_near(peaks[-1])
     kept = _massive(peaks)
-    highest = [max(peaks, key=lambda peak: peak.value)] if peaks else []
-    return kept + [peak for peak in highest if all(peak is not other for other in kept)]
+    return kept + _new([_highest(peaks)] if peaks else [], kept)
+
+
+def _new(peaks: list[Peak], known: list[Peak]) -> list[Peak]:
+    return [peak for peak in peaks if all(peak is not old for old in known)]
+
+
+def _highest(peaks: list[Peak]) -> Peak:
+    return max(peaks, key=lambda peak: peak.value)
+
+
+def _log_mass(peaks: list[Peak]) -> float:
+    return float(np.logaddexp.reduce([peak.log_mass for peak in peaks], initial=-np.inf))
+
+
+def _weighty(peaks: list[Peak]) -> list[Peak]:
+    least = _log_mass(peaks) + _LEAST_LOG_SHARE
+    return [peak for peak in peaks if peak.log_mass > least]
+
+
+def _is_explained(region: Peak, peaks: list[Peak]) -> bool:
+    """Whether smooth peaks within a region of a scan account for its mass."""
+    whitener = invert_lower(region.factor)
+    inside = [
+        peak
+        for peak in peaks
+        if peak.regular and np.sum((whitener @ (peak.position - region.position)) ** 2) < SAME_PEAK
+    ]
+    return abs(_log_mass(inside) - region.log_mass) < 1
 
 
 def _massive(peaks: list[Peak]) -> list[Peak]:

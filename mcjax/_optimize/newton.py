@@ -104,7 +104,7 @@ def maximize(
     """
     enough = epsilon() ** 1.25 if tolerance is None else tolerance
 
-    def iterate(state: tuple[Array, Ascent]) -> tuple[Array, Ascent]:
+    def iterate(state: tuple[int, Ascent]) -> tuple[int, Ascent]:
         step, ascent = state
         ascent = _unless_done(lambda a: examine(objective, a, enough), ascent)
         ascent = ascent._replace(done=ascent.done | (step >= max_steps))

@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, epsilon, invert_lower, matmul, namespace, triangular_factor
+from mcjax._core.arrays import (
+    Array,
+    epsilon,
+    float_dtype,
+    invert_lower,
+    matmul,
+    namespace,
+    triangular_factor,
+)
 from mcjax._core.evaluator import Evaluator
 from mcjax._distributions.multivariate import log_determinant
 from mcjax._optimize.newton import Ascent, Objective, curvature_floor
@@ -25,7 +33,7 @@ def principal_axes(ascent: Ascent) -> Array:
     return ascent.axes / xp.sqrt(stiffness)[..., None, :]
 
 
-def laplace_log_evidence(value: Array, factor: Array) -> Array:
+def laplace_log_evidence(value: Array | float, factor: Array) -> Array:
     return value + log_determinant(factor) + factor.shape[-1] / 2 * math.log(2 * math.pi)
 
 
@@ -97,6 +105,10 @@ def measure_peak(objective: Evaluator, end: Ascent) -> Peak:
     # On a log scale, floating point ends long before that.
     on_log_scale = np.abs(axes * objective.space.is_transformed).max(axis=1)
     farthest = np.minimum(farthest, np.log(LOG_SCALE_REACH / on_log_scale))
+    # And on any scale, where a square overflows, which would pass for the edge of the support.
+    farthest = np.minimum(
+        farthest, np.log(np.finfo(float_dtype()).max ** 0.4 / np.abs(axes).max(axis=1))
+    )
     stretch = np.minimum(farthest, 0.0)  # in logs, and bracketed by the next two
     short, long = stretch - np.inf, stretch + np.inf
     falls = np.zeros((2, len(axes)))

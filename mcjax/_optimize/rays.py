@@ -4,6 +4,8 @@ An evaluation costs a small fraction of an ascent, so rays can cover far more gr
 density stands well above what the known peaks explain, an ascent is worth starting.
 """
 
+import functools
+
 import numpy as np
 
 from mcjax._core import randomness
@@ -14,6 +16,8 @@ from mcjax._optimize.peaks import Gaussians, finite_values
 
 _RADII = np.geomspace(3, 500, 16)  # in standard deviations
 _SURPLUS = 2.0  # nats
+_SPIKE_SURPLUS = 0.3  # nats; a spike is so steep that where it adds this much it sets the gradient
+_SCREEN_WIDTH = 1.2  # in standard deviations
 
 
 def promising_starts(
@@ -35,6 +39,30 @@ def promising_starts(
     scores = xp.where(unexplained, values, -np.inf)
     best = xp.argsort(-scores.max(axis=1))[:most]
     return points[best, scores[best].argmax(axis=1)], unexplained[best].any(axis=1)
+
+
+def spike_starts(
+    rng: np.random.Generator, objective: Objective, peak: Gaussians, count: int
+) -> np.ndarray:
+    """Among `count` points in the bulk of one peak, up to three that may be on a narrow one."""
+    dim = peak.positions.shape[1]
+    white, squares = _screen(count, dim)
+    rotation = np.linalg.qr(rng.standard_normal((dim, dim)))[0]
+    points = white @ (peak.factors[0] @ rotation).T + peak.positions
+    heights = finite_values(objective, points) - peak.values[0]
+    surplus = heights + squares / 2
+    if not (found := np.flatnonzero(surplus > _SPIKE_SURPLUS)).size:
+        return points[found]
+    # A skewed peak has a surplus too, but only far out, where it is low.
+    scores = surplus[found], surplus[found] / (1 + squares[found]) ** 1.5, heights[found]
+    return points[np.unique([found[np.argmax(score)] for score in scores])]
+
+
+@functools.lru_cache(maxsize=8)
+def _screen(count: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points (count, dim) and their squared lengths. Drawing costs more than evaluating them."""
+    white = _SCREEN_WIDTH * np.random.default_rng(0).standard_normal((count, dim))
+    return white, (white**2).sum(axis=1)
 
 
 def _rays(source: Source, peaks: Gaussians, count: int) -> tuple[Array, Array]:

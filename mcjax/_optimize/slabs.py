@@ -9,24 +9,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, invert_lower, namespace, triangular_factor
+from mcjax._core.arrays import Array, namespace, triangular_factor
 from mcjax._core.evaluator import Evaluator
-from mcjax._core.space import Space
-from mcjax._optimize.newton import Ascent, Objective
-from mcjax._optimize.peaks import LOG_SCALE_REACH, Gaussians, Peak, finite_values, principal_axes
+from mcjax._optimize.newton import Ascent
+from mcjax._optimize.peaks import Gaussians, Peak, finite_values, principal_axes
+from mcjax._optimize.profiles import RADII, AxisProfile
 
 _LEAST_LOG_SHARE = np.log(1e-4)
 _MARGIN = 2.0  # nats
 _MOST_OF_A_KIND, _NUM_PROBES = 3, 16
-_RADII = 8 * 2.0 ** np.arange(16)  # in standard deviations
 
 
 def find_slabs(
-    rng: np.random.Generator, evaluator: Evaluator, starts: Ascent, peaks: list[Peak]
+    rng: np.random.Generator,
+    evaluator: Evaluator,
+    starts: Ascent,
+    peaks: list[Peak],
+    profile: AxisProfile,
 ) -> list[Peak]:
     """Broad Gaussians that hold real mass which `peaks`, heaviest first, do not explain."""
     slabs: list[Peak] = []
-    for model in _from_curvature(starts, peaks[0]) + _from_plateaus(evaluator, peaks[0]):
+    for model in _from_curvature(starts, peaks[0]) + _from_plateaus(profile, peaks[0]):
         noise = rng.standard_normal((_NUM_PROBES, len(model.position)))
         points = model.position + noise @ model.factor.T
         values = finite_values(evaluator, points)
@@ -64,22 +67,13 @@ class Plateaus(NamedTuple):
         return self.log_shares.max() > _LEAST_LOG_SHARE
 
 
-def find_plateaus(objective: Objective, space: Space, peaks: Gaussians) -> Plateaus:
-    """Round the heaviest of `peaks`, on either engine."""
-    xp, (position, value, factor), dim = namespace(peaks), (f[0] for f in peaks), space.dim
-    widths = 1 / xp.linalg.norm(invert_lower(factor), axis=0)  # given the other coordinates
-    parts = []
-    for some in np.array_split(np.arange(dim), -(-dim // 64)):  # to bound the points held at once
-        offsets = _RADII[None, :, None] * xp.diag(widths)[some, None]
-        points = position[None] + xp.stack([offsets, -offsets]).reshape(-1, dim)
-        parts.append(finite_values(objective, points).reshape(2, len(some), -1).max(axis=0))
-    farthest = np.where(space.is_transformed, LOG_SCALE_REACH, np.inf)
-    in_reach = widths[:, None] * _RADII[None] <= farthest[:, None]
-    heights = xp.where(in_reach, xp.concatenate(parts) - value, -np.inf)
-
+def find_plateaus(profile: AxisProfile) -> Plateaus:
+    """On either engine."""
+    xp, widths, heights = namespace(profile), profile.widths, profile.heights.max(axis=1)
+    dim = len(widths)
     # The mass in an octave falls along any tail, and rises to the far end of a plateau.
-    ends = xp.argmax(heights + np.log(_RADII)[None], axis=1)
-    is_level, radii = ends > 0, xp.asarray(_RADII)
+    ends = xp.argmax(heights + np.log(RADII)[None], axis=1)
+    is_level, radii = ends > 0, xp.asarray(RADII)
     middles, log_radii = heights[np.arange(dim), ends - 1], xp.log(radii[ends]) * is_level
     count, ordered = is_level.sum(), xp.sort(xp.where(is_level, middles, np.inf))
     median = (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
@@ -88,14 +82,15 @@ def find_plateaus(objective: Objective, space: Space, peaks: Gaussians) -> Plate
     return Plateaus(widths * radii[ends - 1] * is_level, middles, log_shares)
 
 
-def _from_plateaus(evaluator: Evaluator, top: Peak) -> list[Peak]:
+def _from_plateaus(profile: AxisProfile, top: Peak) -> list[Peak]:
     """`top` stretched along the heaviest plateaus."""
-    plateaus, dim = find_plateaus(evaluator, evaluator.space, Gaussians.on([top])), len(top.factor)
+    plateaus, dim = find_plateaus(profile), len(top.factor)
 
     def stretched(i: int) -> Peak:
         extra = np.diag(plateaus.reaches)[:, [i] if i < dim else slice(None)]
         factor = triangular_factor(np.hstack([top.factor, extra]))
-        return Peak(top.position, top.value + min(plateaus.heights[i], 0.0), factor, False, None)
+        height = top.value + min(float(plateaus.heights[i]), 0.0)
+        return Peak(top.position, height, factor, False, None)
 
     return [stretched(i) for i in _heaviest(plateaus.log_shares)]
 

@@ -4,12 +4,18 @@
 into `num_replicates` equal, consecutive blocks that are independent of each other.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
+import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, logsumexp, matmul, namespace, while_loop
+from mcjax._core.arrays import Array, PyTree, epsilon, logsumexp, matmul, namespace, while_loop
+from mcjax._core.space import as_columns
 from mcjax._results.pareto import normalize
+
+_MOST_ENTRIES_AT_ONCE = 2**21
 
 
 def effective_sample_size(log_weights: Array) -> Array:
@@ -99,6 +105,57 @@ def quantiles(weights: Array, values: Array, levels: Array) -> Array:
     x0, x1 = (xp.take_along_axis(ordered, i, axis=0) for i in (below, above))
     share = xp.clip((levels[:, None] - u0) / xp.where(u1 > u0, u1 - u0, 1.0), 0.0, 1.0)
     return x0 + share * (x1 - x0)
+
+
+def by_columns(statistics: Callable[[Array], Array], weights: Array, draws: PyTree) -> Array:
+    """`statistics`, from (S, n) to (..., n), of every entry of `draws`, in bounded memory.
+
+    It runs on the engine of `weights`. On the host, only one block at a time is widened.
+    """
+    xp, width = namespace(weights), max(_MOST_ENTRIES_AT_ONCE // weights.size, 1)
+    leaves = [xp.asarray(leaf) for leaf in jax.tree.leaves(draws)]
+    if xp is not np or sum(leaf.size for leaf in leaves) <= _MOST_ENTRIES_AT_ONCE:
+        return statistics(as_columns(leaves))
+    tables = (leaf.reshape(weights.size, -1) for leaf in leaves)
+    blocks = (table[:, i : i + width] for table in tables for i in range(0, table.shape[1], width))
+    return np.concatenate([statistics(as_columns(block)) for block in blocks], axis=-1)
+
+
+def least_ess(weights: Array, draws: PyTree, num_replicates: int | None) -> Array:
+    """The fewest independent draws that would estimate some entry's mean or variance as well."""
+    xp = namespace(weights)
+    costs = by_columns(functools.partial(_costs, weights, num_replicates), weights, draws)
+    costs = costs.reshape(len(costs), -1)
+    num_varying = (costs.sum(axis=0) != 0).sum()
+    cost = costs.max()
+    if num_replicates is not None:
+        # The worst of many noisy errors is high by luck. So each replicate measures the quantity
+        # that the others find worst, and its own luck plays no part in the choice.
+        worst = xp.argmax(costs.sum(axis=0, keepdims=True) - costs, axis=1)
+        typical = costs.sum() / xp.maximum(num_varying, 1)
+        excess = xp.maximum(costs[np.arange(num_replicates), worst].sum() - typical, 0.0)
+        # Only what exceeds its own noise counts, as in the estimator of James and Stein.
+        noise = 2 * typical**2 / num_replicates
+        cost = typical + xp.maximum(excess - noise / xp.maximum(excess, noise**0.5), 0.0)
+        cost = cost * num_replicates / (num_replicates - 1 if num_replicates > 1 else np.nan)
+    cost = xp.where(num_varying > 0, cost, (weights**2).sum())
+    return xp.where(weights.any(), 1 / cost, 0.0)
+
+
+def _costs(weights: Array, num_replicates: int | None, values: Array) -> Array:
+    """Squared errors over variances, (replicates or 1, 2, n): of each column and of its square."""
+    xp = namespace(weights, values)
+    deviations = centre(weights, values)[1]
+    sizes = xp.abs(deviations).max(axis=0, keepdims=True)
+    deviations = deviations / xp.where(sizes > 0, sizes, 1.0)  # so that no power overflows
+    deviations = xp.stack([deviations, centre(weights, deviations**2)[1]], axis=1)
+    variances = (weights[:, None, None] * deviations**2).sum(axis=0)
+    # Of a constant, or the square of a fair coin, only rounding is left.
+    varies = variances > epsilon() * variances[:1] ** 2
+    terms = weights[:, None, None] * deviations / xp.where(varies, variances, np.inf)[None] ** 0.5
+    if num_replicates is None:
+        return (terms**2).sum(axis=0, keepdims=True)
+    return terms.reshape(num_replicates, -1, *terms.shape[1:]).sum(axis=1) ** 2
 
 
 def replicate_ess(weights: Array, values: Array, num_replicates: int) -> Array:

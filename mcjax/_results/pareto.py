@@ -18,6 +18,7 @@ from mcjax._core.arrays import (
     on_host_if_concrete,
     set_at,
 )
+from mcjax._core.entry import entry_point
 
 _SHORTEST_TAIL = 5
 
@@ -30,6 +31,7 @@ def pareto_k_limit(num_draws: int) -> float:
     return min(1 - 1 / math.log10(max(num_draws, 2)), 0.7)
 
 
+@entry_point
 def psis(log_weights: Array) -> tuple[Array, Array]:
     """Pareto-smooth importance weights, and diagnose their tail.
 

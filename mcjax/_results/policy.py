@@ -26,10 +26,15 @@ FEWEST_EFFECTIVE_DRAWS = 25  # with fewer, a standard error is itself uncertain 
 PROPOSAL_ADVICE = "Try a closer, wider or heavier-tailed proposal, or more draws."
 ROUNDING_LIMIT = 0.05  # nats; an error this large changes a weight by 5%
 
-# Pareto k is blind to scale: it can be large for a "tail" of weights that differ by a
-# thousandth, or for the step of an indicator. It counts only where some term stands out.
-OUTSTANDING_WEIGHT = 3.0  # times the typical weight, 1 / ESS
+# Pareto k is blind to scale: it can be large for a "tail" of terms that differ by a thousandth.
+# It counts once one term carries this share of the sum of squares. Below that, the bias from a
+# tail with k = 0.7 is about half a standard error.
 _OUTSTANDING_VARIANCE_SHARE = 0.05
+# Weights enter every average, so theirs also counts once one is this many times the typical one.
+_OUTSTANDING_WEIGHT = 3.0
+# An f has reached a bound if this many effective draws come this close to its extreme. A tail with
+# k = 0.7 does that once in 2,500 runs, and fewer hits of an event give too skewed an error.
+_FEWEST_AT_BOUND, _NEAR_BOUND = 5, 0.9
 _FINITE_VARIANCE = 0.5  # the Pareto k below which there is one
 _PRACTICAL_K = 0.7  # above it no affordable number of draws will do (Vehtari et al., 2024)
 
@@ -54,21 +59,43 @@ MOST_LOST_MASS = 0.002
 # `infer` tries another proposal at the first, and the result is unreliable at the second.
 SHIFT_WORTH_MENDING, LARGEST_SHIFT = 0.75, 1.25
 
-# Hamiltonian moves are tuned to accept three quarters, so this few means walls or jumps.
-LEAST_ACCEPTANCE = 0.2
-# Marks of a funnel: this share of particles where the gradient is ten times the usual, which a
+# Modes with less of the mass than this never count against the search.
+NEGLIGIBLE_MODE_SHARE = 1e-3
+# In a funnel the other parameters lose this many nats of volume within two widths of the neck's
+# edge. At the tip of a parabolic ridge they lose less than a third of it.
+FUNNEL_NARROWING = 1.0
+# Of draws round the modes with no density; a stray one far out in a tail says nothing of a bound.
+_BOUND_SHARE = 0.01
+
+# Marks of a trap: this share of particles where the gradient is ten times the usual, which a
 # Gaussian never gives, or a correlation after each move that would take 20 moves to fall to 0.4.
 MOST_STEEP_SHARE, MOST_AUTOCORRELATION = 0.005, 0.955
 
 
-def pareto_k_limit(num_draws: int) -> float:
-    """The largest k at which an average of this many draws can be trusted, as in R's loo."""
-    return min(1 - 1 / math.log10(max(num_draws, 2)), _PRACTICAL_K)
+def pareto_k_limit(num_draws: int, weights: Array | None = None) -> Array | float:
+    """The largest k at which an average of this many draws can be trusted.
+
+    It is that of R's loo. But draws of negligible weight tell nothing, so where the variance is
+    infinite only the effective number of any normalised `weights` counts.
+    """
+    limit = min(1 - 1 / math.log10(max(num_draws, 2)), _PRACTICAL_K)
+    if weights is None:
+        return limit
+    xp = namespace(weights)
+    digits = -xp.log10(xp.clip((weights**2).sum(), 1 / weights.size, 0.5))
+    return xp.minimum(xp.maximum(1 - 1 / digits, _FINITE_VARIANCE), limit)
 
 
-def is_heavy(k: Scalar, num_draws: int) -> Array:
+def is_heavy(k: Array | float, num_draws: int) -> Array:
     """Whether a few of this many terms dominate their sum, given their Pareto k."""
     return namespace(k).logical_not(k < pareto_k_limit(num_draws))
+
+
+def stands_out(weights: Array) -> Array:
+    """Whether the largest of normalised weights is large enough for their tail to matter."""
+    largest, squares = weights.max(), (weights**2).sum()
+    is_minor = largest**2 < _OUTSTANDING_VARIANCE_SHARE * squares
+    return ~(is_minor & (largest < _OUTSTANDING_WEIGHT * squares))
 
 
 def weight_checks(
@@ -79,11 +106,11 @@ def weight_checks(
     allows_for_bumps: bool = False,
 ) -> tuple[Check, ...]:
     """Checks on normalised raw weights, given their ESS and Pareto k."""
-    limit = pareto_k_limit(weights.size)
+    xp, limit = namespace(k), pareto_k_limit(weights.size, weights)
     empty = weights.max() == 0
-    uneven = ~(weights.max() < OUTSTANDING_WEIGHT * (weights**2).sum()) & ~empty
+    uneven = stands_out(weights) & ~empty
     is_even = (ess > _EVEN_ESS_SHARE * weights.size) & (weights.max() < _MINOR_WEIGHT)
-    is_dominated, is_bumpy = uneven & is_heavy(k, weights.size), is_even & allows_for_bumps
+    is_dominated, is_bumpy = (uneven & ~(k < limit)) | xp.isnan(k), is_even & allows_for_bumps
     return (
         problem(
             empty,
@@ -91,9 +118,9 @@ def weight_checks(
         ),
         problem(
             is_dominated & ~is_bumpy,
-            f"Pareto k is {{k:.2f}}, above the limit of {limit:.2f}: a few draws dominate. "
-            + advice,
+            "Pareto k is {k:.2f}, above the limit of {limit:.2f}: a few draws dominate. " + advice,
             k=k,
+            limit=limit,
         ),
         problem(
             ~empty & ~(ess >= FEWEST_EFFECTIVE_DRAWS),
@@ -116,8 +143,8 @@ def weight_checks(
         ),
         note(
             ~uneven & ~empty & (k >= limit) & (ess >= FEWEST_EFFECTIVE_DRAWS),
-            "Pareto k is {k:.2f}, but no weight reaches three times the typical one, so it "
-            "describes differences too small to matter.",
+            "Pareto k is {k:.2f}, but no weight stands out from the rest, so it describes "
+            "differences too small to matter.",
             k=k,
         ),
     )
@@ -135,17 +162,16 @@ def has_light_tail(weights: Array, k: Array, z: Array) -> Array:
     share_of_variance = xp.maximum(
         weights.max() ** 2 / squares, (terms.max(axis=0) / terms.sum(axis=0)).max() / 3
     )
-    is_even = weights.max() < OUTSTANDING_WEIGHT * squares
     most = xp.where(k < _FINITE_VARIANCE, *_KEPT_VARIANCE_SHARES)
-    return is_even | ((k < _PRACTICAL_K) & (share_of_variance < most))
+    return ~stands_out(weights) | ((k < _PRACTICAL_K) & (share_of_variance < most))
 
 
-def is_worth_keeping(log_weights: np.ndarray, z: np.ndarray, last_chance: bool) -> bool:
+def is_worth_keeping(log_weights: Array, z: Array, last_chance: bool) -> bool:
     """`has_light_tail` on the host. On the last chance a somewhat heavier tail will do."""
     log_weights = normalize(np.where(np.isnan(log_weights), -np.inf, log_weights))
     weights = np.exp(log_weights)
     squares = (weights**2).sum()
-    if weights.max() < OUTSTANDING_WEIGHT * squares:  # the usual case, which needs no fit
+    if not stands_out(weights):  # the usual case, which needs no fit
         return True
     k = pareto_k(log_weights)
     if last_chance:
@@ -153,22 +179,38 @@ def is_worth_keeping(log_weights: np.ndarray, z: np.ndarray, last_chance: bool) 
     return bool(has_light_tail(weights, k, z))
 
 
-def heaviest_tail(terms: Array) -> Array:
-    """The largest Pareto k over the columns of `terms` (S, n), the addends of n averages.
+def heaviest_tail(deviations: Array, weights: Array | None = None) -> Array:
+    """The largest of `tail_shapes`."""
+    return tail_shapes(deviations, weights).max()
 
-    A column in which no term carries a twentieth of the sum of squares counts as −inf.
-    With k above 0.7 that happens about once in a thousand runs, at any sample size.
+
+def tail_shapes(deviations: Array, weights: Array | None = None) -> Array:
+    """Pareto k for each of the columns of `deviations` (S, n), each times `weights` (S,).
+
+    They are those of n functions from their means, so f, 1 − f and f + c get the same k. It is
+    −inf for a column in which no term stands out, or in which f has reached a bound: the terms'
+    tail is then no heavier than that of the weights, which has its own check.
     """
-    xp = namespace(terms)
-    sizes = xp.abs(terms)
-    peaks = sizes.max(axis=0)
-    squares = ((sizes / xp.where(peaks > 0, peaks, 1.0)[None]) ** 2).sum(axis=0)
-    suspect = (peaks > 0) & (squares * _OUTSTANDING_VARIANCE_SHARE < 1)
+    xp = namespace(deviations)
+    weights = (xp.ones_like(deviations[:, 0]) if weights is None else weights)[:, None]
+    terms = weights * deviations
+    peaks = xp.abs(terms).max(axis=0)
+    squares = ((terms / xp.where(peaks > 0, peaks, 1.0)[None]) ** 2).sum(axis=0)
+    suspect = (peaks != 0) & ~(squares * _OUTSTANDING_VARIANCE_SHARE >= 1)
+    if xp is np and not suspect.any():
+        return np.full(len(peaks), -np.inf)
     # One tail only: the bounded side of a skewed f would pass for the foot of a heavy tail.
-    sizes = xp.maximum(xp.where((terms.max(axis=0) == peaks)[None], terms, -terms), 0.0)
+    outwards = xp.where((terms.max(axis=0) == peaks)[None], deviations, -deviations)
+    at_extreme = weights / weights.max() * (outwards >= _NEAR_BOUND * outwards.max(axis=0)[None])
+    is_bounded = at_extreme.sum(axis=0) ** 2 > _FEWEST_AT_BOUND * (at_extreme**2).sum(axis=0)
+    log_sizes = xp.log(xp.maximum(weights * outwards, 0.0))
+    counts = suspect & ~is_bounded
     if xp is np:
-        return np.max([-np.inf, *(pareto_k(np.log(column)) for column in sizes.T[suspect])])
-    return xp.where(suspect, jax.vmap(pareto_k, 1)(xp.log(sizes)), -np.inf).max()
+        k = np.full(len(peaks), -np.inf)
+        k[counts] = [pareto_k(column) for column in log_sizes.T[counts]]
+    else:
+        k = xp.where(counts, jax.vmap(pareto_k, 1)(log_sizes), -np.inf)
+    return xp.where(xp.isnan(peaks), np.nan, k)
 
 
 def integrand_checks(k: Array, num_draws: int, advice: str) -> tuple[Check, ...]:
@@ -178,7 +220,7 @@ def integrand_checks(k: Array, num_draws: int, advice: str) -> tuple[Check, ...]
         problem(
             is_heavy(k, num_draws),
             f"Pareto k of f·w is {{k:.2f}}, above the limit of {limit:.2f}: a few draws dominate "
-            f"the average, and the expectation may not exist. {advice}",
+            f"the average, so its error is unknown. {advice}",
             k=k,
         ),
         note(
@@ -248,10 +290,20 @@ def nan_note(num_nan: Array, num_draws: Array) -> Check:
     )
 
 
-def rounding_check(error: Array) -> Check:
+def undeclared_bound_note(share: np.floating) -> Check:
+    """`share` of the draws round the modes had no density."""
+    return note(
+        share > _BOUND_SHARE,
+        "The log-density is NaN or -inf at {share:.0%} of the draws round its modes. If a "
+        "parameter is bounded, declare it in constraints.",
+        share=share,
+    )
+
+
+def rounding_check(error: Array | np.floating) -> Check:
     """`error` is the size of the rounding in the log-density, in nats."""
     return problem(
-        error > ROUNDING_LIMIT,
+        ~(error <= ROUNDING_LIMIT),
         f"Rounding in {float_dtype()} moves the log-density by about {{error:.2g}} nats, enough "
         f"to distort the weights. {precision_advice()}",
         error=error,
@@ -268,7 +320,7 @@ def saturation_checks(space: Space, z: Array, log_weights: Array) -> tuple[Check
     share = xp.where(moved.any(axis=1), usable_weights(log_weights), 0.0).sum()
     return (
         problem(
-            share > MOST_LOST_MASS,
+            ~(share <= MOST_LOST_MASS),
             f"{{share:.1%}} of the weight is closer to a bound than {float_dtype()} can resolve, "
             f"and more may be lost there. Check that the density is proper. {precision_advice()}",
             share=share,
@@ -276,7 +328,7 @@ def saturation_checks(space: Space, z: Array, log_weights: Array) -> tuple[Check
     )
 
 
-def least_rounding(log_density: Array) -> Array:
+def least_rounding(log_density: Array | np.floating) -> Array:
     """The error that storing a log-density of this size must cause."""
     xp = namespace(log_density)
     return xp.where(xp.isfinite(log_density), xp.abs(log_density) * epsilon() / 2, 0.0)

@@ -21,6 +21,7 @@ from mcjax._core.arrays import (
     to_device,
 )
 from mcjax._core.chunks import map_once
+from mcjax._core.entry import entry_point
 from mcjax._core.records import record, replace, static
 from mcjax._core.space import as_columns, from_columns
 from mcjax._core.validation import (
@@ -46,6 +47,8 @@ class Samples(Judged):
         log_weights: Raw log-weights, log p − log q.
         weights: Normalised weights, Pareto-smoothed unless `smooth=False` was asked for.
         ess: The effective sample size, from the raw weights or, for SMC, from replicates.
+        least_ess: The least effective sample size over the parameters and their squared
+            deviations, from their Monte Carlo errors. Judge the precision by this.
         pareto_k: The shape of the weights' tail; see `psis`.
         log_evidence: An `Estimate` of the log of the density's integral.
         num_evaluations: Points at which the density or a derivative of it was evaluated.
@@ -88,20 +91,26 @@ class Samples(Judged):
     def proposal(self) -> Any:
         return self._origin.proposal
 
+    @property
+    def least_ess(self) -> Array:
+        least = functools.partial(_least_ess, self.num_replicates)
+        return self._each_member(functools.partial(_of_draws, least))
+
     def mean(self) -> PyTree:
         """The posterior mean, with the structure of one draw."""
-        return self._each_member(lambda one: _moments(one.draws, one.weights)[0])
+        return self._each_member(lambda one: _of_draws(_moments, one)[0])
 
     def std(self) -> PyTree:
         """The posterior standard deviation, with the structure of one draw."""
-        return self._each_member(lambda one: _moments(one.draws, one.weights)[1])
+        return self._each_member(lambda one: _of_draws(_moments, one)[1])
 
     def quantile(self, q: Any) -> PyTree:
         """Posterior quantiles of each entry. The axes of `q` come first."""
         q = as_float(q)
         require("q", q, lambda level: (level >= 0) & (level <= 1), "between 0 and 1")
-        return self._each_member(lambda one: _quantiles(one.draws, one.weights, q))
+        return self._each_member(lambda one: _of_draws(_quantiles, one, q))
 
+    @entry_point
     def expect(self, f: Callable[[PyTree], PyTree]) -> Estimate:
         """The posterior expectation of `f(draw)`, which may be a pytree or a boolean.
 
@@ -113,6 +122,7 @@ class Samples(Judged):
         with explaining_trace_errors("f"):
             return announce(self._each_member(lambda one: _average(one, map_once(f, one.draws))))
 
+    @entry_point
     def resample(
         self, key: Key, n: int, *, replace: bool = True, method: str = "systematic"
     ) -> PyTree:
@@ -142,6 +152,7 @@ class Samples(Judged):
             jax.tree.map(lambda leaf: np.asarray(leaf)[np.asarray(indices)], self.draws)
         )
 
+    @entry_point
     def reweight(self, log_factor: Callable[[PyTree], Array] | Array) -> "Samples":
         """The same draws under the density times exp(`log_factor`), with a fresh verdict.
 
@@ -152,8 +163,9 @@ class Samples(Judged):
             log_factor: A function of one draw, or its value at each draw.
         """
         if callable(log_factor):
+            function = log_factor
             with explaining_trace_errors("log_factor"):
-                log_factor = self._each_member(lambda one: map_once(log_factor, one.draws))
+                log_factor = self._each_member(lambda one: map_once(function, one.draws))
         log_factor = as_float(log_factor)
         if log_factor.shape != self.log_weights.shape:
             raise ValueError(
@@ -227,6 +239,9 @@ class Origin:
     acceptance_rate: Array | None = None
     log_bound: Array | None = None
     proposal: Any = None
+    responses: Array | None = (
+        None  # a regression's, as a fingerprint by which `compare` knows other rows
+    )
 
 
 def weigh(draws: PyTree, log_weights: Array, origin: Origin) -> Samples:
@@ -253,7 +268,7 @@ def weigh(draws: PyTree, log_weights: Array, origin: Origin) -> Samples:
         problem(
             infinite > 0,
             "{count} draws have infinite weight: the log-density is +inf there, or the "
-            "proposal's is −inf. Declare a pole on a boundary in constraints.",
+            "proposal's is -inf. Declare a pole on a boundary in constraints.",
             count=infinite,
         ),
         policy.nan_note(nan.sum(), nan.size),
@@ -294,17 +309,31 @@ def _reweighted(samples: Samples, log_factor: Array) -> Samples:
     return weigh(samples.draws, log_weights, replace(samples._origin, route=route, advice=advice))
 
 
-@on_host_if_concrete
+def _of_draws(function: Callable[..., PyTree], samples: Samples, *others: Array) -> PyTree:
+    """`function(draws, weights, *others)` on the right engine, with no wide copy of the draws."""
+    if is_traced(samples.draws, samples.weights, others):
+        return function(*to_device((samples.draws, samples.weights, *others)))
+    return on_host_if_concrete(functools.partial(function, samples.draws))(samples.weights, *others)
+
+
 def _moments(draws: PyTree, weights: Array) -> tuple[PyTree, PyTree]:
-    mean, deviations = averages.centre(weights, as_columns(draws))
-    sd = (matmul(weights, deviations**2) / weights.sum()) ** 0.5
+    def mean_and_sd(values: Array) -> Array:
+        mean, deviations = averages.centre(weights, values)
+        sd = (matmul(weights, deviations**2) / weights.sum()) ** 0.5
+        return namespace(mean).stack([mean, sd])
+
+    mean, sd = averages.by_columns(mean_and_sd, weights, draws)
     return from_columns(mean, draws), from_columns(sd, draws)
 
 
-@on_host_if_concrete
 def _quantiles(draws: PyTree, weights: Array, q: Array) -> PyTree:
-    table = averages.quantiles(weights, as_columns(draws), q.reshape(-1))
+    quantiles = functools.partial(averages.quantiles, weights, levels=q.reshape(-1))
+    table = averages.by_columns(quantiles, weights, draws)
     return from_columns(table.reshape(*q.shape, table.shape[-1]), draws)
+
+
+def _least_ess(num_replicates: int | None, draws: PyTree, weights: Array) -> Array:
+    return averages.least_ess(weights, draws, num_replicates)
 
 
 @on_host_if_concrete
@@ -313,7 +342,7 @@ def _average(samples: Samples, values: PyTree) -> Estimate:
     columns = as_columns(values)
     mean, deviations = averages.centre(weights, columns)
     raw = xp.exp(pareto.normalize(samples.log_weights))
-    k = policy.heaviest_tail(raw[:, None] * deviations)
+    k = policy.heaviest_tail(deviations, raw)
     undefined = (~xp.isfinite(columns).all(axis=1) & (weights > 0)).sum()
 
     constant = (deviations == 0).all(axis=0)

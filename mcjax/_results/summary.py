@@ -1,16 +1,18 @@
 """The table that a result prints as."""
 
+import functools
 import html
 from typing import Any
 
 import jax
 import numpy as np
 
-from mcjax._core.arrays import to_host
+from mcjax._core.arrays import Array, to_host
+from mcjax._core.records import replace
 from mcjax._core.space import as_columns, entry_names, leaf_names
 from mcjax._results import averages, pareto
 from mcjax._results.estimate import format_with_error
-from mcjax._results.policy import heaviest_tail, is_heavy, pareto_k_limit
+from mcjax._results.policy import is_heavy, pareto_k_limit, tail_shapes
 
 _LEVELS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 _ROWS_AT_EACH_END, _EFFECTS_AT_EACH_END = 10, 2
@@ -106,29 +108,30 @@ def parameter_names(draws: Any, labels: tuple[str, ...] | None) -> list[str]:
     return list(labels or (n for name, leaf in leaves for n in entry_names(name, leaf.shape[1:])))
 
 
-def heavy_columns(log_weights: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+def heavy_columns(log_weights: np.ndarray, deviations: Array) -> Array:
     """For each column (S, n), whether a few draws dominate its mean."""
-    terms = np.exp(pareto.normalize(log_weights))[None] * deviations.T
-    return is_heavy(
-        np.array([heaviest_tail(column[:, None]) for column in terms]), log_weights.size
-    )
+    k = tail_shapes(deviations, np.exp(pareto.normalize(log_weights)))
+    return is_heavy(k, log_weights.size)
+
+
+def _statistics(samples: Any, values: Array) -> np.ndarray:
+    """Of each column (S, n): its mean, sd, quantiles and error, which is NaN for a heavy tail."""
+    weights = samples.weights
+    mean, deviations = averages.centre(weights, values)
+    mcse = averages.standard_error(weights, deviations, samples.num_replicates)
+    mcse = np.where(heavy_columns(samples.log_weights, deviations), np.nan, mcse)
+    quantiles = averages.quantiles(weights, values, np.array(list(_LEVELS.values())))
+    return np.vstack([mean, np.sqrt(weights @ deviations**2), quantiles, mcse])
 
 
 @np.errstate(all="ignore")
 def summarize(samples: Any, labels: tuple[str, ...] | None, leading: tuple[str, ...]) -> Summary:
-    samples = to_host(samples)
-    weights, values = samples.weights, as_columns(samples.draws)
-    names = parameter_names(samples.draws, labels)
-    mean, deviations = averages.centre(weights, values)
-    heavy = heavy_columns(samples.log_weights, deviations)
-    mcse = averages.standard_error(weights, deviations, samples.num_replicates)
-    quantiles = averages.quantiles(weights, values, np.array(list(_LEVELS.values())))
-    columns = {
-        "mean": mean,
-        "sd": np.sqrt(weights @ deviations**2),
-        **dict(zip(_LEVELS, quantiles, strict=True)),
-        "mcse": np.where(heavy | (not samples.reliable), np.nan, mcse),
-    }
+    samples = replace(to_host(replace(samples, draws=None)), draws=samples.draws)
+    weights, names = samples.weights, parameter_names(samples.draws, labels)
+    table = averages.by_columns(functools.partial(_statistics, samples), weights, samples.draws)
+    columns = dict(zip(["mean", "sd", *_LEVELS, "mcse"], table, strict=True))
+    heavy = np.isnan(columns["mcse"])
+    columns["mcse"] = np.where(samples.reliable, columns["mcse"], np.nan)
     footer = [*_facts(samples), *samples._verdict_lines()]
     if samples.reliable and heavy.any():
         listed = ", ".join(np.array(names)[heavy][:5]) + (", ..." if heavy.sum() > 5 else "")
@@ -145,7 +148,7 @@ def summarize(samples: Any, labels: tuple[str, ...] | None, leading: tuple[str, 
 
 def _leading_first(draws: Any, leading: tuple[str, ...]) -> tuple[np.ndarray, tuple[int, ...]]:
     """The order of the rows, and the sizes of their groups: the leading leaves, then each other."""
-    sizes = [leaf[0].size for leaf in jax.tree.leaves(draws)]
+    sizes = [leaf.size // len(leaf) for leaf in jax.tree.leaves(draws)]
     if not leading:
         return np.arange(sum(sizes)), ()
     is_other = [name not in leading for name in leaf_names(draws)]
@@ -157,13 +160,11 @@ def _leading_first(draws: Any, leading: tuple[str, ...]) -> tuple[np.ndarray, tu
 
 
 def laplace_table(
-    mode: Any, covariance: Any, labels: tuple[str, ...] | None, footer: list[str]
+    mode: Any, covariance: Any, labels: tuple[str, ...] | None, title: str, footer: list[str]
 ) -> Summary:
     draw = jax.tree.map(lambda leaf: leaf[None], to_host(mode))
     columns = {"mode": as_columns(draw)[0], "sd": np.sqrt(np.diagonal(covariance))}
-    return Summary(
-        _by_name(parameter_names(draw, labels), columns), "Laplace approximation", footer
-    )
+    return Summary(_by_name(parameter_names(draw, labels), columns), title, footer)
 
 
 def _by_name(names: list[str], columns: dict[str, Any]) -> dict[str, dict[str, float]]:
@@ -176,11 +177,11 @@ def _facts(samples: Any) -> list[str]:
     evidence = samples.log_evidence
     error = float(evidence.stderr) if evidence.reliable else None
     value = float(evidence.value)
-    facts = [f"ESS {samples.ess:,.0f}"]
+    facts = [f"ESS {samples.ess:,.0f}", f"least ESS {float(samples.least_ess):,.0f}"]
     if samples.num_replicates is not None:
         facts.append(f"errors from {samples.num_replicates} replicates")
     if samples.pareto_k > -np.inf:
-        limit = pareto_k_limit(samples.weights.size)
+        limit = pareto_k_limit(samples.weights.size, pareto.usable_weights(samples.log_weights))
         facts.append(f"Pareto k {samples.pareto_k:.2f} (limit {limit:.2f})")
     if samples.acceptance_rate is not None:
         facts.append(f"acceptance rate {samples.acceptance_rate:.3g}")

@@ -55,7 +55,7 @@ def literal(text: str) -> str:
     return text.replace("{", "{{").replace("}", "}}")
 
 
-def passes(checks: Iterable[Check]) -> Array:
+def passes(checks: Iterable[Check]) -> Array | bool:
     """Whether no problem fired: a `bool` when that is known, else an array."""
     fired = [check.fired for check in checks if check.is_problem]
     if not is_traced(fired):

@@ -11,12 +11,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jax.sharding import Mesh
 
-from mcjax._core.arrays import PyTree, special
+from mcjax._core.arrays import Array, PyTree, special
 from mcjax._core.density import Density
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.progress import Progress
 from mcjax._core.records import replace
 from mcjax._distributions.t_mixture import TMixture
+from mcjax._optimize.units import in_units
 from mcjax._results.budget import Budget
 from mcjax._results.samples import Origin
 from mcjax._results.verdict import Check
@@ -31,7 +32,7 @@ class Options(NamedTuple):
     mesh: Mesh | None = None
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Task:
     """The target and the request.
 
@@ -52,6 +53,11 @@ class Task:
         special()  # imports SciPy's functions now, while XLA compiles in other threads
         return evaluator
 
+    def count_in(self, units: np.ndarray) -> None:
+        """From now on, every route's unconstrained coordinates count in `units` (dim,)."""
+        self.target, self.starts = in_units(self.target, units), self.starts / units
+        vars(self).pop("evaluator", None)
+
 
 @dataclasses.dataclass
 class Learned:
@@ -70,7 +76,7 @@ class Answer(NamedTuple):
     """Draws in the natural space, with raw log-weights whose mean weight is the evidence."""
 
     draws: PyTree
-    log_weights: np.ndarray
+    log_weights: Array
     origin: Origin
 
     def with_checks(self, *checks: Check) -> "Answer":

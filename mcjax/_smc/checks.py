@@ -33,37 +33,29 @@ def replicate_checks(population: Population, layout: Layout, earlier_z: Array) -
     return (
         problem(
             ~arrived,
-            "Tempering stopped at β = {beta:.3g}, short of 1, so the draws are not from the "
-            "target. Start from a proposal closer to it, or check that the density is proper.",
+            "Tempering stopped at an exponent of {beta:.3g}, short of 1, so the draws are not "
+            "from the target. Start from a proposal closer to it, or check that it is proper.",
             beta=population.beta,
         ),
         replace(agreement, fired=arrived & agreement.fired),
         problem(
             arrived & ~(drift < _drift_limit(replicates, now.shape[1])),
             "The particles were still drifting after tempering ended, by {drift:.1f} standard "
-            "errors. Use more moves, write a hierarchical model in non-centred form, and check "
-            "that the density is proper.",
+            "errors. Use more moves, or reparametrise the model.",
             drift=drift,
         ),
         problem(
-            arrived & is_funnel(population),
-            "The density looks like a funnel, whose neck is explored too slowly for honest "
-            "errors: {share:.1%} of the particles are where it is ten times steeper than usual, "
-            "and a stage of moves leaves a correlation of {correlation:.2f}. Write a hierarchical "
-            "model in non-centred form.",
+            arrived & is_trapped(population),
+            "Part of the posterior is explored too slowly for honest errors: {share:.1%} of the "
+            "particles are where it is ten times steeper than usual, and a stage of moves leaves a "
+            "correlation of {correlation:.2f}. Reparametrise so that its scale is more even.",
             share=population.steep_share,
             correlation=population.autocorrelation,
-        ),
-        problem(
-            arrived & ~(population.acceptance > policy.LEAST_ACCEPTANCE),
-            "Only {acceptance:.0%} of moves were accepted, so the particles may be stuck. Declare "
-            "any bounds in constraints, and look for jumps in the density.",
-            acceptance=population.acceptance,
         ),
     )
 
 
-def is_funnel(population: Population) -> Array:
+def is_trapped(population: Population) -> Array:
     """Whether particles are caught in a steep neck, or only creep along it.
 
     Separate modes keep a correlation high too, but there it falls at once and then no further.

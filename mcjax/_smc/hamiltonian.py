@@ -37,9 +37,9 @@ def fit_metric(z: Array, gradient: Array, weights: Array) -> Metric:
     offsets = jnp.where(live, z - pivot, 0.0)
     offsets -= matmul(weights, offsets)[None]
     widths = matmul(weights, jnp.abs(offsets)) + epsilon() * jnp.abs(pivot[0]) + 1e-30
-    offsets = _clip_rows(offsets / widths[None], weights) * root_weights
+    scaled = _clip_rows(offsets / widths[None], weights) * root_weights
     ridge = 16 * epsilon() * jnp.eye(dim)  # in case the particles have collapsed
-    spread = widths[:, None] * triangular_factor(jnp.concatenate([offsets, ridge]).T)
+    spread = widths[:, None] * triangular_factor(jnp.concatenate([scaled, ridge]).T)
 
     forces = matmul(jnp.where(live & jnp.isfinite(gradient), gradient, 0.0), spread)
     clipped = _clip_rows(forces, weights)

@@ -20,7 +20,7 @@ from mcjax._results.rounding import hole_checks
 from mcjax._results.samples import Origin
 from mcjax._results.verdict import Check, passes, problem
 from mcjax._routes.contract import Answer, GivesWay, Learned, Task
-from mcjax._smc.checks import is_funnel, replicate_checks
+from mcjax._smc.checks import is_trapped, replicate_checks
 from mcjax._smc.stages import (
     MOST_STAGES,
     MOVES_PER_STAGE,
@@ -60,7 +60,10 @@ def smc_route(task: Task, learned: Learned, budget: Budget) -> Answer | GivesWay
     )
     holes = hole_checks(rng, evaluator, run.draws.z, run.draws.weights)
     answer = as_answer(evaluator, run.draws, origin, rounding_at(evaluator, base, run.draws))
-    return answer.with_checks(*run.checks, *holes)
+    missed = find_missed_mass(rng, evaluator, *run.draws, run.ess)
+    checks = run.checks if not passes(run.checks) else (*run.checks, missed.check(evaluator.space))
+    funnel = missed.funnel_check(evaluator.space, passes(checks))
+    return answer.with_checks(*checks, funnel, *holes)
 
 
 def _best_run(
@@ -88,12 +91,9 @@ def _best_run(
         run = chain.collect(ess)
         for draws in earlier:
             run = run.with_check(_fallen_evidence_check(draws, run.draws))
-        # No new run can mend a funnel or an endless schedule.
-        if not chain.arrived or is_funnel(chain.population):
+        # No new run can mend a steep neck or an endless schedule.
+        if passes(run.checks) or not chain.arrived or is_trapped(chain.population):
             break
-        if passes(run.checks):
-            missed = find_missed_mass(rng, evaluator, *run.draws, run.ess)
-            return run.with_check(missed.check(evaluator.space))
         cost_per_particle = (evaluator.num_evaluations - before) / (size * fewest)
         agreed = bool(replicates_agree(chain.population.log_evidences))
         earlier.append(run.draws)
@@ -111,7 +111,7 @@ def _fallen_evidence_check(earlier: Round, later: Round) -> Check:
         log_mean(draws.log_weights, NUM_REPLICATES) for draws in (earlier, later)
     )
     return problem(
-        old - new > 0.1 + 5 * np.hypot(old_error, new_error),
+        ~(old - new <= 0.1 + 5 * np.hypot(old_error, new_error)) & np.isfinite(old),
         "An earlier run found an evidence {excess:.2g} nats higher, so these draws may miss part "
         "of the posterior. Pass points in any other modes as starts, or reparametrise the model.",
         excess=old - new,
@@ -159,11 +159,14 @@ class _Chain:
         while True:
             draws = self._pool(snapshots or [on_arrival])
             natural = as_columns(self._evaluator.space.constrain(draws.z)[0])
-            previous, achieved = achieved, replicate_ess(draws.weights, natural, NUM_REPLICATES)
+            previous, achieved = (
+                achieved,
+                float(replicate_ess(draws.weights, natural, NUM_REPLICATES)),
+            )
             # Moves cannot mend a lasting disagreement, such as one about the weights of modes.
             is_gaining = 1.2 * previous < achieved and len(snapshots) == planned
             agree = replicates_agree(self.population.log_evidences)
-            is_sound = agree and not is_funnel(self.population)
+            is_sound = agree and not is_trapped(self.population)
             if achieved >= ess or not (is_gaining and is_sound) or planned >= _MOST_SNAPSHOTS:
                 break
             planned *= 2
@@ -183,8 +186,8 @@ class _Chain:
         return self._budget.remaining >= self._stage_cost
 
     def _step(self, number: Array, before: Population) -> Population:
-        seed: Array = self._rng.integers(2**32, size=2, dtype=np.uint32)
-        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        seed = self._rng.integers(2**32, size=2, dtype=np.uint32)
+        key = jax.random.wrap_key_data(jax.device_put(seed), impl="threefry2x32")
         evaluator = self._evaluator
         state = (evaluator.target, *to_device((self._base, before)), self._max_moves)
         after = to_host(advance(evaluator.plan, self._layout, evaluator.mesh, key, *state))

@@ -11,6 +11,7 @@ from mcjax._core.arrays import Array, Key, PyTree, is_traced, on_host_if_concret
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, check_data, check_inside, check_start, masked_log_density
 from mcjax._core.derivatives import Plan, plan_for
+from mcjax._core.entry import entry_point
 from mcjax._core.evaluator import TracedEvaluator
 from mcjax._core.records import record
 from mcjax._core.space import Space
@@ -29,13 +30,14 @@ from mcjax._results import averages
 from mcjax._results.pareto import usable_weights
 from mcjax._results.policy import least_rounding, rounding_check, saturation_checks
 from mcjax._results.samples import Origin, Samples, weigh
-from mcjax._results.verdict import Check, announce
+from mcjax._results.verdict import Check, announce, passes
 from mcjax._smc.checks import replicate_checks
 from mcjax._smc.stages import MOST_STAGES, MOVES_PER_STAGE, Stages, particle_log_weights, run_stages
 from mcjax._smc.start import default_base
 from mcjax._smc.tempering import Layout, Population, advance
 
 
+@entry_point
 def smc(
     key: Key,
     target: Target,
@@ -71,26 +73,27 @@ def smc(
         >>> round(float(samples.std())), samples.reliable
         (2, True)
     """
-    key, target = as_key(key), as_density(target)
+    key, density = as_key(key), as_density(target)
     count = as_count("num_particles", num_particles, minimum=64)
-    check_hessian_fits(target)
-    check_fits_in_memory(f"Moving {count:,} particles", 12 * count * target.space.dim, "fewer")
-    check_inside("init", target.space, target.init)
+    check_hessian_fits(density)
+    check_fits_in_memory(f"Moving {count:,} particles", 12 * count * density.space.dim, "fewer")
+    check_inside("init", density.space, density.init)
     num_replicates = min(range(12, 25), key=lambda r: (-count % r, abs(r - 16)))
-    layout = Layout.of(count, num_replicates, target.space.dim)
-    joint = None if proposal is None else Joint.of("proposal", proposal, like=target.init)
+    layout = Layout.of(count, num_replicates, density.space.dim)
+    joint = None if proposal is None else Joint.of("proposal", proposal, like=density.init)
     limits = as_count("max_moves", max_moves), as_count("max_stages", max_stages)
-    probe = joint is not None and may_miss(joint, target.space)
+    probe = joint is not None and may_miss(joint, density.space)
     draws, log_weights, checks, missed, cost, at_init = _run(
-        plan_for(target), layout, probe, key, target, joint, *limits
+        plan_for(density), layout, probe, key, density, joint, *limits
     )
     if not is_traced(at_init):
-        (check_start if proposal is None else check_data)(target, float(at_init))
+        (check_start if proposal is None else check_data)(density, float(at_init))
+    checks = (*checks, missed.check(density.space))
     origin = Origin(
         "sequential Monte Carlo",
         cost,
-        (*checks, missed.check(target.space)),
-        target.names,
+        (*checks, missed.funnel_check(density.space, passes(checks))),
+        density.names,
         num_replicates,
         correlated=True,
         smooth=False,
@@ -118,8 +121,8 @@ def _run(
     key: Key,
     target: Density,
     proposal: Joint | None,
-    max_moves: Array,
-    max_stages: Array,
+    max_moves: Array | int,
+    max_stages: Array | int,
 ) -> tuple[PyTree, Array, tuple[Check, ...], MissedMass, Array, Array]:
     search_key, start_key, stage_key, edge_key = jax.random.split(key, 4)
     base: TMixture | _Unconstrained

@@ -18,7 +18,7 @@ class Stages(NamedTuple):
     """A run so far."""
 
     population: Population
-    count: Array
+    num_done: Array
     num_settling: Array  # of them, since the one that reached β = 1
     on_arrival: Array  # where that one left the particles
 
@@ -39,13 +39,13 @@ def run_stages(
     xp = namespace(stages)
 
     def goes_on(stages: Stages) -> Array:
-        is_wanted = (stages.count < max_stages) & (stages.num_settling < num_settling)
+        is_wanted = (stages.num_done < max_stages) & (stages.num_settling < num_settling)
         return is_wanted & can_afford()
 
     def next_stage(stages: Stages) -> Stages:
-        had_arrived, moved = stages.population.beta == 1, step(stages.count, stages.population)
+        had_arrived, moved = stages.population.beta == 1, step(stages.num_done, stages.population)
         on_arrival = xp.where(had_arrived, stages.on_arrival, moved.z)
-        return Stages(moved, stages.count + 1, stages.num_settling + had_arrived, on_arrival)
+        return Stages(moved, stages.num_done + 1, stages.num_settling + had_arrived, on_arrival)
 
     return while_loop(goes_on, next_stage, stages)
 

@@ -53,7 +53,6 @@ class Population(NamedTuple):
     beta: Array
     log_evidences: Array  # (num_replicates,), of the current tempered density
     step_size: Array
-    acceptance: Array  # in the last move
     autocorrelation: Array  # how much the last stage's moves left of where they began
     first_autocorrelation: Array  # the same, after the first of them
     num_moves: Array
@@ -69,7 +68,6 @@ class Population(NamedTuple):
             beta=zero,
             log_evidences=xp.zeros(layout.num_replicates, z.dtype),
             step_size=zero + z.shape[1] ** -0.25,
-            acceptance=zero,
             autocorrelation=zero,
             first_autocorrelation=zero,
             num_moves=xp.int32(0),
@@ -87,7 +85,7 @@ def advance(
     target: Density,
     base: Any,
     population: Population,
-    max_moves: Array,
+    max_moves: Array | int,
 ) -> Population:
     """The next stage. `base` has the `log_prob` of q over one z. At β = 1 it only moves."""
     resample_key, move_key = jax.random.split(key)
@@ -145,7 +143,6 @@ def advance(
         autocorrelation = _autocorrelation(origin, jax.tree.map(lambda a: a[pilot], particles))
         return particles, record._replace(
             step_size=jnp.clip(step_size, 1e-3, 2.0),
-            acceptance=acceptance,
             autocorrelation=autocorrelation,
             first_autocorrelation=jnp.where(
                 record.num_moves == 0, autocorrelation, record.first_autocorrelation

@@ -34,7 +34,7 @@ def test_the_table_reads_at_a_glance():
         "group.sd     3.00     2.00    -0.29     3.00     6.29     0.032",
         "",
         "log evidence 1.500 ± 0.010",
-        "ESS 4,000",
+        "ESS 4,000, least ESS 4,000",
         "Reliable.",
     ]
 
@@ -47,6 +47,20 @@ def test_a_summary_becomes_a_frame_and_long_ones_are_abridged():
     assert frame.index[-1] == "x[99]"
     assert "... 80 more" in repr(samples)
     assert len(repr(samples).splitlines()) < 30
+
+
+def test_wide_draws_give_the_same_statistics_a_block_at_a_time(monkeypatch):
+    rng = np.random.default_rng(0)
+    draws = {"a": rng.normal(size=4000), "b": rng.exponential(size=(4000, 2, 4))}
+    samples = given(draws, 0.3 * rng.normal(size=4000), num_replicates=8)
+
+    def statistics():
+        table = samples.summary().to_pandas().to_numpy()
+        return samples.mean(), samples.std(), samples.quantile([0.1, 0.5]), samples.least_ess, table
+
+    whole = statistics()
+    monkeypatch.setattr("mcjax._results.averages._MOST_ENTRIES_AT_ONCE", 3 * 4000)
+    jax.tree.map(np.testing.assert_allclose, statistics(), whole)
 
 
 def test_names_stay_text_in_html():

@@ -1,0 +1,1 @@
+"""The verdict as a classifier: how often is it wrong, on targets whose answers are known?"""
