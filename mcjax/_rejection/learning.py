@@ -47,7 +47,12 @@ def as_rule(method: str, num_candidates: int | None, alpha: float) -> Rule:
         raise ValueError(
             f'method must be "choose" (the default) or "reject" (the paper\'s), not {method!r}.'
         )
-    require("alpha", np.asarray(alpha), lambda a: np.isfinite(a) & (a >= 1), "a finite number of at least 1")
+    require(
+        "alpha",
+        np.asarray(alpha),
+        lambda a: np.isfinite(a) & (a >= 1),
+        "a finite number of at least 1",
+    )
     count = _DEFAULT_CANDIDATES[method] if num_candidates is None else num_candidates
     return Rule(method, as_count("num_candidates", count), float(alpha))
 
