@@ -14,7 +14,7 @@ LAUNCH_FAHRENHEIT = np.array(
 O_RING_DAMAGED = np.array([0, 1, 0, 0, 0, 0, 0, 0, 1, 1, 1, 0, 0, 1, 0, 0, 0, 0, 0, 0, 1, 1, 0])
 
 
-def damage_logit(p: dict[str, Array], fahrenheit: Array) -> Array:
+def damage_logit(p: dict[str, Array], fahrenheit: Array | float) -> Array:
     return p["a"] + p["b"] * (fahrenheit - 70) / 10
 
 

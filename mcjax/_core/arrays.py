@@ -15,8 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax._core.tables import read_array
+
 Array: TypeAlias = jax.Array | np.ndarray  # on either engine; say which where only one will do
-Scalar: TypeAlias = Array | np.generic | float  # or a batch of them, under `vmap`
+Scalar: TypeAlias = Array | np.number | np.bool_ | float  # or a batch of them, under `vmap`
 Key: TypeAlias = jax.Array  # one typed random key
 PyTree: TypeAlias = Any
 P = ParamSpec("P")
@@ -56,12 +58,14 @@ def epsilon() -> float:
     return 2.0**-52 if jax.enable_x64.value else 2.0**-23
 
 
-def as_float(x: Any) -> Array:
-    """A floating-point array from a number, list or pandas object, compiling nothing."""
+def as_float(x: Any, name: str = "An argument") -> Array:
+    """A floating-point array from a number, list, array, series or frame, compiling nothing."""
+    if type(x) is np.ndarray and x.dtype == np.float64:  # the hot path of the drivers
+        return x
     if isinstance(x, jax.Array) or is_traced(x):
         x = jnp.asarray(x)
         return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float_dtype())
-    return np.asarray(x, dtype=np.float64)
+    return np.asarray(x if isinstance(x, float | int) else read_array(name, x), dtype=np.float64)
 
 
 def to_host(tree: T) -> T:
@@ -100,7 +104,7 @@ def on_host_if_concrete(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
-def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+def while_loop(condition: Callable[[T], Scalar], body: Callable[[T], T], state: T) -> T:
     if namespace(state) is jnp:
         return jax.lax.while_loop(condition, body, state)
     while condition(state):
@@ -187,7 +191,7 @@ def set_at(x: Array, index: Any, values: Array) -> Array:
     return x
 
 
-def align(*arrays: Array) -> list[Array]:
+def align(*arrays: Scalar) -> list[Array]:
     """Arrays padded to one rank, so they broadcast even when rank promotion is an error."""
     xp = namespace(arrays)
     rank = max(np.ndim(a) for a in arrays)

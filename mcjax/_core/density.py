@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core.arrays import Array, Key, PyTree, is_traced, to_host
+from mcjax._core.entry import users_switches
+from mcjax._core.precision import RoundingRisk
 from mcjax._core.records import record, static
 from mcjax._core.space import Space
 from mcjax._core.staging import compiled
@@ -24,6 +26,8 @@ class Density:
         data: The arrays in `args`.
         function: A pytree that maps a draw, `data` and, if stochastic, a key to the log-density.
         data_names: How to write each of `data`, such as `args[0]['y']`.
+        risk: Which of `data` float32 may have spoilt. Usually none.
+        responses_at: For a regression, which of `data` is the fingerprint of its responses.
     """
 
     init: PyTree
@@ -34,6 +38,8 @@ class Density:
     data_names: tuple[str, ...] = static(default=())
     latent: tuple[str, ...] | None = static(default=None)
     stochastic: bool = static(default=False)
+    risk: RoundingRisk = static(default=RoundingRisk())
+    responses_at: int | None = static(default=None)
 
 
 def log_density_at(target: Density, x: PyTree, *key: Key) -> jax.Array:
@@ -78,6 +84,9 @@ def check_start(target: Density, value: float) -> None:
     """Raise unless `value`, the log-density at `init`, is finite."""
     check_data(target, value)
     if not np.isfinite(value):
+        if any(switches := users_switches()) and not target.stochastic:
+            with switches.applied():  # so that JAX names the operation at fault
+                log_density_at(target, target.init)
         raise ValueError(
             f"log_density is {value} at init ({describe_point(target.space, target.init)}), but "
             "must be finite. Start where the density is positive, declare any bounds in "

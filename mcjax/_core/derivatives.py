@@ -2,9 +2,10 @@
 
 Forward-over-reverse, which is `jax.hessian`, is the default. A `lax.while_loop` allows only
 forward mode, a `custom_vjp` only reverse mode, and a gradient computed outside JAX cannot
-be differentiated again at all.
+be differentiated again at all. Outside code that gives values alone is left to `differences`.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -12,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from mcjax._core import differences
 from mcjax._core.arrays import Array, epsilon, float_dtype
 from mcjax._core.chunks import chunk_size_for, largest_dependent, map_in_chunks
 from mcjax._core.density import Density, free_log_density
@@ -23,11 +25,11 @@ class Plan(NamedTuple):
     """How to evaluate and differentiate a target. It depends only on structure and shapes."""
 
     footprint: int  # entries in the largest temporary of one evaluation
-    first: Literal["reverse", "forward"]
+    first: Literal["reverse", "forward", "differences"]
     second: Literal["forward", "reverse", "differences"]
 
 
-_PLANS = (
+_PLANS: tuple[tuple[Any, Any], ...] = (
     ("reverse", "forward"),
     ("reverse", "reverse"),
     ("forward", "forward"),
@@ -64,24 +66,19 @@ def _plan(structure: Any, leaves: tuple, dtype: Any) -> Plan:
     size, names = _inspect(structure, leaves, dtype)
     if not any(word in name for name in names for word in _MAY_LACK_A_MODE):
         return Plan(size, "reverse", "forward")
-    failures = []
     for modes in _PLANS:
-        plan = Plan(size, *modes)  # type: ignore[arg-type]
-        try:  # some modes fail only on lowering
-            jax.jit(functools.partial(second_order, plan)).lower(target, z)
-        except (TypeError, ValueError, NotImplementedError) as error:
-            failures.append(error)
-        else:
+        plan = Plan(size, *modes)
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            jax.jit(functools.partial(second_order, plan)).lower(target, z)  # some fail only here
             return plan
-    raise TypeError(
-        "log_density cannot be differentiated in forward or reverse mode. Give the offending "
-        "operation a jax.custom_jvp, or use importance_sample, which needs no gradient."
-    ) from failures[0]
+    return Plan(size, "differences", "differences")
 
 
 def first_order(plan: Plan, target: Density, z: Array) -> tuple[Array, Array]:
     """The log-density and its gradient at one point."""
     density = functools.partial(free_log_density, target)
+    if plan.first == "differences":
+        return differences.gradient(density, z)
     if plan.first == "reverse":
         return jax.value_and_grad(density)(z)
     gradient, value = jax.jacfwd(lambda z: (density(z),) * 2, has_aux=True)(z)
@@ -90,6 +87,8 @@ def first_order(plan: Plan, target: Density, z: Array) -> tuple[Array, Array]:
 
 def second_order(plan: Plan, target: Density, z: Array) -> tuple[Array, Array, Array]:
     """The log-density, its gradient and its Hessian at one point, in bounded memory."""
+    if plan.first == "differences":
+        return differences.hessian(functools.partial(free_log_density, target), z)
 
     def gradient_at(z: Array) -> tuple[Array, tuple[Array, Array]]:
         value, gradient = first_order(plan, target, z)

@@ -20,6 +20,7 @@ from mcjax._core.arrays import Array, float_dtype, to_device, to_host
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.density import Density, check_inside, check_start, free_log_density
 from mcjax._core.derivatives import Plan, plan_for, second_order
+from mcjax._core.lapack import without_deadlock
 from mcjax._core.mesh import num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.staging import abstract
@@ -138,6 +139,7 @@ class _Program:
         self._batch = jax.ShapeDtypeStruct((self.num_chunks, self.chunk_size, dim), float_dtype())
 
         def over_batch(leaves: list[Array], chunks: Array, num_filled: Array) -> Array:
+            leaves, chunks = without_deadlock((leaves, chunks))
             at_one = functools.partial(function, structure.unflatten(leaves))
 
             def fill(i: Array, results: Array) -> Array:

@@ -229,4 +229,4 @@ def _rule_key(jaxpr: Jaxpr, equation: Equation, orders: int) -> Hashable:
     try:
         return _value_key(jax.make_jaxpr(derivative)(*shapes), orders - 1)
     except Exception as error:  # a rule may refuse some inputs; then only its text is known
-        return source, type(error)
+        return source, type(error).__qualname__

@@ -11,6 +11,8 @@ from mcjax._core.arrays import Array, Key, float_dtype
 Source: TypeAlias = jax.Array | np.random.Generator
 Shape: TypeAlias = tuple[int, ...]
 
+_Redraws = tuple[int, jax.Array, jax.Array, jax.Array]  # rounds, key, draws, which are missing
+
 
 def host_generator(key: Key) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
@@ -63,7 +65,7 @@ def chi_square(source: Source, df: Array, shape: Shape) -> Array:
     boosted = half < 1  # Gamma(a) = Gamma(a + 1) · U^(1/a)
     d = jnp.where(boosted, half + 1, half) - 1 / 3
 
-    def redraw(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def redraw(state: _Redraws) -> _Redraws:
         rounds, key, draws, missing = state
         key, noise_key = jax.random.split(key)
         tiny = jnp.finfo(half.dtype).epsneg
@@ -75,5 +77,5 @@ def chi_square(source: Source, df: Array, shape: Shape) -> Array:
         fresh = 2 * d * v * jnp.where(boosted, boost_u ** (1 / half), 1)
         return rounds + 1, key, jnp.where(missing & accepted, fresh, draws), missing & ~accepted
 
-    start = (0, source, jnp.full(shape, jnp.nan, half.dtype), half > 0)
+    start = (0, jnp.asarray(source), jnp.full(shape, jnp.nan, half.dtype), half > 0)
     return jax.lax.while_loop(lambda s: s[3].any() & (s[0] < 64), redraw, start)[2]

@@ -28,7 +28,7 @@ def scramblings(source: Source, dim: int) -> Array:
     return jax.random.bits(source, shape, np.uint32)
 
 
-def points(state: Array, first: Array, count: int) -> Array:
+def points(state: Array, first: Array | int, count: int) -> Array:
     """Points `first` to `first + count` of each scrambling, as (scramblings, count, dim)."""
     xp, dim = namespace(state, first), state.shape[-1]
     index = (first + xp.arange(count)).astype(np.uint32)
@@ -70,7 +70,7 @@ def _reversed_directions(dim: int) -> np.ndarray:
             numbers.append(number)
         columns.append(numbers)
     shifts = np.arange(_BITS - 1, -1, -1)[:, None]
-    return _reverse_bits((np.array(columns).T << shifts).astype(np.uint32))
+    return np.asarray(_reverse_bits((np.array(columns).T << shifts).astype(np.uint32)))
 
 
 def _table_path() -> Path:

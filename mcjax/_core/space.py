@@ -111,12 +111,13 @@ class Space:
         return z if self.units is None else z / align(self.units, z)[0]
 
     def contains(self, x: PyTree) -> Array:
-        inside = np.True_
+        inside: Array = np.ones((), bool)
         for leaf, constraint, shape in zip(
             self.structure.flatten_up_to(x), self.constraints, self.shapes, strict=True
         ):
             members = constraint(leaf)
-            inside = members.all(axis=tuple(range(leaf.ndim - len(shape), members.ndim))) & inside
+            event_axes = tuple(range(leaf.ndim - len(shape), members.ndim))
+            inside = namespace(members).all(members, axis=event_axes) & inside
         return inside
 
     def coordinate_names(self) -> list[str]:
@@ -158,13 +159,13 @@ def _path_name(path: tuple) -> str:
 
 def as_arrays(tree: PyTree, convert: Any) -> PyTree:
     """Apply `convert` to each leaf, taking a (nested) list of numbers as one leaf."""
-    return jax.tree.map(convert, tree, is_leaf=_is_number_list)
+    return jax.tree.map(convert, tree, is_leaf=is_number_list)
 
 
-def _is_number_list(node: Any) -> bool:
+def is_number_list(node: Any) -> bool:
     def is_number(item: Any) -> bool:
         is_scalar_array = getattr(item, "shape", None) == () and not is_traced(item)
-        return isinstance(item, int | float) or is_scalar_array or _is_number_list(item)
+        return isinstance(item, int | float) or is_scalar_array or is_number_list(item)
 
     if not (isinstance(node, list) and node and all(map(is_number, node))):
         return False

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 
 from mcjax._core.arrays import Array, PyTree, to_device, under_trace
+from mcjax._core.lapack import without_deadlock
 from mcjax._core.programs import Program, lift
 from mcjax._core.records import record, static
 
@@ -57,7 +58,7 @@ def stage(function: Callable[..., PyTree], *examples: PyTree) -> Staged:
 
 def example_key() -> jax.ShapeDtypeStruct:
     """The shape and type of a key of the user's default kind."""
-    return _example_key(jax.config.jax_default_prng_impl)
+    return _example_key(jax.default_prng_impl.value)
 
 
 @functools.cache
@@ -162,14 +163,14 @@ def compiled(
         @functools.wraps(kernel)
         def call(*args: Any) -> Any:
             # Only leaves go to JAX, whose own caches would keep the structure, programs and all.
-            parts = [
+            parts: list[tuple[list[Array], Any]] = [
                 ([], a) if i in static else jax.tree.flatten(staged(a)) for i, a in enumerate(args)
             ]
             leaves, forms = zip(*parts, strict=True)
             shapes = tuple([getattr(leaf, "shape", ()) for some in leaves for leaf in some])
 
             def on_leaves(*leaves: list[Array]) -> Any:
-                pairs = enumerate(zip(forms, leaves, strict=True))
+                pairs = enumerate(zip(forms, without_deadlock(leaves), strict=True))
                 return kernel(*(f if i in static else f.unflatten(some) for i, (f, some) in pairs))
 
             def new_jit() -> Callable[..., Any]:

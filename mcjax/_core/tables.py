@@ -7,6 +7,7 @@ with its row, its column and its value.
 
 import datetime
 import decimal
+import itertools
 import numbers
 import re
 from collections.abc import Hashable, Iterable, Mapping
@@ -72,6 +73,8 @@ class Column(NamedTuple):
         # One stray word turns a whole column of a file into text. That word is the one to show.
         place = next((p for p in wrong if not _spells_a_number(self.values[p])), wrong[0])
         entry = self.values[place]
+        if any(_spells_a_number(self.values[p]) for p in wrong):
+            advice = "Correct that entry or mark it as missing, and read the column as numbers."
         shown = str(entry) if isinstance(entry, _DATES + _SPANS) else repr(plain(entry))
         raise NotNumericError(
             f"{self.name} must be numeric, but has {shown} at {self.locate(*place)}. "
@@ -169,44 +172,39 @@ def row_labels(data: Any) -> Any:
     return getattr(data, "index", None) if _is_pandas(data) else None
 
 
-def first_misaligned_row(first: Any, second: Any) -> int | None:
-    """Where pairing two tables of one length by position would contradict their indexes."""
-    ours, theirs = row_labels(first), row_labels(second)
-    if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
-        return None
-    if set(column_labels(first)) & set(column_labels(second)) - {None, 0}:
-        return None  # a variable beside itself in other rows is a lag, made on purpose
-    ours, theirs = ours.tolist(), theirs.tolist()
-    if list(range(len(ours))) in (ours, theirs) and set(ours).isdisjoint(theirs):
-        return None  # one is only numbered, and the other's labels are not such numbers
-    return next((i for i, (a, b) in enumerate(zip(ours, theirs, strict=True)) if a != b), None)
+def require_aligned(tables: Mapping[str, Any], *, may_be_unrelated: bool = False) -> None:
+    """Raise if pairing the rows of equally long tables by position contradicts their indexes.
 
-
-def describe_misalignment(tables: Mapping[str, Any]) -> str | None:
-    """A message about the first two of the named tables whose indexes disagree."""
+    Args:
+        tables: Data of any kind, by name. Only those with an index are examined.
+        may_be_unrelated: Whether to pass indexes that have no label in common.
+    """
     indexed = [item for item in tables.items() if row_labels(item[1]) is not None]
-    for i, (name, table) in enumerate(indexed):
-        for other_name, other in indexed[i + 1 :]:
-            if (row := first_misaligned_row(table, other)) is None:
-                continue
-            ours, theirs = row_labels(table), row_labels(other)
-            if set(ours) == set(theirs):
-                fault = "the same index in different orders"
-                remedy = f"Align them with {other_name}.loc[{name}.index]"
-            else:
-                fault, remedy = "different indexes", "Drop rows from both at once, in one frame"
-            return (
-                f"{name} and {other_name} have {fault}: row {row} is labelled "
-                f"{plain(ours[row])!r} in one and {plain(theirs[row])!r} in the other. {remedy}, "
-                "or pass arrays to pair the rows by position."
-            )
-    return None
+    for (name, table), (other_name, other) in itertools.combinations(indexed, 2):
+        ours, theirs = row_labels(table), row_labels(other)
+        if len(ours) != len(theirs) or ours.equals(theirs) or _share_a_variable(table, other):
+            continue
+        ours, theirs = ours.tolist(), theirs.tolist()
+        may_differ = may_be_unrelated or list(range(len(ours))) in (ours, theirs)
+        if ours == theirs or (may_differ and set(ours).isdisjoint(theirs)):
+            continue
+        row = next(i for i, label in enumerate(ours) if label != theirs[i])
+        if set(ours) == set(theirs):
+            fault = "the same index in different orders"
+            remedy = f"Align them with {other_name}.loc[{name}.index]"
+        else:
+            fault, remedy = "different indexes", "Drop rows from both at once, in one frame"
+        raise ValueError(
+            f"{name} and {other_name} have {fault}: row {row} is labelled {ours[row]!r} in one "
+            f"and {theirs[row]!r} in the other. {remedy}, or pass arrays to pair the rows by "
+            "position."
+        )
 
 
-def require_aligned(tables: Mapping[str, Any]) -> None:
-    """Raise unless the rows of the named tables can be paired by position."""
-    if message := describe_misalignment(tables):
-        raise ValueError(message)
+def _share_a_variable(first: Any, second: Any) -> bool:
+    """A variable beside other rows of itself is a lag or a second sample, made on purpose."""
+    shared = set(column_labels(first)) & set(column_labels(second))
+    return any(isinstance(label, str) for label in shared)
 
 
 def locate(row: int, column: Hashable | None = None, labels: Any = None) -> str:

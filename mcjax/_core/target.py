@@ -9,20 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._core.arrays import (
-    Array,
-    Key,
-    PyTree,
-    as_float,
-    float_dtype,
-    to_device,
-    under_trace,
-)
+from mcjax._core.arguments import as_given, placed, read_arguments
+from mcjax._core.arrays import Array, Key, PyTree, as_float, under_trace
 from mcjax._core.density import Density
+from mcjax._core.entry import DebugSwitches, users_switches
+from mcjax._core.precision import survey_data
 from mcjax._core.programs import digest
 from mcjax._core.records import initialize, record, static
 from mcjax._core.space import Space, as_arrays
-from mcjax._core.staging import Held, Stageable, Staged, UserCode, example_key, shapes_of, stage
+from mcjax._core.staging import Held, Stageable, Staged, example_key, shapes_of, stage
 from mcjax._core.validation import explaining_trace_errors, returned_scalar
 
 
@@ -36,8 +31,9 @@ class Target(Stageable):
         init: A scalar, array or pytree with a finite density. It starts the search for the
             mode and fixes the structure of every draw.
         args: The data. Arrays, lists and frames are copied now, as arrays, and are traced, as
-            numbers are. Strings, booleans, functions and other objects are passed as they
-            are. Like whatever `log_density` closes over, they are read afresh by each call.
+            numbers are, except an integer that the function needs as a shape. Strings,
+            booleans, functions and other objects are passed as they are. Like whatever
+            `log_density` closes over, they are read afresh by each call.
         constraints: One of `mcjax.constraints` for every leaf, or a tree like `init` that
             names only the constrained leaves.
         names: Labels for the entries of a draw, in `ravel_pytree` order, to show in
@@ -103,14 +99,13 @@ class Target(Stageable):
                 "A stochastic density has no Hessian by which to integrate leaves out. Drop "
                 "latent, and integrate them out within the estimate."
             )
-        data = _placed(as_arrays(tuple(args), _as_argument))
-        trace = functools.partial(
-            _stage_density, log_density, space.example, shapes_of(data), stochastic
-        )
+        trace_at = functools.partial(_stage_density, log_density, space.example, stochastic)
+        data = read_arguments(tuple(args), trace_at)
+        trace = functools.partial(trace_at, shapes_of(data))
         initialize(
             self,
             _reading=_Reading(log_density, trace),
-            init=_placed(init),
+            init=placed(init),
             _args=data,
             space=space,
             names=None if names is None else tuple(map(str, names)),
@@ -125,20 +120,30 @@ class Target(Stageable):
     @property
     def args(self) -> tuple:
         """The data, as `log_density` receives them."""
-        return _as_given(self._args)
+        return as_given(self._args)
 
     def _staged(self) -> Density:
-        arrays = jax.tree.leaves_with_path(self._args)
+        data_names, risk = survey_data(self._args)
+        function = _stage_density(self.log_density, self.space.example, self.stochastic, self._args)
+        self._call_for_debugger()
         return Density(
             self.init,
-            [array for _, array in arrays],
+            jax.tree.leaves(self._args),
             self.space,
-            _stage_density(self.log_density, self.space.example, self._args, self.stochastic),
+            function,
             self.names,
-            tuple(f"args{jax.tree_util.keystr(path)}" for path, _ in arrays),
+            data_names,
             self.latent,
             self.stochastic,
+            risk,
         )
+
+    def _call_for_debugger(self) -> None:
+        """Under `jax.disable_jit`, let prints and breakpoints see real values once, at `init`."""
+        if users_switches().disable_jit and not under_trace(self.init, self._args):
+            with DebugSwitches(disable_jit=True).applied():
+                key = [jax.random.key(0)] if self.stochastic else []
+                self.log_density(self.init, *key, *self.args)
 
     def __repr__(self) -> str:
         space = self.space
@@ -185,7 +190,7 @@ class _Reading:
 
 
 def _stage_density(
-    log_density: Callable[..., Array], init: PyTree, args: tuple, stochastic: bool
+    log_density: Callable[..., Array], init: PyTree, stochastic: bool, args: tuple
 ) -> Staged:
     """A function of a draw and the arrays of `args`, with the usual mistakes explained."""
     arrays, structure = jax.tree.flatten(args)
@@ -194,28 +199,10 @@ def _stage_density(
         # A GPU's default TF32 products keep three digits, which would corrupt the weights.
         precision = jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
         with precision, explaining_trace_errors("log_density"):
-            value = log_density(x, *key, *_as_given(structure.unflatten(data)))
+            value = log_density(x, *key, *as_given(structure.unflatten(data)))
         return returned_scalar("log_density", value, "Add up its terms with .sum().")
 
     return stage(at, init, arrays, *([example_key()] if stochastic else []))
-
-
-def _as_given(args: tuple) -> tuple:
-    def is_held(node: Any) -> bool:
-        return isinstance(node, _Fixed)
-
-    return jax.tree.map(lambda node: node.value if is_held(node) else node, args, is_leaf=is_held)
-
-
-@record
-class _Fixed:
-    """An argument that is no array, kept out of the leaves."""
-
-    code: UserCode
-
-    @property
-    def value(self) -> Any:
-        return self.code.value
 
 
 def as_draw(name: str, tree: PyTree) -> PyTree:
@@ -223,7 +210,7 @@ def as_draw(name: str, tree: PyTree) -> PyTree:
     try:
         return as_arrays(tree, as_float)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must hold only numbers and arrays: {error}.") from None
+        raise TypeError(f"{name} must hold only numbers and arrays: {error}") from None
 
 
 def as_target(target: Any) -> Target:
@@ -243,35 +230,3 @@ def as_density(target: Any, *, may_be_stochastic: bool = False) -> Density:
             "estimates it. Use mcjax.infer."
         )
     return target._staged()
-
-
-def _as_argument(leaf: Any) -> Any:
-    is_numeric = isinstance(leaf, int | float | list) or hasattr(leaf, "__array__")
-    if isinstance(leaf, jax.Array):
-        return leaf
-    if isinstance(leaf, bool) or not is_numeric:
-        return _Fixed(UserCode(leaf))
-    array = np.asarray(leaf)
-    if array.dtype.kind in "biufc":
-        fits = array.dtype.kind not in "iu" or float_dtype() == np.float64
-        # Without x64, JAX would wrap a large integer round in silence.
-        return array if fits or np.all(np.abs(array) < 2**31) else array.astype(np.float64)
-    try:  # a frame of mixed numeric columns, or nullable ones
-        is_frame = hasattr(leaf, "to_numpy")
-        return leaf.to_numpy(dtype=np.float64, na_value=np.nan) if is_frame else as_float(array)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"args must hold numeric data: {error}. Encode it as numbers.") from None
-
-
-def _placed(tree: PyTree) -> PyTree:
-    """On the device, once. While `jit` stages the caller that would hide known values."""
-    tree = jax.tree.map(_copy_in_working_precision, tree)
-    return tree if under_trace() else to_device(tree)
-
-
-@np.errstate(over="ignore")
-def _copy_in_working_precision(array: Array) -> Array:
-    """JAX may share the user's buffer, or reuse an earlier float32 copy of it."""
-    if isinstance(array, jax.Array):
-        return array
-    return np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, float_dtype, is_traced, under_trace
+from mcjax._core.arrays import Array, PyTree, Scalar, float_dtype, is_traced, under_trace
 
 
 def as_key(key: Any) -> jax.Array:
@@ -41,7 +41,7 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     return int(float(number))
 
 
-def require(name: str, value: Array, holds: Any, description: str) -> None:
+def require(name: str, value: Scalar, holds: Any, description: str) -> None:
     """Raise unless `holds(value)` everywhere. A traced value cannot be checked, and passes."""
     if is_traced(value):
         return
@@ -68,12 +68,13 @@ def explaining_trace_errors(name: str) -> Iterator[None]:
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"{name} passes an argument to NumPy or SciPy, which JAX cannot trace. Use jax.numpy "
-            "and jax.scipy instead, or wrap outside code in jax.pure_callback."
+            "and jax.scipy instead, or wrap outside code in jax.pure_callback, with "
+            'vmap_method="sequential". It needs no gradient.'
         ) from error
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
-            f"{name} uses a Python `if`, `while`, `and` or `or` on an argument, which JAX cannot "
-            "trace. Use jnp.where, jax.lax.cond, & or |."
+            f"{name} uses a Python `if`, `while`, `and` or `or` on an argument, or calls code that "
+            "does, which JAX cannot trace. Use jnp.where, jax.lax.cond, & or |."
         ) from error
     except jax.errors.NonConcreteBooleanIndexError as error:
         raise TypeError(

@@ -5,17 +5,17 @@ it closes over, and would fail on the mixture. Its jaxpr is replayed with wider 
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from mcjax._core.arrays import Array
-from mcjax._core.chunks import chunk_size_for, map_in_chunks
+from mcjax._core.arrays import Array, PyTree
+from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, free_log_density
-from mcjax._core.derivatives import plan_for
+from mcjax._core.lapack import without_deadlock
 from mcjax._core.staging import abstract
 
 # Operations that only wrap a jaxpr, and the parameter that holds it.
@@ -28,26 +28,43 @@ _WRAPPERS = {
 }
 
 
-def values_in_float64(target: Density, points: Array) -> Array | None:
+def values_in_float64(target: Density, points: Array) -> np.ndarray | None:
     """Log-densities of unconstrained points (n, dim); `None` if some operation has no wide form."""
-    program = _wide_program(*abstract(target))
-    leaves = [_widen(leaf) for leaf in jax.device_get(jax.tree.leaves(target))]
+    return in_float64(free_log_density, target, points)
+
+
+def in_float64(
+    function: Callable[[Density, PyTree], jax.Array],
+    target: Density,
+    points: PyTree,
+    remainders: Mapping[int, Array] | None = None,
+) -> np.ndarray | None:
+    """A scalar function at each of some points; `None` if some operation has no wide form.
+
+    `remainders` are added to the leaves of the target at those places.
+    """
+    one = jax.tree.map(lambda leaf: np.asarray(leaf)[0], points)
+    program = _wide_program(function, *abstract((target, one)))
+    leaves = [_widen(leaf) for leaf in jax.tree.leaves(target)]
+    for place, remainder in (remainders or {}).items():
+        leaves[place] = leaves[place] + np.asarray(remainder).astype(leaves[place].dtype)
+    columns = [_widen(leaf) for leaf in jax.tree.leaves(points)]
     with jax.enable_x64(True):
         try:
-            return np.asarray(program(leaves, points))
+            return np.asarray(program(leaves, columns))
         except (TypeError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
             return None
 
 
 @functools.lru_cache(maxsize=16)
-def _wide_program(structure: Any, leaves: tuple) -> Callable[[list[Array], Array], Array]:
-    target = structure.unflatten(leaves)
-    z = jax.ShapeDtypeStruct((target.space.dim,), np.float32)
-    jaxpr = jax.make_jaxpr(lambda *args: free_log_density(*args))(target, z)
-    chunk_size = chunk_size_for(plan_for(target).footprint)
+def _wide_program(
+    function: Callable[[Density, PyTree], jax.Array], structure: Any, leaves: tuple
+) -> Callable[[list[Array], list[Array]], jax.Array]:
+    jaxpr = jax.make_jaxpr(lambda *args: function(*args))(*structure.unflatten(leaves))
 
-    def program(data: list[Array], points: Array) -> Array:
-        return map_in_chunks(lambda z: _replay(jaxpr, *data, z)[0], points, chunk_size)
+    def program(data: list[Array], points: list[Array]) -> jax.Array:
+        data, points = without_deadlock((data, points))
+        return map_in_chunks(lambda point: _replay(jaxpr, *data, *point)[0], points)
 
     return jax.jit(program)
 
@@ -65,8 +82,8 @@ def _replay(closed: Any, *arguments: Array) -> list[Array]:
 
     for equation in jaxpr.eqns:
         inputs, primitive = [read(variable) for variable in equation.invars], equation.primitive
-        if primitive.name == "bitcast_convert_type":
-            raise NotImplementedError("The bits of a float64 would mean something else.")
+        if primitive.name == "bitcast_convert_type" or "callback" in primitive.name:
+            raise NotImplementedError("Bits and outside code are tied to the original types.")
         if primitive.name in _WRAPPERS:
             outputs = _replay(equation.params[_WRAPPERS[primitive.name]], *inputs)
         else:
@@ -78,6 +95,8 @@ def _replay(closed: Any, *arguments: Array) -> list[Array]:
 
 
 def _widen(array: Array) -> Array:
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return array
     array = np.asarray(array)
     return array.astype(_widen_parameter(array.dtype))
 

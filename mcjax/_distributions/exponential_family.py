@@ -6,7 +6,7 @@ log-partition, whose gradient is E[T] and whose Hessian is Cov[T].
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -144,7 +144,7 @@ class ExponentialFamily(Stageable):
         draws = jax.vmap(lambda k, n: family.sampler(k, n, shape), out_axes=len(shape))(
             keys, naturals
         )
-        return draws.reshape(shape + self._batch_shape + family.event_shape)
+        return jnp.reshape(draws, shape + self._batch_shape + family.event_shape)
 
     def log_prob(self, x: Array) -> jax.Array:
         """The log-density of each variable in `x`; −inf outside the support."""
@@ -178,7 +178,7 @@ class ExponentialFamily(Stageable):
         total = finite("total", total)
         if total.ndim:
             raise ValueError(f"total must be a scalar, not shape {total.shape}.")
-        tilted = _tilt_to_sum(self, total)
+        tilted = cast(Self, _tilt_to_sum(self, total))
         if not is_traced(tilted) and np.isnan(tilted.natural).any():
             raise ValueError(f"total is {total}, but no tilt gives the sum that mean.")
         return tilted
@@ -248,13 +248,13 @@ class _StagedSampler:
 
 
 @compiled(static=(1,))
-def _derivative(member: ExponentialFamily, order: int) -> Array:
+def _derivative(member: ExponentialFamily, order: int) -> jax.Array:
     function: Callable[[Array], Array] = member._family.log_partition
     for _ in range(order):
         function = jax.jacfwd(function)
     for _ in member._batch_shape:
         function = jax.vmap(function)
-    return function(member.natural)
+    return jnp.asarray(function(member.natural))
 
 
 @compiled()
@@ -291,8 +291,8 @@ def _identity(x: Array) -> Array:
     return x
 
 
-def _flat(x: Array) -> float:
-    return 0.0
+def _flat(x: Array) -> Array:
+    return jnp.zeros(())
 
 
 class _Bits:

@@ -126,12 +126,12 @@ def unresolved_mass(distributions: PyTree) -> float:
 
 
 @compiled()
-def _quantiles(distribution: FromInverseCDF, u: Array) -> Array:
+def _quantiles(distribution: FromInverseCDF, u: Array) -> jax.Array:
     return jnp.vectorize(distribution._quantile)(u)
 
 
 @compiled()
-def _probabilities(distribution: FromInverseCDF, x: Array) -> Array:
+def _probabilities(distribution: FromInverseCDF, x: Array) -> jax.Array:
     """The largest u with icdf(u) ≤ x. Positive floats sort as their bits do, so set each bit."""
     dtype = float_dtype()
     integer, num_bits = jnp.dtype(f"int{8 * dtype.itemsize}"), 8 * dtype.itemsize - 2
@@ -146,7 +146,7 @@ def _probabilities(distribution: FromInverseCDF, x: Array) -> Array:
 
 
 @compiled()
-def _log_densities(distribution: FromInverseCDF, x: Array) -> Array:
+def _log_densities(distribution: FromInverseCDF, x: Array) -> jax.Array:
     inside = distribution.support(x)
     if (log_prob := distribution._log_prob) is not None:
         values = jnp.vectorize(lambda entry: log_prob(entry, *distribution.args))(x)

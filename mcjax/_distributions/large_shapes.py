@@ -47,7 +47,7 @@ def t_log_constant(df: Array, dim: int) -> Array:
     return excess - dim * _LOG_ROOT_TWO_PI
 
 
-def gamma_tail(x: Array, a: Array, lower: Array) -> Array:
+def gamma_tail(x: Array, a: Array, lower: Array | bool) -> Array:
     """P(X ≤ x) where `lower`, else P(X > x), for the standard gamma and x ≥ 0."""
     if float_dtype() == np.float64:
         return _incomplete_gamma(x, a, lower)
@@ -83,7 +83,7 @@ def _beta_score(x: Array, rest: Array, a: Array, b: Array) -> Array:
     return gap * jnp.sqrt(shape / ((n + 1 / 6) * x * rest))
 
 
-def _incomplete_gamma(x: Array, a: Array, lower: Array) -> Array:
+def _incomplete_gamma(x: Array, a: Array, lower: Array | bool) -> Array:
     if lower is True:
         return special.gammainc(a, x)
     return jnp.where(lower, special.gammainc(a, x), special.gammaincc(a, x))
@@ -107,4 +107,5 @@ def _stirling_error(a: Array) -> Array:
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """Highest power first. `jnp.polyval` would compile a loop."""
-    return functools.reduce(lambda total, c: total * x + c, coefficients)
+    total = coefficients[0] * x + coefficients[1]
+    return functools.reduce(lambda total, c: total * x + c, coefficients[2:], total)

@@ -77,7 +77,7 @@ class Mixture:
         """The union of the components' supports."""
         if not all(joint.is_restricted for joint in self._joints):
             return constraints.real
-        return lambda x: self._for_each_draw(Joint.support, x).any(axis=-1)
+        return lambda x: jnp.any(self._for_each_draw(Joint.support, x), axis=-1)
 
     def sample(self, key: Key, sample_shape: Shape = ()) -> PyTree:
         """Draws with the leading axes `sample_shape`."""
@@ -142,7 +142,7 @@ class Mixture:
 
 
 @compiled()
-def _invert(mixture: Mixture, u: Array) -> Array:
+def _invert(mixture: Mixture, u: Array) -> jax.Array:
     """The quantile lies between the least and the greatest of the components' quantiles."""
     quantiles, weights = align(mixture._from_each("icdf", u), mixture.weights)
     low = jnp.where(weights > 0, quantiles, jnp.inf).min(axis=-1)

@@ -4,6 +4,7 @@ import math
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core import constraints, randomness
@@ -89,7 +90,8 @@ class MultivariateNormal(_Elliptical):
 
     def sample(self, key: Key, sample_shape: Shape = ()) -> jax.Array:
         """Draws of shape `sample_shape` + (d,)."""
-        return self.place(jax.random.normal(as_key(key), (*as_shape(sample_shape), self.loc.size)))
+        normal = jax.random.normal(as_key(key), (*as_shape(sample_shape), self.loc.size))
+        return jnp.asarray(self.place(normal))
 
     def _log_prob(self, x: Array) -> Array:
         constant = log_determinant(self.factor) + self.loc.size / 2 * math.log(2 * math.pi)
@@ -122,7 +124,7 @@ class MultivariateT(_Elliptical):
         shape, (normal_key, radius_key) = as_shape(sample_shape), jax.random.split(as_key(key))
         normal = jax.random.normal(normal_key, (*shape, self.loc.size))
         chi_square = randomness.chi_square(radius_key, self.df, shape)
-        return self.place(normal * (self.df / chi_square)[..., None] ** 0.5)
+        return jnp.asarray(self.place(normal * (self.df / chi_square)[..., None] ** 0.5))
 
     def _log_prob(self, x: Array) -> Array:
         standard = t_log_density(self._squared_radius(x), self.df, self.loc.size)

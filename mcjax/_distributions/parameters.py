@@ -50,7 +50,8 @@ def describe(distribution: Any, **shown: Any) -> str:
 def _numeric(name: str, value: Any) -> Array:
     try:
         if value is not None:  # which NumPy would read as NaN
-            return as_float(value)
-    except (TypeError, ValueError):
-        pass
+            return as_float(value, name)
+    except (TypeError, ValueError) as error:
+        if hasattr(value, "shape"):  # an array or a table, whose fault the reader has located
+            raise TypeError(str(error)) from None
     raise TypeError(f"{name} must be a number or an array of numbers, not {value!r}.")

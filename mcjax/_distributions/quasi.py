@@ -31,7 +31,7 @@ def mixture_from_uniforms(mixture: TMixture, u: Array, dfs: Any = None) -> Array
     return mixture.place(chosen, scores[:, 2:] * _stretch(tables, chosen, scores[:, 0])[:, None])
 
 
-def _stretch(tables: Array, rows: Array, scores: Array) -> Array:
+def _stretch(tables: Array, rows: Array | int, scores: Array) -> Array:
     """√(df / χ²) at normal scores, from the given rows of `tables`."""
     xp = namespace(scores)
     place = (scores + _WIDEST_SCORE) * ((_TABLE_SIZE - 1) / (2 * _WIDEST_SCORE))
@@ -81,7 +81,7 @@ class Quasi:
         """How many uniforms make one draw."""
         return sum(self._widths())
 
-    def draw(self, state: Array, first: Array, count: int) -> tuple[PyTree, Array]:
+    def draw(self, state: Array, first: Array | int, count: int) -> tuple[PyTree, Array]:
         """Draws `first` to `first + count` of each scrambling in turn, and their log-densities."""
         u = sobol.points(state, first, count).reshape(-1, self.dim)
         if (fitted := self.joint.as_pushforward()) is not None:

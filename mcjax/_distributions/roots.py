@@ -5,13 +5,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from mcjax._core.arrays import Array, epsilon
+from mcjax._core.arrays import Array, Scalar, epsilon
 
 _MOST_STEPS = 128
 
 
 def solve_increasing(
-    value_and_slope: Callable[[Array], tuple[Array, Array]], start: Array, low: Array, high: Array
+    value_and_slope: Callable[[Array], tuple[Array, Array]], start: Array, low: Scalar, high: Scalar
 ) -> Array:
     """Where an increasing function crosses zero in [low, high], for each entry of `start`.
 

@@ -72,7 +72,8 @@ class TMixture:
         return standard + (self.log_shares - log_determinant(self.factors))[:, None]
 
     def sample(self, key: Key, sample_shape: Shape = ()) -> jax.Array:
-        return self.draw(as_key(key), int(np.prod(sample_shape))).reshape(*sample_shape, self.dim)
+        draws = self.draw(as_key(key), int(np.prod(sample_shape)))
+        return jax.numpy.reshape(draws, (*sample_shape, self.dim))
 
     def log_prob(self, z: Array) -> Array:
         white = self.whiten(z.reshape(-1, self.dim))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, as_float, float_dtype
+from mcjax._core.arrays import Array, Key, PyTree, Scalar, as_float, float_dtype
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.constraints import Shape
 from mcjax._core.density import Density, masked_log_density
@@ -86,7 +86,7 @@ def guide_for(levels: Array) -> tuple[Array, Array]:
     ends = np.sort(np.where(np.isfinite(ends), ends, 2.0), axis=0).astype(np.float64)
     ends += np.array([[-1], [1]]) * (1e-6 * np.abs(ends) + 1e-37)  # for rounding to float32
     first, last = np.maximum(np.searchsorted(levels, ends, side="right") - 1, 0)
-    return first.astype(np.int32), np.int32(int((last - first).max()).bit_length())
+    return first.astype(np.int32), np.asarray(int((last - first).max()).bit_length(), np.int32)
 
 
 @record
@@ -135,7 +135,7 @@ class Tabulated:
 
 
 @compiled()
-def log_density_along(target: Density, x: Array, log_evidence: Array = 0.0) -> Array:
+def log_density_along(target: Density, x: Array, log_evidence: Scalar = 0.0) -> jax.Array:
     """A one-dimensional target at each number in `x`, with NaN as zero density."""
     draws = _as_draws(target, x.reshape(-1))
     values = map_in_chunks(lambda draw: masked_log_density(target, draw), draws).reshape(x.shape)
@@ -180,10 +180,10 @@ def _rise(coefficients: Array, t: Array) -> Array:
 
 
 def _take(table: Array, index: Array) -> Array:
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _last_not_above(knots: Array, values: Array, first: Array, num_steps: Array) -> Array:
+def _last_not_above(knots: Array, values: Array, first: Array, num_steps: Array | int) -> Array:
     """Bisection among the 2^`num_steps` knots from `first`. `jnp.searchsorted` is far slower."""
 
     def try_bit(step: Array, index: Array) -> Array:

@@ -28,6 +28,7 @@ from mcjax._core.arrays import (
 )
 from mcjax._core.blocks import block_size_for, fold_blocks, timed_spans
 from mcjax._core.chunks import map_in_chunks
+from mcjax._core.entry import entry_point
 from mcjax._core.mesh import as_mesh, num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.records import record, static
@@ -44,6 +45,7 @@ from mcjax._distributions.from_inverse_cdf import unresolved_mass
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.mixture import aligned_joints
 from mcjax._distributions.quasi import Quasi
+from mcjax._distributions.supports import require_same_kind
 from mcjax._importance.coverage import probe_from_proposal
 from mcjax._importance.tally import Tally
 from mcjax._results import policy
@@ -54,6 +56,7 @@ _BLOCKS_PER_DEVICE = 8  # between one exchange of tallies and the next
 _WITNESSES = 256  # draws from the distribution, with which a proposal is checked
 
 
+@entry_point
 def expectation(
     key: Key,
     distribution: Any,
@@ -154,6 +157,7 @@ class Integrand:
             {} if proposal is None else {"proposal": proposal}
         )
         joints = aligned_joints(named)
+        require_same_kind(dict(zip(named, joints, strict=True)))
         quasi = Quasi.of(list(named)[-1], joints[-1]) if qmc else None
         # f meets draws of both, so it takes the wider of their types.
         draw = jax.tree.map(
@@ -225,14 +229,14 @@ def _num_entries(tree: PyTree) -> int:
 class _Plan:
     """The blocks of a run. Those of one round are made at once, across any mesh."""
 
-    num_blocks: Array
-    last_size: Array
+    num_blocks: Array | int
+    last_size: Array | int
     blocks_per_round: int = static()
     mesh: Mesh | None = static()
 
 
 def _tally_rounds(
-    key: Key, integrand: Integrand, plan: _Plan, tally: Tally, first: Array, last: Array
+    key: Key, integrand: Integrand, plan: _Plan, tally: Tally, first: Array | int, last: Array | int
 ) -> Tally:
     size, per_round = len(tally.lowest), plan.blocks_per_round
 
@@ -252,12 +256,14 @@ class _Findings(NamedTuple):
     """What probes learnt about a proposal, which its own draws cannot show."""
 
     coverage: tuple[Check, ...] = ()
-    missed: Array = 0.0  # for each entry of f, a lower bound on E|f| where no draw went
-    cost: Array = 0
+    missed: Array | float = 0.0  # for each entry of f, a lower bound on E|f| where no draw went
+    cost: Array | int = 0
 
 
 @compiled(static=(4,))
-def _probe(key: Key, index: Array, integrand: Integrand, tally: Tally, count: int) -> _Findings:
+def _probe(
+    key: Key, index: Array | int, integrand: Integrand, tally: Tally, count: int
+) -> _Findings:
     """Whether the proposal covers |f|·p: in its support, and in where it really went."""
     integrand = jax.lax.stop_gradient(integrand)
     distribution, proposal = integrand.distribution, integrand.proposal
@@ -316,7 +322,7 @@ def _conclude(
     checks = (
         *findings.coverage,
         problem(
-            (findings.missed > stderr).any() & passes(findings.coverage) & ~unseen.all(),
+            xp.any(findings.missed > stderr) & passes(findings.coverage) & ~unseen.all(),
             "The proposal misses a region that matters: draws from the distribution show about "
             "{missed:.2g} or more of E|f| in places that it never reached. Widen it, or mix it "
             "with the distribution.",

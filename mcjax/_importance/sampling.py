@@ -15,6 +15,7 @@ from mcjax._core import sobol
 from mcjax._core.arrays import Array, Key, PyTree, is_traced, on_host_if_concrete
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, check_data, check_inside, masked_log_density
+from mcjax._core.entry import entry_point
 from mcjax._core.mesh import as_mesh, local
 from mcjax._core.records import replace
 from mcjax._core.space import Space
@@ -25,12 +26,19 @@ from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.quasi import Quasi
+from mcjax._distributions.supports import discrete_names
 from mcjax._importance.coverage import may_miss, probe_coverage
+from mcjax._results.input_checks import (
+    discrete_proposal_notes,
+    rounding_of_draws,
+    with_input_checks,
+)
 from mcjax._results.policy import least_rounding, rounding_check, saturation_checks
 from mcjax._results.samples import Origin, Samples, weigh
 from mcjax._results.verdict import Check, announce
 
 
+@entry_point
 def importance_sample(
     key: Key,
     target: Target,
@@ -71,33 +79,33 @@ def importance_sample(
         >>> round(float(samples.mean()), 1), samples.reliable
         (1.0, True)
     """
-    key, target = as_key(key), as_density(target)
+    key, density = as_key(key), as_density(target)
     count = as_count("num_samples", num_samples)
     chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
     check_fits_in_memory(
-        f"Storing {count:,} draws", count * (target.space.dim + 4), "expectation, which streams"
+        f"Storing {count:,} draws", count * (density.space.dim + 4), "expectation, which streams"
     )
-    joint = Joint.of("proposal", proposal, like=target.init)
-    check_inside("init", target.space, target.init)
+    joint = Joint.of("proposal", proposal, like=density.init)
+    check_inside("init", density.space, density.init)
     quasi = Quasi.of("proposal", joint) if qmc else None
-    probe = may_miss(joint, target.space)
+    probe = may_miss(joint, density.space)
     draws, log_weights, at_init, checks, cost = _draw_and_weigh(
-        key, target, joint, quasi, count, chunk_size, as_mesh(mesh), probe
+        key, density, joint, quasi, count, chunk_size, as_mesh(mesh), probe
     )
     if not is_traced(at_init):
-        check_data(target, float(at_init))
+        check_data(density, float(at_init))
     origin = Origin(
         "importance sampling at Sobol points" if qmc else "importance sampling",
         cost,
-        checks,
-        target.names,
+        (*checks, *discrete_proposal_notes(joint)),
+        density.names,
         num_replicates=sobol.NUM_SCRAMBLINGS if qmc else None,
         smooth=smooth,
         has_evidence=normalized,
     )
     # Only the weights visit the host.
     samples = on_host_if_concrete(weigh)(None, log_weights, origin)
-    return announce(replace(samples, draws=local(draws)))
+    return announce(with_input_checks(replace(samples, draws=local(draws)), density))
 
 
 @compiled(static=(4, 5, 6, 7))
@@ -125,15 +133,14 @@ def _draw_and_weigh(
     checks, probes = probe_coverage(density, proposal, draws, values) if probe else ((), 0)
     checks = (
         *checks,
-        rounding_check(least_rounding(jnp.nanmax(values))),
-        *_saturation(target.space, draws, log_weights),
+        rounding_check(jnp.maximum(least_rounding(jnp.nanmax(values)), rounding_of_draws(draws))),
+        # A count can sit on its bound exactly.
+        *(() if discrete_names(proposal) else _saturation(target.space, draws, log_weights)),
     )
     return draws, log_weights, at_init, checks, jnp.asarray(len(values) + probes)
 
 
 def _saturation(space: Space, draws: PyTree, log_weights: Array) -> tuple[Check, ...]:
     """The draws are rounded already, so ask whether points nearer the bounds would survive."""
-    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(draws)):
-        return ()  # a count can sit on its bound exactly
     z = space.unconstrain(draws)
     return saturation_checks(space, z + 0.5 * jnp.sign(z) * space.is_transformed[None], log_weights)

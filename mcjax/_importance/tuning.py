@@ -19,6 +19,7 @@ import numpy as np
 from mcjax._core.arrays import Array, Key, PyTree, float_dtype, is_traced, matmul, to_device
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, check_inside, masked_log_density
+from mcjax._core.entry import entry_point
 from mcjax._core.records import record
 from mcjax._core.space import Space
 from mcjax._core.staging import (
@@ -33,10 +34,12 @@ from mcjax._core.target import Target, as_density, as_draw
 from mcjax._core.validation import as_count, as_key
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.mixture import aligned_joints
+from mcjax._distributions.supports import require_same_kind
 from mcjax._importance.expectation import as_vector, stage_integrand
 from mcjax._results.averages import centre, effective_sample_size
+from mcjax._results.input_checks import discrete_proposal_notes, input_checks, rounding_of_draws
 from mcjax._results.pareto import normalize
-from mcjax._results.policy import FEWEST_EFFECTIVE_DRAWS
+from mcjax._results.policy import FEWEST_EFFECTIVE_DRAWS, least_rounding, rounding_check
 from mcjax._results.verdict import Check, Judged, announce, problem
 
 _LEARNING_RATE = 0.5  # near the optimum the curvature is twice the Fisher information
@@ -68,6 +71,7 @@ class TunedProposal(Judged):
         return "\n".join([facts, *self._verdict_lines()])
 
 
+@entry_point
 def tune_proposal(
     key: Key,
     target_or_distribution: Any,
@@ -100,8 +104,8 @@ def tune_proposal(
         f: A function of one draw.
         constraints: On the parameters, as for `Target`.
         optimizer: An optax optimiser, which is given the plain gradient in unconstrained
-            space. The default is descent on the natural gradient, which needs no tuning to
-            the scale of the parameters.
+            space, and `value`, `grad` and `value_fn` if it wants them. The default is descent on
+            the natural gradient, which needs no tuning to the scale of the parameters.
         num_steps: How many steps.
         num_samples: Draws in each step.
 
@@ -132,17 +136,20 @@ def tune_proposal(
         target = as_density(target_or_distribution)
     else:
         named = {"target_or_distribution": target_or_distribution, "family(init)": first}
-        target = aligned_joints(named)[0]
+        joints = aligned_joints(named)
+        require_same_kind(dict(zip(named, joints, strict=True)))
+        target = joints[0]
     steps, count = as_count("num_steps", num_steps), as_count("num_samples", num_samples, 64)
     aim = _Aim.of(target, space, family, f, count)
     start = to_device(space.unconstrain(init))
     if optimizer is None:
-        params, variance, checks = compiled(static=(0, 1, 2))(_tune)(
-            None, steps, count, key, aim, start
-        )
+        tuned = compiled(static=(0, 1, 2))(_tune)(None, steps, count, key, aim, start)
     else:
-        tune = functools.partial(_tune, optimizer, steps, count)
-        params, variance, checks = run_afresh(tune, key, aim, start)
+        tuned = run_afresh(functools.partial(_tune, optimizer, steps, count), key, aim, start)
+    params, variance, checks, last_batch = tuned
+    if isinstance(target, Density):
+        joint = Joint.of("family(init)", first, target.space.example)
+        checks = (*input_checks(target, *last_batch), *checks, *discrete_proposal_notes(joint))
     return announce(TunedProposal(params, family(params), variance, checks))
 
 
@@ -154,6 +161,11 @@ class _Survey(NamedTuple):
     mean_score: Array
     variance: Array
     ess: Array  # of the terms' sizes
+    rounding: Array  # in the log-weights, in nats
+    draws: PyTree
+    log_weights: Array
+    log_proposal: Array
+    log_squares: Array  # of the terms
 
 
 @record
@@ -191,14 +203,15 @@ class _Aim:
     def survey(self, key: Key, theta: Array, count: int) -> _Survey:
         draws = self.draw(key, theta)
 
-        def examine(x: PyTree) -> tuple[Array, Array, Array]:
+        def examine(x: PyTree) -> tuple[Array, Array, Array, Array]:
             log_proposal, score = jax.value_and_grad(lambda t: self.log_prob(t, x))(theta)
             value = jnp.ones(1) if self.f is None else as_vector(self.f(x))
             if isinstance(self.target, Density):
-                return masked_log_density(self.target, x) - log_proposal, value, score
-            return self.target.log_prob(x) - log_proposal, value, score
+                return masked_log_density(self.target, x), log_proposal, value, score
+            return self.target.log_prob(x), log_proposal, value, score
 
-        log_weights, values, scores = map_in_chunks(examine, draws)
+        log_density, log_proposal, values, scores = map_in_chunks(examine, draws)
+        log_weights = log_density - log_proposal
         log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
         scores = jnp.where(jnp.isfinite(scores), scores, 0.0)
         if isinstance(self.target, Density):
@@ -214,7 +227,25 @@ class _Aim:
             mean_score=scores.mean(axis=0),
             variance=(values * jnp.exp(log_weights)[:, None]).var(axis=0, ddof=1).sum(),
             ess=effective_sample_size(log_squares / 2),
+            rounding=jnp.maximum(least_rounding(jnp.nanmax(log_density)), rounding_of_draws(draws)),
+            draws=draws,
+            log_weights=log_weights,
+            log_proposal=log_proposal,
+            log_squares=log_squares,
         )
+
+    def loss(self, survey: _Survey, theta: Array) -> Array:
+        """log(E[g²] / E[|g|]²) under another θ, estimated from the survey's draws.
+
+        It is what a line search minimises. At the survey's own θ it has the survey's gradient,
+        and it is never below zero, which is its value for the ideal proposal.
+        """
+        change = (
+            map_in_chunks(lambda x: self.log_prob(theta, x), survey.draws) - survey.log_proposal
+        )
+        logsumexp = jax.nn.logsumexp
+        loss = logsumexp(survey.log_squares - change) + logsumexp(change)
+        return jnp.nan_to_num(loss - 2 * logsumexp(survey.log_squares / 2), nan=jnp.inf)
 
     def natural_gradient(self, survey: _Survey) -> Array:
         """The gradient in the metric of the Fisher information, no longer than a safe step."""
@@ -228,28 +259,39 @@ class _Aim:
 
 def _tune(
     optimizer: Any, num_steps: int, count: int, key: Key, aim: _Aim, start: Array
-) -> tuple[PyTree, Array, tuple[Check, ...]]:
+) -> tuple[PyTree, Array, tuple[Check, ...], tuple[PyTree, Array]]:
+    """The parameters, their variance, the checks, and the last draws with their log-weights."""
     import optax
 
     schedule = optax.cosine_decay_schedule(_LEARNING_RATE, num_steps)
-    descent = optax.sgd(schedule) if optimizer is None else optimizer
+    descent = optax.with_extra_args_support(optax.sgd(schedule) if optimizer is None else optimizer)
 
     def step(carried: tuple, key: Key) -> tuple[tuple, tuple]:
-        theta, last_good, state = carried
+        theta, last_good, state, _ = carried
         survey = aim.survey(key, theta, count)
         natural = aim.natural_gradient(survey)
-        updates, state = descent.update(survey.gradient if optimizer else natural, state, theta)
+        if optimizer is None:
+            updates, state = descent.update(natural, state, theta)
+        else:
+            loss, gradient = functools.partial(aim.loss, survey), survey.gradient
+            updates, state = descent.update(
+                gradient, state, theta, value=loss(theta), grad=gradient, value_fn=loss
+            )
         # After a step to where no draw counts, as across an undeclared bound, go halfway back.
         good = (survey.ess > 0) & jnp.isfinite(updates).all()
         moved = jnp.where(good, theta + updates, (theta + last_good) / 2)
         z_scores = survey.mean_score * jnp.sqrt(count / jnp.diagonal(survey.fisher))
-        history = (natural, survey.gradient, z_scores, survey.variance, survey.ess)
-        return (moved, jnp.where(good, theta, last_good), state), history
+        history = (natural, survey.gradient, z_scores, survey.variance, survey.ess, survey.rounding)
+        batch = survey.draws, survey.log_weights
+        return (moved, jnp.where(good, theta, last_good), state, batch), history
 
     start = start.astype(float_dtype())
-    carried = (start, start, descent.init(start))
-    (_, theta, _), history = jax.lax.scan(step, carried, jax.random.split(key, num_steps))
-    natural, gradient, z_scores, variance, ess = (
+    blank = jax.tree.map(jnp.zeros_like, aim.draw.results), jnp.zeros(count, start.dtype)
+    carried = (start, start, descent.init(start), blank)
+    (_, theta, _, last_batch), history = jax.lax.scan(
+        step, carried, jax.random.split(key, num_steps)
+    )
+    natural, gradient, z_scores, variance, ess, rounding = (
         leaf[-max(1, num_steps // 10) :].mean(axis=0) for leaf in history
     )
     informed = ess >= FEWEST_EFFECTIVE_DRAWS
@@ -257,6 +299,7 @@ def _tune(
     regular = (jnp.abs(z_scores) < 6).all()
     slope = jnp.sqrt(jnp.abs(matmul(natural, gradient)))
     checks = (
+        rounding_check(rounding),
         problem(
             ~informed,
             "Only about {ess:.1f} draws in each step carry any of the variance, too few to tune "
@@ -276,4 +319,4 @@ def _tune(
             slope=slope,
         ),
     )
-    return aim.space.constrain(theta)[0], variance, checks
+    return aim.space.constrain(theta)[0], variance, checks, last_batch

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, float_dtype, is_traced, to_device
+from mcjax._core.arrays import Array, PyTree, float_dtype, is_traced, to_device
 from mcjax._core.constraints import Interval
-from mcjax._core.density import check_inside, check_start
+from mcjax._core.density import Density, check_inside, check_start
+from mcjax._core.entry import entry_point
 from mcjax._core.progress import Progress
 from mcjax._core.records import record, replace
 from mcjax._core.staging import (
@@ -20,6 +22,7 @@ from mcjax._distributions.tabulated import Tabulated, log_density_along
 from mcjax._inversion.interpolation import tabulate
 from mcjax._inversion.line import Line
 from mcjax._inversion.quadrature import Cells, integrate
+from mcjax._results.input_checks import input_checks
 from mcjax._results.policy import least_rounding, precision_advice
 from mcjax._results.verdict import Check, Judged, announce, problem
 
@@ -55,6 +58,7 @@ def _unpickled(source: Target, *fields: Any) -> Inverted:
     return Inverted(as_density(source), table, log_evidence, u_error, checks, UserCode(source))
 
 
+@entry_point
 def inverse_cdf(target: Target, *, points: Any = (), progress: bool | None = None) -> Inverted:
     """Turn any one-dimensional density into a distribution that is sampled by inversion.
 
@@ -101,11 +105,12 @@ def inverse_cdf(target: Target, *, points: Any = (), progress: bool | None = Non
         cells = integrate(line, edges, values, tolerance / 100, least)
         table, fit_error = tabulate(line, cells, tolerance, least)
         lost = _mass_out_of_range(line, edges, values, cells)
-    log_evidence = np.float64(cells.log_total)
-    u_error, rounding = np.float64(fit_error + cells.error + lost), least_rounding(log_evidence)
+    log_evidence = np.asarray(cells.log_total)
+    u_error, rounding = np.asarray(fit_error + cells.error + lost), least_rounding(log_evidence)
     is_noisy = rounding > 1e3 * acceptable
     u_error = np.maximum(u_error, rounding * is_noisy)
     checks = (
+        *input_checks(density, *_weighted_points(density, cells)),
         problem(
             np.bool_(lost > acceptable),
             f"A share of about {{lost:.1g}} of the mass lies beyond the range of {float_dtype()}, "
@@ -124,6 +129,14 @@ def inverse_cdf(target: Target, *, points: Any = (), progress: bool | None = Non
     return announce(Inverted(density, table, log_evidence, u_error, checks, UserCode(target)))
 
 
+@np.errstate(all="ignore")
+def _weighted_points(density: Density, cells: Cells) -> tuple[PyTree, np.ndarray]:
+    """The middle of each cell as a draw, and the log of its mass."""
+    middles = cells.left / 2 + cells.right / 2
+    draws = jax.tree.map(lambda leaf: middles.reshape(-1, *leaf.shape), density.init)
+    return draws, np.log(-np.diff(cells.above, append=0.0))
+
+
 def _open_tails(line: Line, edges: Array, values: Array) -> list[tuple[float, float, float]]:
     """For each tail alive until squares overflow: its last x, log(|x|·density) and decay rate."""
     tails = []
@@ -134,7 +147,8 @@ def _open_tails(line: Line, edges: Array, values: Array) -> list[tuple[float, fl
             ends = [max(np.searchsorted(distances, distances[-1] / 2**16) - 1, 0), -1]
             log_distances = np.log(distances[ends])
             inner, outer = values[alive[ends]] + log_distances
-            tails.append((edges[alive[-1]], outer, (inner - outer) / np.diff(log_distances).item()))
+            decay = (inner - outer) / np.diff(log_distances).item()
+            tails.append((float(edges[alive[-1]]), outer, decay))
     return [tail for tail in tails if np.isinf(line.high if tail[0] > 0 else line.low)]
 
 

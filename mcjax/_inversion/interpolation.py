@@ -37,13 +37,15 @@ def tabulate(
         start, mass, shape, error, allowed = _fit(
             cells, left, right, left >= turn, tolerance, least
         )
+        # A level of zero that rounding has made negative would count from the other end.
+        start = np.where(left < turn, np.maximum(start, 0.0), start)
         split = _split_points(cells, left, right)
         rough = ~(error <= allowed).all(axis=0) & (left < split) & (split < right)
         error = np.minimum(error, np.where(rough, np.inf, tolerance)).max(axis=0)
         rough = affordable(rough, error, (halvings < _MOST_HALVINGS) * (_MOST_PIECES - num_pieces))
         worst = max(worst, error[~rough].max(initial=0.0))
         done.append([column[~rough] for column in (start, mass, left, right - left, shape[1:].T)])
-        num_pieces += rough.sum()
+        num_pieces += int(rough.sum())
         if not rough.any():
             break
         left, right = np.append(left[rough], split[rough]), np.append(split[rough], right[rough])

@@ -99,7 +99,7 @@ class Line:
         anchors = np.unique([0.0, self.start, *bounds])
         fine = self._ladders(anchors, 512 if self._is_cheap else 64)
         coarse = np.union1d(self._ladders(anchors, _EDGES_PER_OCTAVE), self._ladders(points, 1))
-        x = np.union1d(fine, coarse)
+        x: Array = np.union1d(fine, coarse)
         x, values = _without_far_noise(x, self.at(x), anchors)
         peaks, visited = self._close_in(x, values)
         for place in np.unique([*bounds, *peaks]):
@@ -163,9 +163,9 @@ class Line:
         if exponent < -1 + 1e-5:
             raise ValueError(
                 f"The density has no finite integral: near {place:g} it grows like the distance "
-                f"to the power {exponent:.3g}. A pole needs a power above −1."
+                f"to the power {exponent:.3g}. A pole needs a power above -1."
             )
-        return Pole(place, side, distances[0], values[0], exponent, step)
+        return Pole(place, side, distances[0], float(values[0]), exponent, step)
 
 
 def rounded(x: Array) -> Array:
@@ -174,7 +174,7 @@ def rounded(x: Array) -> Array:
     return np.where(np.abs(x) < np.finfo(x.dtype).tiny, 0.0, x).astype(np.float64)
 
 
-def neighbour(x: Array, direction: Array) -> Array:
+def neighbour(x: Array, direction: Array | int) -> Array:
     """The next float of the working precision."""
     dtype, tiny = float_dtype(), float(np.finfo(float_dtype()).tiny)
     moved = rounded(np.nextafter(x.astype(dtype), np.copysign(np.inf, direction).astype(dtype)))

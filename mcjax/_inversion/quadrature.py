@@ -71,7 +71,7 @@ def integrate(line: Line, edges: Array, values: Array, tolerance: float, least: 
         # A cell of one step is as exact as the density can be.
         error = np.where(neighbour(left, 1) < right, error, 0.0)
         done.append(tuple(a[..., ~rough] for a in (left, right, series, error)))
-        total, num_cells = total + mass[~rough].sum(), num_cells + rough.sum()
+        total, num_cells = total + float(mass[~rough].sum()), num_cells + int(rough.sum())
         if not rough.any():
             break
         left, right = np.append(left[rough], middle[rough]), np.append(middle[rough], right[rough])

@@ -58,4 +58,4 @@ def _optimize(
     count, *_, best, _ = jax.lax.while_loop(
         lambda s: (s[0] < max_steps) & (s[1] < patience), step, state
     )
-    return best, count
+    return best, jnp.asarray(count)

@@ -11,23 +11,23 @@ import numpy as np
 
 from mcjax._core.arrays import Array, logsumexp
 from mcjax._rare import design_points
-from mcjax._rare.event import Event, Points, join
-from mcjax._rare.exploration import Findings, anchored_proposal, scouting_proposal
-from mcjax._rare.proposal import Component, Proposal, blend, heavy_df
+from mcjax._rare.event import Event, ScoredPoints, join
+from mcjax._rare.exploration import Regions, anchored_proposal, wide_proposal
+from mcjax._rare.proposal import EventProposal, StretchedT, blend, heavy_df
 from mcjax._rare.shrinkage import denoise, fit_component
 from mcjax._rare.splitting import CHAIN_LENGTH
 from mcjax._results.averages import effective_sample_size
 from mcjax._results.pareto import normalize
 
-_FITTED, _WIDENED, _ANCHORED, _SCOUTING = 0.76, 0.12, 0.09, 0.03  # shares of the proposal
+_FITTED, _WIDENED, _ANCHORED, _WIDE = 0.76, 0.12, 0.09, 0.03  # shares of the proposal
 _FEWEST_TO_FIT = 12  # effective draws
 _MOST_ROUNDS, _ROUNDS_REMEMBERED = 12, 3
 
 
-class Batch(NamedTuple):
+class HitBatch(NamedTuple):
     """The draws that hit the event, out of `num_draws`."""
 
-    hits: Points
+    hits: ScoredPoints
     log_weights: Array
     num_draws: int
 
@@ -36,38 +36,40 @@ class Batch(NamedTuple):
         return float(effective_sample_size(self.log_weights)) if self.hits.size else 0.0
 
 
-def draw_batch(rng: np.random.Generator, event: Event, proposal: Proposal, count: int) -> Batch:
+def draw_batch(
+    rng: np.random.Generator, event: Event, proposal: EventProposal, count: int
+) -> HitBatch:
     hits = event.at(proposal.draw(rng, count)).hits
-    return Batch(hits, hits.log_density - proposal.log_prob(hits.u), count)
+    return HitBatch(hits, hits.log_density - proposal.log_prob(hits.u), count)
 
 
 class CrossEntropy:
-    def __init__(self, event: Event, findings: Findings) -> None:
-        self._event, self._batches = event, list[Batch]()
-        self._anchored = anchored_proposal(findings.centres)
-        self._scouting = scouting_proposal(event.dim)
+    def __init__(self, event: Event, regions: Regions) -> None:
+        self._event, self._batches = event, list[HitBatch]()
+        self._anchored = anchored_proposal(regions.centres)
+        self._wide = wide_proposal(event.dim)
         self._fitted = blend(
             (1.0, self._anchored),
-            (1.0, _particle_fits(findings)),
-            (0.2, _stray_fits(findings, self._scouting)),
+            (1.0, _particle_fits(regions)),
+            (0.2, _stray_fits(regions, self._wide)),
         )
-        self._centres = findings.centres.u
+        self._centres = regions.centres.u
 
     @property
-    def proposal(self) -> Proposal:
-        widened = Proposal([c.widened() for c in self._fitted.components], self._fitted.shares)
+    def proposal(self) -> EventProposal:
+        widened = EventProposal([c.widened() for c in self._fitted.components], self._fitted.shares)
         return blend(
             (_FITTED, self._fitted),
             (_WIDENED, widened),
             (_ANCHORED, self._anchored),
-            (_SCOUTING, self._scouting),
+            (_WIDE, self._wide),
         )
 
     def refine(self, rng: np.random.Generator, rtol: float) -> None:
         """Go on while a round is likely to save more draws than it costs."""
         event, variances = self._event, [np.inf, np.inf]
         funds = event.remaining
-        size = 32.0 * event.lanes + 4 * event.dim + 24 * len(self._fitted.components)
+        size = 32.0 * event.batch_size + 4 * event.dim + 24 * len(self._fitted.components)
         for _ in range(_MOST_ROUNDS):
             count = event.batch(min(size, funds / 8))
             if count == 0 or event.remaining - count < funds / 2:
@@ -81,7 +83,7 @@ class CrossEntropy:
             variances.append(variance)
             size *= 1.5 if batch.ess < 50 else 1
 
-    def learn(self, batch: Batch) -> bool:
+    def learn(self, batch: HitBatch) -> bool:
         """Refit to the recent batches. True if one draw stood out enough to get a component."""
         if batch.hits.size == 0:
             return False
@@ -101,14 +103,14 @@ class CrossEntropy:
         shares = evidence + (10 + len(components)) * self._fitted.shares
         shares = 0.9 * shares / shares.sum() + 0.1 * np.sqrt(evidence) / np.sqrt(evidence).sum()
         kept = np.flatnonzero(shares > 0.03 / len(components))
-        self._fitted = Proposal.of([components[k] for k in kept], shares[kept])
+        self._fitted = EventProposal.of([components[k] for k in kept], shares[kept])
         return self._cover_outlier(batch)
 
-    def _refit(self, old: Component, u: Array, log_weights: Array, owned: Array) -> Component:
+    def _refit(self, old: StretchedT, u: Array, log_weights: Array, owned: Array) -> StretchedT:
         if len(u) < 2 * _FEWEST_TO_FIT:
             return old
         weights = _clipped(log_weights + np.log(owned), u.shape[1])
-        ess = 1 / (weights**2).sum()
+        ess = float(1 / (weights**2).sum())
         return fit_component(u, weights, ess, self._hint(old.loc)) if ess >= _FEWEST_TO_FIT else old
 
     def _hint(self, loc: Array) -> Array:
@@ -119,7 +121,7 @@ class CrossEntropy:
         aligned = nearest @ loc > 0.7 * np.linalg.norm(nearest) * np.linalg.norm(loc)
         return nearest if aligned else np.zeros_like(loc)
 
-    def _cover_outlier(self, batch: Batch) -> bool:
+    def _cover_outlier(self, batch: HitBatch) -> bool:
         weights = np.exp(normalize(batch.log_weights))
         if weights.max() ** 2 < 0.2 * (weights**2).sum():
             return False
@@ -128,16 +130,16 @@ class CrossEntropy:
         loc = owner.loc + denoise(outlier - owner.loc, owner.scales)
         share = np.clip(weights.max(), 0.05, 0.3)
         self._fitted = blend(
-            (1 - share, self._fitted), (share, Proposal.of([owner._replace(loc=loc)], [1]))
+            (1 - share, self._fitted), (share, EventProposal.of([owner._replace(loc=loc)], [1]))
         )
         return True
 
 
-def _particle_fits(findings: Findings) -> Proposal:
+def _particle_fits(regions: Regions) -> EventProposal:
     """Components for all the particles, for those round each design point, and for the rest."""
-    if not findings.splitting.arrived:
-        return Proposal.of([], [])
-    particles, centres = findings.splitting.particles.u, findings.centres.u
+    if not regions.splitting.arrived:
+        return EventProposal.of([], [])
+    particles, centres = regions.splitting.particles.u, regions.centres.u
     distances = (centres**2).sum(axis=1) - 2 * particles @ centres.T
     distances[~design_points.explained(particles, centres)] = np.inf
     nearest = np.column_stack([distances, np.full(len(particles), 1e300)]).argmin(axis=1)
@@ -150,21 +152,21 @@ def _particle_fits(findings: Findings) -> Proposal:
         fit_component(u, np.full(len(u), 1 / len(u)), len(u) / CHAIN_LENGTH / 2, hint)
         for u, hint in groups
     ]
-    return Proposal.of(fits, [len(u) for u, _ in groups])
+    return EventProposal.of(fits, [len(u) for u, _ in groups])
 
 
-def _stray_fits(findings: Findings, scouting: Proposal) -> Proposal:
+def _stray_fits(regions: Regions, wide: EventProposal) -> EventProposal:
     """Components for the wide draws that hit the event where no design point explains it."""
-    scouts, dim = findings.scouts, findings.scouts.u.shape[1]
-    strays = scouts.select(~design_points.explained(scouts.u, findings.centres.u).any(axis=1))
+    wide_hits, dim = regions.wide_hits, regions.wide_hits.u.shape[1]
+    strays = wide_hits.select(~design_points.explained(wide_hits.u, regions.centres.u).any(axis=1))
     if strays.size < 2 * _FEWEST_TO_FIT:
-        lone = strays.u if findings.centres.size == 0 else []
-        return Proposal.of(
-            [Component.sphere(u, 1.0, heavy_df(dim)) for u in lone], np.ones(len(lone))
+        lone = strays.u if regions.centres.size == 0 else strays.u[:0]
+        return EventProposal.of(
+            [StretchedT.sphere(u, 1.0, heavy_df(dim)) for u in lone], np.ones(len(lone))
         )
-    weights = _clipped(strays.log_density - scouting.log_prob(strays.u), dim)
-    return Proposal.of(
-        [fit_component(strays.u, weights, 1 / (weights**2).sum(), np.zeros(dim))], [1]
+    weights = _clipped(strays.log_density - wide.log_prob(strays.u), dim)
+    return EventProposal.of(
+        [fit_component(strays.u, weights, float(1 / (weights**2).sum()), np.zeros(dim))], [1]
     )
 
 

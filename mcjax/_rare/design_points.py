@@ -9,29 +9,29 @@ import math
 import numpy as np
 
 from mcjax._core.arrays import Array
-from mcjax._rare.event import Event, Points
+from mcjax._rare.event import Event, ScoredPoints
 
 _GRADIENT_STEPS, _BLIND_STEPS = 30, 160
 _SETTLED = 0.03  # a step this short, in standard deviations, ends a search
 _SAME_REGION = 1.5  # nats: how far short of a design point's tangent plane it still serves
 
 
-def search(rng: np.random.Generator, event: Event, starts: Array, allowance: int) -> Points:
-    """Design points from starts (lanes, dim), with repeats, for at most `allowance`."""
+def search(rng: np.random.Generator, event: Event, starts: Array, allowance: int) -> ScoredPoints:
+    """Design points from starts (batch_size, dim), with repeats, for at most `allowance`."""
     limit = event.num_evaluations + allowance
     best, solved = _follow_gradients(event, starts, limit)
     inside = best.margin > 0
     unsolved = inside & ~solved
     if unsolved.sum() > inside.sum() / 4:
-        # Every lane is paid for, so those with no work of their own repeat another's.
-        lanes = np.where(
+        # The whole batch is paid for, so starts with no work of their own repeat another's.
+        repeated = np.where(
             inside, np.arange(best.size), np.resize(np.flatnonzero(unsolved), best.size)
         )
-        best = _retreat(rng, event, best.select(lanes), limit)
+        best = _retreat(rng, event, best.select(repeated), limit)
     return best.hits
 
 
-def _follow_gradients(event: Event, starts: Array, limit: int) -> tuple[Points, Array]:
+def _follow_gradients(event: Event, starts: Array, limit: int) -> tuple[ScoredPoints, Array]:
     """Climb the density under the linearised constraint, within a trust region.
 
     For a standard normal a full step is that of Hasofer, Lind, Rackwitz and Fiessler.
@@ -77,7 +77,9 @@ def _follow_gradients(event: Event, starts: Array, limit: int) -> tuple[Points, 
     return best, guided & (residual < 0.5 + 0.1 * pull) & ((shortfall > -0.5) | (pull < 0.5))
 
 
-def _retreat(rng: np.random.Generator, event: Event, here: Points, limit: int) -> Points:
+def _retreat(
+    rng: np.random.Generator, event: Event, here: ScoredPoints, limit: int
+) -> ScoredPoints:
     """A random search that needs no gradient: keep any move that is more probable and inside.
 
     Half the moves zero a random set of inputs, which soon discards those that do not matter.
@@ -111,7 +113,7 @@ def explained(u: Array, centres: Array) -> Array:
     return near | ((squares > _SAME_REGION) & (products > squares - _SAME_REGION))
 
 
-def distinct(found: Points, known: Points) -> Points:
+def distinct(found: ScoredPoints, known: ScoredPoints) -> ScoredPoints:
     """The most probable of `found` in each region that `known` does not explain."""
     found = found.select(~explained(found.u, known.u).any(axis=1))
     found = found.select(np.argsort(-found.log_density))
@@ -121,7 +123,7 @@ def distinct(found: Points, known: Points) -> Points:
     return found.select(kept)
 
 
-def log_masses(points: Points) -> Array:
+def log_masses(points: ScoredPoints) -> Array:
     """Roughly, the log-probability of the half-space beyond each design point."""
     volume = points.u.shape[1] / 2 * math.log(2 * math.pi)
     return points.log_density + volume - np.log(2 + 2.5 * _length(points.u))

@@ -18,14 +18,16 @@ from mcjax._core.staging import (
 )
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.mixture import has_mixture, with_equal_weights, without_strata
-from mcjax._distributions.supports import space_of
+from mcjax._distributions.supports import require_volume, space_of
 from mcjax._importance.expectation import derived_density_check
 from mcjax._rare import frames
-from mcjax._rare.event import LARGEST_INTEGER, Event, Model, Witnesses
-from mcjax._rare.frames import Frame
-from mcjax._rare.outcome import MOST_ENTRIES_KEPT, Outcome
+from mcjax._rare.constants import with_point_masses
+from mcjax._rare.event import LARGEST_INTEGER, Event, ScoredDensity, Witnesses
+from mcjax._rare.frames import NormalFrame
+from mcjax._rare.outcome import MOST_ENTRIES_KEPT, EventEstimate
 from mcjax._results.verdict import Check, problem
 
+_NAME = "target_or_distribution"
 _PLAIN = "plain sampling"
 _DRAWS_AT_ONCE = 4096
 _LANDMARKS = 256
@@ -36,12 +38,12 @@ class DistributionSource:
     names = None
 
     def __init__(self, distribution: Any, score: Any) -> None:
-        joint = staged(without_strata(Joint.of("target_or_distribution", distribution)))
-        self.model = Model.of(joint, space_of(joint), draw_shapes(joint), score)
+        joint = staged(without_strata(Joint.of(_NAME, with_point_masses(distribution))))
+        self.model = ScoredDensity.of(joint, space_of(joint), draw_shapes(joint), score)
         self._checks: tuple[Check, ...] = ()
         self._joint, self._space = joint, to_host(self.model.space)
 
-    def checks(self, outcome: Outcome) -> tuple[Check, ...]:
+    def checks(self, outcome: EventEstimate) -> tuple[Check, ...]:
         stderr = np.exp(outcome.log_value) * np.float64(outcome.error)
         is_weighted = outcome.route != _PLAIN
         return self._checks + (derived_density_check(self._joint, stderr) if is_weighted else ())
@@ -50,8 +52,13 @@ class DistributionSource:
         """Independent draws (count, dim)."""
         return self._draw(rng, count)
 
-    def fit_frame(self, rng: np.random.Generator, event: Event) -> Frame:
+    def fit_frame(self, rng: np.random.Generator, event: Event) -> NormalFrame:
         """Tabulate the quantiles of independent inputs, and whiten the others together."""
+        remedy = (
+            "The event is too rare to count, so pass the independent variables from which such "
+            "a draw is built, and build it inside score."
+        )
+        require_volume(_NAME, self._joint, remedy)
         z = self._draw(rng, _DRAWS_AT_ONCE)
         loc, scale = frames.robust_scale(z)
         separate = _separate_coordinates(self._joint, self._space)
@@ -60,14 +67,15 @@ class DistributionSource:
             if separate.any()
             else frames.no_tables(loc.size)
         )
-        mixed, factor = np.flatnonzero(~separate), np.empty((0, 0))
+        mixed = np.flatnonzero(~separate)
+        factor: Array = np.empty((0, 0))
         gaussian = bool(np.isfinite(tables[0, separate]).all())
         if mixed.size:
             z = self._draw(rng, max(_DRAWS_AT_ONCE, 16 * mixed.size))
             centre, factor = frames.moments(z[:, mixed])
             loc[mixed], factor, exact = event.sharpen(centre, factor, z, mixed)
             gaussian &= exact
-        return Frame.of(loc, scale, mixed, factor, tables, gaussian)
+        return NormalFrame.of(loc, scale, mixed, factor, tables, gaussian)
 
     def normalize(
         self, rng: np.random.Generator, event: Event, rtol: float
@@ -88,11 +96,11 @@ class DistributionSource:
 
     def count_hits(
         self, rng: np.random.Generator, event: Event, share: float, rtol: float
-    ) -> Outcome:
+    ) -> EventEstimate:
         """Plain sampling, for an event that is not rare."""
         total, hits, kept, error = 0, 0, [], np.inf
         while error > rtol:
-            wanted = max((1 - share) / share / rtol**2 - total, 32 * event.lanes)
+            wanted = max((1 - share) / share / rtol**2 - total, 32 * event.batch_size)
             count = event.batch(min(wanted, 4 * _DRAWS_AT_ONCE))
             if count == 0:
                 break
@@ -103,7 +111,7 @@ class DistributionSource:
             share = max(hits, 1) / total
             error = math.sqrt((1 - share + 1 / total) / max(hits, 1))  # as if one more had missed
         z = np.concatenate(kept)
-        return Outcome(_PLAIN, np.log(hits / total), error, z, np.zeros(len(z)))
+        return EventEstimate(_PLAIN, np.log(hits / total), error, z, np.zeros(len(z)))
 
     def _landmarks(self, rng: np.random.Generator, z: Array) -> Array:
         """Draws that mark each peak of the density, even that of a mixture's rarest component."""
@@ -112,12 +120,14 @@ class DistributionSource:
         return z[:_LANDMARKS]
 
     def _draw(self, rng: np.random.Generator, count: int, joint: Joint | None = None) -> Array:
-        def as_real(leaf: Array) -> Array:
-            return leaf if leaf.dtype.kind == "f" else leaf + rng.uniform(-0.5, 0.5, leaf.shape)
+        def as_real(leaf: Array, is_discrete: bool) -> Array:
+            return leaf + rng.uniform(-0.5, 0.5, leaf.shape) if is_discrete else leaf
 
+        discrete = self._space.structure.unflatten(self.model.are_discrete)
         seeds = rng.integers(2**31, size=-(-count // _DRAWS_AT_ONCE), dtype=np.int32)
         batches = (
-            jax.tree.map(as_real, to_host(_sample(joint or self._joint, seed))) for seed in seeds
+            jax.tree.map(as_real, to_host(_sample(joint or self._joint, seed)), discrete)
+            for seed in seeds
         )
         z = np.concatenate([self._space.unconstrain(x) for x in batches])[:count]
         return np.nan_to_num(z, posinf=_FARTHEST, neginf=-_FARTHEST)
@@ -192,24 +202,23 @@ def _separate_coordinates(joint: Joint, space: Space) -> Array:
 
 @compiled()
 @functools.partial(jax.vmap, in_axes=(None, 0))
-def _marginals(model: Model, z: Array) -> Array:
+def _marginals(model: ScoredDensity, z: Array) -> Array:
     """The log-density of each separate entry of z, Jacobian included; zero for the others."""
     space, pieces, start = model.space, [], 0
     leaves = zip(
         _per_leaf(cast(Joint, model.density), model.draw_at(z)[0]),
         space.constraints,
         space.free_shapes,
-        model.dtypes,
+        model.are_discrete,
         strict=True,
     )
-    for log_density, constraint, shape, dtype in leaves:
+    for log_density, constraint, shape, is_discrete in leaves:
         free = z[start : start + math.prod(shape)].reshape(shape)
         start += free.size
-        is_separate = log_density is not None and isinstance(constraint, Interval)
         piece = jnp.zeros_like(free)
-        if is_separate:
+        if log_density is not None and isinstance(constraint, Interval):
             x, log_det = constraint.constrain(free)
-            overflows = (dtype.kind != "f") & (abs(x) >= LARGEST_INTEGER)
+            overflows = is_discrete & (jnp.abs(x) >= LARGEST_INTEGER)
             piece = jnp.where(overflows, -jnp.inf, log_density + log_det)
         pieces.append(piece.reshape(-1))
     return jnp.concatenate(pieces)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mcjax._core.arrays import Array, Key, PyTree, as_float
+from mcjax._core.entry import entry_point
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
 from mcjax._core.target import Target
@@ -14,7 +15,7 @@ from mcjax._rare.distribution_source import DistributionSource
 from mcjax._rare.estimation import estimate
 from mcjax._rare.event import Event
 from mcjax._rare.exploration import explore
-from mcjax._rare.outcome import LARGEST_USABLE_ERROR, Outcome, report
+from mcjax._rare.outcome import LARGEST_USABLE_ERROR, EventEstimate, report
 from mcjax._rare.posterior_source import PosteriorSource
 from mcjax._rare.tail_estimate import TailEstimate
 from mcjax._results.verdict import announce
@@ -23,6 +24,7 @@ _DEFAULT_BUDGET, _SMALLEST_BUDGET = 1_000_000, 1000
 _SEARCH_COST = 200  # batches; about what it takes to find and fit a proposal
 
 
+@entry_point
 def tail_probability(
     key: Key,
     target_or_distribution: Any,
@@ -43,7 +45,8 @@ def tail_probability(
     Args:
         key: A random key.
         target_or_distribution: A distribution, a pytree of independent ones, or a `Target`.
-            For a target, the error bar includes that of the normaliser.
+            Numbers in the pytree are constant inputs. For a target, the error bar includes
+            that of the normaliser.
         score: A function of one draw, in JAX, that returns a scalar. It need not have a
             gradient, but the more steadily it rises towards the event the better: return a
             quantity rather than a comparison.
@@ -68,9 +71,10 @@ def tail_probability(
     key = as_key(key)
     if not callable(score):
         raise TypeError(f"score must be a function of one draw, not {type(score).__name__}.")
-    threshold, rtol = as_float(threshold), as_float(rtol)
-    require("threshold", threshold, lambda t: t.ndim == 0 and np.isfinite(t), "one finite number")
-    require("rtol", rtol, lambda r: r.ndim == 0 and 0 < r < 1, "between 0 and 1, such as 0.02")
+    cutoff = as_float(threshold, "threshold")
+    require("threshold", cutoff, lambda t: t.ndim == 0 and np.isfinite(t), "one finite number")
+    wanted = "between 0 and 1, such as 0.02"
+    require("rtol", as_float(rtol, "rtol"), lambda r: r.ndim == 0 and 0 < r < 1, wanted)
     budget = _DEFAULT_BUDGET
     if max_evaluations is not None:
         budget = as_count("max_evaluations", max_evaluations, _SMALLEST_BUDGET)
@@ -81,7 +85,7 @@ def tail_probability(
     )
     refuse_trace("tail_probability", "expectation with a proposal", source.model)
     with Progress(progress, unit="evaluations") as bar, np.errstate(all="ignore"):
-        event = Event(source.model, float(threshold), budget, bar)
+        event = Event(source.model, float(cutoff), budget, bar)
         aim = min(float(rtol), LARGEST_USABLE_ERROR)
         outcome = _solve(host_generator(key), source, event, aim)
         return announce(report(event, outcome, float(rtol), source.checks(outcome), source.names))
@@ -92,23 +96,23 @@ def _solve(
     source: DistributionSource | PosteriorSource,
     event: Event,
     rtol: float,
-) -> Outcome:
-    z = source.start(rng, event, 16 * event.lanes, rtol)
+) -> EventEstimate:
+    z = source.start(rng, event, 16 * event.batch_size, rtol)
     share = np.mean(event.at_free(z)[1] > 0)
     counting_cost = (1 - share) / share / rtol**2
-    if share >= 0.3 or counting_cost < min(_SEARCH_COST * event.lanes, event.remaining):
-        return source.count_hits(rng, event, share, rtol)
+    if share >= 0.3 or counting_cost < min(_SEARCH_COST * event.batch_size, event.remaining):
+        return source.count_hits(rng, event, float(share), rtol)
 
     normalizer_error, replicates = source.normalize(rng, event, rtol)
-    if event.remaining < _SEARCH_COST * event.lanes:
-        return Outcome.out_of_budget(event)
+    if event.remaining < _SEARCH_COST * event.batch_size:
+        return EventEstimate.out_of_budget(event)
     event.frame = source.fit_frame(rng, event)
     witnesses = source.witnesses(rng, event)
-    findings = explore(rng, event, event.at(event.frame.from_free(z)))
-    if findings.is_empty:
-        return Outcome.not_reached(event)
+    regions = explore(rng, event, event.at(event.frame.from_free(z)))
+    if regions.is_empty:
+        return EventEstimate.not_reached(event)
     aim = np.sqrt(max(rtol**2 - normalizer_error**2, rtol**2 / 9))
-    outcome = estimate(rng, event, findings, witnesses, aim)
+    outcome = estimate(rng, event, regions, witnesses, aim)
     error = np.hypot(outcome.error, normalizer_error)
     if replicates is not None and np.isfinite(ratio := error / normalizer_error):
         # Welch and Satterthwaite's degrees of freedom: the numerator's are as good as infinite.

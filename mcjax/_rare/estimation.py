@@ -8,11 +8,11 @@ import numpy as np
 
 from mcjax._core.arrays import Array, logsumexp
 from mcjax._rare import design_points
-from mcjax._rare.cross_entropy import Batch, CrossEntropy, draw_batch
-from mcjax._rare.event import Event, Points, Witnesses, join
-from mcjax._rare.exploration import Findings
-from mcjax._rare.outcome import MOST_ENTRIES_KEPT, Outcome
-from mcjax._rare.proposal import Proposal
+from mcjax._rare.cross_entropy import CrossEntropy, HitBatch, draw_batch
+from mcjax._rare.event import Event, ScoredPoints, Witnesses, join
+from mcjax._rare.exploration import Regions
+from mcjax._rare.outcome import MOST_ENTRIES_KEPT, EventEstimate
+from mcjax._rare.proposal import EventProposal
 from mcjax._results.pareto import normalize
 from mcjax._results.policy import heaviest_tail, is_heavy, pareto_k_limit
 from mcjax._results.verdict import Check, problem
@@ -21,23 +21,23 @@ _ATTEMPTS = 4
 _ENTRIES_AT_ONCE = 2**21
 
 
-class Run:
+class HitWeights:
     """The weights of all the draws so far that hit the event, and as many hits as fit."""
 
     def __init__(self) -> None:
         self.count, self.log_weights = 0, np.empty(0)
-        self._kept: list[Batch] = []
+        self._kept: list[HitBatch] = []
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: HitBatch) -> None:
         if self.log_weights.size * batch.hits.u.shape[1] < MOST_ENTRIES_KEPT:
             self._kept.append(batch)
         self.count += batch.num_draws
         self.log_weights = np.concatenate([self.log_weights, batch.log_weights])
 
     @property
-    def kept(self) -> Batch:
+    def kept(self) -> HitBatch:
         hits, log_weights, counts = zip(*self._kept, strict=True)
-        return Batch(join(*hits), np.concatenate(log_weights), sum(counts))
+        return HitBatch(join(*hits), np.concatenate(log_weights), sum(counts))
 
     @property
     def log_value(self) -> float:
@@ -53,7 +53,7 @@ class Run:
     def pareto_k(self) -> float:
         if self.log_weights.size == 0:
             return np.inf
-        return heaviest_tail(np.exp(normalize(self.log_weights))[:, None])
+        return float(heaviest_tail(np.exp(normalize(self.log_weights))[:, None]))
 
     @property
     def is_dominated(self) -> bool:
@@ -63,12 +63,12 @@ class Run:
 def estimate(
     rng: np.random.Generator,
     event: Event,
-    findings: Findings,
+    regions: Regions,
     witnesses: Witnesses | None,
     rtol: float,
-) -> Outcome:
+) -> EventEstimate:
     """Adapt a proposal, and sample it. Draws that expose a flaw mend it, and are discarded."""
-    adaptation = CrossEntropy(event, findings)
+    adaptation = CrossEntropy(event, regions)
     for attempts_left in reversed(range(_ATTEMPTS)):
         event.progress.stage("Adapting the proposal")
         adaptation.refine(rng, rtol)
@@ -87,19 +87,19 @@ def estimate(
             "event into simpler ones.",
             k=np.float64(run.pareto_k),
         ),
-        *_witness_checks(findings, proposal, run),
+        *_witness_checks(regions, proposal, run),
         *(() if witnesses is None else [_component_check(witnesses, proposal, run)]),
     )
     z = event.frame.to_free(kept.hits.u)[0]
     margin = np.exp(normalize(kept.log_weights)) @ kept.hits.margin if kept.hits.size else np.inf
     estimated = (run.log_value, run.error, z, kept.log_weights, checks)
-    return Outcome("importance sampling", *estimated, mean_margin=margin)
+    return EventEstimate("importance sampling", *estimated, mean_margin=float(margin))
 
 
 def _sample(
-    rng: np.random.Generator, event: Event, proposal: Proposal, rtol: float, may_give_up: bool
-) -> Run:
-    run, wanted = Run(), 64.0 * event.lanes
+    rng: np.random.Generator, event: Event, proposal: EventProposal, rtol: float, may_give_up: bool
+) -> HitWeights:
+    run, wanted = HitWeights(), 64.0 * event.batch_size
     at_once = _ENTRIES_AT_ONCE / max(event.dim, len(proposal.components) / 4, 16)
     while count := event.batch(min(wanted - run.count, at_once)):
         run.add(draw_batch(rng, event, proposal, count))
@@ -114,8 +114,10 @@ def _sample(
     return run
 
 
-def _witness_checks(findings: Findings, proposal: Proposal, run: Run) -> tuple[Check, ...]:
-    splitting, overflow = findings.splitting, findings.overflow
+def _witness_checks(
+    regions: Regions, proposal: EventProposal, run: HitWeights
+) -> tuple[Check, ...]:
+    splitting, overflow = regions.splitting, regions.overflow
     unfound = _unvisited(overflow, design_points.log_masses(overflow), proposal, run)
     unseen, excess = 0.0, -np.inf
     if splitting.arrived:
@@ -129,7 +131,7 @@ def _witness_checks(findings: Findings, proposal: Proposal, run: Run) -> tuple[C
             np.bool_(not unfound < 0.002),  # they stand for an unknown number of others
             "The event has too many parts: the search found {count} regions and was still "
             f"finding more that matter. {advice}",
-            count=np.int32(findings.centres.size + overflow.size),
+            count=np.int32(regions.centres.size + overflow.size),
         ),
         problem(
             np.bool_(not unseen < max(3 * run.error, 0.03)),
@@ -146,7 +148,7 @@ def _witness_checks(findings: Findings, proposal: Proposal, run: Run) -> tuple[C
     )
 
 
-def _component_check(witnesses: Witnesses, proposal: Proposal, run: Run) -> Check:
+def _component_check(witnesses: Witnesses, proposal: EventProposal, run: HitWeights) -> Check:
     missed = _unvisited(*witnesses, proposal, run)
     return problem(
         np.bool_(not missed < run.error),
@@ -157,7 +159,9 @@ def _component_check(witnesses: Witnesses, proposal: Proposal, run: Run) -> Chec
     )
 
 
-def _unvisited(witnesses: Points, log_masses: Array, proposal: Proposal, run: Run) -> float:
+def _unvisited(
+    witnesses: ScoredPoints, log_masses: Array, proposal: EventProposal, run: HitWeights
+) -> float:
     """The most mass, relative to the estimate, in which less than one draw was to be expected."""
     if witnesses.size == 0:
         return 0.0

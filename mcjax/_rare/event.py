@@ -21,26 +21,27 @@ from mcjax._core.staging import (
 )
 from mcjax._core.validation import explaining_trace_errors, returned_scalar
 from mcjax._distributions.joint import Joint
-from mcjax._rare.frames import Frame, sharpen
+from mcjax._distributions.supports import discrete_leaves
+from mcjax._rare.frames import NormalFrame, sharpen
 
 LARGEST_INTEGER = 2**30  # beyond it a cast may wrap round
 _BATCHES_IN_FLIGHT = 64  # bounds the wait for an interrupt
 
 
-class Points(NamedTuple):
+class ScoredPoints(NamedTuple):
     u: Array  # (n, dim)
     log_density: Array  # of u, normalised
     margin: Array  # score − threshold; −inf where the score is NaN or the density zero
 
-    def select(self, which: Any) -> "Points":
-        return Points(*(part[which] for part in self))
+    def select(self, which: Any) -> "ScoredPoints":
+        return ScoredPoints(*(part[which] for part in self))
 
-    def where(self, keep: Array, other: "Points") -> "Points":
+    def where(self, keep: Array, other: "ScoredPoints") -> "ScoredPoints":
         pairs = zip(self, other, strict=True)
-        return Points(*(np.where(keep, mine.T, theirs.T).T for mine, theirs in pairs))
+        return ScoredPoints(*(np.where(keep, mine.T, theirs.T).T for mine, theirs in pairs))
 
     @property
-    def hits(self) -> "Points":
+    def hits(self) -> "ScoredPoints":
         return self.select(self.margin > 0)
 
     @property
@@ -51,25 +52,28 @@ class Points(NamedTuple):
 class Witnesses(NamedTuple):
     """Points inside the event, each standing for a known probability."""
 
-    points: Points
+    points: ScoredPoints
     log_masses: Array
 
 
-def join(*groups: Points) -> Points:
-    return Points(*map(np.concatenate, zip(*groups, strict=True)))
+def join(*groups: ScoredPoints) -> ScoredPoints:
+    return ScoredPoints(*map(np.concatenate, zip(*groups, strict=True)))
 
 
 @record
-class Model:
+class ScoredDensity:
     """A density and a score. A pytree, so that new data or parameters reuse compiled code."""
 
     density: Density | Joint
     space: Space
     score: Staged
     dtypes: tuple[np.dtype, ...] = static()  # of the leaves of a draw
+    are_discrete: tuple[bool, ...] = static()
 
     @classmethod
-    def of(cls, density: Density | Joint, space: Space, draw: PyTree, score: Any) -> "Model":
+    def of(
+        cls, density: Density | Joint, space: Space, draw: PyTree, score: Any
+    ) -> "ScoredDensity":
         remedy = "Take .max() for the event that any entry exceeds the threshold, .min() for all."
 
         def checked(x: PyTree) -> Array:
@@ -78,14 +82,15 @@ class Model:
             return returned_scalar("score", value, remedy)
 
         dtypes = tuple(leaf.dtype for leaf in jax.tree.leaves(draw))
-        return cls(staged(density), space, stage(checked, draw), dtypes)
+        discrete = discrete_leaves(density) if isinstance(density, Joint) else [False] * len(dtypes)
+        return cls(staged(density), space, stage(checked, draw), dtypes, tuple(discrete))
 
     def draw_at(self, z: Array) -> tuple[PyTree, Array]:
         """An integer owns the unit interval around it, which turns its mass into a density."""
         x, log_det = self.space.constrain(z)
         leaves = jax.tree.leaves(x)
         for i, dtype in enumerate(self.dtypes):
-            if dtype.kind != "f":
+            if self.are_discrete[i]:
                 fits = abs(leaves[i]).max() < LARGEST_INTEGER
                 log_det = namespace(z).where(fits, log_det, -np.inf)
                 leaves[i] = leaves[i].round().astype(dtype)
@@ -102,13 +107,13 @@ class Model:
 
 
 @compiled()
-def _values(model: Model, z: Array) -> Array:
+def _values(model: ScoredDensity, z: Array) -> Array:
     with jax.default_matmul_precision("highest"):
         return map_in_chunks(lambda z: jnp.stack([model.log_density_at(z), model.score_at(z)]), z)
 
 
 @compiled()
-def _gradients(model: Model, z: Array) -> Array:
+def _gradients(model: ScoredDensity, z: Array) -> Array:
     """(n, 2, 1 + dim): the value and the gradient, of the log-density and of the score."""
 
     def both(z: Array) -> Array:
@@ -129,17 +134,19 @@ def _with_gradient(function: Callable[[Array], Array], z: Array) -> Array:
 class Event:
     """score > threshold, seen from NumPy. It keeps the accounts of the whole run.
 
-    Every call evaluates whole batches of `lanes` points, so that each program is compiled
+    Every call evaluates whole batches of `batch_size` points, so that each program is compiled
     once. Padding is counted, and so is a gradient, as one evaluation beyond its value.
     """
 
-    frame: Frame
+    frame: NormalFrame
     log_normalizer = 0.0
 
-    def __init__(self, model: Model, threshold: float, budget: int, progress: Progress) -> None:
+    def __init__(
+        self, model: ScoredDensity, threshold: float, budget: int, progress: Progress
+    ) -> None:
         self.model, self.threshold, self.budget, self.progress = model, threshold, budget, progress
         self.space, self.dim = to_host(model.space), model.space.dim
-        self.lanes = 64 if budget >= 60_000 else 16 if budget >= 10_000 else 4
+        self.batch_size = 64 if budget >= 60_000 else 16 if budget >= 10_000 else 4
         self.num_evaluations = self.num_undefined = 0
         self.highest_margin = -np.inf
         self._placed = to_device(model)
@@ -150,8 +157,8 @@ class Event:
 
     def batch(self, wanted: float) -> int:
         """`wanted` rounded up to whole batches, or as many of those as the budget has left."""
-        count = int(np.ceil(min(wanted, self.budget) / self.lanes))
-        return max(0, min(count, self.remaining // self.lanes)) * self.lanes
+        count = int(np.ceil(min(wanted, self.budget) / self.batch_size))
+        return max(0, min(count, self.remaining // self.batch_size)) * self.batch_size
 
     def count(self, evaluations: int) -> None:
         self.num_evaluations += evaluations
@@ -165,18 +172,18 @@ class Event:
         self, loc: Array, factor: Array, z: Array, columns: Array
     ) -> tuple[Array, Array, bool]:
         """`frames.sharpen` for some columns of plain draws, if the budget runs to it."""
-        z = z[: self.batch(3 * columns.size + self.lanes)]
+        z = z[: self.batch(3 * columns.size + self.batch_size)]
         if not 2 * columns.size < len(z) < self.remaining / 16:
             return loc, factor, False
         gradients = self._run(_gradients, z, cost=2)[:, 0, 1:]
         return sharpen(loc, factor, z[:, columns], gradients[:, columns])
 
-    def at(self, u: Array) -> Points:
+    def at(self, u: Array) -> ScoredPoints:
         z, log_det = self.frame.to_free(u)
         log_density, margin = self.at_free(z)
-        return Points(u, log_density + log_det, margin)
+        return ScoredPoints(u, log_density + log_det, margin)
 
-    def with_gradients(self, u: Array) -> tuple[Points, Array, Array]:
+    def with_gradients(self, u: Array) -> tuple[ScoredPoints, Array, Array]:
         """The points, and the gradients of their log-densities and of their margins."""
         z, log_det = self.frame.to_free(u)
         results = self._run(_gradients, z, cost=2)
@@ -184,7 +191,7 @@ class Event:
         uphill, outward = (self.frame.pull_back(u, results[:, i, 1:]) for i in (0, 1))
         uphill[:, self.frame.tabulated] = -u[:, self.frame.tabulated]  # normal by construction
         uphill = np.where(np.isfinite(uphill), uphill, -u)
-        return Points(u, log_density + log_det, margin), uphill, outward
+        return ScoredPoints(u, log_density + log_det, margin), uphill, outward
 
     def draws_at(self, z: Array) -> PyTree:
         return replace(self.model, space=self.space).draw_at(z)[0]
@@ -196,11 +203,11 @@ class Event:
         self.highest_margin = max(self.highest_margin, margin.max())
         return np.where(possible, log_density - self.log_normalizer, -np.inf), margin
 
-    def _run(self, program: Callable[[Model, Array], Array], z: Array, cost: int) -> Array:
-        shape = (-(-len(z) // self.lanes), self.lanes, self.dim)
+    def _run(self, program: Callable[[ScoredDensity, Array], Array], z: Array, cost: int) -> Array:
+        shape = (-(-len(z) // self.batch_size), self.batch_size, self.dim)
         batches, results = np.resize(z.astype(float_dtype()), shape), list[Array]()
         for start in range(0, len(batches), _BATCHES_IN_FLIGHT):
             pending = [program(self._placed, b) for b in batches[start:][:_BATCHES_IN_FLIGHT]]
             results += map(np.asarray, pending)
-            self.count(cost * self.lanes * len(pending))
+            self.count(cost * self.batch_size * len(pending))
         return np.concatenate(results, dtype=np.float64)[: len(z)]

@@ -11,47 +11,47 @@ import numpy as np
 
 from mcjax._core.arrays import Array, logsumexp
 from mcjax._rare import design_points
-from mcjax._rare.event import Event, Points, join
-from mcjax._rare.proposal import NEARLY_NORMAL, Component, Proposal, heavy_df
+from mcjax._rare.event import Event, ScoredPoints, join
+from mcjax._rare.proposal import NEARLY_NORMAL, EventProposal, StretchedT, heavy_df
 from mcjax._rare.splitting import Splitting
 from mcjax._results.averages import effective_sample_size
 
-_SCOUT_SCALES = (1.2, 1.5, 2.0, 2.5, 3.0, 4.0, 7.0, 24.0)
+_WIDE_SCALES = (1.2, 1.5, 2.0, 2.5, 3.0, 4.0, 7.0, 24.0)
 _START_SCALE = 3.0
 _SECOND_OPINION, _ONLY_HOPE = 20_000, 200_000  # the most that splitting may spend, as either
 _MOST_SEARCHES, _MOST_REGIONS = 16, 500
 _WORTH_SEEKING, _WORTH_KEEPING = 7.0, 25.0  # nats below the whole, and below the best region
 
 
-class Findings(NamedTuple):
-    centres: Points  # design points
-    overflow: Points  # more of them, found when there was no room or budget to go on
-    scouts: Points  # the wide draws that hit
+class Regions(NamedTuple):
+    centres: ScoredPoints  # design points
+    overflow: ScoredPoints  # more of them, found when there was no room or budget to go on
+    wide_hits: ScoredPoints  # the wide draws that hit
     splitting: Splitting
 
     @property
     def is_empty(self) -> bool:
-        return not (self.centres.size or self.scouts.size or self.splitting.arrived)
+        return not (self.centres.size or self.wide_hits.size or self.splitting.arrived)
 
 
-def scouting_proposal(dim: int) -> Proposal:
-    spheres = [Component.sphere(np.zeros(dim), scale, NEARLY_NORMAL) for scale in _SCOUT_SCALES]
-    return Proposal.of(spheres, np.ones(len(spheres)))
+def wide_proposal(dim: int) -> EventProposal:
+    spheres = [StretchedT.sphere(np.zeros(dim), scale, NEARLY_NORMAL) for scale in _WIDE_SCALES]
+    return EventProposal.of(spheres, np.ones(len(spheres)))
 
 
-def anchored_proposal(centres: Points) -> Proposal:
+def anchored_proposal(centres: ScoredPoints) -> EventProposal:
     """A heavy-tailed component on each design point. Masses are rough, so they are flattened."""
     masses = design_points.log_masses(centres)
-    spheres = [Component.sphere(u, 1.0, heavy_df(u.size)) for u in centres.u]
-    return Proposal.of(spheres, np.exp((masses - masses.max(initial=-np.inf)) / 2))
+    spheres = [StretchedT.sphere(u, 1.0, heavy_df(u.size)) for u in centres.u]
+    return EventProposal.of(spheres, np.exp((masses - masses.max(initial=-np.inf)) / 2))
 
 
-def explore(rng: np.random.Generator, event: Event, plain_draws: Points) -> Findings:
+def explore(rng: np.random.Generator, event: Event, plain_draws: ScoredPoints) -> Regions:
     """It spends at most about 70% of the budget that is left."""
-    funds, lanes = event.remaining, event.lanes
+    funds, batch_size = event.remaining, event.batch_size
     event.progress.stage("Finding design points")
-    scouts = event.at(scouting_proposal(event.dim).draw(rng, 32 * lanes)).hits
-    starts = _START_SCALE * rng.standard_normal((lanes // 2, event.dim))
+    wide_hits = event.at(wide_proposal(event.dim).draw(rng, 32 * batch_size)).hits
+    starts = _START_SCALE * rng.standard_normal((batch_size // 2, event.dim))
     found = design_points.search(rng, event, np.concatenate([starts, -starts]), funds // 8)
     centres = design_points.distinct(found, found.select(slice(0)))
 
@@ -61,22 +61,22 @@ def explore(rng: np.random.Generator, event: Event, plain_draws: Points) -> Find
     log_total = None if splitting.arrived else _trial_estimate(rng, event, centres)
     if log_total is None:
         splitting.advance(rng, min(event.remaining - funds // 2, _ONLY_HOPE))
-    leads = scouts
+    leads = wide_hits
     if splitting.arrived:
-        log_total, leads = splitting.log_probability, join(splitting.particles, scouts)
+        log_total, leads = splitting.log_probability, join(splitting.particles, wide_hits)
 
     event.progress.stage("Finding other regions")
     centres, overflow = _follow_leads(rng, event, centres, leads, log_total, funds * 3 // 10)
     masses = design_points.log_masses(centres)
     centres = centres.select(masses > masses.max(initial=-np.inf) - _WORTH_KEEPING)
-    return Findings(centres, overflow, scouts, splitting)
+    return Regions(centres, overflow, wide_hits, splitting)
 
 
-def _trial_estimate(rng: np.random.Generator, event: Event, centres: Points) -> float | None:
+def _trial_estimate(rng: np.random.Generator, event: Event, centres: ScoredPoints) -> float | None:
     """The log-probability according to the design points, if they make a usable proposal."""
     if centres.size == 0:
         return None
-    proposal, count = anchored_proposal(centres), 16 * event.lanes
+    proposal, count = anchored_proposal(centres), 16 * event.batch_size
     hits = event.at(proposal.draw(rng, count)).hits
     if hits.size == 0:
         return None
@@ -88,11 +88,11 @@ def _trial_estimate(rng: np.random.Generator, event: Event, centres: Points) -> 
 def _follow_leads(
     rng: np.random.Generator,
     event: Event,
-    centres: Points,
-    leads: Points,
+    centres: ScoredPoints,
+    leads: ScoredPoints,
     log_total: float | None,
     reserve: int,
-) -> tuple[Points, Points]:
+) -> tuple[ScoredPoints, ScoredPoints]:
     """Search until a whole batch of new starts finds nothing of weight.
 
     If that is cut short while regions are still pouring in, the last of them are held back
@@ -101,12 +101,12 @@ def _follow_leads(
     nothing = latest = centres.select(slice(0))
     for _ in range(_MOST_SEARCHES):
         allowance = (event.remaining - reserve) // 2
-        if allowance < 12 * event.lanes or centres.size + latest.size > _MOST_REGIONS:
+        if allowance < 12 * event.batch_size or centres.size + latest.size > _MOST_REGIONS:
             break
         centres = join(centres, latest)
         leads = leads.select(~design_points.explained(leads.u, centres.u).any(axis=1))
-        chosen = _spread_out(leads, event.lanes // 2 if centres.size else event.lanes)
-        fresh = _facing_away(rng, centres.u, event.lanes - len(chosen))
+        chosen = _spread_out(leads, event.batch_size // 2 if centres.size else event.batch_size)
+        fresh = _facing_away(rng, centres.u, event.batch_size - len(chosen))
         found = design_points.search(
             rng, event, np.concatenate([leads.u[chosen], fresh]), allowance
         )
@@ -116,7 +116,7 @@ def _follow_leads(
         whole = best if log_total is None else log_total
         if not (design_points.log_masses(latest) > whole - _WORTH_SEEKING).any():
             return join(centres, latest), nothing
-    pouring = centres.size and latest.size > min(event.lanes // 2, 8)
+    pouring = centres.size and latest.size > min(event.batch_size // 2, 8)
     return (centres, latest) if pouring else (join(centres, latest), nothing)
 
 
@@ -129,7 +129,7 @@ def _facing_away(rng: np.random.Generator, centres: Array, count: int) -> Array:
     return lengths * _directions(starts)
 
 
-def _spread_out(points: Points, count: int) -> Array:
+def _spread_out(points: ScoredPoints, count: int) -> Array:
     """Indices of the most probable point, then of each that points furthest from those before."""
     directions, chosen = _directions(points.u), np.empty(min(count, points.size), int)
     likeness = np.where(points.log_density == points.log_density.max(initial=-np.inf), -2.0, -1.0)

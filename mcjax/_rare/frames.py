@@ -15,7 +15,7 @@ _KNOTS = np.arange(-_REACH, _REACH + _SPACING, _SPACING)
 _WHOLE_TAILS = 7.0  # a table must reach this far, or the support has an undeclared edge
 
 
-class Frame(NamedTuple):
+class NormalFrame(NamedTuple):
     """z = loc + scale · u for each coordinate, except those that are mixed or tabulated."""
 
     loc: Array  # (dim,)
@@ -23,13 +23,13 @@ class Frame(NamedTuple):
     mixed: Array  # indices of the coordinates for which z = loc + factor @ u
     factor: Array
     tabulated: Array  # indices of the coordinates for which z is a cubic spline of u
-    cubics: Array  # (len(tabulated), intervals, 4), highest power first
+    cubics: np.ndarray  # (len(tabulated), intervals, 4), highest power first
     is_gaussian: bool  # whether the distribution of u is standard normal
 
     @classmethod
     def of(
         cls, loc: Array, scale: Array, mixed: Array, factor: Array, tables: Array, gaussian: bool
-    ) -> "Frame":
+    ) -> "NormalFrame":
         """`tables` (knots, dim) holds quantiles of the coordinates that have them, else NaN."""
         from scipy.interpolate import PchipInterpolator
 
@@ -44,7 +44,7 @@ class Frame(NamedTuple):
         return cls(loc, scale, mixed, factor, curved, cubics.T.copy(), gaussian)
 
     @classmethod
-    def affine(cls, loc: Array, factor: Array, gaussian: bool) -> "Frame":
+    def affine(cls, loc: Array, factor: Array, gaussian: bool) -> "NormalFrame":
         every, none = np.arange(loc.size), np.arange(0)
         return cls(loc, np.ones(loc.size), every, factor, none, np.empty(0), gaussian)
 
@@ -89,7 +89,7 @@ class Frame(NamedTuple):
         interval = ((inside + _REACH) / _SPACING).astype(np.intp)
         t = inside + _REACH - interval * _SPACING
         entry = interval + np.arange(self.tabulated.size) * self.cubics.shape[1]
-        a, b, c, d = np.moveaxis(self.cubics.reshape(-1, 4).take(entry, axis=0), -1, 0)
+        a, b, c, d = np.moveaxis(np.take(self.cubics.reshape(-1, 4), entry, axis=0), -1, 0)
         slopes = np.maximum((3 * a * t + 2 * b) * t + c, 0.0)
         return ((a * t + b) * t + c) * t + d + slopes * (u - inside), slopes
 

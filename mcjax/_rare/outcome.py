@@ -20,7 +20,7 @@ MOST_ENTRIES_KEPT = 2**23  # of the draws from inside the event
 LARGEST_USABLE_ERROR = 0.5 / FEWEST_EFFECTIVE_DRAWS**0.5  # beyond it the estimate is too skewed
 
 
-class Outcome(NamedTuple):
+class EventEstimate(NamedTuple):
     route: str
     log_value: float
     error: float  # relative
@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
     mean_margin: float = np.inf  # of the score over the threshold, within the event
 
     @classmethod
-    def not_reached(cls, event: Event) -> "Outcome":
+    def not_reached(cls, event: Event) -> "EventEstimate":
         check = problem(
             np.True_,
             "Event not reached: the highest score in {count:,} evaluations was {best:.6g}, and the "
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
         return cls._failure(event, check)
 
     @classmethod
-    def out_of_budget(cls, event: Event) -> "Outcome":
+    def out_of_budget(cls, event: Event) -> "EventEstimate":
         check = problem(
             np.True_,
             f"Event not reached: fitting the posterior took {event.num_evaluations:,} evaluations, "
@@ -53,14 +53,18 @@ class Outcome(NamedTuple):
         return cls._failure(event, check)
 
     @classmethod
-    def _failure(cls, event: Event, check: Check) -> "Outcome":
+    def _failure(cls, event: Event, check: Check) -> "EventEstimate":
         return cls("search", -np.inf, np.nan, np.empty((0, event.dim)), np.empty(0), (check,))
 
 
 def report(
-    event: Event, outcome: Outcome, rtol: float, checks: tuple[Check, ...], names: tuple | None
+    event: Event,
+    outcome: EventEstimate,
+    rtol: float,
+    checks: tuple[Check, ...],
+    names: tuple | None,
 ) -> TailEstimate:
-    log_value, error = np.minimum(outcome.log_value, 0.0), np.float64(outcome.error)
+    log_value, error = np.minimum(outcome.log_value, 0.0), np.asarray(outcome.error, float)
     value, cost = np.exp(log_value), as_number(event.num_evaluations)
     checks = (
         *checks,
@@ -78,7 +82,8 @@ def report(
         log_estimate = Estimate(log_value, error, cost, checks, None, outcome.num_replicates)
         samples = _samples(event, outcome, log_estimate, names)
     fields = (value, value * error, cost, checks, None, outcome.num_replicates)
-    return to_device(TailEstimate(*fields, log_value, error, samples, outcome.route))
+    tail = TailEstimate(*fields, samples, outcome.route, log_value=log_value, log_stderr=error)
+    return to_device(tail)
 
 
 def _precision_checks(error: Array, rtol: float, log_value: Array) -> tuple[Check, ...]:
@@ -104,7 +109,7 @@ def _precision_checks(error: Array, rtol: float, log_value: Array) -> tuple[Chec
     )
 
 
-def _resolution_check(event: Event, outcome: Outcome) -> Check:
+def _resolution_check(event: Event, outcome: EventEstimate) -> Check:
     """Inputs and scores are rounded, and an event can be finer than their spacing."""
     weights = np.exp(normalize(outcome.log_weights[:2000]))
     x = as_columns(event.space.constrain(outcome.z[:2000])[0])
@@ -122,7 +127,7 @@ def _resolution_check(event: Event, outcome: Outcome) -> Check:
 
 
 def _samples(
-    event: Event, outcome: Outcome, log_estimate: Estimate, names: tuple | None
+    event: Event, outcome: EventEstimate, log_estimate: Estimate, names: tuple | None
 ) -> Samples:
     """Scaled so that their evidence is the probability. They share its verdict."""
     log_mean = logsumexp(outcome.log_weights) - np.log(outcome.log_weights.size)

@@ -13,9 +13,9 @@ from mcjax._core.target import Target, as_density
 from mcjax._infer.driver import solve
 from mcjax._optimize.laplace import check_hessian_fits
 from mcjax._rare import frames
-from mcjax._rare.event import Event, Model
-from mcjax._rare.frames import Frame
-from mcjax._rare.outcome import Outcome
+from mcjax._rare.event import Event, ScoredDensity
+from mcjax._rare.frames import NormalFrame
+from mcjax._rare.outcome import EventEstimate
 from mcjax._results import averages, resampling
 from mcjax._results.budget import Limits
 from mcjax._results.verdict import Check
@@ -30,10 +30,10 @@ class PosteriorSource:
         """With `has_own_budget`, fitting is limited as in `infer`, and not charged to the event."""
         self._target, self._has_own_budget = as_density(target), has_own_budget
         check_hessian_fits(self._target)
-        self.model = Model.of(self._target, target.space, target.space.example, score)
+        self.model = ScoredDensity.of(self._target, target.space, target.space.example, score)
         self.names = target.names
 
-    def checks(self, outcome: Outcome) -> tuple[Check, ...]:
+    def checks(self, outcome: EventEstimate) -> tuple[Check, ...]:
         return self._samples.checks
 
     def start(self, rng: np.random.Generator, event: Event, count: int, rtol: float) -> Array:
@@ -41,10 +41,12 @@ class PosteriorSource:
         self._fit(rng, event, min(max(1 / rtol**2, _SMALLEST_ESS), event.budget / 16))
         return self._resample(rng, count)
 
-    def fit_frame(self, rng: np.random.Generator, event: Event) -> Frame:
+    def fit_frame(self, rng: np.random.Generator, event: Event) -> NormalFrame:
         z = self._resample(rng, min(len(self._z), 20_000))
         distinct = rng.permutation(np.unique(z, axis=0))
-        return Frame.affine(*event.sharpen(*frames.moments(z), distinct, np.arange(event.dim)))
+        return NormalFrame.affine(
+            *event.sharpen(*frames.moments(z), distinct, np.arange(event.dim))
+        )
 
     def normalize(
         self, rng: np.random.Generator, event: Event, rtol: float
@@ -60,7 +62,7 @@ class PosteriorSource:
 
     def count_hits(
         self, rng: np.random.Generator, event: Event, share: float, rtol: float
-    ) -> Outcome:
+    ) -> EventEstimate:
         """The weighted share of the posterior's own draws, for an event that is not rare."""
         self._improve(rng, event, np.sqrt((1 - share) / share / self._samples.ess) / rtol)
         outcome = self._weigh_hits(event)
@@ -68,22 +70,24 @@ class PosteriorSource:
             self._weigh_hits(event) if self._improve(rng, event, outcome.error / rtol) else outcome
         )
 
-    def _weigh_hits(self, event: Event) -> Outcome:
+    def _weigh_hits(self, event: Event) -> EventEstimate:
         samples, inside = self._samples, event.at_free(self._z)[1] > 0
         (share,), deviations = averages.centre(samples.weights, inside[:, None].astype(float))
         (stderr,) = averages.standard_error(samples.weights, deviations, samples.num_replicates)
         error = np.hypot(stderr, 1 / samples.ess) / share  # as if one more had missed
         draws = (self._z[inside], samples.log_weights[inside])
-        return Outcome(samples.route, np.log(share), error, *draws, (), samples.num_replicates)
+        return EventEstimate(
+            samples.route, np.log(share), error, *draws, (), samples.num_replicates
+        )
 
-    def _improve(self, rng: np.random.Generator, event: Event, excess: float) -> bool:
+    def _improve(self, rng: np.random.Generator, event: Event, excess: Array | float) -> bool:
         """Fit again if an error is `excess` times too large, and more draws can be had."""
         ess, cost = float(self._samples.ess), int(self._samples.num_evaluations)
         funds = np.inf if self._has_own_budget else event.remaining / 3
         growth = min(1.3 * excess**2, funds / cost, _MOST_ENTRIES / self._z.size)
         if not (excess > 1 and growth > 1.2 and self._samples.reliable):
             return False
-        self._fit(rng, event, ess * growth)
+        self._fit(rng, event, float(ess * growth))
         return True
 
     def _fit(self, rng: np.random.Generator, event: Event, ess: float) -> None:

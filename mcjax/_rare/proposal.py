@@ -4,6 +4,7 @@ A `TMixture` has dim² numbers in each component, which hundreds of inputs or of
 make both noisy and slow. These have a scale for each input, and a few special axes.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from mcjax._distributions.multivariate import t_log_density
 NEARLY_NORMAL = 1e6  # degrees of freedom
 
 
-class Component(NamedTuple):
+class StretchedT(NamedTuple):
     """loc + scales · (a standard t draw, stretched along each of `axes`)."""
 
     loc: Array  # (dim,)
@@ -24,10 +25,10 @@ class Component(NamedTuple):
     df: float
 
     @classmethod
-    def sphere(cls, loc: Array, scale: float, df: float) -> "Component":
+    def sphere(cls, loc: Array, scale: float, df: float) -> "StretchedT":
         return cls(loc, np.full(loc.size, scale), np.empty((loc.size, 0)), np.empty(0), df)
 
-    def widened(self) -> "Component":
+    def widened(self) -> "StretchedT":
         """At least as wide as the frame, with heavier tails: it bounds this one's weights."""
         return self._replace(
             scales=np.maximum(self.scales, 1),
@@ -48,7 +49,10 @@ class Component(NamedTuple):
 
     def log_prob(self, u: Array) -> Array:
         log_volume = np.log(self.scales).sum() + np.log(self.stretches).sum()
-        return t_log_density(self.squared_radii(u), np.float64(self.df), u.shape[1]) - log_volume
+        return (
+            t_log_density(self.squared_radii(u), np.asarray(self.df, float), u.shape[1])
+            - log_volume
+        )
 
 
 def heavy_df(dim: int) -> float:
@@ -56,12 +60,12 @@ def heavy_df(dim: int) -> float:
     return max(4.0, dim / 2)
 
 
-class Proposal(NamedTuple):
-    components: list[Component]
+class EventProposal(NamedTuple):
+    components: list[StretchedT]
     shares: Array
 
     @classmethod
-    def of(cls, components: list[Component], sizes: Array) -> "Proposal":
+    def of(cls, components: list[StretchedT], sizes: Array | Sequence[int]) -> "EventProposal":
         return cls(components, np.asarray(sizes) / np.sum(sizes))
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
@@ -80,7 +84,9 @@ class Proposal(NamedTuple):
         return logsumexp(self.log_joint(u), axis=0)
 
 
-def blend(*parts: tuple[float, Proposal]) -> Proposal:
+def blend(*parts: tuple[float, EventProposal]) -> EventProposal:
     """A mixture of mixtures. An empty one gives up its share."""
     components = [component for _, part in parts for component in part.components]
-    return Proposal.of(components, np.concatenate([share * part.shares for share, part in parts]))
+    return EventProposal.of(
+        components, np.concatenate([share * part.shares for share, part in parts])
+    )

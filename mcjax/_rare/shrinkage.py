@@ -9,13 +9,13 @@ import numpy as np
 
 from mcjax._core.arrays import Array
 from mcjax._distributions.multivariate import t_log_density
-from mcjax._rare.proposal import Component
+from mcjax._rare.proposal import StretchedT
 
 _FEW_INPUTS = 4  # up to here there is too little to pool, and too little noise to matter
 _DFS = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0, 512.0, 2048.0])
 
 
-def fit_component(u: Array, weights: Array, ess: float, hint: Array) -> Component:
+def fit_component(u: Array, weights: Array, ess: float, hint: Array) -> StretchedT:
     """Fit to draws whose `weights` sum to one. `hint` is the likely direction of the mean."""
     dim, mean = u.shape[1], weights @ u
     variances = weights @ (u - mean) ** 2 + 1e-24
@@ -37,7 +37,7 @@ def fit_component(u: Array, weights: Array, ess: float, hint: Array) -> Componen
     others = dim - spreads.size
     rest = max(((scaled**2).sum() - spreads.sum()) / others, 1e-12) if others else 1.0
     stretches = np.sqrt(np.maximum(spreads, 1e-12) / rest) * (1 + 2 / ess)
-    fitted = Component(loc, scales * np.sqrt(rest), basis @ rotation, stretches, np.inf)
+    fitted = StretchedT(loc, scales * np.sqrt(rest), basis @ rotation, stretches, np.inf)
     return _fit_tails(fitted, u, weights)
 
 
@@ -89,7 +89,7 @@ def _orthonormal(vectors: Array) -> Array:
     return basis[:, sizes > 1e-6]
 
 
-def _fit_tails(component: Component, u: Array, weights: Array) -> Component:
+def _fit_tails(component: StretchedT, u: Array, weights: Array) -> StretchedT:
     """Choose the degrees of freedom, and the overall scale that goes with them."""
     dim, radii = u.shape[1], component.squared_radii(u)[None]
     dfs = _DFS[max(8, 4 * dim) >= _DFS, None]

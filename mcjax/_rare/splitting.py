@@ -8,7 +8,7 @@ that lie nowhere near their design points, as is common in many dimensions.
 import numpy as np
 
 from mcjax._core.arrays import Array
-from mcjax._rare.event import Event, Points, join
+from mcjax._rare.event import Event, ScoredPoints, join
 
 CHAIN_LENGTH = 8  # so an eighth of the particles survive each level
 _PATIENCE = 4  # rounds spent on a plateau of the score
@@ -19,7 +19,7 @@ _FEW_INPUTS = 4
 class Splitting:
     """A run that can be resumed. Once it has `arrived`, `particles` fill the event."""
 
-    def __init__(self, event: Event, plain_draws: Points) -> None:
+    def __init__(self, event: Event, plain_draws: ScoredPoints) -> None:
         self.particles, self.log_probability = plain_draws, 0.0
         self.variance = 0.0  # of `log_probability`, generously
         self._event, self._level, self._stalls = event, -np.inf, 0
@@ -43,13 +43,13 @@ class Splitting:
             if margins.max() > 0 and (margins[margins > level] > 0).all():
                 level = 0.0
             self._stalls = self._stalls + 1 if level == self._level else 0
-            self._level, survivors = level, self.particles.select(margins > level)
+            self._level, survivors = float(level), self.particles.select(margins > level)
             self.log_probability += np.log(survivors.size / margins.size)
             # One or two survivors may be pure luck, whatever the true share.
             self.variance += 1 / 16 + 1 / survivors.size + 4 / survivors.size**2
             self._refill(rng, survivors)
 
-    def _refill(self, rng: np.random.Generator, survivors: Points) -> None:
+    def _refill(self, rng: np.random.Generator, survivors: ScoredPoints) -> None:
         spread = survivors.u.std(axis=0) if survivors.size >= 8 else np.ones(self._event.dim)
         # Inputs that still look standard get a move of their own. If they are irrelevant its
         # step grows until it draws them afresh, where a shared step would let them drift.
@@ -66,7 +66,9 @@ class Splitting:
             states.append(here)
         self.particles = join(*states)
 
-    def _rotate(self, rng: np.random.Generator, here: Points, move: str, spread: Array) -> Points:
+    def _rotate(
+        self, rng: np.random.Generator, here: ScoredPoints, move: str, spread: Array
+    ) -> ScoredPoints:
         """A step that leaves a standard normal invariant, and so works in any dimension.
 
         See Papaioannou, Betz, Zwirglmaier and Straub (2015).
@@ -75,17 +77,26 @@ class Splitting:
         u = np.sqrt(1 - noise**2) * here.u + noise * rng.standard_normal(here.u.shape)
         return self._judge(rng, here, u, (u**2 - here.u**2).sum(axis=1) / 2, move)
 
-    def _walk(self, rng: np.random.Generator, here: Points) -> Points:
+    def _walk(self, rng: np.random.Generator, here: ScoredPoints) -> ScoredPoints:
         """A step along the difference of two particles, which suits tails of any weight."""
         first, second = self.particles.u[rng.integers(self.particles.size, size=(2, here.size))]
-        return self._judge(rng, here, here.u + self._steps["walk"] * (first - second), 0.0, "walk")
+        return self._judge(
+            rng, here, here.u + self._steps["walk"] * (first - second), np.zeros(()), "walk"
+        )
 
     def _judge(
-        self, rng: np.random.Generator, here: Points, u: Array, log_correction: Array, move: str
-    ) -> Points:
+        self,
+        rng: np.random.Generator,
+        here: ScoredPoints,
+        u: Array,
+        log_correction: Array,
+        move: str,
+    ) -> ScoredPoints:
         """Accept or reject each chain's step by Metropolis's rule, and tune the move."""
         there = self._event.at(u)
         log_ratio = there.log_density - here.log_density + log_correction
         accepted = (there.margin > self._level) & (log_ratio > -rng.exponential(size=here.size))
-        self._steps[move] = min(self._steps[move] * np.exp(accepted.mean() - _ACCEPTANCE), 3.0)
+        self._steps[move] = min(
+            self._steps[move] * float(np.exp(accepted.mean() - _ACCEPTANCE)), 3.0
+        )
         return there.where(accepted, here)

@@ -1,5 +1,6 @@
 """The probability of an event, with its logarithm and draws from inside it."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -22,8 +23,8 @@ class TailEstimate(Estimate):
         route: The method that made the estimate.
     """
 
-    log_value: Array = None
-    log_stderr: Array = None
+    log_value: Array = dataclasses.field(kw_only=True)
+    log_stderr: Array = dataclasses.field(kw_only=True)
     samples: Samples | None = None
     route: str = static(default="")
 

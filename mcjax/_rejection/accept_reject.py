@@ -13,7 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from mcjax._core.arrays import Array, Key, PyTree, epsilon, float_dtype, logsumexp, namespace
+from mcjax._core.arrays import (
+    Array,
+    Key,
+    PyTree,
+    Scalar,
+    epsilon,
+    float_dtype,
+    logsumexp,
+    namespace,
+)
 from mcjax._core.blocks import block_size_for, fold_blocks
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.constraints import Interval
@@ -38,9 +47,10 @@ _OPTIMISM = 1000.0  # their mean is skewed, and usually falls short of the true 
 _MOST_NAN = 2**16
 
 
-def rounding_of_ratio(log_density: Array, log_proposal: Array) -> Array:
+def rounding_of_ratio(log_density: Scalar, log_proposal: Scalar) -> Array:
     """How far rounding alone may push log p − log q."""
-    return 8 * epsilon() * (1 + abs(log_density) + abs(log_proposal))
+    xp = namespace(log_density, log_proposal)
+    return 8 * epsilon() * (1 + xp.abs(log_density) + xp.abs(log_proposal))
 
 
 @record
@@ -98,7 +108,9 @@ class Request:
             max_proposals = max(100 * count, affordable)
         max_blocks = np.int32(min(-(-max_proposals // size), 2**30))
         chunk_size = size if footprint <= 16 else chunk_size_for(footprint)  # scalars need none
-        return cls(count, size, chunk_size, mesh, max_blocks, np.bool_(ends_at_violation))
+        return cls(
+            count, size, chunk_size, mesh, np.asarray(max_blocks), np.asarray(ends_at_violation)
+        )
 
     @compiled()
     def nothing_yet(self, target: Density) -> tuple[PyTree, Counts]:
@@ -112,7 +124,7 @@ class Request:
         least = zero - jnp.inf
         return blank(self.count), Counts(none, none, zero, least, least, least, blank())
 
-    def is_open(self, counts: Counts, log_bound: Array) -> Array:
+    def is_open(self, counts: Counts, log_bound: Scalar) -> Array:
         """Whether draws are missing and, on an optimistic view, the budget could supply them."""
         xp = namespace(counts)
         blocks, accepted = (
@@ -133,7 +145,7 @@ def run_blocks(
     key: Key,
     target: Density,
     proposal: Joint,
-    log_bound: Array,
+    log_bound: Scalar,
     request: Request,
     state: tuple[PyTree, Counts],
     last_block: Array,
@@ -186,7 +198,7 @@ def _running_count(flags: Array) -> Array:
 
 
 def _propose(
-    key: Key, target: Density, proposal: Joint, log_bound: Array, request: Request
+    key: Key, target: Density, proposal: Joint, log_bound: Scalar, request: Request
 ) -> tuple[PyTree, Array, Counts]:
     """One block of proposals, which of them are accepted, and their counts."""
     draw_key, accept_key = jax.random.split(key)
@@ -234,7 +246,7 @@ def exact_samples(
         *origin.checks,
         problem(
             counts.highest_ratio > log_bound,
-            "The bound is false, so the draws are not exact: log p − log q reached {seen:.6g} (a "
+            "The bound is false, so the draws are not exact: log p - log q reached {seen:.6g} (a "
             "ratio of {ratio:.4g}), above log_bound = {bound:.6g}. Increase it; if no bound will "
             "do, the proposal needs heavier tails.",
             seen=counts.highest_ratio,

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, epsilon, to_host
+from mcjax._core.arrays import Array, PyTree, Scalar, epsilon, to_host
 from mcjax._core.density import Density, describe_point, masked_log_density
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.records import record
@@ -19,7 +19,7 @@ from mcjax._core.staging import (
     compiled,
 )
 from mcjax._distributions.joint import Joint, draw_shapes
-from mcjax._distributions.supports import space_of
+from mcjax._distributions.supports import require_volume, space_of
 from mcjax._importance.adapt_proposal import draw_unconstrained
 from mcjax._optimize.maxima import Maxima
 from mcjax._optimize.newton import Objective
@@ -58,6 +58,7 @@ def find_bound(
     rng: np.random.Generator, target: Density, proposal: Joint, hints: list[PyTree]
 ) -> Envelope:
     """The envelope for a user's proposal. `hints` are draws at which the ratio was high."""
+    require_volume("proposal", proposal, "Pass log_bound as well.", target.space)
     space = _search_space(target.space, proposal)
     origin = np.zeros(space.dim)
     ratio = Evaluator(Density(origin, [], Space.of(origin), _LogRatio(space, target, proposal)))
@@ -74,7 +75,7 @@ def find_bound(
     pool = climb(rng, ratio, Pool(*map(np.concatenate, zip(near, far, strict=True))), known)
     log_bound, check = judge(ratio, space, pool, centre, width)
     if np.isfinite(log_bound):
-        log_bound += 2 * rounding_of_ratio(log_bound, 0.0)  # about what `_LogRatio` took off
+        log_bound += 2 * float(rounding_of_ratio(log_bound, 0.0))  # what `_LogRatio` took off
     return Envelope(proposal, log_bound, (check,), ratio.num_evaluations)
 
 
@@ -125,7 +126,7 @@ def judge(
     unbounded = np.bool_(escapes or is_pole)
     check = problem(
         unbounded,
-        f"No finite bound exists, so no draw was made: log p − log q is still rising at {place}, "
+        f"No finite bound exists, so no draw was made: log p - log q is still rising at {place}, "
         f"where it is {highest:.3g}. The proposal's tails or poles must be at least as heavy as "
         "the target's. Try a heavier proposal, or infer.",
     )
@@ -149,7 +150,7 @@ class _LogRatio:
 
 
 @compiled()
-def _pilot(seed: Array, proposal: Joint, space: Space) -> tuple[Array, Array]:
+def _pilot(seed: Scalar, proposal: Joint, space: Space) -> tuple[Array, Array]:
     return draw_unconstrained(jax.random.key(seed), proposal, space, _PILOT_DRAWS)
 
 

@@ -25,6 +25,7 @@ from mcjax._core.density import (
     log_density_at,
     masked_log_density,
 )
+from mcjax._core.entry import entry_point
 from mcjax._core.mesh import as_mesh, local, num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
@@ -42,6 +43,7 @@ from mcjax._importance.coverage import may_miss, probe_from_proposal
 from mcjax._rejection.accept_reject import Counts, Request, exact_samples, run_blocks
 from mcjax._rejection.bound import Envelope, find_bound
 from mcjax._rejection.envelope import build_envelope
+from mcjax._results.input_checks import discrete_proposal_notes, with_input_checks
 from mcjax._results.samples import Origin, Samples
 from mcjax._results.verdict import Check, announce, note
 
@@ -49,6 +51,7 @@ from mcjax._results.verdict import Check, announce, note
 _MARGINS = (1e-9, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
+@entry_point
 def rejection_sample(
     key: Key,
     target: Target,
@@ -95,17 +98,17 @@ def rejection_sample(
         >>> round(float(samples.acceptance_rate), 1), samples.reliable
         (0.5, True)
     """
-    key, target, count = as_key(key), as_density(target), as_count("num_samples", num_samples)
+    key, density, count = as_key(key), as_density(target), as_count("num_samples", num_samples)
     if max_proposals is not None:
         max_proposals = as_count("max_proposals", max_proposals, minimum=count)
-    check_fits_in_memory(f"Storing {count:,} draws", count * (2 * target.space.dim + 4), "fewer")
-    check_inside("init", target.space, target.init)
-    request = Request.of(target, count, max_proposals, as_mesh(mesh), log_bound is None)
+    check_fits_in_memory(f"Storing {count:,} draws", count * (2 * density.space.dim + 4), "fewer")
+    check_inside("init", density.space, density.init)
+    request = Request.of(density, count, max_proposals, as_mesh(mesh), log_bound is None)
     if proposal is not None:
-        proposal = staged(without_strata(Joint.of("proposal", proposal, like=target.init)))
+        proposal = staged(without_strata(Joint.of("proposal", proposal, like=density.init)))
     if log_bound is None:
         alternative = "rejection_sample with both proposal and log_bound"
-        refuse_trace("The search for a bound", alternative, key, target, proposal)
+        refuse_trace("The search for a bound", alternative, key, density, proposal)
     else:
         log_bound = _as_bound(log_bound, proposal)
 
@@ -113,25 +116,27 @@ def rejection_sample(
     with Progress(progress, total=count, unit="draws") as bar:
         if log_bound is None:
             envelope, (draws, counts) = _search_and_run(
-                sampling_key, host_generator(search_key), target, proposal, request, bar
+                sampling_key, host_generator(search_key), density, proposal, request, bar
             )
         else:
             envelope = Envelope(proposal, log_bound, (), 0)
-            draws, counts = _run(sampling_key, target, envelope, request, bar)
+            draws, counts = _run(sampling_key, density, envelope, request, bar)
     if not under_trace() and counts.num_accepted == 0:
-        check_data(target, float(log_density_at(target, target.init)))
+        check_data(density, float(log_density_at(density, density.init)))
 
     checks, cost = envelope.checks, envelope.num_evaluations
-    if proposal is not None and may_miss(proposal, target.space):
-        coverage, num_probes = _probe(probe_key, target, proposal)
+    if proposal is not None:
+        checks = (*checks, *discrete_proposal_notes(proposal))
+    if proposal is not None and may_miss(proposal, density.space):
+        coverage, num_probes = _probe(probe_key, density, proposal)
         checks, cost = (*checks, *coverage), cost + num_probes
     fitted = envelope.proposal.as_pushforward() if proposal is None else None
-    origin = Origin("rejection sampling", cost, checks, target.names, proposal=fitted)
+    origin = Origin("rejection sampling", cost, checks, density.names, proposal=fitted)
     # The draws stay where they are: only the small arrays visit the host.
     samples = on_host_if_concrete(exact_samples)(
         None, request, counts, as_float(envelope.log_bound), origin
     )
-    return announce(replace(samples, draws=draws))
+    return announce(with_input_checks(replace(samples, draws=draws), density))
 
 
 def _as_bound(log_bound: Any, proposal: Joint | None) -> Array:
@@ -156,7 +161,7 @@ def _run(
         return run(state, request.max_blocks)
     shown, per_round = 0, num_devices(request.mesh)
     for _, last in timed_spans(-(-int(request.max_blocks) // per_round), request.mesh):
-        state = run(state, np.int32(last * per_round))
+        state = run(state, np.asarray(last * per_round, np.int32))
         counts = to_host(state[1])
         made = min(int(counts.num_accepted), request.count)
         bar.advance(made - shown)

@@ -76,7 +76,7 @@ def build_envelope(rng: np.random.Generator, target: Density, hints: list[PyTree
     rounding = measure_rounding(evaluator, centre, factor)
     checks = (
         unbounded,
-        rounding_check(np.float64(rounding)),
+        rounding_check(np.asarray(rounding)),
         problem(
             np.bool_(not modes.exhaustive),
             "The search for modes was still finding more, so the proposal may miss some. Remove "
@@ -137,7 +137,8 @@ class _QuickMixture(TMixture):
 
     df: int = static()
 
-    def draw(self, source: Array, count: int) -> Array:
+    def draw(self, source: Array | np.random.Generator, count: int) -> Array:
+        assert not isinstance(source, np.random.Generator), "it is drawn from only in kernels"
         choice_key, key = jax.random.split(source)
         chosen = self.choose(jax.random.uniform(choice_key, (count,)))
         return self.place(chosen, self._standard(key, count))

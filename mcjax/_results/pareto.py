@@ -27,10 +27,6 @@ def tail_length(num_draws: int) -> int:
     return math.ceil(min(num_draws / 5, 3 * math.sqrt(num_draws)))
 
 
-def pareto_k_limit(num_draws: int) -> float:
-    return min(1 - 1 / math.log10(max(num_draws, 2)), 0.7)
-
-
 @entry_point
 def psis(log_weights: Array) -> tuple[Array, Array]:
     """Pareto-smooth importance weights, and diagnose their tail.

@@ -1,9 +1,11 @@
 """What the working precision does to a log-density: noise, and holes where it fails outright."""
 
+from typing import Protocol
+
 import numpy as np
 
 from mcjax._core.arrays import Array, epsilon, float_dtype, invert_lower
-from mcjax._core.evaluator import Evaluator
+from mcjax._core.density import Density
 from mcjax._core.widening import values_in_float64
 from mcjax._results.policy import MOST_LOST_MASS, least_rounding, precision_advice
 from mcjax._results.verdict import Check, problem
@@ -11,7 +13,20 @@ from mcjax._results.verdict import Check, problem
 _NUM_MOVES, _NUM_RETRIED = 2048, 512
 
 
-def measure_rounding(evaluator: Evaluator, position: Array, factor: Array) -> float:
+class Evaluates(Protocol):
+    def values(self, points: Array) -> Array:
+        """Log-densities of unconstrained points (n, dim)."""
+
+
+class EvaluatesTarget(Evaluates, Protocol):
+    @property
+    def target(self) -> Density: ...
+
+    def count(self, evaluations: int) -> None:
+        """Record evaluations made by other means."""
+
+
+def measure_rounding(evaluator: Evaluates, position: Array, factor: Array) -> float:
     """The noise in the log-density, in nats: its roughness over a short stretch.
 
     The stretch is 3% of a standard deviation, and the median of third differences ignores a
@@ -29,7 +44,7 @@ def measure_rounding(evaluator: Evaluator, position: Array, factor: Array) -> fl
 
 
 def hole_checks(
-    rng: np.random.Generator, evaluator: Evaluator, z: Array, weights: Array
+    rng: np.random.Generator, evaluator: EvaluatesTarget, z: Array, weights: Array
 ) -> tuple[Check, ...]:
     """Whether the density has mass beside the draws that float32 turns into NaN or zero.
 

@@ -1,16 +1,20 @@
 """Model comparison by evidence."""
 
+import itertools
+import zlib
 from collections.abc import Mapping
 
 import numpy as np
 
-from mcjax._core.arrays import to_device
+from mcjax._core.arrays import is_traced, to_device
 from mcjax._core.records import record, replace, static
+from mcjax._core.tables import row_labels
 from mcjax._core.validation import refuse_trace
 from mcjax._results.estimate import Estimate, format_with_error
 from mcjax._results.pareto import normalize
 from mcjax._results.samples import Samples
-from mcjax._results.verdict import Check, Judged, announce, literal
+from mcjax._results.verdict import Check, Judged, announce, literal, problem
+from mcjax.glm._tables import Table
 
 
 @record
@@ -49,6 +53,8 @@ def compare(posteriors: Mapping[str, Samples]) -> Comparison:
 
     The evidence depends on the prior however much data there is: widening the prior of one
     coefficient tenfold costs its model about log 10. `loo` does not share that trait.
+    Regressions of different responses, as when one has lost rows to `dropna`, give an
+    unreliable result. For other targets, only you can know that the data are the same.
 
     Args:
         posteriors: The `Samples` of each model, by name, each from its own key.
@@ -76,7 +82,7 @@ def compare(posteriors: Mapping[str, Samples]) -> Comparison:
         replace(check, template=f"{literal(name)}: {check.template}")
         for name, evidence in zip(names, evidences, strict=True)
         for check in evidence.checks
-    )
+    ) + _response_checks(dict(zip(names, posteriors.values(), strict=True)))
     cost = np.asarray(sum(int(evidence.num_evaluations) for evidence in evidences))
     replicates = min((e.num_replicates for e in evidences if e.num_replicates), default=None)
 
@@ -93,3 +99,35 @@ def compare(posteriors: Mapping[str, Samples]) -> Comparison:
         factors = estimates(values - values[order[0]], identity - identity[order[0]])
         probabilities = estimates(shares, shares[:, None] * (identity - shares))
     return announce(Comparison(tuple(names[i] for i in order), factors, probabilities, checks))
+
+
+def fingerprint(responses: Table) -> np.ndarray | None:
+    """The number of responses, and checksums of them in order, sorted, and of any row labels."""
+    if is_traced(responses.values):
+        return None
+    values = np.asarray(responses.values[:, 0], np.float32) + 0.0  # one precision, and one zero
+    index = row_labels(responses.source)
+    labels = b"" if index is None else np.sort(np.asarray(index.to_flat_index(), str)).tobytes()
+    contents = values.tobytes(), np.sort(values).tobytes(), labels
+    return np.array([len(values), *(zlib.crc32(c) >> 8 for c in contents)], np.int32)
+
+
+def _response_checks(posteriors: dict[str, Samples]) -> tuple[Check, ...]:
+    """The order of the rows does not matter to the evidence, but which rows they are does."""
+    known = {
+        literal(name): np.asarray(fit._origin.responses).tolist()
+        for name, fit in posteriors.items()
+        if fit._origin.responses is not None
+    }
+    for (name, ours), (other, theirs) in itertools.combinations(known.items(), 2):
+        if ours[0] != theirs[0]:
+            finding = f"{name} was fitted to {ours[0]:,} rows and {other} to {theirs[0]:,}"
+        elif ours[2] != theirs[2]:
+            finding = f"{name} and {other} were fitted to different responses"
+        elif ours[1] != theirs[1] and ours[3] and theirs[3] and ours[3] != theirs[3]:
+            finding = f"{name} and {other} were fitted to rows with different labels"
+        else:
+            continue
+        advice = "Fit every model to the same rows of one response, on one scale."
+        return (problem(np.True_, f"{finding}, so their evidences cannot be compared. {advice}"),)
+    return ()

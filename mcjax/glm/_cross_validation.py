@@ -11,7 +11,7 @@ from mcjax._core.progress import Progress
 from mcjax._core.records import record
 from mcjax._core.target import Target
 from mcjax._core.validation import check_fits_in_memory, refuse_trace
-from mcjax._results import averages, pareto
+from mcjax._results import averages, pareto, policy
 from mcjax._results.estimate import format_with_error
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import Check, Judged, announce, problem
@@ -111,13 +111,14 @@ def loo(model: Target, posterior: Samples, *, progress: bool | None = None) -> L
                 influence += np.exp(smoothed + term - left_out[row]) - np.exp(smoothed)
             bar.advance(len(terms))
     mcse = averages.standard_error(np.ones(live.size), influence[:, None], samples.num_replicates)
-    limit = pareto.pareto_k_limit(live.size)
+    limit = policy.pareto_k_limit(live.size)
+    is_heavy = policy.is_heavy(k, live.size)
     influential = problem(
-        (~(k < limit)).any(),
+        is_heavy.any(),
         f"Pareto k is above the limit of {limit:.2f} for {{count:,}} of {count:,} rows, and "
         "reaches {k:.2f} at row {row}: leaving such a row out changes the posterior too much. "
         "Check those rows for errors, or refit without each.",
-        count=(~(k < limit)).sum(),
+        count=is_heavy.sum(),
         k=k.max(),
         row=k.argmax(),
     )

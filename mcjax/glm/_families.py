@@ -25,11 +25,11 @@ class Bernoulli:
     def mean(eta: Array) -> Array:
         return special(eta).expit(eta)
 
-    def pointwise(self, eta: Array, noise: None) -> Array:
+    def pointwise(self, eta: Array, noise: Array | None) -> Array:
         eta, signs = align(eta, self.signs)
         return -namespace(eta).logaddexp(0.0, -signs * eta)
 
-    def total(self, eta: Array, noise: None) -> Array:
+    def total(self, eta: Array, noise: Array | None) -> Array:
         return _sum_log_sigmoid(self.signs * eta)
 
 
@@ -63,12 +63,13 @@ class Gaussian:
     def mean(eta: Array) -> Array:
         return eta
 
-    def pointwise(self, eta: Array, noise: Array) -> Array:
+    def pointwise(self, eta: Array, noise: Array | None) -> Array:
+        assert noise is not None
         eta, responses, noise = align(eta, self.responses, noise[..., None])
         log_constant = namespace(eta).log(noise * math.sqrt(2 * math.pi))
         return -(((responses - eta) / noise) ** 2) / 2 - log_constant
 
-    def total(self, eta: Array, noise: Array) -> Array:
+    def total(self, eta: Array, noise: Array | None) -> Array:
         return self.pointwise(eta, noise).sum()
 
 
@@ -95,13 +96,13 @@ class Poisson:
     def mean(eta: Array) -> Array:
         return namespace(eta).exp(eta)
 
-    def pointwise(self, eta: Array, noise: None) -> Array:
+    def pointwise(self, eta: Array, noise: Array | None) -> Array:
         xp = namespace(eta)
         eta, counts, best_eta, at_best = align(eta, self.counts, self.best_eta, self.at_best)
         gap = eta - best_eta
         return at_best + (counts * gap - xp.maximum(counts, 1.0) * xp.expm1(gap))
 
-    def total(self, eta: Array, noise: None) -> Array:
+    def total(self, eta: Array, noise: Array | None) -> Array:
         return self.pointwise(eta, noise).sum()
 
 

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from mcjax._core.arrays import Array, namespace
+from mcjax._core.entry import entry_point
 from mcjax._core.tables import require_aligned
 from mcjax._core.target import Target
 from mcjax._distributions.parameters import positive
 from mcjax.glm._families import Bernoulli, Gaussian, Poisson
 from mcjax.glm._regression import Regression
-from mcjax.glm._tables import read_column, read_signs, read_table
+from mcjax.glm._tables import Table, read_column, read_signs, read_table
 
 
+@entry_point
 def logistic_regression(
     X: Any, y: Any, *, basis: Callable[[Array], Any] | None = None, prior: Any = None
 ) -> Target:
@@ -45,9 +47,12 @@ def logistic_regression(
         True
     """
     rows = read_table("X", X)
-    return Regression(rows, Bernoulli(read_signs("y", y, rows)), basis, prior)
+    signs = read_signs("y", y, rows)
+    labels = Table("y", (signs[:, None] + 1) / 2, None, y)
+    return Regression(rows, labels, Bernoulli(signs), basis, prior)
 
 
+@entry_point
 def linear_regression(
     X: Any,
     y: Any,
@@ -79,15 +84,19 @@ def linear_regression(
         2.0
     """
     rows = read_table("X", X)
-    responses = read_column("y", y, rows).values[:, 0]
+    observed = read_column("y", y, rows)
+    responses = observed.values[:, 0]
     if noise is not None and (noise := positive("noise", noise)).ndim:
         raise ValueError(f"noise must be one number, not shape {noise.shape}.")
     spread = responses.std()
     unit = namespace(spread, noise).where(spread > 0, spread, 1.0 if noise is None else noise)
     family = Gaussian(responses)
-    return Regression(rows, family, basis, prior, level=responses.mean(), unit=unit, noise=noise)
+    return Regression(
+        rows, observed, family, basis, prior, level=responses.mean(), unit=unit, noise=noise
+    )
 
 
+@entry_point
 def poisson_regression(
     X: Any,
     y: Any,
@@ -122,4 +131,4 @@ def poisson_regression(
         require_aligned({"y": y, "exposure": exposure})
         sizes = exposed.demand(lambda v: v > 0, "positive numbers", "Drop that row.").values[:, 0]
     level = namespace(counts, sizes).log((counts.sum() + 0.5) / sizes.sum())
-    return Regression(rows, Poisson.of(counts, sizes), basis, prior, level=level)
+    return Regression(rows, counted, Poisson.of(counts, sizes), basis, prior, level=level)

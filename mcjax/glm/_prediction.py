@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from mcjax._core.arrays import Array, Key, matmul, to_device, to_host
+from mcjax._core.entry import entry_point
 from mcjax._core.progress import Progress
 from mcjax._core.records import record, static
 from mcjax._core.target import Target
@@ -56,6 +57,7 @@ class Prediction(Judged):
         return "\n".join(lines + self._verdict_lines())
 
 
+@entry_point
 def predict(
     model: Target, posterior: Samples, X: Any, *, level: float = 0.95, progress: bool | None = None
 ) -> Prediction:

@@ -1,6 +1,7 @@
 """The core that the regressions share: a likelihood of Φβ, and a prior on β."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core import constraints
-from mcjax._core.arrays import Array, PyTree, is_traced, matmul, to_device, to_host
-from mcjax._core.records import initialize, record, static
+from mcjax._core.arrays import Array, PyTree, Scalar, is_traced, matmul, to_device, to_host
+from mcjax._core.density import Density
+from mcjax._core.precision import RoundingRisk
+from mcjax._core.records import initialize, record, replace, static
 from mcjax._core.space import Space, is_real
 from mcjax._core.staging import (
     Held,
@@ -18,12 +21,13 @@ from mcjax._core.staging import (
 from mcjax._core.target import Target
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.multivariate import MultivariateNormal
-from mcjax._distributions.supports import space_of
+from mcjax._distributions.supports import require_continuous, space_of
 from mcjax._optimize.laplace import LaplaceFit
 from mcjax._results import averages
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import Judged
 from mcjax.glm._basis import Polynomial, expand, feature_names
+from mcjax.glm._comparison import fingerprint
 from mcjax.glm._families import Bernoulli, Family, Gaussian
 from mcjax.glm._scaling import Scaling
 from mcjax.glm._tables import Table, read_new_rows
@@ -40,6 +44,7 @@ class Data(NamedTuple):
     scaling: Scaling
     noise: Array | None  # the sd of a linear regression's errors, if it is known
     priors: dict[str, Joint]  # for "coefficients", or for the whole "draw"; else the defaults
+    fingerprint: Array | None  # of the responses; it comes last among the leaves
 
 
 def split_draw(draw: PyTree, data: Data) -> tuple[Array, Array | None]:
@@ -56,7 +61,7 @@ def log_posterior(draw: PyTree, data: Data) -> Array:
 def _log_prior(draw: PyTree, data: Data) -> Array:
     if "draw" in data.priors:
         return data.priors["draw"].log_prob(draw)
-    (coefficients, noise), scaling = split_draw(draw, data), data.scaling
+    coefficients, scaling = split_draw(draw, data)[0], data.scaling
     if "coefficients" in data.priors:
         log_prior = data.priors["coefficients"].log_prob(coefficients)
     else:
@@ -64,7 +69,7 @@ def _log_prior(draw: PyTree, data: Data) -> Array:
         log_constant = math.log(PRIOR_SCALE * math.sqrt(2 * math.pi))
         log_prior = -(z**2 / 2 + log_constant + scaling.log_volumes).sum()
     if isinstance(draw, dict):
-        log_prior -= noise / scaling.unit + jnp.log(scaling.unit)
+        log_prior -= draw["noise"] / scaling.unit + jnp.log(scaling.unit)
     return log_prior
 
 
@@ -75,16 +80,18 @@ class Regression(Target):
     _basis: Polynomial | Held = static()
     _columns: tuple[str, ...] | None = static()
     _width: int = static()
+    _risk: RoundingRisk = static()
 
     def __init__(
         self,
         rows: Table,
+        responses: Table,
         family: Family,
         basis: Callable[[Array], Any] | None,
         prior: Any,
         *,
-        level: Array = 0.0,
-        unit: Array = 1.0,
+        level: Scalar = 0.0,
+        unit: Scalar = 1.0,
         noise: Array | None = None,
     ) -> None:
         basis = Polynomial(1) if basis is None else basis
@@ -108,11 +115,20 @@ class Regression(Target):
         init = space.constrain(jnp.asarray(origin) if is_traced(space) else origin)[0]
         if isinstance(init, dict) and space.constraints[1] is constraints.positive:
             init["noise"] = scaling.unit
-        data = Data(scaling.standardize(features), family, scaling, noise, priors)
+        data = Data(
+            scaling.standardize(features), family, scaling, noise, priors, fingerprint(responses)
+        )
         sets = space.structure.unflatten(space.constraints)
         Target.__init__(self, log_posterior, init, args=(data,), constraints=sets, names=names)
         kept = basis if isinstance(basis, Polynomial) else Held(basis)
         initialize(self, _basis=kept, _columns=rows.columns, _width=rows.values.shape[1])
+        initialize(self, _risk=scaling.rounding_risk(names))
+
+    def _staged(self) -> Density:
+        density = Target._staged(self)
+        risk = RoundingRisk(*map(operator.add, density.risk, self._risk))
+        place = None if self._args[0].fingerprint is None else len(density.data) - 1
+        return replace(density, risk=risk, responses_at=place)
 
     def features_of(self, name: str, rows: Any) -> np.ndarray:
         """The standardised features of new rows."""
@@ -160,6 +176,7 @@ def _restricted(space: Space, priors: dict[str, Joint]) -> Space:
     """The space, cut down to the support of a prior that declares one."""
     chosen = list(space.constraints)
     for prior in priors.values():
+        require_continuous("prior", prior)
         for i, declared in enumerate(space_of(prior).constraints):
             if not (is_real(declared) or isinstance(declared, Scaling)):
                 chosen[i] = declared
@@ -188,8 +205,8 @@ class Fitted(NamedTuple):
 
     data: Data
     samples: Samples
-    effects: np.ndarray  # (draws, p)
-    noise: np.ndarray | None
+    effects: Array  # (draws, p)
+    noise: Array | None
 
     @classmethod
     def of(cls, model: Any, posterior: Any) -> "Fitted":

@@ -8,9 +8,16 @@ the `Target` as a constraint.
 
 from typing import ClassVar
 
-from mcjax._core.arrays import Array, align, as_float, namespace
+import numpy as np
+
+from mcjax._core.arrays import Array, Scalar, align, as_float, is_traced, namespace
 from mcjax._core.constraints import Constraint
+from mcjax._core.precision import RoundingRisk
 from mcjax._core.records import record
+
+# A feature's mean over its sd. Rounding the intercept to float32 then moves it by 6e-8 times this
+# times the slope's t statistic, in sds: a twentieth at t = 1,000 and at t = 1.
+_FAR_OFFSET, _HOPELESS_OFFSET = 1e3, 1e6
 
 
 @record
@@ -25,7 +32,7 @@ class Scaling(Constraint):
     unit: Array  # and a typical change in it
 
     @classmethod
-    def of(cls, features: Array, level: Array, unit: Array) -> "Scaling":
+    def of(cls, features: Array, level: Scalar, unit: Scalar) -> "Scaling":
         xp = namespace(features, level, unit)
         constant = (features == features[:1]).all(axis=0)
         candidate = constant & (features[0] != 0)
@@ -36,6 +43,14 @@ class Scaling(Constraint):
         shares = (((features - centres[None]) / sizes[None]) ** 2).mean(axis=0)
         spreads = sizes * xp.where(shares > 0, shares, 1.0) ** 0.5
         return cls(centres, spreads, intercept, xp.asarray(level), xp.asarray(unit))
+
+    def rounding_risk(self, names: list[str]) -> RoundingRisk:
+        """The features so far from zero that the intercept may have too few digits left."""
+        if is_traced(self):
+            return RoundingRisk()
+        offsets = zip(names, np.abs(self.centres / self.spreads).tolist(), strict=False)
+        far = {f"the feature {name}": offset for name, offset in offsets if offset > _FAR_OFFSET}
+        return RoundingRisk((), tuple(far), tuple(n for n in far if far[n] > _HOPELESS_OFFSET))
 
     def standardize(self, features: Array) -> Array:
         return (features - self.centres[None]) / self.spreads[None]

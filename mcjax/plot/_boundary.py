@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mcjax._core.arrays import Array
 from mcjax._core.target import Target
 from mcjax._core.validation import as_count
 from mcjax._results import averages
@@ -74,7 +75,7 @@ def decision_boundary(
 
 
 def _draw_curve(
-    ax: Axes, model: Regression, fitted: Fitted, singles: np.ndarray, grid: np.ndarray
+    ax: Axes, model: Regression, fitted: Fitted, singles: Array, grid: np.ndarray
 ) -> None:
     features, weights = model.features_of("X", grid[:, None]), fitted.samples.weights
     curves = fitted.data.family.mean(fitted.effects @ features.T)
@@ -87,7 +88,7 @@ def _draw_curve(
 
 
 def _draw_surface(
-    ax: Axes, model: Regression, fitted: Fitted, singles: np.ndarray, sides: np.ndarray
+    ax: Axes, model: Regression, fitted: Fitted, singles: Array, sides: np.ndarray
 ) -> None:
     grid = np.stack(np.meshgrid(*sides), axis=-1)
     features = model.features_of("X", grid.reshape(-1, 2))

@@ -8,7 +8,7 @@ import numpy as np
 from mcjax._core.arrays import PyTree, to_host
 from mcjax._core.chunks import map_once
 from mcjax._core.space import as_columns
-from mcjax._results import averages, pareto
+from mcjax._results import averages, pareto, policy
 from mcjax._results.estimate import Estimate
 from mcjax._results.samples import Samples
 from mcjax.ctbn import Posterior
@@ -74,7 +74,7 @@ def _draw_concentration(ax: Axes, relative: np.ndarray, ess: float) -> None:
 def _draw_tail(ax: Axes, relative: np.ndarray, k: float) -> None:
     tail = relative[: pareto.tail_length(relative.size) + 1]
     tail = tail[tail > 0]
-    ranks, limit = np.arange(1, tail.size + 1), pareto.pareto_k_limit(relative.size)
+    ranks, limit = np.arange(1, tail.size + 1), policy.pareto_k_limit(relative.size)
     ax.loglog(tail, ranks, ".", color="C0", markersize=4)
     if np.isfinite(k) and limit > 0:
         # The generalised Pareto of the limiting shape that has the tail's start and median.

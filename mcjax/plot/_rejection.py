@@ -8,6 +8,7 @@ import numpy as np
 from mcjax._core.arrays import Array, PyTree, to_host
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, masked_log_density
+from mcjax._core.entry import entry_point
 from mcjax._core.space import as_columns, from_columns
 from mcjax._core.staging import compiled
 from mcjax._core.target import Target, as_density
@@ -21,6 +22,7 @@ _FEWEST_ACCEPTED = 20  # to show where the target is
 _ROUNDING = 1e-3  # nats by which a tight bound may seem to be violated
 
 
+@entry_point
 def envelope(
     target: Target,
     proposal: Any,
@@ -50,8 +52,8 @@ def envelope(
         >>> mcjax.plot.envelope(target, proposal, jnp.log(2) + 0.5).get_xlabel()
         'x'
     """
-    target, num_points = as_density(target), as_count("num_points", num_points, minimum=0)
-    like = jax.tree.map(lambda leaf: np.asarray(leaf)[None], target.init)
+    density, num_points = as_density(target), as_count("num_points", num_points, minimum=0)
+    like = jax.tree.map(lambda leaf: np.asarray(leaf)[None], density.init)
     if (size := as_columns(like).size) != 1:
         raise ValueError(
             f"target must have one parameter for its envelope to be drawn, not {size}."
@@ -60,10 +62,10 @@ def envelope(
         raise ValueError(f"log_bound must be one finite number, not {log_bound}.")
     if limits is not None and not (np.shape(limits) == (2,) and limits[0] < limits[1]):
         raise ValueError(f"limits must be (low, high), not {limits}.")
-    joint = Joint.of("proposal", proposal, like=target.init)
+    joint = Joint.of("proposal", proposal, like=density.init)
 
-    def heights(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        log_p, log_q = to_host(_log_densities(target, joint, from_columns(x[:, None], like)))
+    def heights(x: Array) -> tuple[np.ndarray, np.ndarray]:
+        log_p, log_q = to_host(_log_densities(density, joint, from_columns(x[:, None], like)))
         with np.errstate(over="ignore"):
             return np.exp(np.fmax(log_p, -np.inf) - float(log_bound)), np.exp(log_q)
 
@@ -85,7 +87,7 @@ def envelope(
             ax.scatter(x[chosen], darts[chosen], 7, color=colour, linewidths=0, label=text)
     if (violated := under > over * np.exp(_ROUNDING)).any():
         ax.fill_between(grid, over, under, violated, color=ALARM, alpha=0.6, label="bound violated")
-    ax.set(xlabel=plain(parameter_names(like, target.names)[0]), ylabel="density / M")
+    ax.set(xlabel=plain(parameter_names(like, density.names)[0]), ylabel="density / M")
     # A pole must not flatten the rest.
     top = min(1.2 * max(under.max(), np.quantile(q, 0.99)), 4 * np.quantile(q, 0.7))
     ax.set_ylim(0, None if violated.any() else min(ax.get_ylim()[1], top))
@@ -93,7 +95,7 @@ def envelope(
     return ax
 
 
-def _range(x: np.ndarray, accepted: np.ndarray) -> tuple[float, float]:
+def _range(x: Array, accepted: np.ndarray) -> tuple[float, float]:
     """A heavy-tailed proposal must not push the target into a corner, nor cut it off."""
     ends = np.quantile(x, [0.02, 0.98])
     if accepted.sum() >= _FEWEST_ACCEPTED:

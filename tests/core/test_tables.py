@@ -1,5 +1,6 @@
 """Data of every library arrive as the numbers that they are, or are refused by place and value."""
 
+import contextlib
 import datetime
 from decimal import Decimal
 
@@ -59,7 +60,10 @@ def test_numbers_arrive_unchanged(data, expected, kind):
     ("data", "message"),
     [
         ([1.0, "two"], "'two' at row 1. Encode"),
-        (pd.DataFrame({"a": ["1", "?"]}, index=[7, 9]), r"'\?' at row 1 \(index 9\), column 'a'"),
+        (
+            pd.DataFrame({"a": ["1", "?"]}, index=[7, 9]),
+            r"'\?' at row 1 \(index 9\), column 'a'. Correct",
+        ),
         (pd.Series(["1.5", "2"], name="a"), "'1.5' at row 0, column 'a'.*stored as text"),
         (pl.Series(["1", "2,5"]), "'2,5' at row 1.*decimal and thousands"),
         (pl.DataFrame({"a": [1], "b": ["u"]}).cast({"b": pl.Categorical}), "'u'.*column 'b'"),
@@ -116,4 +120,6 @@ def test_columns_must_have_one_length():
 )
 def test_indexes_that_contradict_the_pairing_are_found(first, second, name, row):
     X, y = pd.DataFrame({"x": 1.0}, index=first), pd.Series(1.0, index=second, name=name)
-    assert tables.first_misaligned_row(X, y) == row
+    refusal = pytest.raises(ValueError, match=f"X and y have .*: row {row} is labelled")
+    with contextlib.nullcontext() if row is None else refusal:
+        tables.require_aligned({"X": X, "y": y})

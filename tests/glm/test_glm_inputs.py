@@ -6,7 +6,11 @@ import pandas as pd
 import polars as pl
 import pytest
 
+import mcjax
 from mcjax import glm
+from mcjax._core.target import as_density
+from mcjax._results.input_checks import with_input_checks
+from mcjax._results.samples import Origin, weigh
 
 RNG = np.random.default_rng(0)
 COLUMNS = {"age": RNG.integers(20, 80, 30), "dose": RNG.normal(size=30).round(2)}
@@ -14,7 +18,8 @@ X, Y = pd.DataFrame(COLUMNS), pd.Series(RNG.normal(size=30), name="y")
 
 
 def assert_same_data(model, other):
-    for ours, theirs in zip(jax.tree.leaves(model.args), jax.tree.leaves(other.args), strict=True):
+    data = (jax.tree.leaves(m.args[0]._replace(fingerprint=None)) for m in (model, other))
+    for ours, theirs in zip(*data, strict=True):
         np.testing.assert_allclose(ours, theirs)
 
 
@@ -77,3 +82,32 @@ def test_a_factor_of_two_levels_and_a_lag_are_taken_as_they_are():
     assert_same_data(factor, number)
     lagged = glm.linear_regression(Y[:-1], Y[1:])
     assert_same_data(lagged, glm.linear_regression(Y.to_numpy()[:-1], Y.to_numpy()[1:]))
+
+
+def fitted(rows, y=Y):
+    """A few weighted draws are enough to carry the record of the responses."""
+    model = glm.linear_regression(X.loc[rows], y.loc[rows], noise=1.0)
+    samples = weigh(np.zeros((99, 3)), np.linspace(0, 1, 99), Origin("importance sampling", 99))
+    return with_input_checks(samples, as_density(model))
+
+
+@pytest.mark.parametrize(
+    ("other", "finding"),
+    [
+        (lambda: fitted(X.index[:20]), "a was fitted to 29 rows and b to 20"),
+        (lambda: fitted(X.index[:-1]), "different responses"),
+        (lambda: fitted(X.index[1:], np.exp(Y)), "different responses"),
+    ],
+)
+def test_models_of_other_responses_are_not_ranked(other, finding):
+    with pytest.warns(mcjax.ReliabilityWarning, match=finding):
+        assert not glm.compare({"a": fitted(X.index[1:]), "b": other()}).reliable
+
+
+def test_shuffled_rows_compare_but_other_rows_with_the_same_counts_do_not():
+    assert glm.compare({"a": fitted(X.index), "b": fitted(X.index[::-1])}).reliable
+    alternating = pd.Series(np.arange(30.0) % 2)
+    with pytest.warns(mcjax.ReliabilityWarning, match="different labels"):
+        glm.compare(
+            {"a": fitted(X.index[:28], alternating), "b": fitted(X.index[1:29], alternating)}
+        )

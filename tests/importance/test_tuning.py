@@ -94,3 +94,18 @@ def test_mistakes_are_named():
         tune_proposal(key(), Normal(), Normal(), 1.0)
     with pytest.raises(ValueError, match="init has x = -1"):
         tune_proposal(key(), Normal(), StudentT, -1.0, constraints=positive)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.chain(optax.adam(0.05), optax.contrib.reduce_on_plateau(patience=30)),
+        pytest.param(optax.lbfgs(), marks=pytest.mark.slow),
+        pytest.param(optax.polyak_sgd(max_learning_rate=0.2), marks=pytest.mark.slow),
+    ],
+)
+def test_optimisers_that_need_the_value_reach_the_optimum(optimizer):
+    """For P(x > 4) the second moment is exp(μ²) Φ(−4 − μ), which is least at μ = 4.119."""
+    key = jax.random.key(0)
+    tuned = tune_proposal(key, Normal(), Normal, 2.0, f=lambda x: x > 4, optimizer=optimizer)
+    assert float(tuned.params) == pytest.approx(4.119, abs=0.1)

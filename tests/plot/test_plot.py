@@ -273,7 +273,7 @@ def test_bad_arguments_are_explained():
     samples = correlated()
     with pytest.raises(TypeError, match="samples must be Samples"):
         plot.marginals(samples.draws)
-    with pytest.raises(TypeError, match="one lane"):
+    with pytest.raises(TypeError, match="one member"):
         plot.weights(jax.tree.map(lambda leaf: np.stack([leaf, leaf]), samples))
     with pytest.raises(ValueError, match=r"nothing to plot.*zero weight"):
         plot.marginals(weighted(np.ones(40), np.full(40, -np.inf)))

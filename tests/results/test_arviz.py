@@ -158,7 +158,7 @@ def test_labels_are_kept(tmp_path):
 def test_what_cannot_be_exported_is_explained(monkeypatch):
     with pytest.raises(ValueError, match="No draw has a positive weight"):
         weighted(np.ones(40), np.full(40, -np.inf)).to_arviz()
-    with pytest.raises(TypeError, match="one lane"):
+    with pytest.raises(TypeError, match="one member"):
         jax.tree.map(lambda leaf: np.stack([leaf, leaf]), shifted()).to_arviz()
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[arviz\]"'):
