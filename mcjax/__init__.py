@@ -9,8 +9,9 @@ from mcjax._importance.sampling import importance_sample
 from mcjax._importance.tuning import tune_proposal
 from mcjax._infer.batch import infer_many
 from mcjax._infer.driver import infer
+from mcjax._infer.laplace import laplace
 from mcjax._inversion.driver import inverse_cdf
-from mcjax._optimize.laplace import LaplaceFit, laplace
+from mcjax._optimize.laplace import LaplaceFit
 from mcjax._rare.driver import tail_probability
 from mcjax._rejection.driver import rejection_sample
 from mcjax._results.estimate import Estimate

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from mcjax._core import randomness
-from mcjax._core.arrays import Array, Key, invert_lower, logsumexp, matmul, namespace
+from mcjax._core.arrays import Array, Key, Scalar, invert_lower, logsumexp, matmul, namespace
 from mcjax._core.constraints import Shape
 from mcjax._core.randomness import Source
 from mcjax._core.records import record
@@ -22,7 +22,7 @@ class TMixture:
     dfs: Array  # (K,)
 
     @classmethod
-    def single(cls, loc: Array, factor: Array, df: Array) -> "TMixture":
+    def single(cls, loc: Array, factor: Array, df: Scalar) -> "TMixture":
         zero = namespace(loc).zeros_like(loc[:1])
         return cls(zero, loc[None], factor[None], zero + df)
 

@@ -3,7 +3,7 @@
 import functools
 import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,7 +11,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mcjax._core import sobol
-from mcjax._core.arrays import Array, Key, PyTree, float_dtype, namespace, to_device, to_host
+from mcjax._core.arrays import (
+    Array,
+    Key,
+    PyTree,
+    Scalar,
+    float_dtype,
+    namespace,
+    to_device,
+    to_host,
+)
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.density import Density
 from mcjax._core.derivatives import plan_for
@@ -97,6 +106,8 @@ def infer_many(
 
     with Progress(progress, total=data.count, unit="data sets") as bar:
         values, done = _fast_route(key, data, options.ess, summary, mesh, bar)
+        if _is_spoilt_by_rounding(key, data[0], options, limits):
+            done[:] = False
         problems: list[tuple[str, ...]] = [()] * data.count
         bar.stage("Retrying")
         for i in np.flatnonzero(~done).tolist():
@@ -117,7 +128,7 @@ def infer_many(
 
 def _fast_route(
     key: Key, data: DataSets, ess: int, keep: Staged | None, mesh: Mesh | None, bar: Progress
-) -> tuple[PyTree, Array]:
+) -> tuple[PyTree, np.ndarray]:
     """What is kept of each data set, as NumPy arrays, and where that can stand."""
     template = data[0]
     footprint, dim = plan_for(template).footprint, template.space.dim
@@ -152,7 +163,7 @@ def _sample_batch(
     key: Key,
     template: Density,
     rows: Array,
-    batch: dict[int, Array],
+    batch: Mapping[int, Array],
 ) -> tuple[PyTree, Array]:
     def one(item: tuple[Array, dict[int, Array]]) -> tuple[PyTree, Array]:
         row, data = item
@@ -165,6 +176,11 @@ def _sample_batch(
         return kept, done & holds
 
     return map_in_chunks(one, (rows, batch), at_once, mesh)
+
+
+def _is_spoilt_by_rounding(key: Key, first: Density, options: Options, limits: Limits) -> bool:
+    """The fast route cannot measure what float32 does to the data, so the first set is asked."""
+    return bool(first.risk.at_risk and _full_route(key, first, options, limits, None)[1])
 
 
 def _full_route(
@@ -220,7 +236,7 @@ def _is_estimate(node: Any) -> bool:
     return isinstance(node, Estimate)
 
 
-def _stackable(kept: PyTree) -> tuple[PyTree, Array]:
+def _stackable(kept: PyTree) -> tuple[PyTree, Scalar]:
     """Each `Estimate` given one structure, whatever the route; and whether all are reliable."""
     holds = [np.True_]
 

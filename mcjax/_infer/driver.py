@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 
 from mcjax._core.arrays import Key, PyTree, to_device, to_host
 from mcjax._core.density import Density, check_inside
+from mcjax._core.entry import entry_point
 from mcjax._core.mesh import as_mesh
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
@@ -18,6 +19,7 @@ from mcjax._importance.route import importance_route
 from mcjax._latent.route import latent_route
 from mcjax._latent.stochastic import stochastic_route
 from mcjax._results.budget import Budget, Limits, as_number
+from mcjax._results.input_checks import with_input_checks
 from mcjax._results.samples import RouteTried, Samples, weigh
 from mcjax._results.verdict import announce
 from mcjax._routes.contract import Answer, GivesWay, Learned, Options, Route, Task
@@ -30,8 +32,10 @@ ROUTES: dict[str, Route] = {
     "importance sampling": importance_route,
     "sequential Monte Carlo": smc_route,
 }
+_COPIES_OF_DRAWS = 4  # of `ess` draws: some are wasted, and all are moved once
 
 
+@entry_point
 def infer(
     key: Key,
     target: Target,
@@ -80,8 +84,10 @@ def infer(
     refuse_trace("infer", "laplace, adapt_proposal and importance_sample, or smc,", key, density)
     options = Options(as_count("ess", ess), smooth, qmc, as_mesh(mesh))
     limits = Limits.of(max_evaluations, max_seconds, options.mesh)
-    floats = 8 * options.ess * (density.space.dim + 4)
-    check_fits_in_memory(f"An ess of {options.ess:,}", floats, "a smaller one")
+    floats = _COPIES_OF_DRAWS * options.ess * (density.space.dim + 4)
+    check_fits_in_memory(
+        f"An ess of {options.ess:,} in {density.space.dim:,} dimensions", floats, "a smaller one"
+    )
     with Progress(progress, unit="evaluations") as bar:
         samples = solve(host_generator(key), density, options, limits, bar, starts)
     return announce(to_device(samples))
@@ -119,7 +125,7 @@ def solve(
         names=target.names,
         routes=tuple(tried),
     )
-    return weigh(answer.draws, answer.log_weights, origin)
+    return with_input_checks(weigh(answer.draws, answer.log_weights, origin), target)
 
 
 def _unconstrained_starts(target: Density, starts: Sequence[PyTree]) -> np.ndarray:

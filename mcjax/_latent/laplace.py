@@ -34,10 +34,10 @@ class MarginalFit(LaplaceFit):
 
 
 @np.errstate(all="ignore")
-def marginal_laplace(target: Density, max_steps: int, meter: Progress) -> MarginalFit:
+def marginal_laplace(target: Density, max_steps: int) -> MarginalFit:
     check_inside("init", target.space, target.init)
     roles, rng = Roles(find_roles(target).latent), np.random.default_rng(0)
-    batches = Batches(target, roles, meter, None)
+    batches = Batches(target, roles, Progress(False, unit="evaluations"), None)
     start = np.asarray(batches.space.unconstrain(to_host(target.init)))
     check_start(target, batches.values(start[None])[0])
     theta, u = start[~batches.is_inner], start[batches.is_inner]

@@ -23,12 +23,10 @@ from mcjax._core.arrays import (
     under_trace,
 )
 from mcjax._core.density import Density, check_inside, describe_point
-from mcjax._core.entry import entry_point
 from mcjax._core.evaluator import Evaluator, TracedEvaluator
 from mcjax._core.records import record, replace, static
 from mcjax._core.space import Space, as_columns, is_real
-from mcjax._core.target import Target, as_density
-from mcjax._core.validation import as_count, check_fits_in_memory
+from mcjax._core.validation import check_fits_in_memory
 from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT
 from mcjax._distributions.parameters import positive
 from mcjax._distributions.pushforward import Pushforward
@@ -47,9 +45,10 @@ from mcjax._optimize.peaks import (
     principal_axes,
 )
 from mcjax._optimize.units import extreme_units, in_units
+from mcjax._results.input_checks import input_checks
 from mcjax._results.policy import least_rounding, rounding_check
 from mcjax._results.summary import laplace_table
-from mcjax._results.verdict import Check, Judged, announce, literal, passes, problem
+from mcjax._results.verdict import Check, Judged, literal, passes, problem
 
 # One standard deviation from the mode, a Gaussian has dropped by half a nat.
 _LEAST_DROP, _MOST_DROP = 1e-3, 100.0
@@ -101,52 +100,29 @@ class LaplaceFit(Judged):
         return repr(laplace_table(self.mode, self.covariance, self._names, self._title, footer))
 
 
-@entry_point
-def laplace(
-    target: Target, *, optimizer: Any = None, optimizer_steps: int = 2000, max_steps: int = 200
+def joint_laplace(
+    target: Density, optimizer: Any, optimizer_steps: int, max_steps: int
 ) -> LaplaceFit:
-    """Find a mode from `target.init`, and fit a Gaussian to it.
+    """The fit to all the parameters at once, from `init`."""
+    check_hessian_fits(target)
+    options = optimizer, optimizer_steps, max_steps
+    if under_trace(target):
+        check_inside("init", target.space, target.init)
+        start = target.space.unconstrain(jax.tree.map(jnp.asarray, target.init))
+        fit = _fit(TracedEvaluator(target), target.space, start, *options)[0]
+        return replace(fit, checks=(*input_checks(target, fit.mode, fit._loc), *fit.checks))
 
-    A safeguarded Newton method, driven by JAX's gradient and Hessian, does the work. It is
-    indifferent to the scaling of the parameters, and runs under `jit` and `vmap`. It finds
-    one mode; `infer` looks for others, and corrects the approximation.
-
-    Args:
-        target: The density to fit.
-        optimizer: An optax optimiser to run first, with Newton's method finishing from the
-            best point that it visits. By default L-BFGS leads in above 256 dimensions.
-        optimizer_steps: The most steps for that optimiser.
-        max_steps: The most Newton steps. With 0, the optimiser's answer is only checked.
-
-    Example:
-        >>> import mcjax
-        >>> fit = mcjax.laplace(mcjax.Target(lambda x: -2.0 * (x - 3.0) ** 2, init=0.0))
-        >>> float(fit.mode), float(fit.covariance[0, 0]), fit.converged
-        (3.0, 0.25, True)
-    """
-    density = as_density(target)
-    check_hessian_fits(density)
-    options = (
-        optimizer,
-        as_count("optimizer_steps", optimizer_steps),
-        as_count("max_steps", max_steps, minimum=0),
-    )
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise TypeError(f"optimizer must be like optax.adam(0.1), not {optimizer!r}.")
-    if under_trace(density):
-        check_inside("init", density.space, density.init)
-        start = density.space.unconstrain(jax.tree.map(jnp.asarray, density.init))
-        return _fit(TracedEvaluator(density), density.space, start, *options)[0]
-
-    evaluator = Evaluator(density)
+    evaluator = Evaluator(target)
     with np.errstate(all="ignore"):
         start = evaluator.start()
         if (units := extreme_units(evaluator, start)) is not None:
-            evaluator, start = Evaluator(in_units(density, units)), start / units
+            evaluator, start = Evaluator(in_units(target, units)), start / units
         fit, peak = _fit(evaluator, evaluator.space, start, *options)
+        nearby = evaluator.space.constrain(fit._loc + np.vstack([fit._factor.T, -fit._factor.T]))[0]
+        inputs = input_checks(target, nearby, np.zeros(2 * len(start)))
     if not peak.differentiable and np.array_equal(peak.position, start):
-        raise gradient_error(density)
-    return announce(to_device(fit))
+        raise gradient_error(target)
+    return to_device(replace(fit, checks=(*inputs, *fit.checks)))
 
 
 def _fit(

@@ -60,7 +60,8 @@ def passes(checks: Iterable[Check]) -> Array | bool:
     fired = [check.fired for check in checks if check.is_problem]
     if not is_traced(fired):
         fired = [np.asarray(flag) for flag in fired]
-    xp, failed = namespace(fired), np.False_
+    xp = namespace(fired)
+    failed: Any = np.False_
     for flag in fired:
         failed = xp.logical_or(failed, flag)
     return bool(~failed) if xp is np and failed.ndim == 0 else ~failed

@@ -27,6 +27,7 @@ from mcjax._importance.coverage import may_miss, probe_coverage
 from mcjax._optimize.laplace import check_hessian_fits
 from mcjax._optimize.missed_mass import MissedMass, find_missed_mass
 from mcjax._results import averages
+from mcjax._results.input_checks import with_input_checks
 from mcjax._results.pareto import usable_weights
 from mcjax._results.policy import least_rounding, rounding_check, saturation_checks
 from mcjax._results.samples import Origin, Samples, weigh
@@ -98,7 +99,8 @@ def smc(
         correlated=True,
         smooth=False,
     )
-    return announce(on_host_if_concrete(weigh)(draws, log_weights, origin))
+    samples = on_host_if_concrete(weigh)(draws, log_weights, origin)
+    return announce(with_input_checks(samples, density))
 
 
 @record

@@ -11,7 +11,7 @@ from mcjax._core.progress import Progress
 from mcjax._core.records import record, static
 from mcjax._core.target import Target
 from mcjax._core.validation import refuse_trace
-from mcjax._optimize.laplace import laplace
+from mcjax._infer.laplace import laplace
 from mcjax._rare.driver import tail_probability
 from mcjax._rare.tail_estimate import TailEstimate
 from mcjax._results import averages
