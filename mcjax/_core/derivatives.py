@@ -27,6 +27,7 @@ class Plan(NamedTuple):
     footprint: int  # entries in the largest temporary of one evaluation
     first: Literal["reverse", "forward", "differences"]
     second: Literal["forward", "reverse", "differences"]
+    has_forward_mode: bool = False  # known for certain
 
 
 _PLANS: tuple[tuple[Any, Any], ...] = (
@@ -65,7 +66,7 @@ def _plan(structure: Any, leaves: tuple, dtype: Any) -> Plan:
     z = jax.ShapeDtypeStruct((target.space.dim,), dtype)
     size, names = _inspect(structure, leaves, dtype)
     if not any(word in name for name in names for word in _MAY_LACK_A_MODE):
-        return Plan(size, "reverse", "forward")
+        return Plan(size, "reverse", "forward", has_forward_mode=True)
     for modes in _PLANS:
         plan = Plan(size, *modes)
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):

@@ -8,7 +8,7 @@ number of points, and keeps them for every later target of the same structure an
 import functools
 import math
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -24,6 +24,7 @@ from mcjax._core.lapack import without_deadlock
 from mcjax._core.mesh import num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.staging import abstract
+from mcjax._core.threads import in_background, quick_compilation
 
 _MOST_HESSIANS_AT_ONCE = 8
 _CPU_POINTS, _CPU_HESSIANS = 128, 4  # in a chunk
@@ -155,7 +156,7 @@ class _Program:
         shardings: dict[str, Any] = {"in_shardings": self.sharding} if is_spread else {}
         # Lowering stays in this thread, which has the user's JAX settings.
         lowered = jax.jit(over_batch, **shardings).lower(leaves, self._batch, np.uint32(0))
-        self._compiled: Future[Any] = _compilers().submit(_compile, lowered, options)
+        self._compiled: Future[Any] = in_background(_compile, lowered, options)
 
     def __call__(self, data: list[Array], points: Array) -> Array:
         """Start on at most a batch of points. Rows of the result beyond them mean nothing."""
@@ -192,10 +193,8 @@ class _Programs:
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     """Compile with the options if this version of XLA knows them, and else without."""
-    if jax.__version_info__ < (0, 11):  # the older loop emitters compile 40% sooner
-        options = options | {"xla_cpu_use_fusion_emitters": False}
     try:
-        return lowered.compile(compiler_options=options)
+        return lowered.compile(compiler_options=options | quick_compilation())
     except jax.errors.JaxRuntimeError as error:
         if "No such compile option" not in str(error):
             raise
@@ -205,8 +204,3 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
 @functools.lru_cache(maxsize=64)
 def _programs(structure: Any, leaves: tuple, mesh: Mesh | None, *settings: Any) -> _Programs:
     return _Programs(structure.unflatten(leaves), mesh)
-
-
-@functools.cache
-def _compilers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(2, thread_name_prefix="mcjax-compile")

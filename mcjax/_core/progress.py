@@ -1,6 +1,7 @@
 """A progress bar for long runs, shown in terminals and notebooks and kept out of logs."""
 
 import sys
+import threading
 import time
 import warnings
 from typing import Any, Self
@@ -20,13 +21,18 @@ class Progress:
         self._total, self._unit = total, unit
         self.done, self._stage = 0, ""
         self._bar: Any = None
+        self._lock = threading.Lock()
 
     def stage(self, description: str) -> None:
         self._stage = description
         self.advance(0)
 
     def advance(self, amount: int) -> None:
-        self.done += amount
+        with self._lock:
+            self.done += amount
+            self._show()
+
+    def _show(self) -> None:
         if self._bar is None and self._enabled and time.monotonic() >= self._opens_at:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # tqdm warns in notebooks without widgets

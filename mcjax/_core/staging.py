@@ -21,6 +21,7 @@ from mcjax._core.arrays import Array, PyTree, to_device, under_trace
 from mcjax._core.lapack import without_deadlock
 from mcjax._core.programs import Program, lift
 from mcjax._core.records import record, static
+from mcjax._core.threads import quick_compilation
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -151,12 +152,17 @@ _kernels: RecentlyUsed[Callable[..., Any]] = RecentlyUsed(_MOST_KERNELS)
 
 
 def compiled(
-    *, static: tuple[int, ...] = (), donate: tuple[int, ...] = (), inline: bool = False
+    *,
+    static: tuple[int, ...] = (),
+    donate: tuple[int, ...] = (),
+    inline: bool = False,
+    quickly: bool = False,
 ) -> Callable[[F], F]:
     """`jax.jit`, for a kernel whose arguments may hold users' functions.
 
     It stages any that are not staged yet. `jit` would keep every program that it has ever met,
-    so each gets a `jit` of its own, which goes when the cache forgets it.
+    so each gets a `jit` of its own, which goes when the cache forgets it. A kernel that is
+    compiled `quickly` cannot be called under a trace, since XLA's options are for whole programs.
     """
 
     def decorate(kernel: F) -> F:
@@ -175,7 +181,10 @@ def compiled(
 
             def new_jit() -> Callable[..., Any]:
                 on_leaves.__name__ = kernel.__name__
-                return jax.jit(on_leaves, donate_argnums=donate, inline=inline)
+                options = quick_compilation() if quickly else None
+                return jax.jit(
+                    on_leaves, donate_argnums=donate, inline=inline, compiler_options=options
+                )
 
             return _kernels.get((kernel, forms, shapes), new_jit)(*leaves)
 

@@ -1,4 +1,4 @@
-"""Which terms belong to which block of latents, and whether the latents have other modes."""
+"""The blocks of latents: which terms are whose, their shapes, and any other modes."""
 
 import numpy as np
 from scipy import sparse
@@ -6,6 +6,7 @@ from scipy import sparse
 from mcjax._latent.batches import in_batches
 from mcjax._latent.conditional import Fit, fit_conditional
 from mcjax._latent.corrections import Blocks
+from mcjax._latent.shapes import NODES, Shapes
 from mcjax._latent.structure import Structure
 
 _RADII = np.geomspace(2, 300, 24)  # in standard deviations; close enough to meet a narrow mode
@@ -14,41 +15,41 @@ _RIVAL_DEPTH = 12.0  # nats below the mode, beyond which another holds no mass t
 _SCATTERS = np.array([5.0, -5.0, 20.0, -20.0, 80.0, -80.0])  # in standard deviations
 
 
-def find_blocks(rng: np.random.Generator, structure: Structure, fits: list[Fit]) -> Blocks | None:
+def find_blocks(rng: np.random.Generator, structure: Structure, fit: Fit) -> Blocks | None:
     """`None` if the density's terms do not fall into the Hessian's blocks."""
-    labels = structure.elimination.blocks
-    if labels.max() < 0:
+    labels, count = structure.elimination.blocks, structure.elimination.blocks.max() + 1
+    if not count:
         return None
-    fit = fits[0]
     column = int(np.argmax(fit.log_marginal))
     offset = structure.colour(fit.factor, rng.standard_normal(fit.mean.shape))[:, column]
-    terms = _assign_terms(structure, fit.theta[:, column], fit.mean[:, column] - offset / 2, offset)
+    point = fit.theta[:, column], fit.mean[:, column] - offset / 2
+    by_variable = labels[structure.elimination.schedule.places]
+    owners = structure.batches.owners_of_terms(*point, offset, by_variable)
+    own = np.flatnonzero(owners >= 0)
+    terms = sparse.csr_array((np.ones(len(own)), (owners[own], own)), (count, len(owners)))
     if (np.diff(terms.indptr) == 0).mean() > 0.5:
         return None
-    blocks = Blocks(labels, terms, np.zeros(terms.shape[0]))
+    blocks = Blocks(labels, terms, np.zeros(count))
     if blocks.sizes.min() > _MOST_SCANNED:
         return blocks
     return blocks._replace(reaches=_reaches(structure, blocks, fit))
 
 
-def _assign_terms(
-    structure: Structure, theta: np.ndarray, u: np.ndarray, offset: np.ndarray
-) -> sparse.csr_array:
-    """Move the blocks whose number has a bit, then the others: a term's changes spell its own."""
-    batches, elimination = structure.batches, structure.elimination
-    labels, count = elimination.blocks[elimination.schedule.places], elimination.blocks.max() + 1
-    powers = 1 << np.arange(max(int(count - 1).bit_length(), 1))
-    has_bit, is_member = labels & powers[:, None] > 0, labels >= 0
-    moves = np.vstack([np.zeros_like(is_member), has_bit & is_member, ~has_bit & is_member])
-    found = [
-        batches.value_and_terms(batches.repeated(theta), points)[1][:, : rows.stop - rows.start]
-        for rows, points in in_batches(u + moves * offset, batches.width)
-    ]
-    terms = np.hstack(found)
-    with_bit, without_bit = np.hsplit(terms[:, 1:] != terms[:, :1], 2)
-    owners = with_bit @ powers
-    own = np.flatnonzero((with_bit != without_bit).all(axis=1) & (owners < count))
-    return sparse.csr_array((np.ones(len(own)), (owners[own], own)), (count, len(terms)))
+def measure_shapes(
+    structure: Structure, blocks: Blocks, centre: Fit, shift: np.ndarray
+) -> Shapes | None:
+    """Of the scalar blocks, if they are most of the latents. `centre` is one fit, repeated."""
+    batches, is_scalar = structure.batches, np.append(blocks.sizes, 0)[blocks.labels] == 1
+    if is_scalar.mean() < 0.5:
+        return None
+    terms = blocks.terms[blocks.labels[is_scalar]]
+
+    def heights(batch: tuple[slice, np.ndarray]) -> np.ndarray:
+        u = centre.mean + structure.colour(centre.factor, shift + is_scalar[:, None] * batch[1])
+        return terms @ batches.value_and_terms(centre.theta, u)[1]
+
+    table = np.hstack(list(batches.map(heights, in_batches(NODES[:, None], batches.width))))
+    return Shapes.of(np.flatnonzero(is_scalar), table[:, : len(NODES)])
 
 
 def _reaches(structure: Structure, blocks: Blocks, fit: Fit) -> np.ndarray:

@@ -16,6 +16,7 @@ from mcjax._core.arrays import special
 from mcjax._latent import kernels
 from mcjax._latent.batches import working
 from mcjax._latent.conditional import Fit
+from mcjax._latent.shapes import Shapes
 from mcjax._latent.structure import Structure
 
 _LARGEST_LATTICE_BLOCK = 3  # in more dimensions a lattice of this size is no better than chance
@@ -76,17 +77,28 @@ class Shifted:
 
 @dataclasses.dataclass(frozen=True)
 class OneDraw:
-    """A single joint draw. It is exact for a Gaussian, and enough for a few latents."""
+    """A single joint draw. It is exact for a Gaussian, and enough for a few latents.
+
+    With `shapes`, it is enough for many independent ones too.
+    """
 
     fits: Shifted
-    cost = 1.0
+    shapes: Shapes | None = None
+
+    @property
+    def cost(self) -> float:
+        return 1.0 if self.shapes is None else 1.5
 
     def __call__(self, fit: Fit, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
         white = noise.normal(len(fit.mean))
-        return self.fits.weigh(fit, white, -(white**2).sum(axis=0) / 2)
+        log_proposal = -(white**2).sum(axis=0) / 2
+        if self.shapes is not None:
+            white[self.shapes.rows], log_jacobian = self.shapes.apply(white[self.shapes.rows])
+            log_proposal -= log_jacobian
+        return self.fits.weigh(fit, white, log_proposal)
 
     def __str__(self) -> str:
-        return "one joint draw"
+        return "one joint draw" + ", shaped to each effect" * (self.shapes is not None)
 
 
 class Blocks(NamedTuple):

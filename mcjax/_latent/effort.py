@@ -5,6 +5,7 @@ Pitt and Kohn, 2013). So the work for an effective draw is the cost of a draw ti
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +20,13 @@ from mcjax._latent.corrections import (
     OneDraw,
     Shifted,
 )
+from mcjax._latent.shapes import Shapes
 from mcjax._latent.structure import Structure
 from mcjax._results.budget import Budget
 
 _GAUSSIAN = 0.01  # a variance this small is rounding, or next to it
-_QUIET = 0.15  # more effort could gain no more than this share of the draws
-_TOLERABLE = 0.7  # above it the weights grow a tail, so the cheapest is no longer the best
+QUIET = 0.15  # more effort could gain no more than this share of the draws
+_TOLERABLE = 1.0  # above it the weights grow a tail, so the cheapest is no longer the best
 _SHIFT_STEPS, _SHIFT_RATE = 3, 0.8
 _CANDIDATE_COUNTS = (8, 16, 32, 64, 128, 256)
 _MOST_CANDIDATE_ENTRIES = 2**25  # held at once
@@ -42,10 +44,14 @@ def choose_correction(
     structure: Structure,
     fits: list[Fit],
     blocks: Blocks | None,
+    reshape: Callable[[np.ndarray], Shapes | None],
     budget: Budget,
     least_cost: float = 0.0,
 ) -> Trial:
-    """`fits` are at typical θ. Only corrections that cost more than `least_cost` are considered."""
+    """`fits` are at typical θ, and `reshape` gives the shapes of the blocks about a shift.
+
+    A correction that costs no more than `least_cost` is taken only if there is no other.
+    """
     noise, trials = Noise(rng, structure.batches.width), list[Trial]()
 
     def attempt(correction: Correction) -> Trial:
@@ -71,13 +77,14 @@ def choose_correction(
             return trials[0]
         shifted = _shifted_to_the_mean(noise, shifted, fits)
         attempt(OneDraw(shifted))
+        if not is_settled(QUIET) and (shapes := reshape(shifted.shift)) is not None:
+            attempt(OneDraw(shifted, shapes))
     if blocks is not None:
         # Between two modes the nodes must still be about a standard deviation apart.
         counts = [k for k in _CANDIDATE_COUNTS[:-1] if k >= 3 * blocks.reaches.max()]
         for number, count in enumerate([*counts, _CANDIDATE_COUNTS[-1]]):
-            if trials and (
-                is_settled(_QUIET) or count * fits[0].mean.size > _MOST_CANDIDATE_ENTRIES
-            ):
+            is_too_large = count * fits[0].mean.size > _MOST_CANDIDATE_ENTRIES
+            if trials and (is_settled(QUIET) or is_too_large):
                 break
             latest = attempt(ByBlock(shifted, blocks, count))
             # Then the noise is the separators', which more candidates do not touch.

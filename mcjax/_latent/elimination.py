@@ -59,7 +59,7 @@ def eliminate(pattern: sparse.csr_array) -> Elimination:
     columns, rows = np.divmod(keys, size)
     spare = size + len(keys)
 
-    updates, forward, backward = [], [], []
+    updates, forward, backward = (list[np.ndarray]() for _ in range(3))
     bounds = np.searchsorted(columns, np.cumsum([0, *map(len, levels)]))
     for start, end in itertools.pairwise(bounds):
         level = np.arange(start, end)

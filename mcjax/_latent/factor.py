@@ -110,7 +110,7 @@ def _with_low_rank(schedule: Schedule, factor: Factor, basis: Array, coupling: A
 
 def _stretch(factor: Factor, white: Array) -> jax.Array:
     amounts = factor.stretches * (factor.directions * white[None]).sum(axis=1)
-    return white + (amounts[:, None] * factor.directions).sum(axis=0)
+    return jnp.asarray(white) + (amounts[:, None] * factor.directions).sum(axis=0)
 
 
 def _substitute(tape: Array, factor: Factor, x: jax.Array) -> jax.Array:

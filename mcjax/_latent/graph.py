@@ -1,6 +1,6 @@
 """A log-density as one flat list of operations, which can be read and cut."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -40,7 +40,7 @@ class Graph(NamedTuple):
         return reached
 
     def evaluate(
-        self, wanted: Sequence[Atom], inputs: PyTree, held: dict[Atom, Array] | None = None
+        self, wanted: Sequence[Atom], inputs: PyTree, held: Mapping[Atom, Array] | None = None
     ) -> tuple[list[jax.Array], list[jax.Array]]:
         """The `wanted` variables, with some `held` at given values; and what those would be."""
         held = held or {}

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from mcjax._core.arrays import Array, PyTree
+from mcjax._core.arrays import Array, PyTree, Scalar
 from mcjax._core.density import Density, free_log_density
 from mcjax._core.derivatives import Plan
 from mcjax._core.mesh import map_over_mesh
 from mcjax._core.staging import compiled
 from mcjax._latent.factor import Factor, Schedule, colour, whiten
 from mcjax._latent.terms import split_of
+
+A = TypeVar("A")  # an array on either engine
 
 
 class Layout(NamedTuple):
@@ -25,13 +27,13 @@ class Layout(NamedTuple):
     mesh: Mesh | None
 
 
-class Derivatives(NamedTuple):
+class Derivatives(NamedTuple, Generic[A]):
     """With respect to the n inner coordinates and, after them, r totals taken as free."""
 
-    value: Array  # (batch,)
-    gradient: Array  # (n, batch)
-    products: Array  # (seeds, n + r, batch), of the negative Hessian
-    slopes: Array  # (r, n, batch), of the totals
+    value: A  # (batch,)
+    gradient: A  # (n, batch)
+    products: A  # (seeds, n + r, batch), of the negative Hessian
+    slopes: A  # (r, n, batch), of the totals
 
 
 def spread(function: Callable[..., PyTree], mesh: Mesh | None, *batch: PyTree) -> PyTree:
@@ -75,7 +77,7 @@ def _with_gradient(layout: Layout, function: Callable[[Array], Array]) -> Callab
     return lambda u: jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(u)[::-1]
 
 
-@compiled(static=(0,))
+@compiled(static=(0,), quickly=True)
 def value_and_terms(layout: Layout, target: Density, theta: Array, u: Array) -> tuple[Array, Array]:
     """Log-densities (batch,), and their terms (num_terms, batch)."""
     split = split_of(target, layout.inner)
@@ -86,7 +88,7 @@ def value_and_terms(layout: Layout, target: Density, theta: Array, u: Array) -> 
     return spread(_each(at_one), layout.mesh, theta, u)
 
 
-@compiled(static=(0,))
+@compiled(static=(0,), quickly=True)
 def derivatives(
     layout: Layout,
     target: Density,
@@ -95,7 +97,7 @@ def derivatives(
     labels: Array,
     weights: Array,
     seeds: Array,
-    num_seeds: Array,
+    num_seeds: Scalar,
 ) -> Derivatives:
     """The value, the gradient, and products of the Hessian with the first `num_seeds` vectors.
 
@@ -136,6 +138,26 @@ def derivatives(
     return spread(_each(at_one), layout.mesh, theta, u, seeds)
 
 
+@compiled(static=(0,), quickly=True)
+def term_curvatures(
+    layout: Layout, target: Density, theta: Array, u: Array, colours: Array, pairs: Array
+) -> Array:
+    """The terms' second derivatives (pairs, num_terms, batch), along each pair of colours."""
+    split = split_of(target, layout.inner)
+
+    def at_one(theta: Array, u: Array) -> Array:
+        def terms(u: Array) -> Array:
+            return split.value_and_terms(target, _join(layout, target, theta, u))[1]
+
+        def along(pair: Array) -> Array:
+            first, second = ((colours == colour).astype(u.dtype) for colour in pair)
+            return jax.jvp(lambda u: jax.jvp(terms, (u,), (first,))[1], (u,), (second,))[1]
+
+        return jax.vmap(along)(pairs)
+
+    return spread(_each(at_one), layout.mesh, theta, u)
+
+
 def _products(
     layout: Layout, function: Callable[[Array], Array], point: Array
 ) -> tuple[Array, Array, Callable[[Array], Array]]:
@@ -152,13 +174,13 @@ def _products(
     return value, gradient, lambda vector: (both(point + step * vector)[1] - gradient) / step
 
 
-@compiled(static=(0,))
+@compiled(static=(0,), quickly=True)
 def orbit(
     layout: Layout,
     target: Density,
     schedule: Schedule,
     strengths: Array,
-    num_steps: Array,
+    num_steps: Scalar,
     theta: Array,
     mean: Array,
     factor: Factor,

@@ -9,9 +9,10 @@ from mcjax._core.progress import Progress
 from mcjax._core.records import record, replace
 from mcjax._latent import checks
 from mcjax._latent.batches import Batches
-from mcjax._latent.marginal import Marginal, MarginalMode, level_direction
+from mcjax._latent.marginal import Marginal
+from mcjax._latent.modes import MarginalMode, level_direction
 from mcjax._latent.roles import Roles, find_roles
-from mcjax._latent.structure import Structure, first_pattern
+from mcjax._latent.structure import Structure, generic_point, pattern_at
 from mcjax._optimize.laplace import LaplaceFit, fit_at, gradient_error
 from mcjax._results.verdict import literal, note, problem
 
@@ -41,17 +42,19 @@ def marginal_laplace(target: Density, max_steps: int) -> MarginalFit:
     start = np.asarray(batches.space.unconstrain(to_host(target.init)))
     check_start(target, batches.values(start[None])[0])
     theta, u = start[~batches.is_inner], start[batches.is_inner]
-    marginal = Marginal(Structure(batches, first_pattern(rng, batches, theta, u)), theta, u)
+    nearby = generic_point(rng, batches, theta, u)
+    structure = Structure.of(rng, batches, pattern_at(rng, batches, *nearby), *nearby)
+    marginal = Marginal(structure, theta, u)
     end = marginal.climb(max_steps)
     if not np.isfinite(end.value):
         raise gradient_error(target)
-    marginal.mend_pattern(rng, next(marginal.fits(end.position[None]))[1])
+    marginal.mend_structure(rng, next(marginal.fits(np.asarray(end.position)[None]))[1])
 
     # A wide stencil is safe on the way up. At the top, the narrowest that rounding allows is exact.
     rounding = epsilon() * (abs(float(end.value)) + batches.size)
     marginal.spacing, marginal.tolerance = float(np.clip(4 * rounding**0.25, 0.02, 0.5)), 1e-10
     end = marginal.climb(max_steps, tolerance=marginal.spacing**4 / 16)
-    conditional = next(marginal.fits(end.position[None]))[1]
+    conditional = next(marginal.fits(np.asarray(end.position)[None]))[1]
     space = checks.globals_space(batches.space, roles.latent)
     fit = fit_at(marginal, space, end, _global_names(target, roles))
     level = level_direction(marginal, MarginalMode(end, marginal.anchors[0]))
@@ -69,7 +72,8 @@ def marginal_laplace(target: Density, max_steps: int) -> MarginalFit:
             "which is biased where each has few data. infer corrects it.",
         ),
     )
-    mode = batches.space.constrain(batches.joined(end.position[None], conditional.mean.T[:1])[0])[0]
+    (z,) = batches.joined(end.position[None], [conditional.mean.T[:1]])
+    mode = batches.space.constrain(z)[0]
     title = "Laplace approximation to the marginal of the globals, uncorrected"
     return MarginalFit(**vars(replace(fit, mode=mode, checks=findings, _title=title)))
 

@@ -1,4 +1,4 @@
-"""The marginal density of θ, and the search for its modes.
+"""The marginal density of θ, as something to climb.
 
 Its derivatives are differences over a stencil of conditional fits. Those come a batch at a time
 and need nothing more compiled, where differentiating through the fit would need third derivatives.
@@ -6,31 +6,27 @@ and need nothing more compiled, where differentiating through the fit would need
 
 import copy
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from mcjax._core.arrays import Array, triangular_factor
+from mcjax._core.arrays import Array
 from mcjax._latent.batches import in_batches
 from mcjax._latent.conditional import Fit, fit_conditional
 from mcjax._latent.structure import Structure, pattern_at
 from mcjax._optimize.newton import Ascent, maximize
 from mcjax._optimize.peaks import (
     LOG_SCALE_REACH,
-    NEGLIGIBLE,
-    Gaussians,
-    laplace_log_evidence,
-    principal_axes,
 )
-from mcjax._optimize.rays import promising_starts
 from mcjax._results.budget import Budget
 
 # In standard deviations. Wide, so that a difference stands above rounding and a rough fit.
 ROUGH_SPACING = 0.3
 _MOST_RESIZINGS = 5
 _FARTHEST_EXTRAPOLATION = 8.0  # standard deviations
-_MOST_RIVALS, _MOST_PROBED = 3, 8
-_FAR_OUT = np.array([7.0, 10.0, 13.0])  # nats along a log scale; further, the fit loses its digits
+_MOST_PROBED = 8
+
+T = TypeVar("T")
 
 
 class Anchor(NamedTuple):
@@ -71,16 +67,25 @@ class Marginal:
 
     def fits(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Fit]]:
         """Batches of fits at points (m, d), each with the rows that its first columns are for."""
+        return iter(self.for_each_fit(points, lambda rows, fit: (rows, fit)))
+
+    def for_each_fit(self, points: np.ndarray, use: Callable[[np.ndarray, Fit], T]) -> list[T]:
+        """`use` each of `fits`, on the thread that made it, so that few are held at once."""
         distances = np.array([np.linalg.norm(a.whitened(points.T), axis=0) for a in self.anchors])
-        nearest, batches = distances.argmin(axis=0), self.structure.batches
+        nearest, batches, jobs = distances.argmin(axis=0), self.structure.batches, []
         for number, anchor in enumerate(self.anchors):
             # Far points take more steps, and a batch waits for its slowest, so they go together.
             own = np.flatnonzero(nearest == number)
             own = own[np.argsort(distances[number, own])]
-            for rows, theta in in_batches(points[own], batches.width):
-                starts = anchor.predict(theta), batches.repeated(anchor.mode)
-                fit = fit_conditional(self.structure, theta, *starts, self.tolerance, self.floor)
-                yield own[rows], fit
+            jobs += [(anchor, own[rows], x) for rows, x in in_batches(points[own], batches.width)]
+
+        def run(job: tuple[Anchor, np.ndarray, np.ndarray]) -> T:
+            anchor, rows, theta = job
+            starts = anchor.predict(theta), batches.repeated(anchor.mode)
+            fit = fit_conditional(self.structure, theta, *starts, self.tolerance, self.floor)
+            return use(rows, fit)
+
+        return list(batches.map(run, jobs))
 
     def values(self, points: Array) -> np.ndarray:
         return self._values_and_modes(np.asarray(points), keeps_modes=False)[0]
@@ -94,13 +99,14 @@ class Marginal:
         start = self.anchors[0].theta[None]
         return maximize(self, start, max_steps=max_steps, tolerance=tolerance).select(0)
 
-    def mend_pattern(self, rng: np.random.Generator, fit: Fit) -> bool:
+    def mend_structure(self, rng: np.random.Generator, fit: Fit) -> bool:
         """Add any entries that were zero at the start and are not at draws, as behind a hinge."""
         old = self.structure
         u = fit.mean + old.colour(fit.factor, rng.standard_normal(fit.mean.shape))
         failed = np.flatnonzero(~old.holds_at(rng, fit.theta, u) & fit.converged)[:_MOST_PROBED]
         more = [pattern_at(rng, old.batches, fit.theta[:, i], u[:, i]) for i in failed]
-        if (pattern := sum(more, old.pattern)).nnz > old.pattern.nnz:
+        pattern = sum(more, old.pattern)
+        if pattern.nnz > old.pattern.nnz or (more and old.is_by_terms):
             self.structure = Structure(old.batches, pattern)
         return self.structure is not old
 
@@ -115,10 +121,13 @@ class Marginal:
         )
         if self._budget is not None and not self._budget.remaining and not keeps_modes:
             return values, modes  # so no step gains, and the climb ends
-        for rows, fit in self.fits(points[in_reach]):
+
+        def store(rows: np.ndarray, fit: Fit) -> None:
             values[in_reach[rows]] = self.estimate(fit)[: len(rows)]
             if keeps_modes:
                 modes[:, in_reach[rows]] = fit.mean[:, : len(rows)]
+
+        self.for_each_fit(points[in_reach], store)
         return np.where(np.isnan(values), -np.inf, values), modes
 
     def _differences(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -167,76 +176,3 @@ class Marginal:
         growth = np.clip(np.nan_to_num(np.abs(curvatures) ** -0.5, nan=0.1), 0.01, 30)
         on_log_scale = np.abs(axes[self.is_transformed]).max(axis=0, initial=0.0)
         return axes * np.minimum(growth, 1 / on_log_scale)
-
-
-class MarginalMode(NamedTuple):
-    """A mode of the marginal."""
-
-    end: Ascent
-    anchor: Anchor
-
-    @property
-    def factor(self) -> np.ndarray:
-        """From the Hessian or, if there is no smooth peak, from the stencil."""
-        return np.asarray(
-            triangular_factor(principal_axes(self.end) if self.end.concave else self.anchor.axes)
-        )
-
-    @property
-    def log_mass(self) -> float:
-        return float(laplace_log_evidence(self.end.value, self.factor))
-
-
-def find_marginal_modes(
-    rng: np.random.Generator, marginal: Marginal, other_starts: np.ndarray
-) -> list[MarginalMode]:
-    """Heaviest first: from the anchor, from `other_starts` (m, d), and from what rays turn up."""
-    first = marginal.anchors[0]
-
-    def climb_from(anchor: Anchor, max_steps: int) -> MarginalMode:
-        own = marginal.varied(anchors=[anchor])
-        return MarginalMode(own.climb(max_steps), own.anchors[0])
-
-    def add(start: np.ndarray, anchor: Anchor, max_steps: int) -> None:
-        found = climb_from(anchor._replace(theta=start, slopes=0 * anchor.slopes), max_steps)
-        gaps = (np.linalg.solve(m.factor, found.end.position - m.end.position) for m in modes)
-        if found.end.at_smooth_peak and all(gap @ gap > 4 for gap in gaps):
-            modes.append(found)
-
-    modes = [climb_from(first, 100)]
-    if not np.isfinite(modes[0].end.value):
-        return modes
-    for start in other_starts:
-        add(start, first, 100)
-    (end, anchor), dim = modes[0], len(first.theta)
-    peak = Gaussians(end.position[None], end.value[None], modes[0].factor[None])
-    scanner = marginal.varied(anchors=[anchor], floor=float(end.value), tolerance=0.5)
-    leads, is_promising = promising_starts(rng, scanner, peak, min(4 * dim, 16), _MOST_RIVALS)
-    # A sign that the density does not identify gives a mirror image, in one parameter or in all.
-    flips = np.where(np.vstack([np.eye(dim), np.ones(dim)]) * ~marginal.is_transformed, -1, 1)
-    mirrors = np.unique(flips * end.position, axis=0)
-    leads = np.concatenate([leads[is_promising], mirrors])
-    values = scanner.values(leads)
-    is_rival = values > np.maximum(peak.explain(leads) + 2, end.value - NEGLIGIBLE)
-    for lead in leads[is_rival][np.argsort(-values[is_rival])][:_MOST_RIVALS]:
-        add(lead, anchor, 20)
-    modes.sort(key=lambda mode: -mode.log_mass)
-    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - NEGLIGIBLE]
-
-
-def level_direction(marginal: Marginal, mode: MarginalMode) -> np.ndarray | None:
-    """A coordinate direction in which the marginal levels off while it still matters, if any.
-
-    A flat prior on the log of a scale does this as the scale goes to zero.
-    """
-    dim, position = len(mode.end.position), mode.end.position
-    sides = np.concatenate([np.eye(dim), -np.eye(dim)])
-    widths = np.linalg.norm(mode.factor, axis=1)
-    reaches = np.where(
-        marginal.is_transformed, _FAR_OUT[:, None], 10 * _FAR_OUT[:, None] ** 2 * widths
-    )
-    points = position + sides[None] * reaches[:, None]
-    scanner = marginal.varied(floor=float(mode.end.value), tolerance=0.1)
-    heights = scanner.values(points.reshape(-1, dim)).reshape(len(reaches), -1) - mode.end.value
-    is_level = (heights.min(axis=0) > -NEGLIGIBLE) & (heights[-1] > heights[:-1].max(axis=0) - 0.1)
-    return sides[np.argmax(is_level)] if is_level.any() else None

@@ -3,6 +3,7 @@
 The weights are then still proper, only noisier. Every estimate is costly, so rounds are small.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -11,7 +12,7 @@ import numpy as np
 
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._importance.adaptation import Round, improve
-from mcjax._importance.mixture_fit import with_defensive_component
+from mcjax._importance.mixture_fit import refit, with_defensive_component
 from mcjax._importance.population import split
 from mcjax._results.budget import Budget
 
@@ -23,11 +24,12 @@ LEAST_EFFICIENCY = 0.02  # below this, an estimate of the ESS is itself too unsu
 _MOST_ROUNDS, _MOST_STALLS = 40, 3
 _MOST_AT_ONCE = 512  # between looks at the budget and the ESS
 _MOST_KEPT_ENTRIES = 2**27
+_FEWEST_TO_REFIT = 50  # effective draws for each dimension of each component
 
 
 class Drawn(NamedTuple):
     outer: Round
-    inner: np.ndarray  # (m, n)
+    inner: list[np.ndarray]  # (m, n) in all, in parts, so that it need never be held twice
 
 
 def draw_outer(
@@ -36,7 +38,7 @@ def draw_outer(
     proposal = with_defensive_component(mixture)
     theta = np.asarray(proposal.draw(rng, count))
     log_estimates, inner = estimate(theta)
-    return Drawn(Round(theta, log_estimates - proposal.log_prob(theta)), inner)
+    return Drawn(Round(theta, log_estimates - proposal.log_prob(theta)), [inner])
 
 
 def adapt_outer(
@@ -46,15 +48,15 @@ def adapt_outer(
     variance: float,
     step: int,
     budget: Budget,
-) -> tuple[TMixture, float]:
-    """A refitted proposal, and the share of its draws that it is likely to keep.
+) -> TMixture:
+    """A proposal that is good enough to start the final draws with.
 
     `variance` is that of the log of an estimate, and rounds are a multiple of `step` long.
     """
     count = step * -(-(96 + 32 * mixture.dim) // step)
     best, height, stalls, reserve = 0.0, -np.inf, 0, budget.remaining // 2
     for _ in range(_MOST_ROUNDS):
-        draws = draw_outer(rng, lambda theta: (estimate(theta)[0], theta), mixture, count).outer
+        draws = draw_outer(rng, functools.partial(_alone, estimate), mixture, count).outer
         efficiency, is_climbing = draws.ess / count, draws.log_evidence > height + 1
         is_good = efficiency > _GOOD * math.exp(-min(variance, 1.0))
         mixture, weights, is_settled = improve(
@@ -66,7 +68,13 @@ def adapt_outer(
             break
         if stalls:
             mixture, count = split(mixture, draws.z, weights), min(2 * count, max(count, 2048))
-    return mixture, efficiency
+    return mixture
+
+
+def _alone(estimate: Estimator, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The estimates, without ever holding much of what is drawn with them."""
+    parts = np.split(theta, range(_MOST_AT_ONCE, len(theta), _MOST_AT_ONCE))
+    return np.concatenate([estimate(part)[0] for part in parts]), theta[:, :0]
 
 
 def draw_until(
@@ -76,19 +84,27 @@ def draw_until(
     ess: int,
     step: int,
     budget: Budget,
-) -> Drawn:
-    """Fresh draws, until the ESS is reached or it is clear that it will not be."""
-    parts: list[Drawn] = []
-    wanted = float(ess)
+) -> tuple[Drawn, TMixture]:
+    """Fresh draws, until the ESS is reached or it is clear that it will not be; and the proposal.
+
+    That is refitted whenever the draws have doubled. Each weight is still unbiased given the
+    earlier ones, so their errors add up as those of independent draws do.
+    """
+    rounds: list[Round] = []
+    inner: list[np.ndarray] = []
+    wanted, fitted_to = float(ess), 0
     while True:
         count = step * max(math.ceil(min(wanted, _MOST_AT_ONCE, budget.remaining) / step), 1)
-        parts.append(draw_outer(rng, estimate, mixture, count))
-        draws = Round(*map(np.concatenate, zip(*(part.outer for part in parts), strict=True)))
+        latest = draw_outer(rng, estimate, mixture, count)
+        rounds, inner = [*rounds, latest.outer], inner + latest.inner
+        draws = Round(*map(np.concatenate, zip(*rounds, strict=True)))
         efficiency, total = draws.ess / len(draws.z), len(draws.z)
         is_hopeless = total >= max(ess, 1024) and efficiency < LEAST_EFFICIENCY
-        is_full = total >= 3 * ess and total * parts[0].inner.shape[1] > _MOST_KEPT_ENTRIES
+        is_full = total >= 3 * ess and total * inner[0].shape[1] > _MOST_KEPT_ENTRIES
         if draws.ess >= ess or is_hopeless or is_full or not budget.remaining:
-            return Drawn(draws, np.concatenate([part.inner for part in parts]))
+            return Drawn(draws, inner), mixture
+        if total >= 2 * fitted_to and draws.ess > _FEWEST_TO_REFIT * mixture.dim * mixture.size:
+            mixture, fitted_to = refit(mixture, draws.z, draws.weights), total
         wanted = (ess - draws.ess) / max(efficiency, LEAST_EFFICIENCY)
 
 

@@ -75,7 +75,7 @@ def _sizes(space: Space) -> list[int]:
 
 def _choose(space: Space, scales: list[set[int]]) -> list[int]:
     """Of two leaves that multiply each other only one can be near Gaussian: the larger, or real."""
-    sizes, latent, passed_over = _sizes(space), list[int](), []
+    sizes, latent, passed_over = _sizes(space), list[int](), list[int]()
     for i in sorted(
         range(len(sizes)), key=lambda i: (-sizes[i], not is_real(space.constraints[i]))
     ):

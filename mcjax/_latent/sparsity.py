@@ -37,18 +37,28 @@ def find_pattern(probe: Probe, size: int) -> sparse.csr_array:
                 check_core_fits(int(np.bincount(which, minlength=some.size).min()))
     rows, columns = map(np.concatenate, zip(*found, strict=True))
     pattern = sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
+    pattern = without_diagonal(pattern + pattern.T)
+    return _confirmed(probe, pattern) if len(unsettled) < size else pattern
+
+
+def _confirmed(probe: Probe, candidates: sparse.csr_array) -> sparse.csr_array:
+    """The entries that are really there. A false one would cause fill in every factorisation."""
+    colours, rows, columns = colouring = colour_columns(candidates)
+    is_real = probe(colours, np.arange(colouring.num_colours))[rows, colours[columns]]
+    pattern = sparse.csr_array((is_real, (rows, columns)), candidates.shape)
     return without_diagonal(pattern + pattern.T)
 
 
 def _by_remainders(probe: Probe, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Entries as rows and columns, and the rows that have too many to be found this way.
 
-    A column is fixed by its remainders on division by two coprime numbers near √n. A third strikes
-    out the false pairings in a row that has several.
+    A column is fixed by its remainders on division by two coprime numbers near √n. A third
+    grouping, at random, strikes out most of the false pairings in a row that has several.
     """
     odd = math.isqrt(size) + 2 | 1
-    moduli = odd, odd + 1, odd + 2
-    first, second, third = (probe(np.arange(size) % m, np.arange(m)) for m in moduli)
+    first, second = (probe(np.arange(size) % m, np.arange(m)) for m in (odd, odd + 1))
+    groups = np.random.default_rng(0).permutation(size) % odd
+    third = probe(groups, np.arange(odd))
     counts, widths = np.diff(first.indptr), np.diff(second.indptr)
     is_crowded = counts * widths > _MOST_CANDIDATES
     rows, low = first.nonzero()
@@ -58,7 +68,7 @@ def _by_remainders(probe: Probe, size: int) -> tuple[np.ndarray, np.ndarray, np.
     columns = low + odd * ((low - high) % (odd + 1))
     rows, columns = rows[columns < size], columns[columns < size]
     if len(rows):
-        is_confirmed = np.asarray(third[rows, columns % moduli[2]]).ravel()
+        is_confirmed = np.asarray(third[rows, groups[columns]]).ravel()
         rows, columns = rows[is_confirmed], columns[is_confirmed]
     # A crowded row is probed by itself, which settles its column too.
     is_kept = ~is_crowded[columns]
@@ -93,7 +103,8 @@ def colour_columns(pattern: sparse.csr_array) -> Colouring:
         steps[np.unique(np.geomspace(1, len(steps), 48).astype(int)) - 1], key=colours_needed
     )
     colours, others = ranks.copy(), order[num_hubs:]
-    colours[others] = num_hubs + _greedy_colours(pattern[others][:, others])
+    rest = pattern[others][:, others]
+    colours[others] = num_hubs + greedy_colours(without_diagonal(rest + rest @ rest))
     is_read = ranks[columns] < ranks[rows]
     diagonal = np.arange(size)
     return Colouring(
@@ -101,9 +112,8 @@ def colour_columns(pattern: sparse.csr_array) -> Colouring:
     )
 
 
-def _greedy_colours(graph: sparse.csr_array) -> np.ndarray:
-    """Colours that differ between variables within two steps of each other."""
-    near = without_diagonal(graph + graph @ graph)
+def greedy_colours(near: sparse.csr_array) -> np.ndarray:
+    """Colours that differ between neighbours."""
     colours = np.where(np.diff(near.indptr) > 0, -1, 0)
     for i in np.flatnonzero(colours < 0):
         taken = set(colours[near.indices[near.indptr[i] : near.indptr[i + 1]]].tolist())

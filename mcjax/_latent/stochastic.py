@@ -20,7 +20,7 @@ from mcjax._latent.batches import batch_width, in_batches, working
 from mcjax._latent.kernels import spread
 from mcjax._latent.outer import adapt_outer, draw_until, widened
 from mcjax._results.budget import Budget
-from mcjax._results.pareto import normalize
+from mcjax._results.pareto import normalize, usable_weights
 from mcjax._results.policy import (
     is_worth_keeping,
     least_rounding,
@@ -57,15 +57,8 @@ def stochastic_route(task: Task, learned: Learned, budget: Budget) -> Answer | G
 
     def variance_at(mixture: TMixture) -> float:
         """Its square root is the sd of a log-normal with the same relative variance."""
-        shares = np.exp(
-            normalize(
-                np.nan_to_num(
-                    repeated(mixture.locs[np.argmax(mixture.log_shares)]),
-                    nan=-np.inf,
-                    neginf=-np.inf,
-                )
-            )
-        )
+        centre = np.asarray(mixture.locs[np.argmax(mixture.log_shares)])
+        shares = usable_weights(repeated(centre))
         return float(np.log(max(_REPEATS * (shares**2).sum(), 1.0)))
 
     # An honest estimate may be zero now and then, so one that is not will do.
@@ -74,10 +67,10 @@ def stochastic_route(task: Task, learned: Learned, budget: Budget) -> Answer | G
     parts = [broad_mixture(start) for start in task.starts]
     mixture = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
     mixture = replace(mixture, log_shares=normalize(mixture.log_shares))
-    mixture = adapt_outer(rng, estimate, mixture, 1.0, width, budget)[0]
-    mixture = adapt_outer(rng, estimate, mixture, 1.0, width, budget)[0]
+    mixture = adapt_outer(rng, estimate, mixture, 1.0, width, budget)
+    mixture = adapt_outer(rng, estimate, mixture, variance_at(mixture), width, budget)
     for attempts_left in reversed(range(_ATTEMPTS)):
-        draws = draw_until(rng, estimate, mixture, ess, width, budget).outer
+        (draws, _), mixture = draw_until(rng, estimate, mixture, ess, width, budget)
         is_kept = draws.ess >= ess and is_worth_keeping(
             draws.log_weights, draws.z, last_chance=True
         )
@@ -109,7 +102,7 @@ def stochastic_route(task: Task, learned: Learned, budget: Budget) -> Answer | G
     return Answer(space.constrain(draws.z)[0], np.asarray(draws.log_weights), origin)
 
 
-@compiled(static=(0,))
+@compiled(static=(0,), quickly=True)
 def _estimates(mesh: Mesh | None, target: Density, z: Array, seeds: Array) -> jax.Array:
     """Log-estimates at z (dim, batch), each with the key whose words are in `seeds` (2, batch)."""
 

@@ -13,6 +13,7 @@ from mcjax._core.arrays import Array, epsilon, float_dtype, to_device
 from mcjax._core.staging import compiled
 from mcjax._latent import factor as factors
 from mcjax._latent.batches import Batches, working
+from mcjax._latent.elements import Elements, find_elements
 from mcjax._latent.elimination import eliminate
 from mcjax._latent.factor import Factor, Schedule
 from mcjax._latent.kernels import spread
@@ -34,16 +35,16 @@ class Curvature(NamedTuple):
         return Curvature(*(np.where(keep, a, b) for a, b in zip(self, other, strict=True)))
 
 
-def first_pattern(
+def generic_point(
     rng: np.random.Generator, batches: Batches, theta: np.ndarray, u: np.ndarray
-) -> sparse.csr_array:
-    """The pattern near the start. Not at it: products of parameters vanish where they are zero."""
-    for scale in (0.1, 1e-3, 1e-6, 0.0):
-        nearby = [x + scale * rng.standard_normal(len(x)) for x in (theta, u)]
-        (found,) = batches.derivatives(*map(batches.repeated, nearby))
+) -> tuple[np.ndarray, np.ndarray]:
+    """One near the start. At it, products of parameters vanish where they are zero."""
+    for scale in (0.1, 1e-3, 1e-6):
+        near_theta, near_u = (x + scale * rng.standard_normal(len(x)) for x in (theta, u))
+        (found,) = batches.derivatives(batches.repeated(near_theta), batches.repeated(near_u))
         if np.isfinite(found.value[0] + found.gradient[:, 0].sum()):
-            return pattern_at(rng, batches, *nearby)
-    return sparse.csr_array((len(u), len(u)), dtype=bool)  # the fit will report the gradient
+            return near_theta, near_u
+    return theta, u
 
 
 def pattern_at(
@@ -57,10 +58,10 @@ def pattern_at(
     def probe(labels: np.ndarray, wanted: np.ndarray) -> sparse.csr_array:
         seeds = np.resize(wanted, (-(-len(wanted) // width), width))
         labels = np.append(labels, [-1] * batches.num_totals).astype(np.int32)
-        hits = [
-            sparse.csc_array(np.moveaxis(part.products[:, :size] != 0, 1, 0).reshape(size, -1))
-            for part in batches.derivatives(*point, seeds, labels, weights)
-        ]
+        parts = batches.derivatives(*point, seeds, labels, weights)
+        # A NaN is no entry: the fit will report it.
+        touched = (np.abs(part.products[:, :size]) > 0 for part in parts)
+        hits = [sparse.csc_array(np.moveaxis(rows, 1, 0).reshape(size, -1)) for rows in touched]
         return sparse.csr_array(sparse.hstack(hits, format="csc")[:, : len(wanted)])
 
     return find_pattern(probe, size)
@@ -80,15 +81,43 @@ class Structure:
             np.append(colours, count + np.arange(batches.num_totals)).astype(np.int32)
         )
         self._seeds = batches.repeated(np.arange(count + batches.num_totals))
+        self._elements: Elements | None = None
+        self._precompile()
+
+    @classmethod
+    def of(
+        cls,
+        rng: np.random.Generator,
+        batches: Batches,
+        pattern: sparse.csr_array,
+        theta: np.ndarray,
+        u: np.ndarray,
+    ) -> "Structure":
+        """With the entries taken from the terms, if that is cheaper, and right at (θ, u)."""
+        structure = cls(batches, pattern)
+        structure._elements = find_elements(rng, batches, pattern, structure._colouring, theta, u)
+        point = batches.repeated(theta), batches.repeated(u)
+        if structure.is_by_terms and not structure.holds_at(rng, *point)[0]:
+            structure._elements = None
+        return structure
+
+    @property
+    def is_by_terms(self) -> bool:
+        return self._elements is not None
 
     @property
     def cost(self) -> float:
         """Of a fit, roughly, in evaluations of the density."""
         schedule = self.elimination.schedule
         arithmetic = schedule.updates.size / 4 + len(schedule.core) ** 3 / 100
-        return 3 + len(self._seeds) / 2 + arithmetic / (10 * self.batches.footprint)
+        passes = len(self._elements.pairs if self._elements else self._seeds)
+        return 3 + passes / 2 + arithmetic / (10 * self.batches.footprint)
 
     def curvature(self, theta: np.ndarray, u: np.ndarray) -> Curvature:
+        if self._elements is not None:
+            ((value, gradient, _, no_basis),) = self.batches.derivatives(theta, u)
+            entries = self._elements.entries(self.batches, theta, u)
+            return Curvature(value, gradient, entries, no_basis, no_basis[:, :0])
         size, (colours, rows, columns) = self.batches.size, self._colouring
         parts = list(self.batches.derivatives(theta, u, self._seeds, self._labels))
         value, gradient, products, slopes = parts[0]
@@ -124,7 +153,7 @@ class Structure:
         return ~(errors > epsilon() ** 0.5 * 16 * sizes).any(axis=0)
 
     def describe(self) -> str:
-        """Such as "294 independent effects"."""
+        """Such as "independent", "banded" or "nested"."""
         blocks, core = self.elimination.blocks, len(self.elimination.schedule.core)
         degrees, sizes = np.diff(self.pattern.indptr), np.bincount(blocks[blocks >= 0], minlength=1)
         num_separators, size = int((blocks < 0).sum()), len(blocks)
@@ -143,6 +172,19 @@ class Structure:
         else:
             shape = "a sparse graph" + f" with a dense core of {core:,}" * (core > 0)
         return shape + ", plus low rank" * (self.batches.num_totals > 0)
+
+    def _precompile(self) -> None:
+        """The two substitutions, while the caller waits for the factorisation."""
+        batches, schedule = self.batches, self.elimination.schedule
+        rank, size, core = 2 * batches.num_totals, batches.size, len(schedule.core)
+
+        def blank(*shape: int) -> np.ndarray:
+            return working(np.zeros((*shape, batches.width)))
+
+        sparse_part = blank(self.elimination.num_entries), blank(size - core), blank(core, core)
+        factor = Factor(*sparse_part, blank(rank, size), blank(rank), blank(), blank() > 0)
+        for operation in (self.whiten, self.colour):
+            batches.precompile(operation, factor, blank(size))
 
     def _random_products(
         self, rng: np.random.Generator, theta: np.ndarray, u: np.ndarray
@@ -165,12 +207,12 @@ class Structure:
         return np.asarray(_solve(operation, mesh, self.schedule, factor, working(x)), np.float64)
 
 
-@compiled(static=(0,))
+@compiled(static=(0,), quickly=True)
 def _factorise(mesh: Mesh | None, schedule: Schedule, *matrix: Array) -> Factor:
     return spread(functools.partial(factors.factorise, schedule), mesh, *matrix)
 
 
-@compiled(static=(0, 1))
+@compiled(static=(0, 1), quickly=True)
 def _solve(
     operation: Callable[..., Array], mesh: Mesh | None, schedule: Schedule, factor: Factor, x: Array
 ) -> jax.Array:

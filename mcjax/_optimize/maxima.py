@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, Scalar, invert_lower, matmul, namespace, triangular_factor
+from mcjax._core.arrays import Array, invert_lower, matmul, namespace, triangular_factor
 from mcjax._core.records import record, replace, static
 from mcjax._optimize.newton import Ascent, Objective, maximize
 from mcjax._optimize.peaks import SAME_PEAK, Gaussians, laplace_log_evidence, principal_axes
@@ -41,7 +41,7 @@ class Maxima:
         return replace(self, ends=Ascent.join([self.ends.select(slice(len(starts), None)), ends]))
 
     @property
-    def is_open(self) -> Scalar:
+    def is_open(self) -> bool:
         return True
 
     @property

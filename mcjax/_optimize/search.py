@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 
 from mcjax._core import randomness
-from mcjax._core.arrays import Array, Scalar, matmul, namespace, while_loop
+from mcjax._core.arrays import Array, matmul, namespace, while_loop
 from mcjax._core.randomness import Source
 from mcjax._optimize.newton import Objective
 from mcjax._optimize.peaks import Gaussians
@@ -49,7 +49,7 @@ class Ledger(Protocol):
         """Those to look round, heaviest first."""
 
     @property
-    def is_open(self) -> Scalar:
+    def is_open(self) -> Array | bool:
         """Whether another wave is called for."""
 
     @property
@@ -73,7 +73,7 @@ def search(
     if effort.most_waves == 1:
         return ledger.after_wave(objective, starts)
 
-    def goes_on(number: int, ledger: L) -> Scalar:
+    def goes_on(number: int, ledger: L) -> Array | bool:
         return (number < effort.most_waves) & ledger.is_open
 
     def wave(state: tuple[int, L, Array]) -> tuple[int, L, Array]:

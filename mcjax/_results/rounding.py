@@ -14,7 +14,7 @@ _NUM_MOVES, _NUM_RETRIED = 2048, 512
 
 
 class Evaluates(Protocol):
-    def values(self, points: Array) -> Array:
+    def values(self, points: np.ndarray) -> Array:
         """Log-densities of unconstrained points (n, dim)."""
 
 
@@ -34,7 +34,7 @@ def measure_rounding(evaluator: Evaluates, position: Array, factor: Array) -> fl
     """
     direction = factor.sum(axis=1) / len(factor) ** 0.5
     points = position + np.linspace(0, 0.03, 32)[:, None] * direction
-    values = evaluator.values(points)
+    values = np.asarray(evaluator.values(np.asarray(points)))
     roughness = np.abs(np.diff(values, n=3))
     roughness = roughness[np.isfinite(roughness)]
     noise = np.median(roughness) / 3.0 if roughness.size else 0.0  # 0.674 · √20 = 3.0
@@ -55,7 +55,7 @@ def hole_checks(
         return ()
     here, first, second = z[rng.choice(len(z), (3, _NUM_MOVES), p=weights / weights.sum())]
     there = here + 2.4 / (2 * z.shape[1]) ** 0.5 * (first - second)
-    failed = ~np.isfinite(evaluator.values(there))
+    failed = ~np.isfinite(evaluator.values(np.asarray(there)))
     if failed.mean() <= MOST_LOST_MASS:
         return ()
     chosen = np.resize(np.flatnonzero(failed), _NUM_RETRIED)  # one shape, so one compilation

@@ -1,0 +1,171 @@
+"""From the modes of the marginal to weighted draws of θ and u."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcjax._core.arrays import float_dtype
+from mcjax._distributions.t_mixture import TMixture
+from mcjax._latent.blocks import measure_shapes
+from mcjax._latent.conditional import Fit
+from mcjax._latent.corrections import Blocks, Correction, Noise
+from mcjax._latent.effort import QUIET, Trial, choose_correction
+from mcjax._latent.marginal import Marginal
+from mcjax._latent.modes import MarginalMode
+from mcjax._latent.outer import Drawn, Estimator, adapt_outer, draw_outer, draw_until, widened
+from mcjax._latent.shapes import Shapes
+from mcjax._results.budget import Budget
+from mcjax._results.pareto import normalize
+from mcjax._results.policy import is_worth_keeping
+from mcjax._routes.contract import Task
+
+_PILOT_FITS = 32  # enough to tell a quiet weight from a noisy one
+_DRAWS_TO_SHOW = 512  # of a run that cannot succeed
+_ATTEMPTS = 3
+_CHEAP_RUN = 10**8  # evaluations × entries in each: a few seconds, so worth repeating for its tail
+_HOPELESS_VARIANCE = 4.0  # of a log-weight; it would leave 2% of the draws, with a heavy tail
+_BIAS_WORTH_A_CLIMB = 0.75  # in standard deviations; one round of adaptation mends less
+_FARTHEST_PILOT = 3.0  # nats along a log scale, whose standard deviation may be much more
+_DF = 5.0  # of the first proposal; the log of a scale has an exponential tail
+
+
+class Sampled(NamedTuple):
+    drawn: Drawn
+    trial: Trial  # the correction that made them
+
+
+def pilot_fits(rng: np.random.Generator, marginal: Marginal, mode: MarginalMode) -> list[Fit]:
+    """Whole batches of fits, at θ drawn round a mode."""
+    width = marginal.structure.batches.width
+    noise = rng.standard_normal((width * -(-_PILOT_FITS // width), len(mode.factor)))
+    widest = np.where(marginal.is_transformed, _FARTHEST_PILOT, np.inf)
+    points = np.asarray(mode.end.position) + np.clip(noise @ mode.factor.T, -widest, widest)
+    own = marginal.varied(anchors=[mode.anchor], tolerance=_tolerance(marginal), floor=-np.inf)
+    return [fit for _, fit in own.fits(points)]
+
+
+def _tolerance(marginal: Marginal) -> float:
+    """A Hessian taken this near the mode misfits far less than the Gaussian itself does."""
+    return 0.5 + 0.02 * marginal.structure.batches.size
+
+
+class Sampler:
+    """The choice of a correction, the adaptation of a proposal for θ, and the final draws."""
+
+    def __init__(
+        self,
+        task: Task,
+        marginal: Marginal,
+        modes: list[MarginalMode],
+        fits: list[Fit],
+        blocks: Blocks | None,
+        budget: Budget,
+    ) -> None:
+        self._task, self._rng, self._budget = task, task.rng, budget
+        self._modes, self._fits, self._blocks = modes, fits, blocks
+        self._batches = marginal.structure.batches
+        self._marginal = marginal.varied(
+            anchors=[mode.anchor for mode in modes],
+            tolerance=_tolerance(marginal),
+            floor=float(modes[0].end.value),
+        )
+
+    def sample(self, is_doomed: bool) -> Sampled:
+        """If the verdict `is_doomed`, a few draws only."""
+        rng, budget, width = self._rng, self._budget, self._batches.width
+        self._task.progress.stage("Correcting the fit")
+        trial = self._choose(may_reshape=False)
+        has_moved = self._recentre(trial.correction)
+        if has_moved or (trial.correction.cost > 1 and self._blocks is not None):
+            trial = self._choose(may_reshape=True)
+        mixture = TMixture(
+            normalize(np.array([mode.log_mass for mode in self._modes])),
+            np.array([mode.end.position for mode in self._modes]),
+            np.array([mode.factor for mode in self._modes]),
+            np.full(len(self._modes), _DF),
+        )
+        estimate = self._estimator(trial.correction)
+        if is_doomed or trial.variance > _HOPELESS_VARIANCE or not budget.remaining:
+            count = min(_DRAWS_TO_SHOW, max(budget.remaining, width))
+            return Sampled(draw_outer(rng, estimate, mixture, count), trial)
+
+        self._task.progress.stage("Importance sampling")
+        mixture = adapt_outer(rng, estimate, mixture, trial.variance, width, budget)
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            before, ess = budget.num_evaluations, self._task.options.ess
+            drawn, mixture = draw_until(rng, estimate, mixture, ess, width, budget)
+            cost, outer = budget.num_evaluations - before, drawn.outer
+            is_costly = cost * self._batches.footprint > _CHEAP_RUN
+            is_kept = outer.ess >= ess and is_worth_keeping(outer.log_weights, outer.z, is_costly)
+            if is_kept or not attempts_left or budget.remaining < cost:
+                break
+            drawn.inner.clear()  # two runs' latents might not fit in memory
+            mixture = widened(mixture, outer)
+            if trial.variance > QUIET:  # so the fault may not be the proposal's
+                trial = self._choose(may_reshape=False, least_cost=trial.correction.cost)
+                estimate = self._estimator(trial.correction)
+        return Sampled(drawn, trial)
+
+    def _choose(self, may_reshape: bool, least_cost: float = 0.0) -> Trial:
+        structure, blocks = self._marginal.structure, self._blocks
+
+        def reshape(shift: np.ndarray) -> Shapes | None:
+            if not may_reshape or blocks is None:
+                return None
+            centre = next(self._marginal.fits(self._modes[0].anchor.theta[None]))[1]
+            return measure_shapes(structure, blocks, centre, shift)
+
+        options = blocks, reshape, self._budget, least_cost
+        return choose_correction(self._rng, structure, self._fits, *options)
+
+    def _estimator(self, correction: Correction) -> Estimator:
+        batches = self._batches
+
+        def estimate(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            log_estimates = np.empty(len(theta))
+            u = np.empty((len(theta), batches.size), float_dtype())
+            seed = self._rng.integers(2**63)
+
+            def correct(rows: np.ndarray, fit: Fit) -> None:
+                # Each batch has its own stream, so the order of the threads plays no part.
+                noise = Noise(np.random.default_rng([seed, rows[0]]), batches.width)
+                drawn, log_weights = correction(fit, noise)
+                has_density = fit.log_marginal != -np.inf
+                log_estimates[rows] = np.where(has_density, log_weights, -np.inf)[: len(rows)]
+                u[rows] = drawn.T[: len(rows)]
+
+            self._marginal.for_each_fit(theta, correct)
+            return log_estimates, u
+
+        return estimate
+
+    def _recentre(self, correction: Correction) -> bool:
+        """Move to the mode of the corrected marginal, if Laplace's is biased. Say if it did."""
+        noise, mode = Noise(self._rng, self._batches.width), self._modes[0]
+        errors = np.array(
+            [[correction(f, noise)[1] - f.log_marginal for f in self._fits] for _ in range(2)]
+        ).reshape(2, -1)
+        # What two independent estimates share is the part that varies with θ.
+        is_known = np.isfinite(errors).all(axis=0)
+        if is_known.sum() < 2 or not np.cov(errors[:, is_known])[0, 1] > _BIAS_WORTH_A_CLIMB**2:
+            return False
+        seed = self._rng.integers(2**63)
+
+        def smooth_estimate(fit: Fit) -> np.ndarray:
+            return correction(fit, Noise(np.random.default_rng(seed), 1))[1]
+
+        corrected = self._marginal.varied(
+            anchors=[mode.anchor],
+            estimate=smooth_estimate,
+            spacing=1.0,
+            tolerance=0.01,
+            floor=-np.inf,
+        )
+        end = corrected.climb(max_steps=6, tolerance=0.5)
+        if not (end.concave and np.isfinite(end.value)):
+            return False
+        self._modes[0] = MarginalMode(end, corrected.anchors[0])
+        self._marginal.anchors[0] = corrected.anchors[0]
+        self._fits = pilot_fits(self._rng, self._marginal, self._modes[0])
+        self._marginal.floor = float(np.median([fit.log_marginal for fit in self._fits]))
+        return True

@@ -1,0 +1,71 @@
+"""The shape of each scalar block's density, as a map from a standard normal.
+
+In white coordinates it hardly changes with θ: the more blocks there are, the less θ varies. So one
+table, made at the centre, lets a single draw do the work of a quadrature rule.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mcjax._core.arrays import special
+
+# Where each block's density is measured, in standard deviations; 0.08 apart in the middle.
+NODES = 1.5 * np.sinh(np.linspace(-3.2, 3.2, 128))
+_KNOTS = np.linspace(-5.0, 5.0, 41)
+_SPACING = _KNOTS[1] - _KNOTS[0]
+_DEPTH = 40.0  # nats, at which a density is cut off, so that every cell has some mass
+_BLOCKS_AT_ONCE = 4096
+
+
+class Shapes(NamedTuple):
+    """Increasing maps, quadratic between the knots and linear beyond."""
+
+    rows: np.ndarray  # (m,) the white coordinates that they apply to
+    values: np.ndarray  # (m, knots)
+    slopes: np.ndarray  # (m, knots)
+
+    @classmethod
+    def of(cls, rows: np.ndarray, log_densities: np.ndarray) -> "Shapes":
+        """From unnormalised log-densities (m, nodes)."""
+        parts = np.array_split(log_densities, -(-len(rows) // _BLOCKS_AT_ONCE))
+        return cls(rows, *map(np.concatenate, zip(*map(_quantile_maps, parts), strict=True)))
+
+    def apply(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The images of `x` (m, width), and the log of the Jacobian (width,)."""
+        inside = np.clip(x, _KNOTS[0], _KNOTS[-1] - 1e-9)
+        position = (inside - _KNOTS[0]) / _SPACING
+        cell = position.astype(np.intp)
+        share = position - cell
+        cell += len(_KNOTS) * np.arange(len(x))[:, None]
+        left = self.slopes.take(cell)
+        slope = left + share * (self.slopes.take(cell + 1) - left)
+        rise = share * (_SPACING / 2) * (left + slope) + (x - inside) * slope
+        return self.values.take(cell) + rise, np.log(slope).sum(axis=0)
+
+
+def _quantile_maps(log_densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    heights = np.where(np.isfinite(log_densities), log_densities, -1e30).astype(np.float64)
+    heights = np.maximum(heights - heights.max(axis=1, keepdims=True), -_DEPTH)
+    # Taken as exponential within a cell, which stays accurate in a steep tail.
+    cells = np.diff(NODES) * np.exp(heights[:, :-1]) * special().exprel(np.diff(heights))
+    cells = np.pad(cells / cells.sum(axis=1, keepdims=True), ((0, 0), (1, 1)), "edge")
+    below, above = np.cumsum(cells, axis=1)[:, :-1], np.cumsum(cells[:, ::-1], axis=1)[:, -2::-1]
+    scores = special().ndtri(np.minimum(below, above)) * np.where(below < above, 1, -1)
+    log_total = np.log(np.exp(heights) @ np.gradient(NODES))[:, None]
+    log_slopes = log_total - heights - (scores**2 + math.log(2 * math.pi)) / 2
+
+    # Set far apart on one line, all the blocks are interpolated in one call.
+    offsets = 100.0 * np.arange(len(scores))[:, None]
+    scores = np.maximum.accumulate(np.clip(scores, -40, 40), axis=1)
+    knots = np.clip(_KNOTS, scores[:, :1], scores[:, -1:]) + offsets
+
+    def at_knots(table: np.ndarray) -> np.ndarray:
+        return np.interp(knots, (scores + offsets).ravel(), table.ravel())
+
+    slopes = np.exp(np.clip(at_knots(log_slopes), -5, 3))
+    rises = np.cumsum((slopes[:, 1:] + slopes[:, :-1]) * _SPACING / 2, axis=1)
+    values, middle = np.pad(rises, ((0, 0), (1, 0))), len(_KNOTS) // 2
+    medians = at_knots(np.broadcast_to(NODES, scores.shape))[:, middle]
+    return values + (medians - values[:, middle])[:, None], slopes
