@@ -218,17 +218,7 @@ class CorrCholesky(Constraint):
         return (unit_rows & positive_diagonal & (x == xp.tril(x)).all(-1)).all(-1)
 
     def constrain(self, z: Array) -> tuple[Array, Array]:
-        # tanh(z) are partial correlations: each takes its share of what is left of a unit row.
-        xp = namespace(z)
-        size = round((1 + (1 + 8 * z.shape[-1]) ** 0.5) / 2)
-        position = np.zeros((size, size), int)
-        position[np.tril_indices(size, -1)] = 1 + np.arange(z.shape[-1])
-        zero = xp.zeros_like(z, shape=(*z.shape[:-1], 1))
-        square = xp.concatenate([zero, z], axis=-1)[..., position]
-        log_sech = np.log(2) - xp.logaddexp(square, -square)
-        log_left = xp.cumsum(log_sech, axis=-1) - log_sech
-        shares, diagonal = align(xp.tanh(square), np.eye(size))
-        return (shares + diagonal) * xp.exp(log_left), xp.tril(log_left + 2 * log_sech, -1)
+        return correlation_factor(z)[:2]
 
     def unconstrain(self, x: Array) -> Array:
         xp = namespace(x)
@@ -247,6 +237,22 @@ class CorrCholesky(Constraint):
 
     def __repr__(self) -> str:
         return "corr_cholesky"
+
+
+def correlation_factor(z: Array) -> tuple[Array, Array, Array]:
+    """A correlation matrix's Cholesky factor, the terms of its Jacobian, and its log-diagonal."""
+    # tanh(z) are partial correlations: each takes its share of what is left of a unit row.
+    xp = namespace(z)
+    size = round((1 + (1 + 8 * z.shape[-1]) ** 0.5) / 2)
+    position = np.zeros((size, size), int)
+    position[np.tril_indices(size, -1)] = 1 + np.arange(z.shape[-1])
+    zero = xp.zeros_like(z, shape=(*z.shape[:-1], 1))
+    square = xp.concatenate([zero, z], axis=-1)[..., position]
+    log_sech = np.log(2) - xp.logaddexp(square, -square)
+    log_left = xp.cumsum(log_sech, axis=-1) - log_sech
+    shares, diagonal = align(xp.tanh(square), np.eye(size))
+    factor = (shares + diagonal) * xp.exp(log_left)
+    return factor, xp.tril(log_left + 2 * log_sech, -1), log_left[..., -1]
 
 
 real = Interval()

@@ -14,6 +14,7 @@ import numpy as np
 
 from mcjax._core.arrays import Array, PyTree, align, as_float, float_dtype, is_traced, namespace
 from mcjax._core.constraints import Constraint, Interval, Shape, real
+from mcjax._core.foreign_constraints import as_constraint
 from mcjax._core.records import record, static
 
 
@@ -184,12 +185,8 @@ def _constraint_per_leaf(example: PyTree, constraints: PyTree) -> tuple[Constrai
     def is_leaf(node: Any) -> bool:
         return callable(node) and not isinstance(node, Mapping)
 
-    for path, constraint in jax.tree.leaves_with_path(constraints, is_leaf=is_leaf):
-        if not isinstance(constraint, Constraint):
-            raise TypeError(
-                f"The constraint on {_path_name(path)} must come from mcjax.constraints, such as "
-                f"mcjax.constraints.positive or interval(0, 1), not {constraint!r}."
-            )
+    for path, given in jax.tree.leaves_with_path(constraints, is_leaf=is_leaf):
+        constraint = as_constraint(_path_name(path), given)
         covered = [i for i, leaf in enumerate(paths) if leaf[: len(path)] == steps(path)]
         if not covered:
             name, names = _path_name(path), leaf_names(example)

@@ -9,20 +9,16 @@ import jax.numpy as jnp
 from mcjax._core import constraints
 from mcjax._core.arrays import epsilon, under_trace
 from mcjax._core.constraints import Constraint, Interval
+from mcjax._core.foreign_constraints import innermost, is_discrete, same_set
+from mcjax._core.matrix_constraints import CorrMatrix, LowerCholesky, PositiveDefinite, ZeroSum
 from mcjax._core.space import Space, is_real, leaf_names
 from mcjax._core.staging import compiled
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.pushforward import Pushforward
 
-_NUMPYRO_SETS: dict[str, Constraint] = {
-    "_Real": constraints.real,
-    "_Simplex": constraints.simplex,
-    "_OrderedVector": constraints.ordered_vector,
-    "_PositiveOrderedVector": constraints.positive_ordered_vector,
-    "_CorrCholesky": constraints.corr_cholesky,
-    "_Boolean": Interval(-0.5, 1.5),
-}
 _NUMPYRO_REGIONS = ("_L1Ball", "_Cat")  # its other sets are surfaces, such as spheres
+# A target that does not declare one of these is taken to be a density over every entry.
+_SURFACES = (CorrMatrix, LowerCholesky, PositiveDefinite, ZeroSum)
 _NUM_DRAWS = 256  # by which a distribution is examined
 _NUDGE = 1e-3  # how far each is moved, as a share of their spread
 _FEWEST_INSIDE = 0.25  # of them; in many dimensions most draws lie near some edge
@@ -47,12 +43,20 @@ def space_of(joint: Joint) -> Space:
 def require_volume(name: str, joint: Joint, remedy: str, space: Space | None = None) -> None:
     """Raise if a support that has no map here is a surface, or cannot be told from one.
 
-    A density on a sphere, or on symmetric matrices, is no density of the entries, and a search or
+    A density on a sphere is no density of the entries, and a search or
     a proposal in their space would never land on it. Leaves that `space` constrains are exempt.
     """
     covered = [False] * len(joint.parts) if space is None else _constrained_parts(joint, space)
     for label, part, is_covered in zip(_labels(joint), joint.parts, covered, strict=True):
-        if is_covered or isinstance(part, Pushforward) or _as_constraint(support := _support(part)):
+        if is_covered or isinstance(part, Pushforward):
+            continue
+        known = _as_constraint(support := _support(part))
+        if space is not None and isinstance(known, _SURFACES):
+            raise ValueError(
+                f"{name} draws {label} from {known}, but the target does not confine it to that "
+                "set. Declare it in the target's constraints."
+            )
+        if known:
             continue
         if type(support).__module__.startswith("numpyro."):
             has_volume = type(support).__name__ in _NUMPYRO_REGIONS
@@ -102,7 +106,7 @@ def discrete_leaves(joint: Joint) -> list[bool]:
     """Whether each leaf of a draw is a whole number, which NumPyro may store as a float."""
     draws = joint.structure.flatten_up_to(draw_shapes(joint))
     return [
-        leaf.dtype.kind in "biu" or _is_discrete(_support(part))
+        leaf.dtype.kind in "biu" or is_discrete(_support(part))
         for part, draw in zip(joint.parts, draws, strict=True)
         for leaf in jax.tree.leaves(draw)
     ]
@@ -118,33 +122,20 @@ def _constrained_parts(joint: Joint, space: Space) -> list[bool]:
 
 
 def _support(part: Any) -> Any:
-    support: Any = getattr(part, "support", None)
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return support
-
-
-def _is_discrete(support: Any) -> bool:
-    try:
-        return bool(getattr(support, "is_discrete", False))
-    except NotImplementedError:  # NumPyro's, when it cannot say
-        return False
+    return innermost(getattr(part, "support", None))
 
 
 def _as_constraint(support: Any) -> Constraint | None:
     """The set, or one around it that `log_prob` can mask; `None` if it is not recognised."""
-    if support is None or isinstance(support, Constraint):
-        return support or constraints.real
-    if type(support).__name__ in _NUMPYRO_SETS:
-        return _NUMPYRO_SETS[type(support).__name__]
-    margin = 0.5 if _is_discrete(support) else 0.0
-    low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-    if low is None and high is None and not margin:
-        return None
+    if support is None:
+        return constraints.real
+    if type(support).__name__ == "_Boolean":
+        return Interval(-0.5, 1.5)
     try:
-        return Interval(
-            None if low is None else low - margin, None if high is None else high + margin
-        )
+        if not is_discrete(support):
+            return same_set(support)
+        low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+        return Interval(None if low is None else low - 0.5, None if high is None else high + 0.5)
     except ValueError:  # bounded in some entries only
         return constraints.real
 

@@ -12,6 +12,7 @@ from numpyro.distributions import constraints as sets
 from scipy import stats
 
 import mcjax
+from mcjax._core.foreign_constraints import NUMPYRO_SETS
 from mcjax._distributions import supports
 from mcjax._distributions.joint import Joint
 from mcjax.distributions import Exponential, Normal
@@ -38,16 +39,13 @@ class OnCircle:
 
 
 def test_the_names_of_numpyros_sets_still_exist():
-    for name in (*supports._NUMPYRO_SETS, *supports._NUMPYRO_REGIONS):
+    for name in (*NUMPYRO_SETS, "_Boolean", "_ZeroSum", *supports._NUMPYRO_REGIONS):
         assert inspect.isclass(getattr(sets, name))
 
 
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: dist.ZeroSumNormal(1.0, (3,)),
-        lambda: dist.Wishart(4.0, jnp.eye(2)),
-        lambda: dist.LKJ(3),
         lambda: dist.ProjectedNormal(jnp.ones(3)).expand((2,)).to_event(1),
         lambda: OnCircle(0.0),
     ],
@@ -67,13 +65,23 @@ def test_regions_and_nested_bounds_are_accepted():
 
 
 def test_on_a_surface_a_common_event_is_counted_and_a_rare_one_refused():
-    inputs, sd = dist.ZeroSumNormal(1.0, (3,)), (2 / 3) ** 0.5
-    assert_agrees(mcjax.tail_probability(KEY, inputs, lambda x: x[0], 0.2), stats.norm.sf(0.2 / sd))
+    assert_agrees(mcjax.tail_probability(KEY, OnCircle(0.0), lambda x: x[0], 0.5), 1 / 3)
     with pytest.raises(ValueError, match="build it inside score"):
-        mcjax.tail_probability(KEY, inputs, lambda x: x[0], 3.2)
+        mcjax.tail_probability(KEY, OnCircle(0.0), lambda x: x[0], 1 - 1e-9)
 
 
-@pytest.mark.parametrize("prior", [dist.Poisson(3.0), dist.ZeroSumNormal(1.0, (2,))])
+def test_a_surface_with_coordinates_has_rare_events():
+    inputs, sd = dist.ZeroSumNormal(1.0, (3,)), (2 / 3) ** 0.5
+    assert_agrees(mcjax.tail_probability(KEY, inputs, lambda x: x[0], 3.2), stats.norm.sf(3.2 / sd))
+
+
+def test_a_proposal_on_a_surface_needs_a_target_on_it():
+    target = mcjax.Target(lambda x: -(x**2).sum() / 2, np.zeros(3))
+    with pytest.raises(ValueError, match=r"from zero_sum\(1\), but the target does not confine"):
+        mcjax.rejection_sample(KEY, target, 100, proposal=dist.ZeroSumNormal(1.0, (3,)))
+
+
+@pytest.mark.parametrize("prior", [dist.Poisson(3.0), dist.ProjectedNormal(np.ones(2))])
 def test_a_regressions_prior_must_have_a_density(prior):
     with pytest.raises(ValueError, match=r"prior (draws whole numbers|declares a support)"):
         mcjax.glm.logistic_regression([1, 2, 3], [0, 1, 0], prior=prior)
