@@ -1,6 +1,8 @@
 """Monte Carlo inference on JAX: posteriors, evidence and rare events, each with a verdict."""
 
 from mcjax import constraints, ctbn, distributions, glm, plot, sequential
+from mcjax._assess.comparison import compare
+from mcjax._assess.loo import loo
 from mcjax._core.target import Target
 from mcjax._core.version import __version__ as __version__
 from mcjax._importance.adapt_proposal import adapt_proposal
@@ -15,6 +17,7 @@ from mcjax._optimize.laplace import LaplaceFit
 from mcjax._rare.driver import tail_probability
 from mcjax._rejection.driver import rejection_sample
 from mcjax._results.estimate import Estimate
+from mcjax._results.loading import load
 from mcjax._results.pareto import psis
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import ReliabilityWarning
@@ -27,6 +30,7 @@ __all__ = [
     "Samples",
     "Target",
     "adapt_proposal",
+    "compare",
     "constraints",
     "ctbn",
     "distributions",
@@ -37,6 +41,8 @@ __all__ = [
     "infer_many",
     "inverse_cdf",
     "laplace",
+    "load",
+    "loo",
     "plot",
     "psis",
     "rejection_sample",

@@ -1,7 +1,7 @@
 """`Samples` as ArviZ data, which is how results are stored.
 
 ArviZ ignores weights, so `posterior` holds resampled draws, and the weighted ones go in groups
-of their own. The layout, given in docs/recipes.md, is a promise to everyone who has stored a
+of their own. The layout, given in docs/storing.md, is a promise to everyone who has stored a
 file: add to it freely, but raise `FORMAT_VERSION` if a name or a meaning has to change.
 """
 
@@ -15,6 +15,8 @@ from mcjax._core.space import as_columns, leaf_names
 from mcjax._core.validation import require_one_result
 from mcjax._core.version import __version__
 from mcjax._results import resampling
+from mcjax._results.arviz_observations import observation_groups
+from mcjax._results.file_record import record_attributes
 
 FORMAT_VERSION = 1
 _NUM_CHAINS = 4  # ArviZ's diagnostics need several
@@ -30,7 +32,7 @@ class _Variable(NamedTuple):
     coords: dict[str, Any]
 
 
-def to_arviz(samples: Any, labels: tuple[str, ...] | None) -> Any:
+def to_arviz(samples: Any, target: Any, log_likelihood: Any, observed_data: Any) -> Any:
     """An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` under 1.x."""
     try:
         import arviz
@@ -40,10 +42,29 @@ def to_arviz(samples: Any, labels: tuple[str, ...] | None) -> Any:
             'to_arviz needs ArviZ. In a clone of mcjax, run: pip install ".[arviz]"'
         ) from error
     require_one_result("to_arviz", samples)
-    weights = np.asarray(samples.weights)
-    sources = _as_chains(samples)
-    variables, attributes = _variables(samples.draws, labels), _attributes(samples)
-    by_chain = {"chain": np.arange(len(sources)), "draw": np.arange(sources.shape[1])}
+    if not (np.asarray(samples.weights) > 0).any():
+        raise ValueError("No draw has a positive weight, so there is no posterior to export.")
+    groups, attributes = as_groups(samples)
+    sources = groups["sample_stats"]["source"]
+    extra = observation_groups(samples, sources.values, target, log_likelihood, observed_data)
+    for group, arrays in extra.items():
+        axes = sources.dims if group == "log_likelihood" else ()
+        groups[group] = _observations(arrays, axes)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(attrs=attributes, **groups)
+    return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attributes), **groups})
+
+
+def as_groups(samples: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The datasets of the layout, and its attributes. With no weight there is no `posterior`."""
+    import xarray
+
+    weights, variables = (
+        np.asarray(samples.weights),
+        _variables(samples.draws, samples._origin.names),
+    )
+    attributes = _attributes(samples)
+    record = record_attributes(samples, {variable.name: variable.values for variable in variables})
     by_sample = {"sample": np.arange(weights.size)}
 
     def draws_at(rows: np.ndarray, axes: dict[str, np.ndarray]) -> Any:
@@ -52,16 +73,30 @@ def to_arviz(samples: Any, labels: tuple[str, ...] | None) -> Any:
             axes | {name: coord for v in variables for name, coord in v.coords.items()},
         )
 
+    groups = {}
+    if (weights > 0).any():
+        sources = _as_chains(samples)
+        by_chain = {"chain": np.arange(len(sources)), "draw": np.arange(sources.shape[1])}
+        groups["posterior"] = draws_at(sources, by_chain).assign_attrs(attributes)
+        groups["sample_stats"] = xarray.Dataset({"source": (tuple(by_chain), sources)}, by_chain)
     columns = {"weight": weights, "log_weight": np.asarray(samples.log_weights)}
-    groups = {
-        "posterior": draws_at(sources, by_chain).assign_attrs(attributes),
-        "sample_stats": xarray.Dataset({"source": (tuple(by_chain), sources)}, by_chain),
-        "weighted_draws": draws_at(by_sample["sample"], by_sample),
-        "weights": xarray.Dataset({k: ("sample", v.copy()) for k, v in columns.items()}, by_sample),
-    }
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(attrs=attributes, **groups)
-    return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attributes), **groups})
+    groups["weighted_draws"] = draws_at(by_sample["sample"], by_sample)
+    groups["weights"] = xarray.Dataset(
+        {k: ("sample", v.copy()) for k, v in columns.items()}, by_sample
+    )
+    return groups, attributes | record
+
+
+def _observations(arrays: dict[str, np.ndarray], axes: tuple[str, ...]) -> Any:
+    import xarray
+
+    variables = {}
+    for name, values in arrays.items():
+        name = name.replace("/", "_") + "_" * (name in ("", "chain", "draw"))
+        own = (f"{name}_dim_{axis}" for axis in range(values.ndim - len(axes)))
+        variables[name] = (*axes, *own), values
+    dataset = xarray.Dataset(variables)
+    return dataset.assign_coords({axis: np.arange(size) for axis, size in dataset.sizes.items()})
 
 
 def _as_chains(samples: Any) -> np.ndarray:
@@ -73,8 +108,6 @@ def _as_chains(samples: Any) -> np.ndarray:
     """
     weights = np.asarray(samples.weights, np.float64)
     num_live = int((weights > 0).sum())
-    if num_live == 0:
-        raise ValueError("No draw has a positive weight, so there is no posterior to export.")
     rng = np.random.default_rng(0)  # the same result always gives the same file
     replicates = np.arange(weights.size).reshape(samples.num_replicates or 1, -1)
     order = rng.permuted(replicates, axis=1).ravel()

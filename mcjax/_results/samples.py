@@ -1,7 +1,7 @@
 """Weighted draws from a posterior, with the evidence and a verdict."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -31,8 +31,10 @@ from mcjax._core.validation import (
     require,
     require_one_result,
 )
-from mcjax._results import arviz_export, averages, pareto, policy, resampling
-from mcjax._results.estimate import Estimate
+from mcjax._results import arviz_export, averages, pareto, policy, resampling, saving
+from mcjax._results.derived import origin_of_mapped
+from mcjax._results.estimate import Estimate, as_level
+from mcjax._results.shortest import shortest_intervals
 from mcjax._results.summary import Summary, summarize
 from mcjax._results.verdict import Check, Judged, announce, problem, warn
 
@@ -110,6 +112,32 @@ class Samples(Judged):
         require("q", q, lambda level: (level >= 0) & (level <= 1), "between 0 and 1")
         return self._each_member(lambda one: _of_draws(_quantiles, one, q))
 
+    def hdi(self, level: float = 0.95) -> PyTree:
+        """The shortest interval that holds `level` of each entry's posterior.
+
+        The two ends come first, as from `quantile([low, high])`. For a skewed posterior it is
+        shorter than the central interval, but noisier, and it changes with the scale. It is
+        one interval even where there are several modes.
+        """
+        shortest = functools.partial(_shortest, as_level(level))
+        return self._each_member(functools.partial(_of_draws, shortest))
+
+    @entry_point
+    def map(
+        self, f: Callable[[PyTree], PyTree], *, names: Sequence[str] | None = None
+    ) -> "Samples":
+        """The posterior of `f(draw)`, with the same weights, evidence and verdict.
+
+        Args:
+            f: A function of one draw, which may return a pytree. To add a quantity to a dict of
+                others, write `lambda p: p | {"ratio": p["a"] / p["b"]}`.
+            names: Labels for the entries that `f` returns, as for a `Target`.
+        """
+        _require_function(f)
+        with explaining_trace_errors("f"):
+            draws = to_device(self._each_member(lambda one: map_once(f, one.draws)))
+        return replace(self, draws=draws, _origin=origin_of_mapped(self, draws, names))
+
     @entry_point
     def expect(self, f: Callable[[PyTree], PyTree]) -> Estimate:
         """The posterior expectation of `f(draw)`, which may be a pytree or a boolean.
@@ -117,8 +145,7 @@ class Samples(Judged):
         The error and the bias come from the delta method. The verdict adds a check on the
         tail of f·w, which can be heavy even when that of the weights is not.
         """
-        if not callable(f):
-            raise TypeError(f"f must be a function of one draw, not {type(f).__name__}.")
+        _require_function(f)
         with explaining_trace_errors("f"):
             return announce(self._each_member(lambda one: _average(one, map_once(f, one.draws))))
 
@@ -179,13 +206,30 @@ class Samples(Judged):
         require_one_result("summary", self)
         return summarize(self, self._origin.names, self._origin.leading)
 
-    def to_arviz(self) -> Any:
-        """The result as ArviZ data, whose `to_netcdf` is the way to store it.
+    def save(self, path: Any) -> None:
+        """Write the result to a netCDF file, which `mcjax.load` and ArviZ both read.
+
+        Any file at `path` is replaced only once the new one is whole.
+        """
+        saving.save(self, path)
+
+    @entry_point
+    def to_arviz(
+        self, target: Any = None, *, log_likelihood: Any = None, observed_data: Any = None
+    ) -> Any:
+        """The result as ArviZ data.
 
         ArviZ ignores weights, so `posterior` holds resampled draws. The originals are in the
         groups `weighted_draws` and `weights`, and the evidence and the verdict in `attrs`.
+
+        Args:
+            target: The model. A regression from `mcjax.glm` supplies both of the others.
+            log_likelihood: For `arviz.loo` and `arviz.compare`: a function of one draw, and of
+                the `args` of any `target`, that returns a term for each observation; or its
+                values, as (draws, observations); or a dict of either, by name.
+            observed_data: An array, or a dict of them by name.
         """
-        return arviz_export.to_arviz(self, self._origin.names)
+        return arviz_export.to_arviz(self, target, log_likelihood, observed_data)
 
     def __repr__(self) -> str:
         if is_traced(self) or getattr(self.weights, "ndim", None) != 1:
@@ -236,6 +280,7 @@ class Origin:
     judged_within_replicates: bool = static(default=False)
     routes: tuple["RouteTried", ...] = ()
     leading: tuple[str, ...] = static(default=())  # the leaves that a summary shows first, in full
+    is_mapped: bool = static(default=False)  # whether the draws are functions of the target's
     acceptance_rate: Array | None = None
     log_bound: Array | None = None
     proposal: Any = None
@@ -330,6 +375,16 @@ def _quantiles(draws: PyTree, weights: Array, q: Array) -> PyTree:
     quantiles = functools.partial(averages.quantiles, weights, levels=q.reshape(-1))
     table = averages.by_columns(quantiles, weights, draws)
     return from_columns(table.reshape(*q.shape, table.shape[-1]), draws)
+
+
+def _shortest(level: float, draws: PyTree, weights: Array) -> PyTree:
+    ends = functools.partial(shortest_intervals, weights, level=level)
+    return from_columns(averages.by_columns(ends, weights, draws), draws)
+
+
+def _require_function(f: Any) -> None:
+    if not callable(f):
+        raise TypeError(f"f must be a function of one draw, not {type(f).__name__}.")
 
 
 def _least_ess(num_replicates: int | None, draws: PyTree, weights: Array) -> Array:

@@ -4,8 +4,8 @@ Each model is a `mcjax.Target`, so `infer`, `laplace` and `tail_probability` app
 The other functions here take the model and its posterior, and answer questions about rows.
 """
 
+from mcjax._assess.comparison import compare
 from mcjax.glm._basis import polynomial
-from mcjax.glm._comparison import compare
 from mcjax.glm._cross_validation import log_likelihood, loo
 from mcjax.glm._models import linear_regression, logistic_regression, poisson_regression
 from mcjax.glm._prediction import boundary_probability, predict

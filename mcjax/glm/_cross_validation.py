@@ -1,55 +1,17 @@
-"""Leave-one-out cross-validation from one fit, after Vehtari, Gelman and Gabry (2017).
-
-Dividing each draw's weight by its likelihood of row i gives the posterior without that row.
-The quotients are Pareto-smoothed, and their k says for which rows that can be trusted.
-"""
+"""How well a regression fits, and predicts, each of its own rows."""
 
 import numpy as np
 
-from mcjax._core.arrays import Array, logsumexp, to_device
-from mcjax._core.progress import Progress
-from mcjax._core.records import record
-from mcjax._core.target import Target
-from mcjax._core.validation import check_fits_in_memory, refuse_trace
-from mcjax._results import averages, pareto, policy
-from mcjax._results.estimate import format_with_error
+from mcjax._assess.loo import MAX_REFITS, repair, score_rows
+from mcjax._assess.scores import LeaveOneOut
+from mcjax._core.arrays import Array, Key, to_device
+from mcjax._core.entry import entry_point
+from mcjax._core.target import Target, as_density
+from mcjax._core.validation import as_key, check_fits_in_memory, refuse_trace
+from mcjax._results.observations import own_likelihood, stage_terms
 from mcjax._results.samples import Samples
-from mcjax._results.verdict import Check, Judged, announce, problem
+from mcjax._results.verdict import announce
 from mcjax.glm._regression import Fitted
-
-
-@record
-class LeaveOneOut(Judged):
-    """How well a model predicts each row from the others.
-
-    Attributes:
-        elpd: The sum of the rows' log predictive densities. Higher is better.
-        stderr: Its standard error over data sets, from the spread between rows.
-        mcse: Its Monte Carlo standard error.
-        effective_parameters: How much better the rows are predicted when they are left in.
-        pointwise: The terms of `elpd`, of shape (rows,).
-        pareto_k: For each row, the shape of its weights' tail. It is high for influential rows.
-        reliable: Whether every diagnostic passed; `problems` and `notes` give the detail.
-    """
-
-    elpd: Array
-    stderr: Array
-    mcse: Array
-    effective_parameters: Array
-    pointwise: Array
-    pareto_k: Array
-    checks: tuple[Check, ...]
-
-    def __repr__(self) -> str:
-        mcse = f"{float(self.mcse):.2g}" if self.reliable else "withheld"
-        lines = [
-            f"Leave-one-out cross-validation of {self.pointwise.size:,} rows",
-            f"elpd {format_with_error(float(self.elpd), float(self.stderr))}"
-            f"  (Monte Carlo error {mcse})",
-            f"effective parameters {float(self.effective_parameters):.1f}, "
-            f"largest Pareto k {np.max(np.asarray(self.pareto_k)):.2f}",
-        ]
-        return "\n".join(lines + self._verdict_lines())
 
 
 def log_likelihood(model: Target, posterior: Samples) -> Array:
@@ -77,7 +39,10 @@ def log_likelihood(model: Target, posterior: Samples) -> Array:
     return to_device(table)
 
 
-def loo(model: Target, posterior: Samples, *, progress: bool | None = None) -> LeaveOneOut:
+@entry_point
+def loo(
+    model: Target, posterior: Samples, *, key: Key | None = None, progress: bool | None = None
+) -> LeaveOneOut:
     """Leave-one-out cross-validation by Pareto-smoothed importance sampling.
 
     Unlike the evidence, it is hardly affected by the width of a vague prior.
@@ -85,6 +50,7 @@ def loo(model: Target, posterior: Samples, *, progress: bool | None = None) -> L
     Args:
         model: A regression from this module.
         posterior: Its `Samples`.
+        key: A random key. With one, rows that are too influential are repaired as by `mcjax.loo`.
         progress: Whether to show a bar; by default only on long runs that someone watches.
 
     Example:
@@ -95,34 +61,13 @@ def loo(model: Target, posterior: Samples, *, progress: bool | None = None) -> L
         -6
     """
     refuse_trace("loo", "mcjax.psis", model, posterior)
-    fitted = Fitted.of(model, posterior)
-    samples, count = fitted.samples, len(fitted.data.features)
-    live = samples.log_weights > -np.inf
-    left_out, left_in, k = np.empty((3, count))
-    influence = np.zeros(live.size)  # of each draw on the sum, which gives its Monte Carlo error
-    with Progress(progress, total=count, unit="rows") as bar, np.errstate(all="ignore"):
-        log_weights = np.log(samples.weights)
-        for rows in fitted.chunks(count):
-            terms = np.where(live[None], fitted.log_likelihood(rows).T, 0.0)
-            left_in[rows] = logsumexp(log_weights[None] + terms)
-            for row, term in enumerate(terms, rows.start):
-                smoothed, k[row] = pareto.smooth(samples.log_weights - term)
-                left_out[row] = logsumexp(smoothed + term)
-                influence += np.exp(smoothed + term - left_out[row]) - np.exp(smoothed)
-            bar.advance(len(terms))
-    mcse = averages.standard_error(np.ones(live.size), influence[:, None], samples.num_replicates)
-    limit = policy.pareto_k_limit(live.size)
-    is_heavy = policy.is_heavy(k, live.size)
-    influential = problem(
-        is_heavy.any(),
-        f"Pareto k is above the limit of {limit:.2f} for {{count:,}} of {count:,} rows, and "
-        "reaches {k:.2f} at row {row}: leaving such a row out changes the posterior too much. "
-        "Check those rows for errors, or refit without each.",
-        count=is_heavy.sum(),
-        k=k.max(),
-        row=k.argmax(),
-    )
-    stderr, optimism = np.sqrt(count * left_out.var()), (left_in - left_out).sum()
-    checks = (*posterior.checks, influential)
-    result = LeaveOneOut(left_out.sum(), stderr, mcse[0], optimism, left_out, k, checks)
-    return announce(to_device(result))
+    fitted, key = Fitted.of(model, posterior), None if key is None else as_key(key)
+    count = len(fitted.data.features)
+    blocks = (fitted.log_likelihood(rows).T for rows in fitted.chunks(count))
+    advice = "Check those rows for errors, or pass a key to have them repaired."
+    with np.errstate(all="ignore"):
+        scores = score_rows(posterior, blocks, count, None, progress)
+        if key is not None and scores.doubtful:
+            terms = stage_terms(own_likelihood(model), model.space.example, model)
+            advice = repair(key, as_density(model), terms, scores, True, MAX_REFITS, progress)
+        return announce(scores.result(advice))

@@ -21,6 +21,10 @@ class Bernoulli:
 
     signs: Array
 
+    @property
+    def observed(self) -> Array:
+        return (self.signs + 1) / 2
+
     @staticmethod
     def mean(eta: Array) -> Array:
         return special(eta).expit(eta)
@@ -59,6 +63,10 @@ class Gaussian:
 
     responses: Array
 
+    @property
+    def observed(self) -> Array:
+        return self.responses
+
     @staticmethod
     def mean(eta: Array) -> Array:
         return eta
@@ -84,6 +92,10 @@ class Poisson:
     counts: Array
     best_eta: Array
     at_best: Array  # the log-likelihood there
+
+    @property
+    def observed(self) -> Array:
+        return self.counts
 
     @classmethod
     def of(cls, counts: Array, exposure: Array) -> "Poisson":

@@ -24,13 +24,13 @@ from mcjax._distributions.multivariate import MultivariateNormal
 from mcjax._distributions.supports import require_continuous, space_of
 from mcjax._optimize.laplace import LaplaceFit
 from mcjax._results import averages
+from mcjax._results.observations import Observing, require_draws_of
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import Judged
 from mcjax.glm._basis import Polynomial, expand, feature_names
-from mcjax.glm._comparison import fingerprint
 from mcjax.glm._families import Bernoulli, Family, Gaussian
 from mcjax.glm._scaling import Scaling
-from mcjax.glm._tables import Table, read_new_rows
+from mcjax.glm._tables import Table, fingerprint, read_new_rows
 
 PRIOR_SCALE = 2.5  # of a standardised effect: rstanarm's default
 _ENTRIES_PER_CHUNK = 2**20
@@ -58,6 +58,11 @@ def log_posterior(draw: PyTree, data: Data) -> Array:
     return data.family.total(eta, noise) + _log_prior(draw, data)
 
 
+def pointwise(draw: PyTree, data: Data) -> Array:
+    coefficients, noise = split_draw(draw, data)
+    return data.family.pointwise(matmul(data.features, data.scaling.effects(coefficients)), noise)
+
+
 def _log_prior(draw: PyTree, data: Data) -> Array:
     if "draw" in data.priors:
         return data.priors["draw"].log_prob(draw)
@@ -74,7 +79,7 @@ def _log_prior(draw: PyTree, data: Data) -> Array:
 
 
 @record
-class Regression(Target):
+class Regression(Target, Observing):
     """A `Target` that remembers how rows become features, so that it can read new ones."""
 
     _basis: Polynomial | Held = static()
@@ -129,6 +134,11 @@ class Regression(Target):
         risk = RoundingRisk(*map(operator.add, density.risk, self._risk))
         place = None if self._args[0].fingerprint is None else len(density.data) - 1
         return replace(density, risk=risk, responses_at=place)
+
+    _pointwise = staticmethod(pointwise)
+
+    def _observed(self) -> dict[str, np.ndarray]:
+        return {"y": to_host(self.args[0].family).observed}
 
     def features_of(self, name: str, rows: Any) -> np.ndarray:
         """The standardised features of new rows."""
@@ -216,17 +226,7 @@ class Fitted(NamedTuple):
                 "posterior must be the Samples from mcjax.infer(key, model), not a "
                 f"{type(posterior).__name__}."
             )
-        drawn = jax.tree.map(lambda leaf: leaf.shape[1:], posterior.draws)
-        if drawn != (wanted := jax.tree.map(np.shape, model.init)):
-            raise ValueError(
-                f"posterior has draws of shape {drawn}, but those of model have shape {wanted}. "
-                "Pass the posterior of this model."
-            )
-        if posterior._origin.names not in (None, model.names):
-            raise ValueError(
-                f"posterior has the parameters {posterior._origin.names}, but model has "
-                f"{model.names}. Pass the posterior of this model."
-            )
+        require_draws_of(model, posterior, ("model", "posterior"))
         samples = to_host(posterior)
         coefficients, noise = split_draw(samples.draws, data)
         return cls(data, samples, data.scaling.effects(coefficients), noise)

@@ -1,5 +1,6 @@
 """The rows and responses of a regression, with errors that name the row and the column."""
 
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -95,6 +96,17 @@ def read_new_rows(name: str, data: Any, columns: tuple[str, ...] | None, width: 
             f"{name} must have {width} columns, as the model's data do, not shape {np.shape(data)}."
         )
     return table
+
+
+def fingerprint(responses: Table) -> np.ndarray | None:
+    """The number of responses, and checksums of them in order, sorted, and of any row labels."""
+    if is_traced(responses.values):
+        return None
+    values = np.asarray(responses.values[:, 0], np.float32) + 0.0  # one precision, and one zero
+    index = tables.row_labels(responses.source)
+    labels = b"" if index is None else np.sort(np.asarray(index.to_flat_index(), str)).tobytes()
+    contents = values.tobytes(), np.sort(values).tobytes(), labels
+    return np.array([len(values), *(zlib.crc32(c) >> 8 for c in contents)], np.int32)
 
 
 def _select(name: str, given: list[Column], wanted: tuple[str, ...]) -> list[Column]:

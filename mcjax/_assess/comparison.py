@@ -1,20 +1,20 @@
-"""Model comparison by evidence."""
+"""Model comparison by evidence, or by leave-one-out scores."""
 
 import itertools
-import zlib
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from mcjax._core.arrays import is_traced, to_device
+from mcjax._assess.predictive_comparison import PredictiveComparison, aligned, compare_scores
+from mcjax._assess.scores import LeaveOneOut
+from mcjax._core.arrays import to_device
 from mcjax._core.records import record, replace, static
-from mcjax._core.tables import row_labels
 from mcjax._core.validation import refuse_trace
 from mcjax._results.estimate import Estimate, format_with_error
 from mcjax._results.pareto import normalize
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import Check, Judged, announce, literal, problem
-from mcjax.glm._tables import Table
 
 
 @record
@@ -43,13 +43,16 @@ class Comparison(Judged):
             (name, cell(self.log_bayes_factor[name]), f"{float(self.probability[name]):.3g}")
             for name in self.ranking
         ]
-        first, second = (max(len(row[i]) for row in rows) for i in (0, 1))
-        lines = [f"{name:{first}}  {factor:>{second}}  {share:>11}" for name, factor, share in rows]
-        return "\n".join(lines + self._verdict_lines())
+        return "\n".join(aligned(rows) + self._verdict_lines())
 
 
-def compare(posteriors: Mapping[str, Samples]) -> Comparison:
-    """Rank models of the same responses by their evidence.
+def compare(
+    posteriors: Mapping[str, Samples] | Mapping[str, LeaveOneOut],
+) -> Comparison | PredictiveComparison:
+    """Rank models of the same responses, by their evidence or by their leave-one-out scores.
+
+    Given `Samples`, the result has `ranking`, `log_bayes_factor` and `probability`. Given results
+    of `loo`, it has `ranking`, `elpd` and `elpd_difference`, with the error of each difference.
 
     The evidence depends on the prior however much data there is: widening the prior of one
     coefficient tenfold costs its model about log 10. `loo` does not share that trait.
@@ -57,7 +60,8 @@ def compare(posteriors: Mapping[str, Samples]) -> Comparison:
     unreliable result. For other targets, only you can know that the data are the same.
 
     Args:
-        posteriors: The `Samples` of each model, by name, each from its own key.
+        posteriors: The `Samples` of each model, by name, each from its own key; or the result
+            of `loo` for each, with the observations in one order.
 
     Example:
         >>> import jax, mcjax
@@ -69,20 +73,29 @@ def compare(posteriors: Mapping[str, Samples]) -> Comparison:
         ...                    "hours": fit(1, hours)}).ranking
         ('hours', 'seat')
     """
-    is_named = isinstance(posteriors, Mapping) and len(posteriors) > 0
-    if not is_named or not all(isinstance(fit, Samples) for fit in posteriors.values()):
+    given = list(posteriors.values()) if isinstance(posteriors, Mapping) else []
+    kinds = [kind for kind in (Samples, LeaveOneOut) if all(isinstance(g, kind) for g in given)]
+    if len(kinds) != 1:
         raise TypeError(
-            'posteriors must map names to Samples, as in {"linear": mcjax.infer(key, model), ...}.'
+            'posteriors must map names to Samples, as in {"linear": mcjax.infer(key, model), ...}, '
+            "or else every name to a result of loo."
         )
-    refuse_trace("compare", "the log_evidence of each posterior", list(posteriors.values()))
-    names, evidences = list(map(str, posteriors)), [p.log_evidence for p in posteriors.values()]
+    refuse_trace("compare", "the log_evidence of each posterior", given)
+    named: dict[str, Any] = {str(name): result for name, result in posteriors.items()}
+    if kinds == [Samples]:
+        return announce(_compare_evidences(named))
+    fingerprints = {name: result._responses for name, result in named.items()}
+    checks = _each_verdict(named) + _response_checks(fingerprints, are_paired=True)
+    return announce(compare_scores(named, checks))
+
+
+def _compare_evidences(posteriors: dict[str, Samples]) -> Comparison:
+    names, evidences = list(posteriors), [p.log_evidence for p in posteriors.values()]
     values, errors = np.array([(float(e.value), float(e.stderr)) for e in evidences]).T
     order = np.argsort(-values, kind="stable")
-    checks = tuple(
-        replace(check, template=f"{literal(name)}: {check.template}")
-        for name, evidence in zip(names, evidences, strict=True)
-        for check in evidence.checks
-    ) + _response_checks(dict(zip(names, posteriors.values(), strict=True)))
+    fingerprints = {name: fit._origin.responses for name, fit in posteriors.items()}
+    checks = _each_verdict(dict(zip(names, evidences, strict=True)))
+    checks += _response_checks(fingerprints, are_paired=False)
     cost = np.asarray(sum(int(evidence.num_evaluations) for evidence in evidences))
     replicates = min((e.num_replicates for e in evidences if e.num_replicates), default=None)
 
@@ -98,26 +111,24 @@ def compare(posteriors: Mapping[str, Samples]) -> Comparison:
         shares = np.exp(normalize(values))
         factors = estimates(values - values[order[0]], identity - identity[order[0]])
         probabilities = estimates(shares, shares[:, None] * (identity - shares))
-    return announce(Comparison(tuple(names[i] for i in order), factors, probabilities, checks))
+    return Comparison(tuple(names[i] for i in order), factors, probabilities, checks)
 
 
-def fingerprint(responses: Table) -> np.ndarray | None:
-    """The number of responses, and checksums of them in order, sorted, and of any row labels."""
-    if is_traced(responses.values):
-        return None
-    values = np.asarray(responses.values[:, 0], np.float32) + 0.0  # one precision, and one zero
-    index = row_labels(responses.source)
-    labels = b"" if index is None else np.sort(np.asarray(index.to_flat_index(), str)).tobytes()
-    contents = values.tobytes(), np.sort(values).tobytes(), labels
-    return np.array([len(values), *(zlib.crc32(c) >> 8 for c in contents)], np.int32)
+def _each_verdict(results: Mapping[str, Judged]) -> tuple[Check, ...]:
+    return tuple(
+        replace(check, template=f"{literal(name)}: {check.template}")
+        for name, result in results.items()
+        for check in result.checks
+        if check.is_problem or not isinstance(result, LeaveOneOut)
+    )
 
 
-def _response_checks(posteriors: dict[str, Samples]) -> tuple[Check, ...]:
-    """The order of the rows does not matter to the evidence, but which rows they are does."""
+def _response_checks(fingerprints: dict[str, Any], *, are_paired: bool) -> tuple[Check, ...]:
+    """Which rows they are always matters. Their order does if they `are_paired`."""
     known = {
-        literal(name): np.asarray(fit._origin.responses).tolist()
-        for name, fit in posteriors.items()
-        if fit._origin.responses is not None
+        literal(name): np.asarray(fingerprint).tolist()
+        for name, fingerprint in fingerprints.items()
+        if fingerprint is not None
     }
     for (name, ours), (other, theirs) in itertools.combinations(known.items(), 2):
         if ours[0] != theirs[0]:
@@ -126,8 +137,11 @@ def _response_checks(posteriors: dict[str, Samples]) -> tuple[Check, ...]:
             finding = f"{name} and {other} were fitted to different responses"
         elif ours[1] != theirs[1] and ours[3] and theirs[3] and ours[3] != theirs[3]:
             finding = f"{name} and {other} were fitted to rows with different labels"
+        elif ours[1] != theirs[1] and are_paired:
+            finding = f"{name} and {other} have their rows in different orders"
         else:
             continue
         advice = "Fit every model to the same rows of one response, on one scale."
-        return (problem(np.True_, f"{finding}, so their evidences cannot be compared. {advice}"),)
+        what = "scores" if are_paired else "evidences"
+        return (problem(np.True_, f"{finding}, so their {what} cannot be compared. {advice}"),)
     return ()

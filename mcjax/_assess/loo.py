@@ -1,0 +1,180 @@
+"""`loo`: score every row by importance sampling, and repair those for which that fails."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from mcjax._assess.left_out import without
+from mcjax._assess.moment_matching import MomentMatcher
+from mcjax._assess.refit import refit_score
+from mcjax._assess.scores import LeaveOneOut, Scores, listed
+from mcjax._core.arrays import Array, Key, to_device, to_host
+from mcjax._core.density import Density
+from mcjax._core.entry import entry_point
+from mcjax._core.progress import Progress
+from mcjax._core.randomness import host_generator
+from mcjax._core.records import replace
+from mcjax._core.staging import Staged
+from mcjax._core.target import Target, as_density
+from mcjax._core.validation import as_count, as_key, refuse_trace, require_one_result
+from mcjax._results import resampling
+from mcjax._results.observations import (
+    Observing,
+    own_likelihood,
+    require_draws_of,
+    stage_terms,
+    term_blocks,
+)
+from mcjax._results.samples import Samples
+from mcjax._results.verdict import Check, announce, problem
+
+MAX_REFITS = 20
+_NUM_STARTS = 3  # draws that a refit starts from, so that it keeps the posterior's modes
+_MOST_FAILED_REFITS = 2  # the result is unreliable after one, and each may spend a whole budget
+_MOST_FAILED_MATCHES = 10  # beyond what refits can take over; then the rest are not tried
+_NUM_PROBES, _PROBE_WIDTH = 512, 1.5  # draws spread wider, to find a bound that one row sets
+
+
+@entry_point
+def loo(
+    key: Key,
+    target: Target,
+    samples: Samples,
+    log_likelihood: Callable[..., Array] | None = None,
+    *,
+    moment_match: bool = True,
+    max_refits: int = MAX_REFITS,
+    progress: bool | None = None,
+) -> LeaveOneOut:
+    """Leave-one-out cross-validation: how well the model predicts each observation from the rest.
+
+    It reweights the draws, with Pareto smoothing. An observation for which a few draws then
+    dominate is repaired by moment matching or, failing that, by a fit without it. The result has
+    `elpd`, `stderr`, `mcse`, `pointwise`, `pareto_k` and a verdict; pass several to `compare`.
+
+    Args:
+        key: A random key, for the refits.
+        target: The model.
+        samples: Its posterior.
+        log_likelihood: `log_likelihood(params, *args)`, which returns one term for each
+            observation, in any shape. They must be terms that the target's density adds up. A
+            regression from `mcjax.glm` needs none.
+        moment_match: Whether to try moment matching before a refit.
+        max_refits: How many refits to allow. Any observation left over makes the result unreliable.
+        progress: Whether to show a bar; by default only on long runs that someone watches.
+
+    Example:
+        >>> import jax, mcjax
+        >>> from jax.scipy.stats import norm
+        >>> def log_likelihood(mu, y):
+        ...     return norm.logpdf(y, mu)
+        >>> target = mcjax.Target(lambda mu, y: log_likelihood(mu, y).sum(), 0.0,
+        ...                       args=([0.3, -0.6, 1.1, 0.2, -0.4],))
+        >>> key = jax.random.key(0)
+        >>> round(float(mcjax.loo(key, target, mcjax.infer(key, target), log_likelihood).elpd), 1)
+        -6.3
+    """
+    key, density = as_key(key), as_density(target, may_be_stochastic=True)
+    refuse_trace("loo", "mcjax.psis", key, density, samples)
+    if not isinstance(samples, Samples):
+        raise TypeError(
+            f"samples must be Samples, as from mcjax.infer, not {type(samples).__name__}."
+        )
+    require_one_result("loo", samples)
+    require_draws_of(target, samples, ("target", "samples"))
+    max_refits, counts = as_count("max_refits", max_refits, minimum=0), None
+    if log_likelihood is None:
+        log_likelihood = own_likelihood(target)
+        counts = cast(Observing, target)._counts()
+    terms = stage_terms(log_likelihood, target.space.example, target)
+    blocks = term_blocks(terms, density.data, to_device(samples.draws))
+    with np.errstate(all="ignore"):
+        scores = score_rows(samples, blocks, terms.results.size, counts, progress)
+        bounds = _bound_checks(density, terms, scores.samples)
+        advice = repair(key, density, terms, scores, moment_match, max_refits, progress)
+        return announce(scores.result(advice, bounds))
+
+
+def score_rows(
+    samples: Samples, blocks: Any, count: int, counts: np.ndarray | None, progress: bool | None
+) -> Scores:
+    """Scores by importance sampling alone, from blocks (rows, draws) of the log-likelihood."""
+    hosted = replace(to_host(replace(samples, draws=None)), draws=samples.draws)
+    if not hosted.weights.any():
+        raise ValueError(f"No draw has a positive weight. {' '.join(samples.problems)}")
+    scores = Scores(hosted, np.ones(count) if counts is None else counts)
+    with Progress(progress, total=count, unit="rows") as bar:
+        scores.read(blocks, bar)
+    return scores
+
+
+def repair(
+    key: Key,
+    target: Density,
+    terms: Staged,
+    scores: Scores,
+    moment_match: bool,
+    max_refits: int,
+    progress: bool | None,
+) -> str:
+    """Replace what doubtful scores can be, and return advice about any that remain."""
+    samples, rng = scores.samples, host_generator(key)
+    if not scores.doubtful:
+        return ""
+    if not samples.reliable:
+        return "They were not repaired, because the posterior itself is unreliable."
+    if samples.route.endswith("reweighted"):
+        return "Reweighted draws are not the target's own, so fit the new density to repair them."
+    z = _unconstrained(target, samples)
+    advice = "Check those rows for errors, or raise max_refits."
+    with Progress(progress, total=len(scores.doubtful), unit="repairs") as bar:
+        if moment_match and not target.stochastic:
+            matcher, failures = MomentMatcher(target, samples, z), 0
+            for row in scores.worst_first():
+                score = matcher.score(without(target, terms, row), scores.doubtful[row])
+                if score is not None:
+                    scores.repair(row, score, "moment matching")
+                    bar.advance(1)
+                elif (failures := failures + 1) > max_refits + _MOST_FAILED_MATCHES:
+                    break
+        chosen = resampling.systematic(rng, samples.weights, _NUM_STARTS)
+        starts = [to_host(target.space).constrain(point)[0] for point in z[chosen]]
+        reasons = []
+        for row in scores.worst_first()[:max_refits]:
+            outcome = refit_score(rng, without(target, terms, row), terms, row, samples, starts)
+            if isinstance(outcome, str):
+                reasons.append(outcome)
+            else:
+                scores.repair(row, outcome, "a refit")
+            bar.advance(1)
+            if len(reasons) == _MOST_FAILED_REFITS:
+                break
+    return reasons[0] if reasons else advice
+
+
+def _unconstrained(target: Density, samples: Samples) -> np.ndarray:
+    """A draw that has no coordinates, having no weight or lying on a bound, borrows another's."""
+    z = np.asarray(to_host(target.space).unconstrain(to_host(samples.draws)))
+    is_finite = np.isfinite(z).all(axis=1)
+    return np.where(is_finite[:, None], z, z[np.argmax(samples.weights * is_finite)])
+
+
+def _bound_checks(target: Density, terms: Staged, samples: Samples) -> tuple[Check, ...]:
+    """Without a row that rules out some parameters, the posterior has mass where no draw is."""
+    chosen = resampling.systematic(np.random.default_rng(0), samples.weights, _NUM_PROBES)
+    space = to_host(target.space)
+    z = space.unconstrain(to_host(jax.tree.map(lambda a: np.asarray(a)[chosen], samples.draws)))
+    centre = np.median(z, axis=0)
+    probes = to_device(space.constrain(centre + _PROBE_WIDTH * (z - centre))[0])
+    rules_out = np.vstack([block == -np.inf for block in term_blocks(terms, target.data, probes)])
+    is_alone = rules_out[:, rules_out.sum(axis=0) == 1].any(axis=1)
+    if not is_alone.any():
+        return ()
+    text = (
+        f"The likelihood of {listed(np.flatnonzero(is_alone).tolist())} falls to zero at the edge "
+        "of the posterior. Without such a row there is mass beyond, where no draw is, so its score "
+        "is too high. Fit a target without it."
+    )
+    return (problem(np.True_, text),)

@@ -1,0 +1,109 @@
+"""The log-likelihood of each observation, as a user or a regression supplies it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax._core.arguments import as_given
+from mcjax._core.arrays import Array, PyTree, float_dtype
+from mcjax._core.chunks import map_in_chunks
+from mcjax._core.staging import Staged, compiled, stage
+from mcjax._core.target import Target
+from mcjax._core.validation import explaining_trace_errors
+
+_MOST_ENTRIES_AT_ONCE = 2**25  # of a table of terms: 270 MB in float64
+
+
+class Observing:
+    """A target that knows its own observations, as a regression does."""
+
+    _pointwise: Callable[..., Array]  # (params, *args): for each row, one observation's term
+
+    def _observed(self) -> dict[str, np.ndarray]:
+        """The responses, under their name."""
+        raise NotImplementedError
+
+    def _counts(self) -> np.ndarray | None:
+        """How many observations each row stands for, if that is not always one."""
+        return None
+
+
+def own_likelihood(target: Any) -> Callable[..., Array]:
+    if not isinstance(target, Observing):
+        raise TypeError(
+            "log_likelihood is needed: only the regressions of mcjax.glm know their own. Give a "
+            "function of (params, *args) that returns one term for each observation."
+        )
+    return target._pointwise
+
+
+def stage_terms(log_likelihood: Any, example: PyTree, target: Target | None) -> Staged:
+    """A function of a draw and of the target's arrays, that gives the terms in their own shape."""
+    if not callable(log_likelihood):
+        raise TypeError(
+            "log_likelihood must be a function of (params, *args), not "
+            f"{type(log_likelihood).__name__}."
+        )
+    arrays, structure = jax.tree.flatten(() if target is None else target._args)
+
+    def at(x: PyTree, data: list[Array]) -> Array:
+        with jax.default_matmul_precision("highest"), explaining_trace_errors("log_likelihood"):
+            terms = log_likelihood(x, *as_given(structure.unflatten(data)))
+        if not getattr(terms, "shape", ()) or terms.size == 0:
+            got = f"shape {terms.shape}" if hasattr(terms, "shape") else type(terms).__name__
+            raise ValueError(
+                "log_likelihood must return an array with one term for each observation, not "
+                f"{got}. Do not add the terms up."
+            )
+        return jnp.asarray(terms, float_dtype())
+
+    return stage(at, example, arrays)
+
+
+def term_blocks(terms: Staged, data: list[Array], draws: PyTree) -> Iterator[np.ndarray]:
+    """The flattened terms at every draw, as consecutive blocks (observations, draws)."""
+    count, num_draws = terms.results.size, len(jax.tree.leaves(draws)[0])
+    size = min(count, max(_MOST_ENTRIES_AT_ONCE // num_draws, 1))
+    for start in range(0, count, size):
+        first = min(start, count - size)  # the last block overlaps, and so needs no new program
+        yield terms_from(terms, data, draws, first, size)[start - first :]
+
+
+def terms_from(
+    terms: Staged, data: list[Array], draws: PyTree, first: int, size: int
+) -> np.ndarray:
+    """Of `size` consecutive observations, as (size, draws)."""
+    block = _terms_from(terms, data, draws, np.int32(first), size)
+    return np.ascontiguousarray(np.asarray(block).T, np.float64)
+
+
+@compiled(static=(4,))
+def _terms_from(terms: Staged, data: list[Array], draws: PyTree, first: Array, size: int) -> Array:
+    def at(x: PyTree) -> Array:
+        return jax.lax.dynamic_slice_in_dim(terms(x, data).ravel(), first, size)
+
+    return map_in_chunks(at, draws)
+
+
+def require_draws_of(target: Target, samples: Any, names: tuple[str, str]) -> None:
+    """Raise if the draws cannot be those of the target. `names` are those of the two arguments."""
+    ours, theirs = names
+    remedy = f"Pass the posterior of this {ours}."
+    drawn = jax.tree.map(lambda leaf: leaf.shape[1:], samples.draws)
+    if drawn != (wanted := jax.tree.map(np.shape, target.init)):
+        raise ValueError(
+            f"{theirs} has draws of shape {drawn}, but those of {ours} have shape {wanted}. "
+            + remedy
+        )
+    if samples._origin.is_mapped:
+        raise ValueError(f"{theirs} came from map, so it holds other quantities. {remedy}")
+    if target.names and samples._origin.names:
+        for found, expected in zip(samples._origin.names, target.names, strict=True):
+            if found != expected:
+                raise ValueError(
+                    f"{theirs} has the parameters of another {ours}: {found!r} where this one has "
+                    f"{expected!r}. {remedy}"
+                )
