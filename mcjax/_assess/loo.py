@@ -62,7 +62,8 @@ def loo(
             observation, in any shape. They must be terms that the target's density adds up. A
             regression from `mcjax.glm` needs none.
         moment_match: Whether to try moment matching before a refit.
-        max_refits: How many refits to allow. Any observation left over makes the result unreliable.
+        max_refits: How many refits to allow. An observation that is left with a Pareto k
+            above the limit makes the result unreliable.
         progress: Whether to show a bar; by default only on long runs that someone watches.
 
     Example:

@@ -15,13 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mcjax._assess.left_out import log_densities
-from mcjax._assess.scores import Score, is_dominated
+from mcjax._assess.scores import Score, is_sound
 from mcjax._core.arrays import cholesky, invert_lower, logsumexp
 from mcjax._core.density import Density
 from mcjax._results import averages, pareto, policy
 from mcjax._results.samples import Samples
 
-FEWEST_DRAWS = 100  # effective ones, for an error of 0.1 in a row's score; a refit does better
+_BIAS = 0.5  # in standard errors; about what exact scores of hierarchical models show
 _MOST_MOVES = 20
 _LEAST_GAIN = 1.05  # in the ESS, for a move to be kept
 _ENOUGH = 0.3  # of the posterior's own ESS
@@ -85,10 +85,12 @@ class MomentMatcher:
             before[rows] = half.log_weights
             after[rows] = half.log_weights_at(left_out, _through(moves, half.z), log_det)
         shares = np.asarray(pareto.normalize(after))
-        if is_dominated(shares, pareto.pareto_k(shares), FEWEST_DRAWS):
+        if not is_sound(shares, before):
             return None
         influence = np.exp(pareto.normalize(before)) - np.exp(shares)
-        return Score(float(logsumexp(before) - logsumexp(after)), influence)
+        # What the maps leave uncovered raises every row's score alike, so the errors add up.
+        bias = _BIAS * float(np.linalg.norm(influence))
+        return Score(float(logsumexp(before) - logsumexp(after)), influence, shared_error=bias)
 
     def _covers(self, half: _Half, log_weights: np.ndarray, moves: list[_Move]) -> bool:
         """A move away from an undeclared bound leaves a gap that no moved draw can reach."""

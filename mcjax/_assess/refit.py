@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from mcjax._assess.moment_matching import FEWEST_DRAWS
-from mcjax._assess.scores import Score, is_dominated
+from mcjax._assess.scores import Score, is_sound
 from mcjax._core.arrays import PyTree, logsumexp, to_device
 from mcjax._core.density import Density
 from mcjax._core.progress import Progress
@@ -44,10 +43,10 @@ def refit_score(
     likelihoods = terms_from(terms, left_out.data, to_device(fit.draws), row, 1)[0]
     after = np.where(before > -np.inf, before + likelihoods, -np.inf)
     shares = np.asarray(pareto.normalize(after))
-    if not is_dominated(shares, pareto.pareto_k(shares), FEWEST_DRAWS):
+    if is_sound(shares, before):
         influence = (np.exp(shares) - np.exp(before))[:, None]
         error = averages.standard_error(np.ones(len(shares)), influence, fit.num_replicates)
         scores.append(Score(float(logsumexp(after)), variance=float(error[0]) ** 2))
     if not scores:
         return f"Row {row} lies far out in the fit without it, and there is no evidence to go by."
-    return min(scores, key=lambda score: score.variance + score.evidence_error**2)
+    return min(scores, key=lambda score: score.variance + score.shared_error**2)

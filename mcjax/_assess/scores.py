@@ -4,6 +4,7 @@ Dividing each draw's weight by its likelihood of row i gives the posterior witho
 The quotients are Pareto-smoothed, and their k says for which rows that can be trusted.
 """
 
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -18,6 +19,12 @@ from mcjax._results.samples import Samples
 from mcjax._results.verdict import Check, Judged, literal, note, problem
 
 _ROWS_LISTED = 5
+# Pareto k is noisy. Weights that keep less than this share of the posterior's ESS, and whose k is
+# above that of a finite variance, are often far heavier than they look.
+_SHAKY_ESS_SHARE, _FINITE_VARIANCE = 0.25, 0.5
+# Their scores are then too high by about this many standard errors, in every such row alike.
+_SHAKY_BIAS = 2.0
+_FEWEST_IN_A_REPAIR = 100  # effective draws, for an error of 0.1 in a score
 
 
 @record
@@ -66,13 +73,27 @@ class Score(NamedTuple):
     value: float
     influence: np.ndarray | float = 0.0  # of each of the posterior's draws
     variance: float = 0.0  # from other draws
-    evidence_error: float = 0.0  # from the posterior's evidence, which rows may share
+    shared_error: float = 0.0  # that does not average out over rows
 
 
 def is_dominated(log_weights: Array, k: Array | float, fewest: float) -> bool:
     """Whether normalised weights have a heavy tail, or count as fewer draws than `fewest`."""
     is_heavy = policy.is_heavy(k, log_weights.size) and policy.stands_out(np.exp(log_weights))
     return bool(is_heavy or not averages.effective_sample_size(log_weights) >= fewest)
+
+
+def is_shaky(log_weights: Array, k: Array | float, whole_ess: Array | float) -> bool:
+    """Whether normalised weights are usable, but worth replacing if that can be done."""
+    is_uneven = averages.effective_sample_size(log_weights) < _SHAKY_ESS_SHARE * whole_ess
+    return bool(is_uneven and not k < _FINITE_VARIANCE)
+
+
+def is_sound(log_weights: Array, whole: Array) -> bool:
+    """Whether a repair's normalised weights will do, given those that the same draws came with."""
+    k, whole_ess = pareto.pareto_k(log_weights), averages.effective_sample_size(whole)
+    return not (
+        is_dominated(log_weights, k, _FEWEST_IN_A_REPAIR) or is_shaky(log_weights, k, whole_ess)
+    )
 
 
 def spread_of_sum(pointwise: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -85,44 +106,47 @@ class Scores:
     """The rows' scores, as importance sampling gives them and then as repairs replace them.
 
     Attributes:
-        doubtful: For each row whose score cannot be trusted, its terms at the draws.
+        doubtful: For each row that is worth repairing, its terms at the draws.
     """
 
     def __init__(self, samples: Samples, counts: np.ndarray) -> None:
         self.samples, self._counts = samples, counts
+        self._log_shares = np.log(samples.weights)
+        self._whole_ess = averages.effective_sample_size(samples.log_weights)
         self._left_out, self._left_in = np.zeros((2, len(counts)))
         self.k = np.full(len(counts), -np.inf)
         self.doubtful: dict[int, np.ndarray] = {}
+        self._dominated: set[int] = set()  # those of them whose scores cannot be trusted at all
         self._repaired: dict[str, list[int]] = {"moment matching": [], "a refit": []}
         self._influence = np.zeros(samples.weights.size)
-        self._variance = self._evidence_error = 0.0
+        self._variance = self._shared_error = 0.0
 
     def read(self, blocks: Iterable[np.ndarray], bar: Progress) -> None:
         """Score every row, from consecutive blocks (rows, draws) of the log-likelihood."""
-        samples, row = self.samples, 0
-        live, log_shares = samples.log_weights > -np.inf, np.log(samples.weights)
-        for block in blocks:
-            for given in block:
-                terms = np.where(live, given, 0.0)
-                if self._counts[row]:
-                    _require_finite(row, terms)
-                    self._left_in[row] = logsumexp(log_shares + terms)
-                    smoothed, self.k[row] = pareto.smooth(samples.log_weights - terms)
-                    if is_dominated(smoothed, self.k[row], policy.FEWEST_EFFECTIVE_DRAWS):
-                        self.doubtful[row] = terms
-                        self._left_out[row] = logsumexp(smoothed + terms)
-                    else:
-                        value = float(logsumexp(smoothed + terms))
-                        influence = np.exp(smoothed + terms - value) - np.exp(smoothed)
-                        self._enter(row, Score(value, influence))
-                row += 1
-                bar.advance(1)
+        live = self.samples.log_weights > -np.inf
+        for row, terms in enumerate(itertools.chain.from_iterable(blocks)):
+            if self._counts[row]:
+                self._score(row, np.where(live, terms, 0.0))
+            bar.advance(1)
+
+    def _score(self, row: int, terms: np.ndarray) -> None:
+        _require_finite(row, terms)
+        self._left_in[row] = logsumexp(self._log_shares + terms)
+        smoothed, self.k[row] = pareto.smooth(self.samples.log_weights - terms)
+        score = _reweighted_score(smoothed, terms)
+        if is_dominated(smoothed, self.k[row], policy.FEWEST_EFFECTIVE_DRAWS):
+            self._dominated.add(row)
+        if row in self._dominated or is_shaky(smoothed, self.k[row], self._whole_ess):
+            self.doubtful[row], self._left_out[row] = terms, score.value
+        else:
+            self._enter(row, score)
 
     def worst_first(self) -> list[int]:
-        return sorted(self.doubtful, key=lambda row: -self.k[row])
+        return sorted(self.doubtful, key=lambda row: (row not in self._dominated, -self.k[row]))
 
     def repair(self, row: int, score: Score, method: str) -> None:
         del self.doubtful[row]
+        self._dominated.discard(row)
         self._repaired[method].append(row)
         self._enter(row, score)
 
@@ -131,11 +155,13 @@ class Scores:
         self._left_out[row] = score.value
         self._influence += count * score.influence
         self._variance += count**2 * score.variance
-        self._evidence_error += count * score.evidence_error
+        self._shared_error += count * score.shared_error
 
     def result(self, advice: str, checks: tuple[Check, ...] = ()) -> LeaveOneOut:
         """`advice` is for any rows that are still doubtful."""
         samples, counts = self.samples, self._counts
+        for row in (shaky := self.doubtful.keys() - self._dominated):
+            self._enter(row, self._shaky_score(self.doubtful.pop(row)))
         ones, influence = np.ones_like(self._influence), self._influence[:, None]
         error = averages.standard_error(ones, influence, samples.num_replicates)[0]
         pointwise = counts * self._left_out
@@ -144,21 +170,30 @@ class Scores:
             for method, rows in self._repaired.items()
             if rows
         )
+        remark = note(
+            np.bool_(shaky),
+            f"Pareto k is above {_FINITE_VARIANCE} for {listed(shaky)}, whose scores may be a "
+            "little high. The Monte Carlo error allows for that.",
+        )
         matched, refitted = (np.array(sorted(rows), int) for rows in self._repaired.values())
         result = LeaveOneOut(
             pointwise.sum(),
             spread_of_sum(pointwise, counts),
-            np.sqrt((error + self._evidence_error) ** 2 + self._variance),
+            np.sqrt((error + self._shared_error) ** 2 + self._variance),
             counts @ (self._left_in - self._left_out),
             pointwise,
             self.k,
             matched,
             refitted,
-            (*samples.checks, *checks, *self._doubts(advice), *repairs),
+            (*samples.checks, *checks, *self._doubts(advice), *repairs, remark),
             counts,
             samples._origin.responses,
         )
         return to_device(result)
+
+    def _shaky_score(self, terms: np.ndarray) -> Score:
+        score = _reweighted_score(pareto.smooth(self.samples.log_weights - terms)[0], terms)
+        return score._replace(shared_error=_SHAKY_BIAS * float(np.linalg.norm(score.influence)))
 
     def _doubts(self, advice: str) -> tuple[Check, ...]:
         if not self.doubtful:
@@ -170,6 +205,11 @@ class Scores:
             f"leaving such a row out changes the posterior too much. {advice}"
         )
         return (problem(np.True_, literal(text)),)
+
+
+def _reweighted_score(smoothed: Array, terms: np.ndarray) -> Score:
+    value = float(logsumexp(smoothed + terms))
+    return Score(value, np.exp(smoothed + terms - value) - np.exp(smoothed))
 
 
 def listed(rows: Iterable[int]) -> str:

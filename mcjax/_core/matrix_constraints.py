@@ -116,7 +116,8 @@ class CorrMatrix(_Square):
 
     def __call__(self, x: Array) -> Array:
         x = as_float(x)
-        return _is_positive_definite(x) & (abs(_diagonal(x) - 1) < _slack(x.shape[-1])).all(-1)
+        has_ones = namespace(x).abs(_diagonal(x) - 1) < _slack(x.shape[-1])
+        return _is_positive_definite(x) & has_ones.all(-1)
 
     def constrain(self, z: Array) -> tuple[Array, Array]:
         factor, terms, log_diagonal = correlation_factor(z)
@@ -141,7 +142,7 @@ class ZeroSum(Constraint):
     def __call__(self, x: Array) -> Array:
         x = as_float(x)
         axes = tuple(range(-self.num_axes, 0))
-        size = abs(x).max(axes, keepdims=True)
+        size = namespace(x).abs(x).max(axes, keepdims=True)
         inside = namespace(x).isfinite(x)
         for axis in axes:
             count = x.shape[axis]

@@ -36,14 +36,11 @@ def origin_of_mapped(samples: Any, mapped: PyTree, names: Sequence[str] | None) 
             labels[name] = list(origin.names[start : start + size])
         start += size
     flat = tuple(label for some in labels.values() for label in some)
-    if names is not None:
-        chosen = _checked(names, len(flat))
-    else:
-        chosen = flat if origin.names and kept and len(set(flat)) == len(flat) else None
+    inherited = flat if origin.names and kept and len(set(flat)) == len(flat) else None
     trailing = kept - set(origin.leading) if origin.leading else set()
     return replace(
         origin,
-        names=chosen,
+        names=inherited if names is None else _checked(names, len(flat)),
         leading=tuple(name for name in after if trailing and name not in trailing),
         is_mapped=origin.is_mapped or not kept == set(before) == set(after),
     )

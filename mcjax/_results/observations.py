@@ -76,7 +76,7 @@ def terms_from(
     terms: Staged, data: list[Array], draws: PyTree, first: int, size: int
 ) -> np.ndarray:
     """Of `size` consecutive observations, as (size, draws)."""
-    block = _terms_from(terms, data, draws, np.int32(first), size)
+    block = _terms_from(terms, data, draws, np.asarray(first, np.int32), size)
     return np.ascontiguousarray(np.asarray(block).T, np.float64)
 
 

@@ -16,6 +16,7 @@ def shortest_intervals(weights: Array, values: Array, level: float) -> Array:
     through = xp.cumsum(masses, axis=1)
     # Rounding must not cost an extra draw where the level is met exactly.
     needed = through - masses + (level - 4 * epsilon()) * through[:, -1:]
+    lasts: Array
     if xp is np:
         lasts = np.array(list(map(np.searchsorted, through, needed))).reshape(values.shape)
     else:

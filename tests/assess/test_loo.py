@@ -119,7 +119,6 @@ def test_a_hierarchical_model_matches_exact_refits(moment_match, precision):
     result = mcjax.loo(KEY, target, mcjax.infer(KEY, target), likelihood, moment_match=moment_match)
     assert result.matched.size + result.refitted.size >= 3
     assert result.reliable
-    # Rows whose k is just under the limit keep a bias of their own, of a few hundredths.
     np.testing.assert_allclose(result.pointwise, exact, atol=4 * result.mcse)
     assert abs(result.elpd - exact.sum()) < 4 * result.mcse
 
