@@ -119,6 +119,12 @@ class Blocks(NamedTuple):
         return np.bincount(self.labels[self.labels >= 0])
 
     @property
+    def are_mostly_small(self) -> bool:
+        """Whether most latents are in blocks that a lattice suits."""
+        sizes = self.sizes
+        return bool(2 * sizes[sizes <= _LARGEST_LATTICE_BLOCK].sum() > sizes.sum())
+
+    @property
     def positions(self) -> np.ndarray:
         """(n,) the number of each coordinate within its block."""
         order = np.argsort(self.labels, kind="stable")

@@ -28,7 +28,8 @@ _GAUSSIAN = 0.01  # a variance this small is rounding, or next to it
 QUIET = 0.15  # more effort could gain no more than this share of the draws
 _TOLERABLE = 1.0  # above it the weights grow a tail, so the cheapest is no longer the best
 _SHIFT_STEPS, _SHIFT_RATE = 3, 0.8
-_CANDIDATE_COUNTS = (8, 16, 32, 64, 128, 256)
+_CANDIDATE_COUNTS = (2, 4, 8, 16, 32, 64, 128, 256)
+_FEWEST_NODES = 6  # of a lattice; fewer candidates serve only as antithetic pairs
 _MOST_CANDIDATE_ENTRIES = 2**25  # held at once
 # Six steps to a turn cancel every harmonic of a cubic or quartic misfit.
 _FEWEST_STEPS, _MOST_HAMILTONIAN_STEPS = 6, 400
@@ -37,71 +38,110 @@ _FEWEST_STEPS, _MOST_HAMILTONIAN_STEPS = 6, 400
 class Trial(NamedTuple):
     correction: Correction
     variance: float  # of a log-weight, given θ
+    cost: float  # of a draw, with its fit, in evaluations of the density
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """The less, the better: first that the noise is tolerable, and then the work."""
+        return max(self.variance, _TOLERABLE), math.log(self.cost) + self.variance
+
+
+class Trials:
+    """Corrections tried on `fits`, which are at typical θ and cost `fit_cost` each.
+
+    One that costs no more than `least_cost` in all is the best only if there is no other.
+    """
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        fits: list[Fit],
+        fit_cost: float,
+        least_cost: float,
+        budget: Budget,
+    ) -> None:
+        self.fits, self.noise = fits, Noise(rng, fits[0].theta.shape[1])
+        self._fit_cost, self._least_cost, self._budget = fit_cost, least_cost, budget
+        self._done: list[Trial] = []
+
+    @property
+    def best(self) -> Trial:
+        return min(self._done, key=lambda trial: (trial.cost <= self._least_cost, trial.rank))
+
+    def attempt(self, correction: Correction) -> Trial:
+        gaps = [correction(f, self.noise)[1] - correction(f, self.noise)[1] for f in self.fits]
+        is_live = np.concatenate([np.isfinite(fit.log_marginal) for fit in self.fits])
+        squares = np.nan_to_num(np.concatenate(gaps)[is_live] ** 2, nan=1e4, posinf=1e4)
+        variance = float(squares.sum() / max(2 * len(squares), 1))
+        self._done.append(Trial(correction, variance, self._fit_cost + correction.cost))
+        return self._done[-1]
+
+    def is_settled(self, limit: float) -> bool:
+        """Whether some variance is below `limit`, or else no more can be afforded."""
+        enough = (t.variance < limit and t.cost > self._least_cost for t in self._done)
+        return any(enough) or (bool(self._done) and not self._budget.remaining)
+
+    def could_gain(self, correction: Correction) -> bool:
+        """Whether it would be the best if it had no noise at all."""
+        if not self._done or self.best.cost <= self._least_cost:
+            return True
+        return Trial(correction, 0.0, self._fit_cost + correction.cost).rank < self.best.rank
 
 
 def choose_correction(
-    rng: np.random.Generator,
     structure: Structure,
-    fits: list[Fit],
+    trials: Trials,
     blocks: Blocks | None,
     reshape: Callable[[np.ndarray], Shapes | None],
-    budget: Budget,
-    least_cost: float = 0.0,
 ) -> Trial:
-    """`fits` are at typical θ, and `reshape` gives the shapes of the blocks about a shift.
-
-    A correction that costs no more than `least_cost` is taken only if there is no other.
-    """
-    noise, trials = Noise(rng, structure.batches.width), list[Trial]()
-
-    def attempt(correction: Correction) -> Trial:
-        gaps = [correction(fit, noise)[1] - correction(fit, noise)[1] for fit in fits]
-        is_live = np.concatenate([np.isfinite(fit.log_marginal) for fit in fits])
-        squares = np.nan_to_num(np.concatenate(gaps)[is_live] ** 2, nan=1e4, posinf=1e4)
-        trials.append(Trial(correction, float(squares.sum() / max(2 * len(squares), 1))))
-        return trials[-1]
-
-    def work(trial: Trial) -> tuple[bool, float, float]:
-        log_work = math.log(structure.cost + trial.correction.cost) + trial.variance
-        return trial.correction.cost <= least_cost, max(trial.variance, _TOLERABLE), log_work
-
-    def is_settled(limit: float) -> bool:
-        enough = (t.variance < limit and t.correction.cost > least_cost for t in trials)
-        return any(enough) or not budget.remaining
-
-    is_multimodal = blocks is not None and blocks.reaches.any()
+    """From the cheapest upwards. `reshape` gives the shapes of the blocks about a shift."""
+    is_multimodal = blocks is not None and bool(blocks.reaches.any())
     shifted = Shifted(structure, np.zeros((structure.batches.size, 1)))
     if not is_multimodal:
-        attempt(OneDraw(shifted))
-        if is_settled(_GAUSSIAN):
-            return trials[0]
-        shifted = _shifted_to_the_mean(noise, shifted, fits)
-        attempt(OneDraw(shifted))
-        if not is_settled(QUIET) and (shapes := reshape(shifted.shift)) is not None:
-            attempt(OneDraw(shifted, shapes))
+        trials.attempt(OneDraw(shifted))
+        if trials.is_settled(_GAUSSIAN):
+            return trials.best
+        shifted = _shifted_to_the_mean(trials.noise, shifted, trials.fits)
+        trials.attempt(OneDraw(shifted))
+        if not trials.is_settled(QUIET) and (shapes := reshape(shifted.shift)) is not None:
+            trials.attempt(OneDraw(shifted, shapes))
     if blocks is not None:
-        # Between two modes the nodes must still be about a standard deviation apart.
-        counts = [k for k in _CANDIDATE_COUNTS[:-1] if k >= 3 * blocks.reaches.max()]
-        for number, count in enumerate([*counts, _CANDIDATE_COUNTS[-1]]):
-            is_too_large = count * fits[0].mean.size > _MOST_CANDIDATE_ENTRIES
-            if trials and (is_settled(QUIET) or is_too_large):
-                break
-            latest = attempt(ByBlock(shifted, blocks, count))
-            # Then the noise is the separators', which more candidates do not touch.
-            if number and latest.variance > 0.7 * trials[-2].variance and not is_multimodal:
-                break
-    if not (is_multimodal or is_settled(_TOLERABLE)):
-        latest = attempt(Hamiltonian(shifted, 1, _FEWEST_STEPS))
-        num_turns, num_steps = 1, _FEWEST_STEPS
-        while not is_settled(_TOLERABLE / 2) and num_turns * num_steps < _MOST_HAMILTONIAN_STEPS:
-            # More turns slow the annealing; more steps in each mend a force that is too stiff.
-            options = (2 * num_turns, num_steps), (num_turns, 2 * num_steps)
-            tried = {option: attempt(Hamiltonian(shifted, *option)) for option in options}
-            (num_turns, num_steps), best = min(tried.items(), key=lambda item: item[1].variance)
-            if work(latest) < work(best):
-                break
-            latest = best
-    return min(trials, key=work)
+        _try_candidates(trials, shifted, blocks, is_multimodal)
+    if not (is_multimodal or trials.is_settled(_TOLERABLE)):
+        _try_annealing(trials, shifted)
+    return trials.best
+
+
+def _try_candidates(trials: Trials, shifted: Shifted, blocks: Blocks, is_multimodal: bool) -> None:
+    # Between two modes the nodes must still be about a standard deviation apart.
+    fewest = max(3 * blocks.reaches.max(), _FEWEST_NODES * blocks.are_mostly_small)
+    counts, before = [k for k in _CANDIDATE_COUNTS[:-1] if k >= fewest], math.inf
+    for count in (*counts, _CANDIDATE_COUNTS[-1]):
+        correction = ByBlock(shifted, blocks, count)
+        is_too_large = count * trials.fits[0].mean.size > _MOST_CANDIDATE_ENTRIES
+        is_needed = is_multimodal and before == math.inf
+        if not is_needed and (
+            trials.is_settled(QUIET) or is_too_large or not trials.could_gain(correction)
+        ):
+            return
+        variance = trials.attempt(correction).variance
+        # Then the noise is the separators', which more candidates do not touch.
+        if variance > 0.7 * before and not is_multimodal:
+            return
+        before = variance
+
+
+def _try_annealing(trials: Trials, shifted: Shifted) -> None:
+    num_turns, num_steps = 1, _FEWEST_STEPS
+    latest = trials.attempt(Hamiltonian(shifted, num_turns, num_steps))
+    while not trials.is_settled(_TOLERABLE / 2) and num_turns * num_steps < _MOST_HAMILTONIAN_STEPS:
+        # More turns slow the annealing; more steps in each mend a force that is too stiff.
+        options = (2 * num_turns, num_steps), (num_turns, 2 * num_steps)
+        tried = {option: trials.attempt(Hamiltonian(shifted, *option)) for option in options}
+        (num_turns, num_steps), best = min(tried.items(), key=lambda item: item[1].variance)
+        if latest.rank < best.rank:
+            return
+        latest = best
 
 
 def _shifted_to_the_mean(noise: Noise, shifted: Shifted, fits: list[Fit]) -> Shifted:

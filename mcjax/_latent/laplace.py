@@ -48,13 +48,13 @@ def marginal_laplace(target: Density, max_steps: int) -> MarginalFit:
     end = marginal.climb(max_steps)
     if not np.isfinite(end.value):
         raise gradient_error(target)
-    marginal.mend_structure(rng, next(marginal.fits(np.asarray(end.position)[None]))[1])
+    marginal.mend_structure(rng, next(marginal.fits(np.asarray(end.position)[None])))
 
     # A wide stencil is safe on the way up. At the top, the narrowest that rounding allows is exact.
     rounding = epsilon() * (abs(float(end.value)) + batches.size)
     marginal.spacing, marginal.tolerance = float(np.clip(4 * rounding**0.25, 0.02, 0.5)), 1e-10
     end = marginal.climb(max_steps, tolerance=marginal.spacing**4 / 16)
-    conditional = next(marginal.fits(np.asarray(end.position)[None]))[1]
+    conditional = next(marginal.fits(np.asarray(end.position)[None]))
     space = checks.globals_space(batches.space, roles.latent)
     fit = fit_at(marginal, space, end, _global_names(target, roles))
     level = level_direction(marginal, MarginalMode(end, marginal.anchors[0]))

@@ -13,11 +13,10 @@ import numpy as np
 from mcjax._core.arrays import Array
 from mcjax._latent.batches import in_batches
 from mcjax._latent.conditional import Fit, fit_conditional
+from mcjax._latent.interpolation import Interpolant
 from mcjax._latent.structure import Structure, pattern_at
 from mcjax._optimize.newton import Ascent, maximize
-from mcjax._optimize.peaks import (
-    LOG_SCALE_REACH,
-)
+from mcjax._optimize.peaks import LOG_SCALE_REACH
 from mcjax._results.budget import Budget
 
 # In standard deviations. Wide, so that a difference stands above rounding and a rough fit.
@@ -59,33 +58,36 @@ class Marginal:
         self.anchors = [Anchor(theta, u, np.diag(scales), np.zeros((len(u), len(theta))))]
         self.spacing, self.tolerance, self.floor = ROUGH_SPACING, 1e-4, -np.inf
         self.estimate: Callable[[Fit], np.ndarray] = lambda fit: fit.log_marginal
+        self.interpolant: Interpolant | None = None
+
+    @property
+    def rough(self) -> float:
+        """A Newton decrement at which the Hessian misfits far less than the Gaussian itself."""
+        return 0.5 + 0.02 * self.structure.batches.size
 
     def varied(self, **changes: object) -> "Marginal":
         other = copy.copy(self)
         vars(other).update({"anchors": list(self.anchors)} | changes)
         return other
 
-    def fits(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Fit]]:
-        """Batches of fits at points (m, d), each with the rows that its first columns are for."""
-        return iter(self.for_each_fit(points, lambda rows, fit: (rows, fit)))
+    def fits(self, points: np.ndarray) -> Iterator[Fit]:
+        """Batches of fits at points (m, d), in no order. The last may repeat some."""
+        return self.for_each_fit(points, lambda rows, fit: fit)
 
-    def for_each_fit(self, points: np.ndarray, use: Callable[[np.ndarray, Fit], T]) -> list[T]:
-        """`use` each of `fits`, on the thread that made it, so that few are held at once."""
+    def for_each_fit(self, points: np.ndarray, use: Callable[[np.ndarray, Fit], T]) -> Iterator[T]:
+        """`use(rows, fit)` for each batch, on the thread that made it, so that few are held."""
         distances = np.array([np.linalg.norm(a.whitened(points.T), axis=0) for a in self.anchors])
-        nearest, batches, jobs = distances.argmin(axis=0), self.structure.batches, []
-        for number, anchor in enumerate(self.anchors):
-            # Far points take more steps, and a batch waits for its slowest, so they go together.
-            own = np.flatnonzero(nearest == number)
-            own = own[np.argsort(distances[number, own])]
-            jobs += [(anchor, own[rows], x) for rows, x in in_batches(points[own], batches.width)]
-
-        def run(job: tuple[Anchor, np.ndarray, np.ndarray]) -> T:
-            anchor, rows, theta = job
-            starts = anchor.predict(theta), batches.repeated(anchor.mode)
-            fit = fit_conditional(self.structure, theta, *starts, self.tolerance, self.floor)
-            return use(rows, fit)
-
-        return list(batches.map(run, jobs))
+        batches, makers = self.structure.batches, [self._fitter(a) for a in self.anchors]
+        # Far points take more steps, and a batch waits for its slowest, so they go together.
+        order, owners = np.argsort(distances.min(axis=0)), distances.argmin(axis=0)
+        if self.interpolant is not None:
+            owners[self.interpolant.region.covers(points)] = len(makers)
+            makers.append(self.interpolant)
+        jobs = []
+        for number, make in enumerate(makers):
+            own = order[owners[order] == number]
+            jobs += [(make, own[rows], x) for rows, x in in_batches(points[own], batches.width)]
+        return batches.map(lambda job: use(job[1], job[0](job[2])), jobs)
 
     def values(self, points: Array) -> np.ndarray:
         return self._values_and_modes(np.asarray(points), keeps_modes=False)[0]
@@ -110,6 +112,13 @@ class Marginal:
             self.structure = Structure(old.batches, pattern)
         return self.structure is not old
 
+    def _fitter(self, anchor: Anchor) -> Callable[[np.ndarray], Fit]:
+        def fit(theta: np.ndarray) -> Fit:
+            starts = anchor.predict(theta), self.structure.batches.repeated(anchor.mode)
+            return fit_conditional(self.structure, theta, *starts, self.tolerance, self.floor)
+
+        return fit
+
     def _values_and_modes(
         self, points: np.ndarray, keeps_modes: bool
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +136,7 @@ class Marginal:
             if keeps_modes:
                 modes[:, in_reach[rows]] = fit.mean[:, : len(rows)]
 
-        self.for_each_fit(points[in_reach], store)
+        list(self.for_each_fit(points[in_reach], store))
         return np.where(np.isnan(values), -np.inf, values), modes
 
     def _differences(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from mcjax._optimize.peaks import NEGLIGIBLE, Gaussians, laplace_log_evidence, p
 from mcjax._optimize.rays import promising_starts
 
 _MOST_RIVALS = 3
+_RAY_WORK = 2**17  # rays × entries in each fit; a few tenths of a second
 _FAR_OUT = np.array([7.0, 10.0, 13.0])  # nats along a log scale; further, the fit loses its digits
 
 
@@ -55,8 +56,10 @@ def find_marginal_modes(
         add(start, first, 100)
     (end, anchor), dim = modes[0], len(first.theta)
     peak = Gaussians(end.position[None], end.value[None], modes[0].factor[None])
-    scanner = marginal.varied(anchors=[anchor], floor=float(end.value), tolerance=0.5)
-    leads, is_promising = promising_starts(rng, scanner, peak, min(4 * dim, 16), _MOST_RIVALS)
+    scanner = marginal.varied(anchors=[anchor], floor=float(end.value), tolerance=marginal.rough)
+    work = marginal.structure.cost * marginal.structure.batches.footprint
+    num_rays = int(np.clip(_RAY_WORK // work, 4, min(4 * dim, 16)))
+    leads, is_promising = promising_starts(rng, scanner, peak, num_rays, _MOST_RIVALS)
     # A sign that the density does not identify gives a mirror image, in one parameter or in all.
     flips = np.where(np.vstack([np.eye(dim), np.ones(dim)]) * ~marginal.is_transformed, -1, 1)
     mirrors = np.unique(flips * end.position, axis=0)

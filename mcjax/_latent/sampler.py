@@ -9,7 +9,8 @@ from mcjax._distributions.t_mixture import TMixture
 from mcjax._latent.blocks import measure_shapes
 from mcjax._latent.conditional import Fit
 from mcjax._latent.corrections import Blocks, Correction, Noise
-from mcjax._latent.effort import QUIET, Trial, choose_correction
+from mcjax._latent.effort import QUIET, Trial, Trials, choose_correction
+from mcjax._latent.interpolation import Interpolant, Region
 from mcjax._latent.marginal import Marginal
 from mcjax._latent.modes import MarginalMode
 from mcjax._latent.outer import Drawn, Estimator, adapt_outer, draw_outer, draw_until, widened
@@ -26,6 +27,8 @@ _CHEAP_RUN = 10**8  # evaluations × entries in each: a few seconds, so worth re
 _HOPELESS_VARIANCE = 4.0  # of a log-weight; it would leave 2% of the draws, with a heavy tail
 _BIAS_WORTH_A_CLIMB = 0.75  # in standard deviations; one round of adaptation mends less
 _FARTHEST_PILOT = 3.0  # nats along a log scale, whose standard deviation may be much more
+_INTERPOLATED_TOLERANCE = 0.05  # a Newton decrement, small enough for the fits to vary smoothly
+_SHARE_FITTED = 0.15  # of a proposal's draws, which fall outside the region of an interpolant
 _DF = 5.0  # of the first proposal; the log of a scale has an exponential tail
 
 
@@ -40,13 +43,8 @@ def pilot_fits(rng: np.random.Generator, marginal: Marginal, mode: MarginalMode)
     noise = rng.standard_normal((width * -(-_PILOT_FITS // width), len(mode.factor)))
     widest = np.where(marginal.is_transformed, _FARTHEST_PILOT, np.inf)
     points = np.asarray(mode.end.position) + np.clip(noise @ mode.factor.T, -widest, widest)
-    own = marginal.varied(anchors=[mode.anchor], tolerance=_tolerance(marginal), floor=-np.inf)
-    return [fit for _, fit in own.fits(points)]
-
-
-def _tolerance(marginal: Marginal) -> float:
-    """A Hessian taken this near the mode misfits far less than the Gaussian itself does."""
-    return 0.5 + 0.02 * marginal.structure.batches.size
+    own = marginal.varied(anchors=[mode.anchor], tolerance=marginal.rough, floor=-np.inf)
+    return list(own.fits(points))
 
 
 class Sampler:
@@ -66,7 +64,7 @@ class Sampler:
         self._batches = marginal.structure.batches
         self._marginal = marginal.varied(
             anchors=[mode.anchor for mode in modes],
-            tolerance=_tolerance(marginal),
+            tolerance=marginal.rough,
             floor=float(modes[0].end.value),
         )
 
@@ -74,10 +72,7 @@ class Sampler:
         """If the verdict `is_doomed`, a few draws only."""
         rng, budget, width = self._rng, self._budget, self._batches.width
         self._task.progress.stage("Correcting the fit")
-        trial = self._choose(may_reshape=False)
-        has_moved = self._recentre(trial.correction)
-        if has_moved or (trial.correction.cost > 1 and self._blocks is not None):
-            trial = self._choose(may_reshape=True)
+        trial = self._best_trial()
         mixture = TMixture(
             normalize(np.array([mode.log_mass for mode in self._modes])),
             np.array([mode.end.position for mode in self._modes]),
@@ -102,21 +97,46 @@ class Sampler:
             drawn.inner.clear()  # two runs' latents might not fit in memory
             mixture = widened(mixture, outer)
             if trial.variance > QUIET:  # so the fault may not be the proposal's
-                trial = self._choose(may_reshape=False, least_cost=trial.correction.cost)
+                self._marginal.interpolant = None
+                trial = self._choose(self._fits, self._marginal.structure.cost, trial.cost)
                 estimate = self._estimator(trial.correction)
         return Sampled(drawn, trial)
 
-    def _choose(self, may_reshape: bool, least_cost: float = 0.0) -> Trial:
+    def _best_trial(self) -> Trial:
+        """The best correction, and with it the marginal's centre and whether to interpolate."""
+        cost = self._marginal.structure.cost
+        exact = self._choose(self._fits, cost)
+        has_moved = self._recentre(exact.correction)
+        if (interpolant := self._interpolant()) is None:
+            return self._choose(self._fits, cost) if has_moved else exact
+        points = interpolant.region.draw(self._rng, len(self._fits) * self._batches.width)
+        fits = list(self._marginal.varied(interpolant=interpolant).fits(points))
+        cheap = self._choose(fits, _SHARE_FITTED * cost)
+        if has_moved and exact.rank < cheap.rank:
+            exact = self._choose(self._fits, cost)
+        if exact.rank < cheap.rank:
+            return exact
+        self._marginal.interpolant = interpolant
+        return cheap
+
+    def _interpolant(self) -> Interpolant | None:
+        mode = self._modes[0]
+        region = Region(np.asarray(mode.end.position), mode.factor).affordable(self._fits[0])
+        if region is None or not mode.end.concave or not self._budget.remaining:
+            return None
+        own = self._marginal.varied(anchors=[mode.anchor], tolerance=_INTERPOLATED_TOLERANCE)
+        points = region.draw(self._rng, region.num_points(self._batches.width))
+        return Interpolant.through(region, own.fits(points))
+
+    def _choose(self, fits: list[Fit], fit_cost: float, least_cost: float = 0.0) -> Trial:
         structure, blocks = self._marginal.structure, self._blocks
 
         def reshape(shift: np.ndarray) -> Shapes | None:
-            if not may_reshape or blocks is None:
-                return None
-            centre = next(self._marginal.fits(self._modes[0].anchor.theta[None]))[1]
-            return measure_shapes(structure, blocks, centre, shift)
+            centre = next(self._marginal.fits(self._modes[0].anchor.theta[None]))
+            return blocks and measure_shapes(structure, blocks, centre, shift)
 
-        options = blocks, reshape, self._budget, least_cost
-        return choose_correction(self._rng, structure, self._fits, *options)
+        trials = Trials(self._rng, fits, fit_cost, least_cost, self._budget)
+        return choose_correction(structure, trials, blocks, reshape)
 
     def _estimator(self, correction: Correction) -> Estimator:
         batches = self._batches
@@ -134,7 +154,7 @@ class Sampler:
                 log_estimates[rows] = np.where(has_density, log_weights, -np.inf)[: len(rows)]
                 u[rows] = drawn.T[: len(rows)]
 
-            self._marginal.for_each_fit(theta, correct)
+            list(self._marginal.for_each_fit(theta, correct))
             return log_estimates, u
 
         return estimate

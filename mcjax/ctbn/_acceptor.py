@@ -10,7 +10,6 @@ next observations, of a forecast and of learned terms
 The logit of a step is thus linear in θ, with ln w and the forecast as its offset.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -96,7 +95,7 @@ class Guide(NamedTuple):
             return logits
         return logits - self.log_outlook(race.tables, race.situation)
 
-    def draw(self, u: jax.Array, race: Race) -> tuple[Step, Array]:
+    def draw(self, u: jax.Array, race: Race, least_score: Array) -> tuple[Step, Array]:
         """A step of the learned sampler, and the correction to its log-weight.
 
         `u` has a row of uniforms for each proposal, after a column for the decision.
@@ -105,24 +104,29 @@ class Guide(NamedTuple):
         steps, masses = race.candidates(u[-count:, 1:])
         if self.rule.method == "choose":
             logits, rarities = self.logits(race, steps), jax.vmap(race.log_rarity)(steps)
-            index, correction = choose(u[0, 0], masses, defended(logits, rarities, masses))
+            logits = defensive_logits(logits, rarities, least_score, masses)
+            index, correction = choose(u[0, 0], masses, logits)
         else:
             steps = jax.tree.map(jnp.append, jax.vmap(race.draw)(u[:count, 1:]), steps)
-            logits = defended(self.logits(race, steps), jax.vmap(race.log_rarity)(steps))
+            logits, rarities = self.logits(race, steps), jax.vmap(race.log_rarity)(steps)
+            logits = defensive_logits(logits, rarities, least_score)
             index, correction = reject(u[: count + 1, 0], masses, logits, self.rule.alpha)
         return jax.tree.map(lambda leaf: leaf[index], steps), correction
 
 
-def defended(logits: Array, log_rarities: Array, masses: Array | None = None) -> Array:
-    """The logits of candidates, some of which the proposal made likelier than the network does.
+def defensive_logits(
+    logits: Array, log_rarities: Array, least_score: Array | float, masses: Array | None = None
+) -> Array:
+    """The logits of candidates, raised where the forecast may be blind to the good that they do.
 
-    By its weight alone such a candidate would be turned down, and the forecast may be blind to
-    the good that it does. So it scores as an average one unless it seems harmful. The average is
-    over the candidates, given their `masses`; without them, the logits must be normalised.
+    A candidate that the proposal made likelier than the network does would be turned down for its
+    weight alone. So it scores as an average one unless it seems harmful, and none scores less
+    than `least_score` times the average. That is over the candidates, given their `masses`;
+    without them, the logits must be normalised.
     """
     merits = logits + log_rarities
     average = 0.0 if masses is None else logsumexp(jnp.nan_to_num(merits) + jnp.log(masses))
-    return jnp.maximum(merits, jnp.minimum(logits, average))
+    return jnp.maximum(merits, jnp.clip(logits, average + jnp.log(least_score), average))
 
 
 def untrained(model: Network, tables: Tables, horizon: float, rule: Rule) -> Acceptor:
@@ -148,14 +152,13 @@ def as_guide(acceptor: Acceptor, model: Network) -> Guide:
             "acceptor was learned for a network with other variables, states or parents. "
             "Call learn_acceptor on this one."
         )
-    forecast, relatives = _knowledge_of(model)
+    forecast, relatives = make_forecast(model), _relatives(model)
     coefficients = acceptor._coefficients if acceptor.has_learned_terms else None
     guide = Guide(coefficients, acceptor._time_scales, acceptor._rule, forecast, relatives)
     return to_device(guide)
 
 
-@functools.lru_cache(maxsize=4)
-def _knowledge_of(model: Network) -> tuple[Forecast, np.ndarray]:
+def _relatives(model: Network) -> np.ndarray:
     """Only a variable's ancestors bear on its future, so they are its relatives."""
     relatives = np.full((len(model.names), min(len(model.names), _MOST_RELATIVES)), UNKNOWN)
     for row, name in zip(relatives, model.names, strict=True):
@@ -164,7 +167,7 @@ def _knowledge_of(model: Network) -> tuple[Forecast, np.ndarray]:
             if k < len(found):
                 row[k] = variable_index(model, found[k])
                 found += [p for p in model.variables[found[k]].parents if p not in found]
-    return make_forecast(model), relatives.astype(np.int32)
+    return relatives.astype(np.int32)
 
 
 def _indicators(tables: Tables, relatives: Array, situation: Situation) -> Array:

@@ -18,14 +18,17 @@ import numpy as np
 from mcjax._core.arrays import Array
 from mcjax.ctbn._network import Network, family, sizes, tabulate
 from mcjax.ctbn._paths import Paths
-from mcjax.ctbn._schedule import Schedule
+from mcjax.ctbn._schedule import Schedule, viable_states
 
 _RARE = 0.02  # a chance below which a state or a jump is not left to luck
 # Extra rare jumps and starts for each path. If none is needed, the ESS falls by about as much.
 _EXTRA_JUMPS, _EXTRA_STARTS = 0.25, 0.1
+# About this share of the paths may start in a way that an acceptor scores as hopeless, and as many
+# may take such a step. Its forecast treats variables singly, and can be wrong by any factor.
+DOUBTED_SHARE = 0.05
 _NUM_PERIODS = 32  # runs of segments that share floors; fixed, so that code is reused
 _FEWEST_VISITS = 0.01  # for each path: a row that a pilot missed counts as visited this often
-_DAMPING = 0.5  # on what a pilot suggests, so that a false lead leaves paths for the rest
+_DAMPING = 0.5  # on what a pilot suggests, so that a wrong guess leaves paths for the rest
 
 
 class Floors(NamedTuple):
@@ -34,6 +37,7 @@ class Floors(NamedTuple):
     rates: Array  # (periods, rows, V), for the rows of the network's `Tables`
     periods: Array  # (B,)
     focus: Array  # (B,): higher in short segments, since evidence can pin a jump to one
+    score: Array  # the least that an acceptor may give a step, relative to the average
 
 
 class Proposal:
@@ -52,6 +56,7 @@ class Proposal:
         self._model, self._times, self._tables = model, schedule.times, tabulate(model)
         rates, exits = np.asarray(self._tables.rates), np.asarray(self._tables.exit_rates)
         allowed = np.asarray(self._tables.initial) * schedule.after[0]
+        allowed *= viable_states(model, schedule)[0]
         totals = allowed.sum(axis=1, keepdims=True)
         self.start, self.log_start = np.nan_to_num(allowed / totals), np.log(totals).sum()
 
@@ -69,10 +74,11 @@ class Proposal:
         gaps, self._span = np.diff(self._times), self._times[max(count, 1)]
         segments = np.arange(len(gaps))
         focus = np.where(segments < count, (1 + self._span / (max(count, 1) * gaps)) / 2, 0.0)
-        periods = segments * min(_NUM_PERIODS, len(gaps)) // len(gaps)
+        periods = (segments * min(_NUM_PERIODS, len(gaps)) // len(gaps)).astype(np.int32)
         even = _EXTRA_JUMPS / (self._span * max((size - 1) @ matters, 1)) * self._open
         focus = np.minimum(focus, 1 / np.finfo(np.float32).eps)
-        self.floors = Floors(np.tile(even, (_NUM_PERIODS, 1, 1)), periods.astype(np.int32), focus)
+        score = np.array(DOUBTED_SHARE / len(gaps))
+        self.floors = Floors(np.tile(even, (_NUM_PERIODS, 1, 1)), periods, focus, score)
 
         self._stays = np.minimum(self._span, 1 / exits)  # how long a visit to each row lasts
         self._called_for = np.zeros_like(self.floors.rates)
@@ -109,7 +115,7 @@ class Proposal:
 
     def _tally(self, paths: Paths, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By period and row: the jumps that a floor made likelier, and the focused time."""
-        tables, (floors, periods, focus) = self._tables, jax.tree.map(np.asarray, self.floors)
+        tables, (floors, periods, focus, _) = self._tables, jax.tree.map(np.asarray, self.floors)
         counts, exposure = np.zeros(floors.shape), np.zeros(floors.shape[:2])
         edges = np.searchsorted(periods, np.arange(_NUM_PERIODS + 1))
         clock = np.append(0.0, np.cumsum(focus * np.diff(self._times)))  # time, times the focus

@@ -22,11 +22,12 @@ from mcjax._smc import islands
 from mcjax.ctbn import _kernels
 from mcjax.ctbn._acceptor import Guide
 from mcjax.ctbn._defensive import Floors, Proposal
+from mcjax.ctbn._forecast import Forecast, make_forecast
 from mcjax.ctbn._kernels import Course, Move, Walker
-from mcjax.ctbn._network import Network, tabulate
+from mcjax.ctbn._network import Network, Tables, tabulate
 from mcjax.ctbn._paths import JumpList, Paths
 from mcjax.ctbn._schedule import Schedule
-from mcjax.ctbn._steps import STAY, look_ahead, names_sets
+from mcjax.ctbn._steps import STAY, Outlook, Situation, look_ahead, names_sets
 
 _FEWEST_SEGMENTS = 256  # to which short records are padded
 _DEFAULT_STEPS, _DEFAULT_STEPS_IN_ALL = 10_000, 10_000_000
@@ -110,17 +111,27 @@ class Ensemble:
         if num_islands is not None:
             for boundary in range(1, last):
                 self.advance_to(boundary, progress)
-                ess_history.append(self.resample(num_islands))
+                ess_history.append(self.resample(boundary, num_islands))
         self.advance_to(last, progress)
         return ess_history
 
-    def resample(self, num_islands: int) -> float:
-        """Resample the islands if they need it. Returns the effective sample size beforehand."""
+    def resample(self, boundary: int, num_islands: int) -> float:
+        """Resample the islands if they need it. Returns the effective sample size beforehand.
+
+        Weights so far are a poor guide to what later evidence needs. A path that has made a forced
+        jump has paid for it, and one that has yet to make it has not; and a rare cause looks like
+        a waste until its effect is seen. So, as in an auxiliary particle filter, a third of the
+        paths is chosen by weight, a third by weight times the forecast, and a third by what that
+        would be if rare jumps were common. The new weights undo the difference.
+        """
+        course, place = self._course, np.int32(boundary)
+        forecasts = _forecasts(
+            course.tables, course.outlook, self._forecast, place, self.walkers.state
+        )
         with np.errstate(invalid="ignore", divide="ignore"):
-            # Half by the weights that paths would have if their rare jumps were common. Otherwise
-            # those paths would be gone before the evidence that needs them.
-            true = normalize(self.log_weights)
-            chances = np.logaddexp(true, normalize(self.log_weights - self.log_rarities))
+            true, foreseen = normalize(self.log_weights), self.log_weights + np.asarray(forecasts)
+            parts = true, normalize(foreseen), normalize(foreseen - self.log_rarities)
+            chances = np.logaddexp.reduce(parts)
             residuals = np.where(chances > -np.inf, self.log_weights - chances, 0.0)
         outcome = _resample(self._key, next(self._calls), chances, true, num_islands)
         ancestors, chances, ess = jax.device_get(outcome)
@@ -140,6 +151,10 @@ class Ensemble:
             parts.append(jumps.of_paths(lineage))
         horizon, jumps = float(self._schedule.times[-1]), JumpList.merge(parts[::-1])
         return Paths(self._model, horizon, self._initial[lineage], jumps, self._checks())
+
+    @functools.cached_property
+    def _forecast(self) -> Forecast:
+        return to_device(make_forecast(self._model))
 
     def _chunks(self, ids: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
         """Chunks of the paths' numbers, padded to one size, and how many of each are real."""
@@ -196,9 +211,18 @@ def _plan_course(model: Network, schedule: Schedule, floors: Floors, guide: Guid
     def pad(table: Array) -> np.ndarray:
         return np.resize(table, (length, *table.shape[1:]))
 
-    outlook = jax.tree.map(pad, look_ahead(schedule, names_sets(schedule)))
-    floors = Floors(floors.rates, pad(floors.periods), pad(floors.focus))
+    outlook = jax.tree.map(pad, look_ahead(model, schedule, names_sets(schedule)))
+    floors = floors._replace(periods=pad(floors.periods), focus=pad(floors.focus))
     return to_device(Course(tabulate(model), outlook, floors, guide))
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, None, None, None, 0))
+def _forecasts(
+    tables: Tables, outlook: Outlook, forecast: Forecast, boundary: Array, state: Array
+) -> Array:
+    ahead = jax.tree.map(lambda table: table[boundary], outlook)
+    return forecast.log_chance(tables, Situation(state, ahead.gap, ahead))
 
 
 @functools.partial(jax.jit, static_argnums=4)

@@ -100,6 +100,11 @@ def _from_row(row: Any) -> Observed:
             "Each piece of evidence must be an Observed, a Jump or a (time, variable, state) row, "
             f"not {row!r}."
         )
+    if (fields := getattr(row, "_fields", ()))[3:] not in ((), ("until",)):
+        raise ValueError(
+            f"A row of evidence has the fields {list(fields)}, but a fourth would be read as "
+            "until. Pass the table itself, whose columns are matched by label."
+        )
     time, variable, state = cells[:3]
     has_end = len(cells) == 4 and not read_column("until", cells[3]).missing.all()
     return Observed(variable, state, time, cells[3] if has_end else None)

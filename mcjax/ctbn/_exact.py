@@ -145,11 +145,8 @@ class ExactPosterior(Judged):
 
     def _cross(self, b: int, vector: np.ndarray, backward: bool = False) -> np.ndarray:
         """Apply the evidence at a boundary."""
-        before, after, i = (
-            self._schedule.before[b],
-            self._schedule.after[b],
-            self._schedule.jumper[b],
-        )
+        schedule = self._schedule
+        before, after, i = schedule.before[b], schedule.after[b], schedule.jumper[b]
         entering, leaving = (after, before) if backward else (before, after)
         vector = vector * self._allowed(entering)
         if i == UNKNOWN:

@@ -6,6 +6,7 @@ to leading order over short times, where the base sampler is at its worst. It gi
 acceptor a starting point, which also serves for evidence too unusual to occur in training.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -56,6 +57,7 @@ class Forecast(NamedTuple):
         return jnp.where(ahead.targets[:, 0] == UNKNOWN, 0.0, ways.ravel()).sum()
 
 
+@functools.lru_cache(maxsize=4)
 def make_forecast(model: Network) -> Forecast:
     width = max(sizes(model))
     fastest = max(-variable.rates.min() for variable in model.variables.values()) or 1.0

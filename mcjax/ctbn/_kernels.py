@@ -13,8 +13,8 @@ import jax.numpy as jnp
 
 from mcjax._core.arrays import Array, Key
 from mcjax._rejection.learning import choose, pick
-from mcjax.ctbn._acceptor import Guide, defended
-from mcjax.ctbn._defensive import Floors
+from mcjax.ctbn._acceptor import Guide, defensive_logits
+from mcjax.ctbn._defensive import DOUBTED_SHARE, Floors
 from mcjax.ctbn._network import Tables
 from mcjax.ctbn._steps import STAY, Outlook, Race, Situation, noise_size
 
@@ -76,7 +76,7 @@ def start(
     def choose_start(u: Array) -> tuple[Array, Array]:
         states, masses = draw(u[:, 1:]), jnp.full(len(u), 1 / len(u))
         rarities = log_rarities[jnp.arange(num_variables)[None], states].sum(axis=1)
-        logits = defended(jax.vmap(logit)(states), rarities, masses)
+        logits = defensive_logits(jax.vmap(logit)(states), rarities, DOUBTED_SHARE, masses)
         index, correction = choose(u[0, 0], masses, logits)
         return states[index], correction
 
@@ -132,7 +132,8 @@ def _take_step(u: jax.Array, course: Course, walker: Walker) -> tuple[Walker, Mo
     if guide is None:
         step, log_weight = race.draw(u[1:]), jnp.zeros(())
     else:
-        step, log_weight = guide.draw(u[1:].reshape(guide.rule.num_draws, -1), race)
+        rows = u[1:].reshape(guide.rule.num_draws, -1)
+        step, log_weight = guide.draw(rows, race, floors.score)
     stays, (arrival, log_arrival) = step.variable == STAY, race.arrive(u[0])
     log_weight += race.log_weight(step) + jnp.where(stays, log_arrival, 0.0)
     log_rarity = race.log_rarity(step)

@@ -33,7 +33,10 @@ def without_labels(what: str, given: Any, axes: Sequence[Axis]) -> Any:
 
     Its last axes are the `axes`. Whatever is of the wrong shape is left for the caller to refuse.
     """
-    if not axes or isinstance(given, jax.Array | np.ndarray | float | int):
+    if isinstance(given, jax.Array | np.ndarray | float | int):
+        return given
+    _refuse_labelled_records(what, given, axes)
+    if not axes:
         return given
     if isinstance(given, Mapping):
         values, order = list(given.values()), _order(what, list(given), axes[0])
@@ -49,6 +52,16 @@ def without_labels(what: str, given: Any, axes: Sequence[Axis]) -> Any:
         if (along := labels[k]) is not None:
             array = np.take(array, _order(what, along, axes[k]), axis=k)
     return array
+
+
+def _refuse_labelled_records(what: str, given: Any, axes: Sequence[Axis]) -> None:
+    """A network does not know the subjects, so it could only drop their labels."""
+    rows = row_labels(given)
+    if rows is not None and _rank(given) > len(axes) and rows.tolist() != list(range(len(rows))):
+        raise ValueError(
+            f"The index of the {what} would be ignored, since an axis of records goes by position. "
+            "Put it in order first, with .loc[list(log_likelihood.subjects)].to_numpy()."
+        )
 
 
 def _rank(given: Any) -> int:

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from mcjax._core.arrays import float_dtype
+from mcjax._core.validation import check_fits_in_memory
 from mcjax.ctbn._evidence import as_items
 from mcjax.ctbn._evidence_tables import read_records
 from mcjax.ctbn._network import Network, as_any_network, record_axes, sizes, structure
-from mcjax.ctbn._pieces import Layout, as_pieces, lay_out
+from mcjax.ctbn._pieces import PackedPieces, as_pieces, lay_out
 from mcjax.ctbn._products import log_likelihoods
 from mcjax.ctbn._schedule import schedule_of
 
@@ -48,8 +49,8 @@ def likelihood(
         >>> died = ctbn.Jump("life", "alive", "dead", at=2.0)
         >>> records = [[born, (3.0, "life", "alive")], [born, died]]
         >>> log_likelihood = ctbn.likelihood(network(1.0), records, condition_on_first=True)
-        >>> print(log_likelihood(network(0.5)).round(3))  # −3/2, and ln(1/2) − 1
-        [-1.5   -1.693]
+        >>> [round(x, 3) for x in log_likelihood(network(0.5)).tolist()]  # −3/2, ln(1/2) − 1
+        [-1.5, -1.693]
     """
     network = as_any_network(network, "network")
     if (size := math.prod(sizes(network))) > MOST_JOINT_STATES:
@@ -90,7 +91,7 @@ class Likelihood:
             given_until.append(first if condition_on_first else math.nan)
         self._structure = structure(network)
         self._pieces = as_pieces(network, schedules, given_until)
-        self._layouts: dict[tuple[bool, bool, np.dtype], tuple[Layout, int]] = {}
+        self._layouts: dict[tuple[bool, bool, np.dtype], tuple[PackedPieces, int]] = {}
 
     def __call__(self, network: Network) -> jax.Array:
         network = self._checked(network)
@@ -100,6 +101,12 @@ class Likelihood:
         if use not in self._layouts:
             self._layouts[use] = lay_out(self._pieces, count, *use)
         layout, doublings = self._layouts[use]
+        num_kinds = len(self._pieces.confinements) * (count if has_own_rates else 1)
+        check_fits_in_memory(
+            f"Exponentiating {num_kinds:,} rate matrices",
+            num_kinds * doublings * self._pieces.masks.shape[1] ** 2,
+            "a smaller network, or one likelihood for each group of records that share their rates",
+        )
         return log_likelihoods(network, layout, count, doublings)
 
     def __repr__(self) -> str:

@@ -61,7 +61,7 @@ class Slot(NamedTuple):
     after: np.ndarray | None  # (S, W)
 
 
-class Layout(NamedTuple):
+class PackedPieces(NamedTuple):
     """Distinct pieces, laid end to end in columns."""
 
     slots: Slot
@@ -96,9 +96,11 @@ def as_pieces(model: Network, schedules: list[Schedule], given_until: list[float
                 gap, jumper = time - times[b - 1], schedule.jumper[b]
                 links.append(Link(gap, during[b - 1], before[b], jumper, after[b]))
             is_known = num_left[b] == 1 and not time < last_given
-            if time == last_given and not is_known:
+            # A piece that ends where the given part does would only cancel, and might be 0 / 0.
+            cancels = is_known and time == last_given
+            if time == last_given and not cancels:
                 given.append(Piece(*opening, tuple(links)))
-            if time != last_given if is_known else time == times[-1]:
+            if (is_known or time == times[-1]) and not cancels:
                 seen.append(Piece(*opening, tuple(links)))
             if is_known:
                 opening, links = (r, after[b], False), []
@@ -111,7 +113,7 @@ def as_pieces(model: Network, schedules: list[Schedule], given_until: list[float
 
 def lay_out(
     pieces: Pieces, num_records: int, has_own_rates: bool, has_own_initial: bool, dtype: np.dtype
-) -> tuple[Layout, int]:
+) -> tuple[PackedPieces, int]:
     """The layout, and how many doublings of a step span the longest gap."""
     distinct, terms = {Piece(0, 0, False, ()): 0}, []  # never empty
     for offset, part in (0, pieces.seen), (num_records, pieces.given):
@@ -130,15 +132,13 @@ def lay_out(
     opens = np.zeros(shape, bool)
     opens[places, columns] = True
 
-    gaps, (confinement, before, jumper, after) = (
-        links[..., 0],
-        links[..., 1:].astype(np.int32).transpose(2, 0, 1),
-    )
+    gaps = links[..., 0]
+    confinement, before, jumper, after = links[..., 1:].astype(np.int32).transpose(2, 0, 1)
     bits, step, doublings = _in_binary(gaps, _GAP_BITS[dtype])
     before, after = (pieces.masks[numbers].swapaxes(1, 2) for numbers in (before, after))
     jumps = (jumper, after) if (jumper != UNKNOWN).any() else (None, None)
     owners, starts, uses_initial = np.array([piece[:3] for piece in distinct], np.int32).T
-    layout = Layout(
+    layout = PackedPieces(
         Slot(piece_in, opens, gaps.astype(dtype), bits, confinement, before, *jumps),
         owners,
         pieces.masks[starts],

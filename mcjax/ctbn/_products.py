@@ -18,7 +18,7 @@ import numpy as np
 
 from mcjax._core.arrays import Array
 from mcjax.ctbn._network import LONGEST_WRITTEN_SUM, Network, family, joint_states
-from mcjax.ctbn._pieces import Layout, Slot
+from mcjax.ctbn._pieces import PackedPieces, Slot
 from mcjax.ctbn._rates import SUM_TOLERANCE, is_distribution
 
 _MOST_JUMPS_PER_STEP = 0.5  # keeps I + Qh non-negative, and free of oscillation
@@ -26,7 +26,7 @@ _MOST_JUMPS_PER_STEP = 0.5  # keeps I + Qh non-negative, and free of oscillation
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def log_likelihoods(
-    network: Network, layout: Layout, num_records: int, doublings: int
+    network: Network, layout: PackedPieces, num_records: int, doublings: int
 ) -> jax.Array:
     """One for each record; NaN where the network's numbers are invalid or too large."""
     initial, jumps, is_valid = _on_joint_states(network)
@@ -66,7 +66,7 @@ def _on_joint_states(network: Network) -> tuple[jax.Array, jax.Array, jax.Array]
 
 
 def _log_masses(
-    starts: jax.Array, rates: jax.Array, jumps: jax.Array, layout: Layout, doublings: int
+    starts: jax.Array, rates: jax.Array, jumps: jax.Array, layout: PackedPieces, doublings: int
 ) -> jax.Array:
     """The log of what each piece leaves of its vector in `starts` (pieces, S)."""
     size, _, count = rates.shape
@@ -98,9 +98,8 @@ def _log_masses(
         mass = jax.lax.stop_gradient(_row_sums(vectors))
         vectors = vectors / jnp.where(mass > 0, mass, 1.0)
         log_scales += jnp.log(mass[0, 0])
-        return (vectors, log_scales), log_scales + jnp.log(
-            jnp.where(mass > 0, _row_sums(vectors), 1.0)
-        )[0, 0]
+        unit_mass = jnp.where(mass > 0, _row_sums(vectors), 1.0)  # which carries the derivatives
+        return (vectors, log_scales), log_scales + jnp.log(unit_mass[0, 0])
 
     owner_of, width = layout.owners % count, layout.slots.gap.shape[1]
     blank = jnp.zeros((1, size, width), rates.dtype), jnp.zeros(width, rates.dtype)
@@ -130,9 +129,8 @@ def _squares(chances: jax.Array, count: int) -> jax.Array:
         return product / _row_sums(product), matrices
 
     diagonal = np.eye(len(chances), dtype=bool)[..., None]
-    return jax.lax.scan(square, jnp.where(diagonal, 1 - _row_sums(chances), chances), None, count)[
-        1
-    ]
+    first = jnp.where(diagonal, 1 - _row_sums(chances), chances)
+    return jax.lax.scan(square, first, None, count)[1]
 
 
 def _contract(left: jax.Array, right: jax.Array) -> jax.Array:

@@ -68,7 +68,7 @@ def steps_of(path: Paths, schedule: Schedule, with_sets: bool) -> Steps:
     values = np.append(unseen.value, np.zeros(num_stays, np.int32))[order]
 
     states = _states_along(path._initial[0], jumps)[np.searchsorted(jumps.time, starts, "right")]
-    ahead = Outlook(*(table[segments] for table in look_ahead(schedule, with_sets)))
+    ahead = Outlook(*(table[segments] for table in look_ahead(path.model, schedule, with_sets)))
     closes = times[segments + 1]
     situation = Situation(states, closes - starts, ahead)
     return Steps(situation, Step(variables, values, closes - ends), segments)

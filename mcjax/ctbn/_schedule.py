@@ -7,7 +7,7 @@ import numpy as np
 from mcjax._results.verdict import Check, literal, note
 from mcjax.ctbn._evidence import Jump, Observed, as_horizon, as_items
 from mcjax.ctbn._evidence_tables import read_record
-from mcjax.ctbn._network import Network, sizes, state_mask, variable_index
+from mcjax.ctbn._network import Network, Variable, sizes, state_mask, variable_index
 
 UNKNOWN = -1  # in place of a state or a variable
 
@@ -99,13 +99,27 @@ def schedule_of(model: Network, items: list[Observed | Jump], end: float = 0.0) 
     return _joined(model, schedule)
 
 
+def viable_states(model: Network, schedule: Schedule) -> np.ndarray:
+    """(B, n, V): the states in each segment from which a variable can reach its next observation.
+
+    A patient who is seen alive next year cannot die this year, so a sampler need not try it.
+    """
+    count, num_variables, _ = schedule.during.shape
+    ends = np.where(schedule.seen[1:], np.arange(1, count + 1)[:, None], count)
+    targets = schedule.before[np.minimum.accumulate(ends[::-1])[::-1], np.arange(num_variables)]
+    viable = schedule.during.copy()
+    for i, variable in enumerate(model.variables.values()):
+        size = len(variable.states)
+        viable[:, i, :size] &= targets[:, i, :size] @ _possible_moves(variable)[1].T
+    return viable
+
+
 def why_impossible(model: Network, schedule: Schedule) -> str | None:
     """A reason for probability zero that can be seen in one variable, whatever its parents do."""
     seen = schedule.seen
     for i, (name, variable) in enumerate(model.variables.items()):
         size = len(variable.states)
-        can_jump = (variable.rates > 0).reshape(-1, size, size).any(axis=0)
-        reaches = np.linalg.matrix_power(can_jump | np.eye(size, dtype=bool), size)
+        can_jump, reaches = _possible_moves(variable)
         possible = variable.initial > 0
         for b in np.flatnonzero(seen[:, i]):
             old, new = schedule.before[b, i, :size], schedule.after[b, i, :size]
@@ -125,6 +139,13 @@ def describe_boundary(model: Network, schedule: Schedule, b: int) -> str:
     names = [model.names[i] for i in np.flatnonzero(schedule.seen[b])]
     listed = ", ".join(map(str, names[:8])) + ", ..." * (len(names) > 8)
     return f"what is observed of {listed} at time {schedule.times[b]:g}"
+
+
+def _possible_moves(variable: Variable) -> tuple[np.ndarray, np.ndarray]:
+    """(from, to): what one jump can do under some state of the parents, and any number of them."""
+    size = len(variable.states)
+    can_jump = (variable.rates > 0).reshape(-1, size, size).any(axis=0)
+    return can_jump, np.linalg.matrix_power(can_jump | np.eye(size, dtype=bool), size)
 
 
 def _named(model: Network, i: int, mask: np.ndarray) -> str:

@@ -1,11 +1,11 @@
 """One step of one path under the sampler of Fan, Xu and Shelton (2010).
 
-A step is the next jump, or else a *stay* until the next boundary. While an interval of evidence
-covers a variable, the jumps that would contradict it are barred, and their rate is charged to
-the weight. A variable is *forced* if it is not in the state, or set of states, in which it is
-next seen, and otherwise *free*. Forced variables run exponential clocks truncated at their
-observation; the free ones share one ordinary clock. Rare jumps are proposed at no less than a
-floor. Below, F(t) = 1 − exp(−qt) for an exit rate q.
+A step is the next jump, or else a *stay* until the next boundary. Jumps that would contradict an
+interval of evidence, or put the next observation out of reach, are barred, and their rate is
+charged to the weight. A variable is *forced* if it is not in the state, or set of states, in
+which it is next seen, and otherwise *free*. Forced variables run exponential clocks truncated at
+their observation; the free ones share one ordinary clock. Rare jumps are proposed at no less than
+a floor. Below, F(t) = 1 − exp(−qt) for an exit rate q.
 
 Time is counted down to the next boundary. Repeated forced jumps shrink what remains
 geometrically, which absolute times could not resolve in float32.
@@ -20,8 +20,8 @@ import numpy as np
 
 from mcjax._core.arrays import Array, epsilon
 from mcjax._rejection.learning import pick
-from mcjax.ctbn._network import LONGEST_WRITTEN_SUM, Tables
-from mcjax.ctbn._schedule import UNKNOWN, Schedule
+from mcjax.ctbn._network import LONGEST_WRITTEN_SUM, Network, Tables
+from mcjax.ctbn._schedule import UNKNOWN, Schedule, viable_states
 
 STAY = -1
 DEPTH = 2  # how many of each variable's coming observations an acceptor sees
@@ -41,7 +41,7 @@ class Outlook(NamedTuple):
 
     gap: Array  # the segment's length
     allowed: Array  # (n, V): the states to which each variable may jump meanwhile
-    held: Array  # (n,): whether that leaves it no move
+    held: Array  # (n,): whether it is seen not to move
     targets: Array  # (n, W): the states in which each variable is next seen
     entered: Array  # (n, W): those to which it is then seen to jump
     waits: Array  # (DEPTH, n): from the segment's end to each variable's next observations
@@ -74,7 +74,7 @@ def names_sets(schedule: Schedule) -> bool:
     return any((mask.sum(axis=-1)[schedule.seen[1:]] > 1).any() for mask in masks)
 
 
-def look_ahead(schedule: Schedule, with_sets: bool) -> Outlook:
+def look_ahead(model: Network, schedule: Schedule, with_sets: bool) -> Outlook:
     """The outlook of each segment."""
     during, before, after = schedule.during, schedule.before[1:], schedule.after[1:]
     (count, num_variables, width), ends = during.shape, schedule.times[1:]
@@ -103,7 +103,7 @@ def look_ahead(schedule: Schedule, with_sets: bool) -> Outlook:
     coming = np.stack(later, axis=1)
     return Outlook(
         gap=np.diff(schedule.times),
-        allowed=during,
+        allowed=viable_states(model, schedule),
         held=held,
         targets=at(listed(before), first, UNKNOWN),
         entered=at(listed(after & jumps[..., None]), first, UNKNOWN),

@@ -184,11 +184,8 @@ def _simulated_steps(
     count: int,
 ) -> Iterator[tuple[tuple[Steps, np.ndarray], float]]:
     """Each simulated path's steps and weights, and its share of the training set."""
-    blank, with_sets = (
-        Schedule.blank(patterns[0].times[[0, -1]], model),
-        any(map(names_sets, patterns)),
-    )
-    ensemble = start(blank, count, None)
+    with_sets = any(map(names_sets, patterns))
+    ensemble = start(Schedule.blank(patterns[0].times[[0, -1]], model), count, None)
     ensemble.advance_to(1, bar)
     for path, pattern in zip(announce(ensemble.paths()), itertools.cycle(patterns), strict=False):
         steps = steps_of(path, observe(path, pattern), with_sets)

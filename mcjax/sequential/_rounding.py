@@ -6,7 +6,8 @@ particles take their steps again, with the same keys, but with those values move
 the last place.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from mcjax._core.arrays import Array, Key, PyTree, epsilon, float_dtype, logsume
 from mcjax._core.precision import AT_RISK, SEVERE, coarseness, guess_remainder
 from mcjax._core.records import replace
 from mcjax._core.space import as_columns
-from mcjax._core.staging import compiled
+from mcjax._core.staging import Staged, compiled
 from mcjax._results.policy import ROUNDING_LIMIT
 from mcjax._results.verdict import Check, literal, problem
 from mcjax.sequential._model import Model, propose, without_nan
@@ -49,7 +50,8 @@ def screened_checks(
 ) -> tuple[Check, ...]:
     """What can be said without measuring, as under a trace: whether values have merged."""
     names, leaves = _named_data(model, observations)
-    merged = [name for name, share in zip(names, coarseness(leaves), strict=True) if share > SEVERE]
+    shares = zip(names, leaves, coarseness(leaves), strict=True)
+    merged = [name for name, leaf, share in shares if share > SEVERE and _is_float(leaf)]
     is_coarse = ((_coarseness_of(means, sds) > SEVERE) & (sds > 0)).any()
     return tuple(
         problem(
@@ -68,45 +70,55 @@ def measured_checks(
     sds: np.ndarray,
 ) -> tuple[Check, ...]:
     """`means` and `sds` (steps, columns) are those of the filtered states."""
-    rng, trials = np.random.default_rng(0), {}
+    rng, step = np.random.default_rng(0), cast(Staged, model._step)
     names, leaves = _named_data(model, observations)
-    risks = [
-        s > AT_RISK or _looks_rounded(a) for a, s in zip(leaves, coarseness(leaves), strict=True)
-    ]
-    risks = [
-        is_risk and jnp.issubdtype(leaf.dtype, jnp.floating)
-        for leaf, is_risk in zip(leaves, risks, strict=True)
-    ]
-    step: Any = model._step
-    if any(risks):
-        moved = [_nudged(rng, a) if risk else a for a, risk in zip(leaves, risks, strict=True)]
-        data, args = jax.tree.structure((observations, model.args)).unflatten(moved)
-        what = _listed([name for name, is_risk in zip(names, risks, strict=True) if is_risk])
-        trials[what] = replace(model, args=args), data, snapshots
-    elif any(map(_looks_rounded, step.constants)):
-        moved = [_nudged(rng, a) if _looks_rounded(a) else a for a in step.constants]
-        other = replace(model, _step=replace(step, constants=moved))
-        trials["an array that step reads"] = other, observations, snapshots
-    if (_coarseness_of(means, sds) > AT_RISK).any():
-        # All the particles move one way, as they would if a small drift were lost.
-        states = jax.tree.map(lambda a: _nudged(rng, a, shared_axis=1), snapshots.states)
-        trials["the state"] = model, observations, snapshots._replace(states=states)
-    if not trials:
-        return ()
 
-    usual, checks = np.asarray(_log_gains(key, model, observations, snapshots)), []
-    for what, trial in trials.items():
-        with np.errstate(invalid="ignore"):
-            changes = np.nan_to_num(
-                np.asarray(_log_gains(key, *trial)) - usual, posinf=np.inf, neginf=np.inf
-            )
-        error = np.float32(_TYPICAL_ERROR * np.sqrt(len(sds) * np.mean(changes**2)))
-        text = (
-            f"{float_dtype()} is too coarse for {what}, whose values are large and close together: "
-            f"rounding them moves the log-evidence by about {{error:.2g}} nats. {_remedy()}"
+    def gains_with(changed: dict[int, Array]) -> np.ndarray:
+        structure = jax.tree.structure((observations, model.args))
+        data, args = structure.unflatten([changed.get(i, a) for i, a in enumerate(leaves)])
+        return np.asarray(_log_gains(key, replace(model, args=args), data, snapshots))
+
+    usual = functools.cache(lambda: gains_with({}))
+
+    def is_rounded(i: int) -> bool:
+        """Integers are exact unless step makes floats of them, when rounding changes nothing."""
+        if _is_float(leaves[i]):
+            return True
+        return np.array_equal(gains_with({i: _through_floats(leaves[i])}), usual())
+
+    trials, shares = {}, coarseness(leaves)
+    at_risk = [i for i, a in enumerate(leaves) if shares[i] > AT_RISK or _looks_rounded(a)]
+    if suspects := list(filter(is_rounded, at_risk)):
+        moved = {i: _nudged(rng, leaves[i]) for i in suspects}
+        trials[_listed([names[i] for i in suspects])] = gains_with(moved)
+    if any(map(_looks_rounded, step.constants)):
+        constants = [_nudged(rng, a) if _looks_rounded(a) else a for a in step.constants]
+        other = replace(model, _step=replace(step, constants=constants))
+        trials["an array that step reads"] = _log_gains(key, other, observations, snapshots)
+    if (_coarseness_of(means, sds) > AT_RISK).any():
+        states = jax.tree.map(
+            lambda a: _nudged(rng, a, is_state=True) if _is_float(a) else a, snapshots.states
         )
-        checks.append(problem(~(error < ROUNDING_LIMIT), text, error=error))
-    return tuple(checks)
+        trials["the state"] = _log_gains(
+            key, model, observations, snapshots._replace(states=states)
+        )
+    return tuple(
+        _check(what, np.asarray(gains), usual(), len(sds)) for what, gains in trials.items()
+    )
+
+
+@np.errstate(invalid="ignore")
+def _check(what: str, gains: np.ndarray, usual: np.ndarray, length: int) -> Check:
+    changes = np.where(gains == usual, 0.0, gains - usual)
+    error = np.float32(_TYPICAL_ERROR * np.sqrt(length * np.mean(changes**2)))
+    effect = "moves the log-evidence by about {error:.2g} nats"
+    effect = effect if np.isfinite(error) else "decides whether some steps are possible at all"
+    return problem(
+        ~(error < ROUNDING_LIMIT),
+        f"{float_dtype()} is too coarse for {what}, whose values are large and close together: "
+        f"rounding them {effect}. {_remedy()}",
+        error=error,
+    )
 
 
 @compiled()
@@ -142,15 +154,36 @@ def _looks_rounded(array: Array) -> bool:
     return float_dtype() == np.float32 and guess_remainder(array) is not None
 
 
-def _nudged(rng: np.random.Generator, array: Array, shared_axis: int | None = None) -> Array:
-    if not jnp.issubdtype(array.dtype, jnp.floating):
-        return array
-    values = np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
-    shape = [1 if axis == shared_axis else size for axis, size in enumerate(values.shape)]
+def _is_float(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def _through_floats(integers: Array, floats: np.ndarray | None = None) -> np.ndarray:
+    """Integers replaced by `floats`, which by default are the nearest ones."""
+    floats = np.asarray(integers, float_dtype()) if floats is None else floats
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(integers.dtype))
+    return np.clip(floats.astype(np.float64), limits.min, limits.max).astype(integers.dtype)
+
+
+def _nudged(rng: np.random.Generator, array: Array, is_state: bool = False) -> np.ndarray:
+    """Data (steps, ...) or states (steps, particles, ...), moved by a unit in the last place."""
+    values = np.asarray(array, float_dtype())
+    # All the particles move one way, as they would if a small drift were lost.
+    shape = (len(values), 1, *values.shape[2:]) if is_state else values.shape
     moved = np.nextafter(values, rng.choice([-np.inf, np.inf], shape).astype(values.dtype))
-    # A small whole number may be a code or a count, which nothing has rounded.
-    is_code = (values == values.round()) & (abs(values) * epsilon() < AT_RISK)
-    return np.where(is_code, values, moved)
+    if not _is_float(array):
+        return _through_floats(array, moved)
+    return np.where(_holds_counts(values, 1 + is_state), values, moved).astype(array.dtype)
+
+
+def _holds_counts(values: np.ndarray, num_leading_axes: int) -> np.ndarray:
+    """Which columns are codes or counts, which nothing has rounded and which must stay whole.
+
+    A large one that never changes is not: all its steps may have been swallowed.
+    """
+    columns = np.nan_to_num(values).reshape(-1, *values.shape[num_leading_axes:])
+    spacing, varies = abs(columns).max(axis=0) * epsilon(), (columns != columns[0]).any(axis=0)
+    return (columns == columns.round()).all(axis=0) & (spacing < np.where(varies, 1, AT_RISK))
 
 
 def _listed(names: list[str]) -> str:

@@ -282,7 +282,7 @@ def _judge(
     is_undefined = ~xp.isfinite(as_columns(stages.mean)).all(axis=1) & (stages.ess > 0)
     undefined = problem(
         is_undefined.any(),
-        "The mean of the state is NaN or infinite at {count} steps, first at step {step}, since "
+        "The mean of the state is NaN or infinite at {count} of the steps, first at step {step}: "
         "step returned such a state with some weight. Mend it, or give it a log-weight of -inf.",
         count=is_undefined.sum(),
         step=xp.argmax(is_undefined),

@@ -113,6 +113,7 @@ def test_harmless_columns_get_a_note():
         (VISITS.assign(subject=[1, 1, 2, 2]).set_index("subject"), "'subject' divides"),
         (VISITS.assign(mouse=[1, 1, 2, 2], time=[0, 1, 0, 2]), "'mouse' divides"),
         (VISITS.assign(untill=3.0), "'untill', which would be ignored. If it is 'until'"),
+        (list(VISITS.assign(subject=3).itertuples(index=False)), "a fourth would be read as until"),
         (VISITS.assign(Until=3.0), "If it is 'until'"),
         (VISITS.assign(state=["mild", None, "mild", "mild"]), "no value at row 1, column 'state'"),
         (VISITS.assign(until=3.0, from_state="mild"), "both from_state and until"),

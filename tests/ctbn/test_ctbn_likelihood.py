@@ -151,6 +151,8 @@ def test_mistakes_are_named():
             "states and parents of stage",
         ),
         (lambda: function(disease([np.ones(3), 1, 1, 1])), "each of the 2 records, not 3"),
+        (lambda: disease([pd.Series({"a": 1, "b": 2}), 1, 1, 1]), "index of the rate of stage"),
+        (lambda: disease(RATES, pd.DataFrame(np.eye(3), [*"abc"], STAGES)), "goes by position"),
         (lambda: ctbn.exact(disease([np.ones(3), 1, 1, 1]), [], 1), "extra leading axis"),
         (
             lambda: jax.grad(lambda r: ctbn.exact(disease(r), [], 1))(jnp.ones(4)),

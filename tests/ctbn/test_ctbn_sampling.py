@@ -117,7 +117,8 @@ def test_the_base_sampler_matches_exact(kind, precision):
 def test_learned_and_bad_acceptors_match_exact(kind, precision):
     good = assert_matches_exact(EVIDENCE[kind], acceptor=trained())
     bad = assert_matches_exact(EVIDENCE[kind], acceptor=scrambled("choose"))
-    assert good.ess > bad.ess or kind == "none"
+    # The entropy of the weights, unlike their ESS, does not turn on the heaviest few.
+    assert stats.entropy(good.weights) > stats.entropy(bad.weights) or kind == "none"
 
 
 @pytest.mark.parametrize("kind", EVIDENCE)
@@ -180,6 +181,11 @@ def test_a_rare_cause_of_the_evidence_is_found(kind, float32):
     forecast = ctbn.learn_acceptor(key(), model, [evidence], HORIZON, train=False)
     for options in {}, {"acceptor": forecast}, {"resample": True, "num_replicates": 40}:
         assert_matches_exact(evidence, 8000, model, **options)
+
+
+def test_no_path_is_spent_on_a_state_from_which_the_evidence_is_out_of_reach(float32):
+    model, evidence = network(scale=3.0, revival=0.0), [(HORIZON, "C", 1)]
+    assert (assert_matches_exact(evidence, model=model).weights > 0).all()
 
 
 def test_training_is_skipped_where_it_cannot_pay(float32):

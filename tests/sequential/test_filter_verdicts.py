@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from assertions import assert_agrees
-from jax.scipy.stats import norm
+from jax.scipy.stats import norm, poisson
 from scipy import stats
 
 import mcjax
@@ -33,13 +33,13 @@ def test_replicates_that_part_after_a_rare_switch_are_reported_with_the_step():
 
 
 def test_time_stamps_that_float32_merges_are_named_only_if_they_matter(float32):
-    def step(key, x, seen, memory):
-        kept = jnp.exp(-jnp.abs(seen["now"] - seen["before"]) / memory)
+    def step(key, x, seen, timescale):
+        kept = jnp.exp(-jnp.abs(seen["now"] - seen["before"]) / timescale)
         x = kept * x + jnp.sqrt(1 - kept**2) * jax.random.normal(key)
         return x, norm.logpdf(seen["y"], x, 1.0)
 
-    def filtered(times, memory=100.0):
-        model = sequential.Model(lambda key, _: jax.random.normal(key), step, args=(memory,))
+    def filtered(times, timescale=100.0):
+        model = sequential.Model(lambda key, _: jax.random.normal(key), step, args=(timescale,))
         return run(model, {"now": times[1:], "before": times[:-1], "y": NOISE[0, 1:]})
 
     times = np.cumsum(1 + 30 * NOISE[1] ** 2)
@@ -51,7 +51,34 @@ def test_time_stamps_that_float32_merges_are_named_only_if_they_matter(float32):
         assert not result.log_evidence.reliable
     assert filtered(times).reliable
     assert filtered(1e5 + times).reliable
-    assert filtered(stamps, memory=1e14).reliable
+    assert filtered(stamps, timescale=1e14).reliable
+
+
+def test_whole_seconds_are_exact_unless_step_makes_floats_of_them(float32):
+    def filtered(gap):
+        def step(key, x, seen):
+            x = jax.random.normal(key)
+            return x, norm.logpdf(seen["y"], x, jnp.sqrt(1 + jnp.abs(gap(seen))))
+
+        stamps = 1_760_000_000 + np.cumsum(1 + 30 * NOISE[1] ** 2).astype(int)
+        observations = {"now": stamps[1:], "before": stamps[:-1], "y": NOISE[0, 1:]}
+        return run(sequential.Model(jax.random.normal, step), observations)
+
+    def exact_gap(seen):
+        return (seen["now"] - seen["before"]) / 10
+
+    assert filtered(exact_gap).reliable
+    assert jax.jit(lambda: filtered(exact_gap).reliable)()
+    with pytest.warns(mcjax.ReliabilityWarning, match=r"float32 .* observations\['before'\]"):
+        filtered(lambda seen: seen["now"] / 10 - seen["before"] / 10)
+
+
+def test_large_counts_in_the_state_are_not_taken_for_rounded(float32):
+    def step(key, total, y):
+        total = total + jax.random.bernoulli(key)
+        return total, poisson.logpmf(total - 1e6, y)
+
+    assert run(sequential.Model(lambda key: 1e6, step), np.arange(1.0, 9.0) / 2).reliable
 
 
 def test_a_state_whose_steps_float32_swallows_is_named(float32):
@@ -74,7 +101,7 @@ def test_a_mean_that_is_nan_is_never_reliable():
         return x, 0.0
 
     with pytest.warns(
-        mcjax.ReliabilityWarning, match="NaN or infinite at 1 steps, first at step 1"
+        mcjax.ReliabilityWarning, match="NaN or infinite at 1 of the steps, first at step 1"
     ):
         result = run(sequential.Model(jax.random.normal, step), [0.0, 1.0, 0.0])
     assert not result.filtered.reliable
