@@ -3,15 +3,19 @@
 import numpy as np
 from scipy import sparse
 
+from mcjax._core.arrays import special
 from mcjax._latent.batches import in_batches
 from mcjax._latent.conditional import Fit, fit_conditional
-from mcjax._latent.corrections import Blocks
+from mcjax._latent.corrections import Blocks, Shifted
+from mcjax._latent.interpolation import Region
 from mcjax._latent.shapes import NODES, Shapes
 from mcjax._latent.structure import Structure
 
 _RADII = np.geomspace(2, 300, 24)  # in standard deviations; close enough to meet a narrow mode
 _MOST_SCANNED = 3  # coordinates of a block
 _RIVAL_DEPTH = 12.0  # nats below the mode, beyond which another holds no mass that matters
+_STEPS_BACK = 20  # of Newton's method; a start that needs more is crawling down an exponential
+_HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _SCATTERS = np.array([5.0, -5.0, 20.0, -20.0, 80.0, -80.0])  # in standard deviations
 
 
@@ -22,7 +26,7 @@ def find_blocks(rng: np.random.Generator, structure: Structure, fit: Fit) -> Blo
         return None
     column = int(np.argmax(fit.log_marginal))
     offset = structure.colour(fit.factor, rng.standard_normal(fit.mean.shape))[:, column]
-    point = fit.theta[:, column], fit.mean[:, column] - offset / 2
+    point = fit.theta[:, column], fit.mean[:, column] + offset / 3  # all on one side of the mode
     by_variable = labels[structure.elimination.schedule.places]
     owners = structure.batches.owners_of_terms(*point, offset, by_variable)
     own = np.flatnonzero(owners >= 0)
@@ -36,20 +40,39 @@ def find_blocks(rng: np.random.Generator, structure: Structure, fit: Fit) -> Blo
 
 
 def measure_shapes(
-    structure: Structure, blocks: Blocks, centre: Fit, shift: np.ndarray
+    shifted: Shifted, blocks: Blocks, centre: Fit, fits: list[Fit], region: Region
 ) -> Shapes | None:
-    """Of the scalar blocks, if they are most of the latents. `centre` is one fit, repeated."""
-    batches, is_scalar = structure.batches, np.append(blocks.sizes, 0)[blocks.labels] == 1
+    """Of the scalar blocks, if they are most of the latents.
+
+    `centre` is one fit, repeated, and `fits` are at points spread over the `region`.
+    """
+    batches, is_scalar = shifted.structure.batches, np.append(blocks.sizes, 0)[blocks.labels] == 1
     if is_scalar.mean() < 0.5:
         return None
-    terms = blocks.terms[blocks.labels[is_scalar]]
+    rows, terms = np.flatnonzero(is_scalar), blocks.terms[blocks.labels[is_scalar]]
 
-    def heights(batch: tuple[slice, np.ndarray]) -> np.ndarray:
-        u = centre.mean + structure.colour(centre.factor, shift + is_scalar[:, None] * batch[1])
-        return terms @ batches.value_and_terms(centre.theta, u)[1]
+    def heights(fit: Fit, values: np.ndarray) -> np.ndarray:
+        white = np.zeros(fit.mean.shape)
+        white[rows] = values
+        return terms @ batches.value_and_terms(fit.theta, shifted.place(fit, white))[1]
 
-    table = np.hstack(list(batches.map(heights, in_batches(NODES[:, None], batches.width))))
-    return Shapes.of(np.flatnonzero(is_scalar), table[:, : len(NODES)])
+    nodes = in_batches(NODES[:, None], batches.width)
+    table = np.hstack(list(batches.map(lambda batch: heights(centre, batch[1]), nodes)))
+    shapes = Shapes.of(rows, table[:, : len(NODES)], region)
+
+    def mismatch(fit: Fit) -> np.ndarray:
+        """Each block's mean and log sd (2, m, width) before its map, by quadrature."""
+        log_masses = []
+        for node, weight in zip(_HERMITE_NODES, _HERMITE_WEIGHTS, strict=True):
+            values, log_slopes = shapes.apply(np.full(fit.mean[rows].shape, node), fit.theta)
+            log_masses.append(heights(fit, values) + log_slopes + node**2 / 2 + np.log(weight))
+        masses = special().softmax(log_masses, axis=0)
+        mean, square = np.tensordot([_HERMITE_NODES, _HERMITE_NODES**2], masses, 1)
+        return np.nan_to_num([mean, np.log(square - mean**2) / 2]).clip(-1, 1)
+
+    points = region.terms(np.hstack([fit.theta for fit in fits]))
+    mismatches = np.concatenate(list(batches.map(mismatch, fits)), axis=-1)
+    return shapes._replace(drift=mismatches @ np.linalg.pinv(points))
 
 
 def _reaches(structure: Structure, blocks: Blocks, fit: Fit) -> np.ndarray:
@@ -84,9 +107,8 @@ def has_distant_mode(
     widths = 1.5 * np.median(np.abs(offsets), axis=1, keepdims=True)
     starts = mode[:, None] + offsets * np.resize(_SCATTERS, batches.width)
     starts[:, 0], starts[:, 1] = -mode, rng.permutation(mode)  # as when signs or labels can switch
-    others = fit_conditional(
-        structure, batches.repeated(theta), starts, batches.repeated(mode), 0.01
-    )
+    theta, safe_start = batches.repeated(theta), batches.repeated(mode)
+    others = fit_conditional(structure, theta, starts, safe_start, 0.01, max_steps=_STEPS_BACK)
     reached = np.full(len(mode), 4.0)
     if blocks is not None:
         reached += (

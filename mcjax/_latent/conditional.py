@@ -43,6 +43,7 @@ def fit_conditional(
     safe_start: np.ndarray,
     tolerance: float,
     floor: float = -np.inf,
+    max_steps: int = _MOST_STEPS,
 ) -> Fit:
     """Climb from `start` (n, width) or, where that has no density, from `safe_start`.
 
@@ -53,6 +54,7 @@ def fit_conditional(
         safe_start: Such as one of them.
         tolerance: The Newton decrement at which to take one last step, and stop.
         floor: A θ whose marginal is plainly far below this is left as it is.
+        max_steps: The most Newton steps.
     """
     u, here = start, structure.curvature(theta, start)
     if not (usable := _is_usable(here)).all():
@@ -60,7 +62,7 @@ def fit_conditional(
         here = structure.curvature(theta, u)
     alive = _is_usable(here)
     damping, ridge, idle = np.zeros((3, len(alive)))
-    for _ in range(_MOST_STEPS):
+    for _ in range(max_steps):
         extra = None
         if damping.any() or ridge.any():
             extra = damping * here.gradient.astype(np.float64) ** 2 + ridge * np.abs(

@@ -93,8 +93,9 @@ class OneDraw:
         white = noise.normal(len(fit.mean))
         log_proposal = -(white**2).sum(axis=0) / 2
         if self.shapes is not None:
-            white[self.shapes.rows], log_jacobian = self.shapes.apply(white[self.shapes.rows])
-            log_proposal -= log_jacobian
+            rows = self.shapes.rows
+            white[rows], log_slopes = self.shapes.apply(white[rows], fit.theta)
+            log_proposal -= log_slopes.sum(axis=0)
         return self.fits.weigh(fit, white, log_proposal)
 
     def __str__(self) -> str:

@@ -26,7 +26,8 @@ from mcjax._results.budget import Budget
 
 _GAUSSIAN = 0.01  # a variance this small is rounding, or next to it
 QUIET = 0.15  # more effort could gain no more than this share of the draws
-_TOLERABLE = 1.0  # above it the weights grow a tail, so the cheapest is no longer the best
+TOLERABLE = 1.0  # above it the weights grow a tail, so the cheapest is no longer the best
+_TAIL_FACTOR = 2.0  # noise is greatest in the tails of θ, which its variance depends on
 _SHIFT_STEPS, _SHIFT_RATE = 3, 0.8
 _CANDIDATE_COUNTS = (2, 4, 8, 16, 32, 64, 128, 256)
 _FEWEST_NODES = 6  # of a lattice; fewer candidates serve only as antithetic pairs
@@ -43,13 +44,14 @@ class Trial(NamedTuple):
     @property
     def rank(self) -> tuple[float, float]:
         """The less, the better: first that the noise is tolerable, and then the work."""
-        return max(self.variance, _TOLERABLE), math.log(self.cost) + self.variance
+        return max(self.variance, TOLERABLE), math.log(self.cost) + _TAIL_FACTOR * self.variance
 
 
 class Trials:
     """Corrections tried on `fits`, which are at typical θ and cost `fit_cost` each.
 
-    One that costs no more than `least_cost` in all is the best only if there is no other.
+    One that costs no more than `least_cost` in all is the best only if there is no other. A costly
+    one that could not beat a `rival`, on other fits, is not tried.
     """
 
     def __init__(
@@ -57,12 +59,14 @@ class Trials:
         rng: np.random.Generator,
         fits: list[Fit],
         fit_cost: float,
-        least_cost: float,
         budget: Budget,
+        least_cost: float = 0.0,
+        rival: Trial | None = None,
     ) -> None:
         self.fits, self.noise = fits, Noise(rng, fits[0].theta.shape[1])
         self._fit_cost, self._least_cost, self._budget = fit_cost, least_cost, budget
         self._done: list[Trial] = []
+        self._rivals = [] if rival is None else [rival]
 
     @property
     def best(self) -> Trial:
@@ -85,16 +89,21 @@ class Trials:
         """Whether it would be the best if it had no noise at all."""
         if not self._done or self.best.cost <= self._least_cost:
             return True
-        return Trial(correction, 0.0, self._fit_cost + correction.cost).rank < self.best.rank
+        ideal = Trial(correction, 0.0, self._fit_cost + correction.cost)
+        return all(ideal.rank < other.rank for other in (self.best, *self._rivals))
 
 
 def choose_correction(
     structure: Structure,
     trials: Trials,
     blocks: Blocks | None,
-    reshape: Callable[[np.ndarray], Shapes | None],
+    reshape: Callable[[Shifted], Shapes | None],
+    enough: float,
 ) -> Trial:
-    """From the cheapest upwards. `reshape` gives the shapes of the blocks about a shift."""
+    """From the cheapest upwards, until a variance is below `enough`.
+
+    `reshape` gives the shapes of the blocks about shifted fits.
+    """
     is_multimodal = blocks is not None and bool(blocks.reaches.any())
     shifted = Shifted(structure, np.zeros((structure.batches.size, 1)))
     if not is_multimodal:
@@ -103,16 +112,17 @@ def choose_correction(
             return trials.best
         shifted = _shifted_to_the_mean(trials.noise, shifted, trials.fits)
         trials.attempt(OneDraw(shifted))
-        if not trials.is_settled(QUIET) and (shapes := reshape(shifted.shift)) is not None:
+        if not trials.is_settled(enough) and (shapes := reshape(shifted)) is not None:
             trials.attempt(OneDraw(shifted, shapes))
     if blocks is not None:
-        _try_candidates(trials, shifted, blocks, is_multimodal)
-    if not (is_multimodal or trials.is_settled(_TOLERABLE)):
+        _try_candidates(trials, shifted, blocks, enough)
+    if not (is_multimodal or trials.is_settled(TOLERABLE)):
         _try_annealing(trials, shifted)
     return trials.best
 
 
-def _try_candidates(trials: Trials, shifted: Shifted, blocks: Blocks, is_multimodal: bool) -> None:
+def _try_candidates(trials: Trials, shifted: Shifted, blocks: Blocks, enough: float) -> None:
+    is_multimodal = blocks.reaches.any()
     # Between two modes the nodes must still be about a standard deviation apart.
     fewest = max(3 * blocks.reaches.max(), _FEWEST_NODES * blocks.are_mostly_small)
     counts, before = [k for k in _CANDIDATE_COUNTS[:-1] if k >= fewest], math.inf
@@ -121,7 +131,7 @@ def _try_candidates(trials: Trials, shifted: Shifted, blocks: Blocks, is_multimo
         is_too_large = count * trials.fits[0].mean.size > _MOST_CANDIDATE_ENTRIES
         is_needed = is_multimodal and before == math.inf
         if not is_needed and (
-            trials.is_settled(QUIET) or is_too_large or not trials.could_gain(correction)
+            trials.is_settled(enough) or is_too_large or not trials.could_gain(correction)
         ):
             return
         variance = trials.attempt(correction).variance
@@ -133,10 +143,14 @@ def _try_candidates(trials: Trials, shifted: Shifted, blocks: Blocks, is_multimo
 
 def _try_annealing(trials: Trials, shifted: Shifted) -> None:
     num_turns, num_steps = 1, _FEWEST_STEPS
+    if not trials.could_gain(Hamiltonian(shifted, 2 * num_turns, num_steps)):  # seldom less
+        return
     latest = trials.attempt(Hamiltonian(shifted, num_turns, num_steps))
-    while not trials.is_settled(_TOLERABLE / 2) and num_turns * num_steps < _MOST_HAMILTONIAN_STEPS:
+    while not trials.is_settled(TOLERABLE / 2) and num_turns * num_steps < _MOST_HAMILTONIAN_STEPS:
         # More turns slow the annealing; more steps in each mend a force that is too stiff.
         options = (2 * num_turns, num_steps), (num_turns, 2 * num_steps)
+        if not trials.could_gain(Hamiltonian(shifted, *options[0])):
+            return
         tried = {option: trials.attempt(Hamiltonian(shifted, *option)) for option in options}
         (num_turns, num_steps), best = min(tried.items(), key=lambda item: item[1].variance)
         if latest.rank < best.rank:

@@ -19,8 +19,12 @@ _DENSE_SHARE = 0.3  # of possible neighbours; LAPACK does ten times as much in t
 _MOST_UPDATES = 2**24  # on a tape, at 16 bytes each
 MOST_DENSE = 3000  # a core this large takes a tenth of a second for every draw
 _CHUNK_SIZES = 16, 4096
-_BLOCK_SIZES = (1, 2, 3, 4, 8, 16, 32, 64)
-_SEPARATOR_SHARE, _FEW_SEPARATORS = 0.1, 12  # these get one joint draw, so they must be few
+# Sizes of block, each with the share of the latents that may be left as separators, which get one
+# joint draw. Those of a chain or a field carry its smooth modes, and so far more of the misfit.
+_LARGEST_GROUP = 8
+_BLOCK_SIZES = dict.fromkeys((1, 2, 3, 4, _LARGEST_GROUP), 0.1)
+_BLOCK_SIZES |= dict.fromkeys((16, 32, 64, 128, 256, 512, 1024), 0.002)
+_FEW_SEPARATORS, _PENDANT_SHARE = 12, 1 / 3
 
 
 class Elimination(NamedTuple):
@@ -175,8 +179,18 @@ def _blocks(
     sizes = np.where(np.arange(size + 1) < ends[-1], 1.0, np.inf)
     for span in spans:
         np.add.at(sizes, parents[span], sizes[span])
-    allowed = max(_SEPARATOR_SHARE * size, min(_FEW_SEPARATORS, size / 3))
-    most = next((m for m in _BLOCK_SIZES if (sizes[:-1] > m).sum() <= allowed), _BLOCK_SIZES[-1])
+    fitting = (
+        most
+        for most, share in _BLOCK_SIZES.items()
+        if (sizes[:-1] > most).sum() <= max(share * size, min(_FEW_SEPARATORS, size / 3))
+    )
+    most = next(fitting, 1)
+    # Effects that hang from a field stand between it and the data, and take most of the misfit.
+    if (
+        most > _LARGEST_GROUP
+        and (np.bincount(columns, minlength=size) == 1).mean() > _PENDANT_SHARE
+    ):
+        most = 1
     roots = np.where(sizes <= most, np.arange(size + 1), -1)
     for span in reversed(spans):
         roots[span] = np.where(roots[parents[span]] >= 0, roots[parents[span]], roots[span])

@@ -47,8 +47,9 @@ class Region(NamedTuple):
         return self.centre + (self.axes @ white).T
 
     def terms(self, theta: np.ndarray) -> np.ndarray:
-        """(terms, width), at `theta` (d, width)."""
+        """(terms, width), at `theta` (d, width). Beyond the region they stay as at its edge."""
         white = self._whitened(theta)
+        white /= np.maximum(1.0, np.linalg.norm(white, axis=0) / self.radius)
         first, second = np.triu_indices(len(white) * self.is_quadratic)
         return np.vstack([np.ones_like(white[:1]), white, white[first] * white[second]])
 

@@ -12,6 +12,8 @@ from mcjax._optimize.rays import promising_starts
 
 _MOST_RIVALS = 3
 _RAY_WORK = 2**17  # rays × entries in each fit; a few tenths of a second
+_RADII = np.geomspace(4, 64, 8)  # in standard deviations; further out, a fit takes dozens of steps
+_WAY_BACK = np.array([0.1, 0.25, 0.5, 0.75])  # shares of it
 _FAR_OUT = np.array([7.0, 10.0, 13.0])  # nats along a log scale; further, the fit loses its digits
 
 
@@ -59,15 +61,17 @@ def find_marginal_modes(
     scanner = marginal.varied(anchors=[anchor], floor=float(end.value), tolerance=marginal.rough)
     work = marginal.structure.cost * marginal.structure.batches.footprint
     num_rays = int(np.clip(_RAY_WORK // work, 4, min(4 * dim, 16)))
-    leads, is_promising = promising_starts(rng, scanner, peak, num_rays, _MOST_RIVALS)
+    leads, is_promising = promising_starts(rng, scanner, peak, num_rays, _MOST_RIVALS, _RADII)
     # A sign that the density does not identify gives a mirror image, in one parameter or in all.
     flips = np.where(np.vstack([np.eye(dim), np.ones(dim)]) * ~marginal.is_transformed, -1, 1)
     mirrors = np.unique(flips * end.position, axis=0)
     leads = np.concatenate([leads[is_promising], mirrors])
     values = scanner.values(leads)
     is_rival = values > np.maximum(peak.explain(leads) + 2, end.value - NEGLIGIBLE)
-    for lead in leads[is_rival][np.argsort(-values[is_rival])][:_MOST_RIVALS]:
-        add(lead, anchor, 20)
+    for i in np.flatnonzero(is_rival)[np.argsort(-values[is_rival])][:_MOST_RIVALS]:
+        way_back = scanner.values(leads[i] + _WAY_BACK[:, None] * (end.position - leads[i]))
+        if (np.diff(way_back, prepend=values[i]) < 0).any():  # or else it is on the peak's own tail
+            add(leads[i], anchor, 20)
     modes.sort(key=lambda mode: -mode.log_mass)
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - NEGLIGIBLE]
 

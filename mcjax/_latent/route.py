@@ -20,6 +20,7 @@ from mcjax._routes.contract import Answer, GivesWay, Learned, Task
 
 # Up to this many dimensions the routes that treat all parameters alike can take over.
 _MOST_FOR_OTHER_ROUTES = 256
+_VOID = 100.0  # nats below the heaviest draw, where a weight is zero in float32
 _REMEDY = "Reparametrise the model, name other leaves as latent, or use NUTS."
 
 
@@ -81,6 +82,11 @@ def _as_answer(task: Task, roles: Roles, structure: Structure, sampled: Sampled)
     batches, (draws, parts) = structure.batches, sampled.drawn
     z, names = batches.joined(draws.z, parts), batches.space.leaf_names
     rounding, precision = checks.precision_checks(task.rng, batches, z, draws)
+    # Far in a proposal's tail the latents overflow, which would spoil a user's `weights @ draws`.
+    heaviest = np.argmax(draws.weights)
+    is_void = ~(draws.log_weights > draws.log_weights[heaviest] - _VOID)
+    log_weights = np.where(is_void & np.isfinite(draws.log_weights), -np.inf, draws.log_weights)
+    z[is_void] = z[heaviest]
     integrated = ", ".join(names[leaf] for leaf in batches.layout.inner)
     remark = note(
         np.True_,
@@ -96,4 +102,4 @@ def _as_answer(task: Task, roles: Roles, structure: Structure, sampled: Sampled)
         evidence_error=np.float64(rounding),
         leading=tuple(name for leaf, name in enumerate(names) if leaf not in roles.latent),
     )
-    return Answer(batches.space.constrain(z)[0], np.asarray(draws.log_weights), origin)
+    return Answer(batches.space.constrain(z)[0], log_weights, origin)

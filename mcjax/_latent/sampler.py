@@ -8,8 +8,8 @@ from mcjax._core.arrays import float_dtype
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._latent.blocks import measure_shapes
 from mcjax._latent.conditional import Fit
-from mcjax._latent.corrections import Blocks, Correction, Noise
-from mcjax._latent.effort import QUIET, Trial, Trials, choose_correction
+from mcjax._latent.corrections import Blocks, Correction, Noise, Shifted
+from mcjax._latent.effort import QUIET, TOLERABLE, Trial, Trials, choose_correction
 from mcjax._latent.interpolation import Interpolant, Region
 from mcjax._latent.marginal import Marginal
 from mcjax._latent.modes import MarginalMode
@@ -98,24 +98,27 @@ class Sampler:
             mixture = widened(mixture, outer)
             if trial.variance > QUIET:  # so the fault may not be the proposal's
                 self._marginal.interpolant = None
-                trial = self._choose(self._fits, self._marginal.structure.cost, trial.cost)
+                cost = self._marginal.structure.cost
+                trial = self._choose(self._fits, cost, cost + trial.correction.cost)
                 estimate = self._estimator(trial.correction)
         return Sampled(drawn, trial)
 
     def _best_trial(self) -> Trial:
         """The best correction, and with it the marginal's centre and whether to interpolate."""
-        cost = self._marginal.structure.cost
-        exact = self._choose(self._fits, cost)
-        has_moved = self._recentre(exact.correction)
+        structure = self._marginal.structure
+        # Shapes are left out, since they hold only near the centre, which may be about to move.
+        trials = Trials(self._rng, self._fits, structure.cost, self._budget)
+        rough = choose_correction(structure, trials, self._blocks, lambda _: None, TOLERABLE)
+        self._recentre(rough.correction)
         if (interpolant := self._interpolant()) is None:
-            return self._choose(self._fits, cost) if has_moved else exact
+            return self._choose(self._fits, structure.cost)
         points = interpolant.region.draw(self._rng, len(self._fits) * self._batches.width)
         fits = list(self._marginal.varied(interpolant=interpolant).fits(points))
-        cheap = self._choose(fits, _SHARE_FITTED * cost)
-        if has_moved and exact.rank < cheap.rank:
-            exact = self._choose(self._fits, cost)
-        if exact.rank < cheap.rank:
-            return exact
+        cheap = self._choose(fits, _SHARE_FITTED * structure.cost, rival=rough)
+        if cheap.rank > rough._replace(variance=0.0).rank:
+            exact = self._choose(self._fits, structure.cost)
+            if exact.rank < cheap.rank:
+                return exact
         self._marginal.interpolant = interpolant
         return cheap
 
@@ -128,15 +131,20 @@ class Sampler:
         points = region.draw(self._rng, region.num_points(self._batches.width))
         return Interpolant.through(region, own.fits(points))
 
-    def _choose(self, fits: list[Fit], fit_cost: float, least_cost: float = 0.0) -> Trial:
-        structure, blocks = self._marginal.structure, self._blocks
+    def _choose(
+        self, fits: list[Fit], fit_cost: float, least_cost: float = 0.0, rival: Trial | None = None
+    ) -> Trial:
+        structure, blocks, mode = self._marginal.structure, self._blocks, self._modes[0]
 
-        def reshape(shift: np.ndarray) -> Shapes | None:
-            centre = next(self._marginal.fits(self._modes[0].anchor.theta[None]))
-            return blocks and measure_shapes(structure, blocks, centre, shift)
+        def reshape(shifted: Shifted) -> Shapes | None:
+            centre = next(self._marginal.fits(mode.anchor.theta[None]))
+            region = Region(np.asarray(mode.end.position), mode.factor)
+            is_determined = region.num_points(1) <= len(fits) * self._batches.width
+            region = region._replace(is_quadratic=is_determined)
+            return blocks and measure_shapes(shifted, blocks, centre, fits, region)
 
-        trials = Trials(self._rng, fits, fit_cost, least_cost, self._budget)
-        return choose_correction(structure, trials, blocks, reshape)
+        trials = Trials(self._rng, fits, fit_cost, self._budget, least_cost, rival)
+        return choose_correction(structure, trials, blocks, reshape, QUIET)
 
     def _estimator(self, correction: Correction) -> Estimator:
         batches = self._batches
@@ -159,8 +167,8 @@ class Sampler:
 
         return estimate
 
-    def _recentre(self, correction: Correction) -> bool:
-        """Move to the mode of the corrected marginal, if Laplace's is biased. Say if it did."""
+    def _recentre(self, correction: Correction) -> None:
+        """Move to the mode of the corrected marginal, if Laplace's is biased."""
         noise, mode = Noise(self._rng, self._batches.width), self._modes[0]
         errors = np.array(
             [[correction(f, noise)[1] - f.log_marginal for f in self._fits] for _ in range(2)]
@@ -168,7 +176,7 @@ class Sampler:
         # What two independent estimates share is the part that varies with θ.
         is_known = np.isfinite(errors).all(axis=0)
         if is_known.sum() < 2 or not np.cov(errors[:, is_known])[0, 1] > _BIAS_WORTH_A_CLIMB**2:
-            return False
+            return
         seed = self._rng.integers(2**63)
 
         def smooth_estimate(fit: Fit) -> np.ndarray:
@@ -183,9 +191,8 @@ class Sampler:
         )
         end = corrected.climb(max_steps=6, tolerance=0.5)
         if not (end.concave and np.isfinite(end.value)):
-            return False
+            return
         self._modes[0] = MarginalMode(end, corrected.anchors[0])
         self._marginal.anchors[0] = corrected.anchors[0]
         self._fits = pilot_fits(self._rng, self._marginal, self._modes[0])
         self._marginal.floor = float(np.median([fit.log_marginal for fit in self._fits]))
-        return True

@@ -1,7 +1,8 @@
 """The shape of each scalar block's density, as a map from a standard normal.
 
-In white coordinates it hardly changes with θ: the more blocks there are, the less θ varies. So one
-table, made at the centre, lets a single draw do the work of a quadrature rule.
+In white coordinates it changes little with θ: the more blocks there are, the less θ varies. So one
+table, made at the centre, and a drift that is linear in θ let a single draw do the work of a
+quadrature rule.
 """
 
 import math
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcjax._core.arrays import special
+from mcjax._latent.interpolation import Region
 
 # Where each block's density is measured, in standard deviations; 0.08 apart in the middle.
 NODES = 1.5 * np.sinh(np.linspace(-3.2, 3.2, 128))
@@ -20,20 +22,28 @@ _BLOCKS_AT_ONCE = 4096
 
 
 class Shapes(NamedTuple):
-    """Increasing maps, quadratic between the knots and linear beyond."""
+    """Increasing maps, quadratic between the knots and linear beyond.
+
+    Before them, the normal is moved and stretched by amounts that are polynomials on `region`.
+    """
 
     rows: np.ndarray  # (m,) the white coordinates that they apply to
     values: np.ndarray  # (m, knots)
     slopes: np.ndarray  # (m, knots)
+    region: Region
+    drift: np.ndarray  # (2, m, terms): of the mean, and of the log of the sd
 
     @classmethod
-    def of(cls, rows: np.ndarray, log_densities: np.ndarray) -> "Shapes":
-        """From unnormalised log-densities (m, nodes)."""
+    def of(cls, rows: np.ndarray, log_densities: np.ndarray, region: Region) -> "Shapes":
+        """From unnormalised log-densities (m, nodes), with no drift yet."""
         parts = np.array_split(log_densities, -(-len(rows) // _BLOCKS_AT_ONCE))
-        return cls(rows, *map(np.concatenate, zip(*map(_quantile_maps, parts), strict=True)))
+        values, slopes = map(np.concatenate, zip(*map(_quantile_maps, parts), strict=True))
+        return cls(rows, values, slopes, region, np.zeros((2, len(rows), region.num_terms)))
 
-    def apply(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The images of `x` (m, width), and the log of the Jacobian (width,)."""
+    def apply(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The images of `x` (m, width), and the logs of their slopes."""
+        mean, log_sd = self.drift @ self.region.terms(theta)
+        x = mean + np.exp(log_sd) * x
         inside = np.clip(x, _KNOTS[0], _KNOTS[-1] - 1e-9)
         position = (inside - _KNOTS[0]) / _SPACING
         cell = position.astype(np.intp)
@@ -42,7 +52,7 @@ class Shapes(NamedTuple):
         left = self.slopes.take(cell)
         slope = left + share * (self.slopes.take(cell + 1) - left)
         rise = share * (_SPACING / 2) * (left + slope) + (x - inside) * slope
-        return self.values.take(cell) + rise, np.log(slope).sum(axis=0)
+        return self.values.take(cell) + rise, np.log(slope) + log_sd
 
 
 def _quantile_maps(log_densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

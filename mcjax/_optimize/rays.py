@@ -21,14 +21,19 @@ _SCREEN_WIDTH = 1.2  # in standard deviations
 
 
 def promising_starts(
-    source: Source, objective: Objective, peaks: Gaussians, num_rays: int, most: int
+    source: Source,
+    objective: Objective,
+    peaks: Gaussians,
+    num_rays: int,
+    most: int,
+    radii: np.ndarray = _RADII,
 ) -> tuple[Array, Array]:
     """The best points (most, dim) of different rays, and which may lie in an unknown basin."""
     xp, dim = namespace(peaks), peaks.positions.shape[1]
     direction_source, radius_source = randomness.split(source)
     centres, directions = _rays(direction_source, peaks, num_rays)
-    jitter = (_RADII[1] / _RADII[0]) ** -randomness.uniform(radius_source, (num_rays, 1))
-    points = centres[:, None] + (_RADII[None] * jitter)[:, :, None] * directions[:, None]
+    jitter = (radii[1] / radii[0]) ** -randomness.uniform(radius_source, (num_rays, 1))
+    points = centres[:, None] + (radii[None] * jitter)[:, :, None] * directions[:, None]
 
     values = finite_values(objective, points.reshape(-1, dim)).reshape(num_rays, -1)
     explained = peaks.explain(points.reshape(-1, dim)).reshape(num_rays, -1)

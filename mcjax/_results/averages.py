@@ -16,6 +16,9 @@ from mcjax._core.space import as_columns
 from mcjax._results.pareto import normalize
 
 _MOST_ENTRIES_AT_ONCE = 2**21
+_NUM_GROUPS = (
+    16  # of independent draws, to tell a quantity that is imprecise from one that is unlucky
+)
 
 
 def effective_sample_size(log_weights: Array) -> Array:
@@ -125,25 +128,30 @@ def least_ess(weights: Array, draws: PyTree, num_replicates: int | None) -> Arra
     """The fewest independent draws that would estimate some entry's mean or variance as well."""
     xp = namespace(weights)
     costs = by_columns(functools.partial(_costs, weights, num_replicates), weights, draws)
-    costs = costs.reshape(len(costs), -1)
+    costs, count = costs.reshape(len(costs), -1), len(costs)
     num_varying = (costs.sum(axis=0) != 0).sum()
-    cost = costs.max()
+    # The worst of many noisy errors is high by luck. So each group of draws measures the quantity
+    # that the others find worst, and its own luck plays no part in the choice.
+    others = costs.sum(axis=0, keepdims=True) - costs
+    if num_replicates is None:  # nor does that of the one draw which is extreme in some quantity
+        second, largest = xp.sort(costs, axis=0)[-2:]
+        others -= xp.where(costs == largest[None], second[None], largest[None])
+    cost = costs[np.arange(count), xp.argmax(others, axis=1)].sum()
     if num_replicates is not None:
-        # The worst of many noisy errors is high by luck. So each replicate measures the quantity
-        # that the others find worst, and its own luck plays no part in the choice.
-        worst = xp.argmax(costs.sum(axis=0, keepdims=True) - costs, axis=1)
         typical = costs.sum() / xp.maximum(num_varying, 1)
-        excess = xp.maximum(costs[np.arange(num_replicates), worst].sum() - typical, 0.0)
+        excess = xp.maximum(cost - typical, 0.0)
         # Only what exceeds its own noise counts, as in the estimator of James and Stein.
-        noise = 2 * typical**2 / num_replicates
+        noise = 2 * typical**2 / count
         cost = typical + xp.maximum(excess - noise / xp.maximum(excess, noise**0.5), 0.0)
-        cost = cost * num_replicates / (num_replicates - 1 if num_replicates > 1 else np.nan)
+        cost = cost * count / (count - 1 if count > 1 else np.nan)
+    else:  # where one weight dominates, every deviation that has weight is small
+        cost = xp.maximum(cost, (weights**2).sum())
     cost = xp.where(num_varying > 0, cost, (weights**2).sum())
     return xp.where(weights.any(), 1 / cost, 0.0)
 
 
 def _costs(weights: Array, num_replicates: int | None, values: Array) -> Array:
-    """Squared errors over variances, (replicates or 1, 2, n): of each column and of its square."""
+    """Squared errors over variances, (groups of draws, 2, n): of each column and of its square."""
     xp = namespace(weights, values)
     deviations = centre(weights, values)[1]
     sizes = xp.abs(deviations).max(axis=0, keepdims=True)
@@ -154,7 +162,8 @@ def _costs(weights: Array, num_replicates: int | None, values: Array) -> Array:
     varies = variances > epsilon() * variances[:1] ** 2
     terms = weights[:, None, None] * deviations / xp.where(varies, variances, np.inf)[None] ** 0.5
     if num_replicates is None:
-        return (terms**2).sum(axis=0, keepdims=True)
+        squares = xp.pad(terms**2, ((0, -len(terms) % _NUM_GROUPS), (0, 0), (0, 0)))
+        return squares.reshape(-1, _NUM_GROUPS, *terms.shape[1:]).sum(axis=0)
     return terms.reshape(num_replicates, -1, *terms.shape[1:]).sum(axis=1) ** 2
 
 
