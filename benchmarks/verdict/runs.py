@@ -10,7 +10,7 @@ from scipy import stats
 
 import mcjax
 from benchmarks.posteriordb.database import LEVELS
-from benchmarks.verdict import models, transported
+from benchmarks.verdict import hierarchies, models, transported
 from benchmarks.verdict.cases import EVIDENCE_TOLERANCE, Case, judge, log_uniform, scores
 from mcjax.distributions import MultivariateT, Normal
 
@@ -30,6 +30,9 @@ FAMILIES = {
     "steps": (models.steps, (3,)),
     "periods": (models.periods, (3,)),
     "lines": (models.lines, (3,)),
+    "normal groups": (hierarchies.normal_groups, (10, 42)),
+    "binary groups": (hierarchies.binary_groups, (42,)),
+    "estimated density": (hierarchies.estimated, (3,)),
     "improper": (transported.improper, (1, 4)),
 }
 # A fiftieth of the default. It keeps the study short, and can only count against the verdict

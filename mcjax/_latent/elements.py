@@ -15,7 +15,6 @@ from mcjax._latent.batches import Batches
 from mcjax._latent.sparsity import Colouring, greedy_colours
 
 _PRODUCTS_TO_REPAY_COMPILING = 12
-_PAIRS_FOR_A_PRODUCT = 3  # in cost: a product scatters, and its tangent differs between draws
 _MOST_ENTRIES = 2**26  # of the terms' second derivatives, for a batch
 
 
@@ -45,7 +44,7 @@ def find_elements(
         return None
     colours = greedy_colours(pattern)
     pairs = np.transpose(np.triu_indices(colours.max() + 1))
-    if len(pairs) > _PAIRS_FOR_A_PRODUCT * spare:
+    if len(pairs) > spare:
         return None
     offset = 0.01 * rng.standard_normal(len(u)) * (np.abs(u) + 0.01)
     owners = [

@@ -186,10 +186,8 @@ def _blocks(
     )
     most = next(fitting, 1)
     # Effects that hang from a field stand between it and the data, and take most of the misfit.
-    if (
-        most > _LARGEST_GROUP
-        and (np.bincount(columns, minlength=size) == 1).mean() > _PENDANT_SHARE
-    ):
+    is_pendant = np.bincount(columns, minlength=size) == 1
+    if most > _LARGEST_GROUP and is_pendant.mean() > _PENDANT_SHARE:
         most = 1
     roots = np.where(sizes <= most, np.arange(size + 1), -1)
     for span in reversed(spans):

@@ -16,6 +16,7 @@ from mcjax._latent.conditional import Fit
 from mcjax._latent.factor import Factor
 
 _SHARE_BEYOND = 0.001  # of a Gaussian's mass, outside the region that the polynomial serves
+_SHARE_FITTED = 0.15  # of a t proposal's draws, likewise
 _SPREAD = 1.2  # of the points that it is fitted to, in standard deviations: as wide as a proposal
 _POINTS_FOR_A_TERM = 2.5
 _MOST_TERMS, _MOST_COEFFICIENTS = 66, 2**25  # quadratic up to 10 globals, and 270 MB
@@ -68,15 +69,16 @@ class Region(NamedTuple):
 
 
 class Interpolant(NamedTuple):
-    """Least-squares polynomials for every number in a fit."""
+    """A `Shortcut`: least-squares polynomials for every number in a fit."""
 
     region: Region
     coefficients: np.ndarray  # (numbers, terms)
     shapes: tuple[tuple[int, ...], ...]  # of the parts that those make up
+    cost: float
 
     @classmethod
-    def through(cls, region: Region, fits: Iterable[Fit]) -> "Interpolant | None":
-        """`None` if the fits are not smooth maxima. It holds one batch of them at a time."""
+    def through(cls, region: Region, fits: Iterable[Fit], cost: float) -> "Interpolant | None":
+        """From fits of that `cost`, a batch at a time. `None` if they are not smooth maxima."""
         gram, moments, directions = np.zeros((region.num_terms,) * 2), np.zeros(()), None
         for fit in fits:
             if not (fit.converged & np.asarray(fit.factor.is_concave)).all():
@@ -86,7 +88,10 @@ class Interpolant(NamedTuple):
             terms = region.terms(fit.theta)
             gram, moments = gram + terms @ terms.T, moments + _packed(fit, directions) @ terms.T
         shapes = tuple(part.shape[:-1] for part in _parts(fit, fit.factor.directions))
-        return cls(region, moments @ np.linalg.inv(gram), shapes)
+        return cls(region, moments @ np.linalg.inv(gram), shapes, _SHARE_FITTED * cost)
+
+    def covers(self, points: np.ndarray) -> np.ndarray:
+        return self.region.covers(points)
 
     def __call__(self, theta: np.ndarray) -> Fit:
         """At `theta` (d, width)."""

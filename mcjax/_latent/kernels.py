@@ -149,14 +149,11 @@ def term_curvatures(
         def terms(u: Array) -> Array:
             return split.value_and_terms(target, _join(layout, target, theta, u))[1]
 
-        # Linearised twice and then looped over, or XLA repeats each exponential for every pair.
-        slopes, change_of_slopes = jax.linearize(lambda u: jax.linearize(terms, u)[1], u)
-
         def along(pair: Array) -> Array:
             first, second = ((colours == colour).astype(u.dtype) for colour in pair)
-            return jax.jvp(lambda f: f(first), (slopes,), (change_of_slopes(second),))[1]
+            return jax.jvp(lambda u: jax.jvp(terms, (u,), (first,))[1], (u,), (second,))[1]
 
-        return jax.lax.map(along, pairs)
+        return jax.vmap(along)(pairs)
 
     return spread(_each(at_one), layout.mesh, theta, u)
 

@@ -5,15 +5,15 @@ and need nothing more compiled, where differentiating through the fit would need
 """
 
 import copy
+import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from mcjax._core.arrays import Array
 from mcjax._latent.batches import in_batches
 from mcjax._latent.conditional import Fit, fit_conditional
-from mcjax._latent.interpolation import Interpolant
 from mcjax._latent.structure import Structure, pattern_at
 from mcjax._optimize.newton import Ascent, maximize
 from mcjax._optimize.peaks import LOG_SCALE_REACH
@@ -45,6 +45,20 @@ class Anchor(NamedTuple):
         return self.mode[:, None] + self.slopes @ white
 
 
+class Shortcut(Protocol):
+    """A cheaper way to conditional fits. Its errors only add noise to the weights."""
+
+    @property
+    def cost(self) -> float:
+        """Of a draw's fit, in evaluations of the density."""
+
+    def covers(self, points: np.ndarray) -> np.ndarray:
+        """Which of `points` (m, d) it is good for."""
+
+    def __call__(self, theta: np.ndarray) -> Fit | None:
+        """At `theta` (d, width); `None` if it fails at any."""
+
+
 class Marginal:
     """An `Objective` over θ. Its anchor follows the points at which it is differentiated."""
 
@@ -58,7 +72,7 @@ class Marginal:
         self.anchors = [Anchor(theta, u, np.diag(scales), np.zeros((len(u), len(theta))))]
         self.spacing, self.tolerance, self.floor = ROUGH_SPACING, 1e-4, -np.inf
         self.estimate: Callable[[Fit], np.ndarray] = lambda fit: fit.log_marginal
-        self.interpolant: Interpolant | None = None
+        self.shortcut: Shortcut | None = None
 
     @property
     def rough(self) -> float:
@@ -77,17 +91,23 @@ class Marginal:
     def for_each_fit(self, points: np.ndarray, use: Callable[[np.ndarray, Fit], T]) -> Iterator[T]:
         """`use(rows, fit)` for each batch, on the thread that made it, so that few are held."""
         distances = np.array([np.linalg.norm(a.whitened(points.T), axis=0) for a in self.anchors])
-        batches, makers = self.structure.batches, [self._fitter(a) for a in self.anchors]
+        batches, nearest = self.structure.batches, distances.argmin(axis=0)
+        is_covered = self.shortcut.covers(points) if self.shortcut else np.zeros(len(points), bool)
         # Far points take more steps, and a batch waits for its slowest, so they go together.
-        order, owners = np.argsort(distances.min(axis=0)), distances.argmin(axis=0)
-        if self.interpolant is not None:
-            owners[self.interpolant.region.covers(points)] = len(makers)
-            makers.append(self.interpolant)
-        jobs = []
-        for number, make in enumerate(makers):
-            own = order[owners[order] == number]
-            jobs += [(make, own[rows], x) for rows, x in in_batches(points[own], batches.width)]
-        return batches.map(lambda job: use(job[1], job[0](job[2])), jobs)
+        order, jobs = np.argsort(distances.min(axis=0)), list[tuple[np.ndarray, np.ndarray]]()
+        for number, covered in itertools.product(range(len(self.anchors)), (False, True)):
+            own = order[((nearest == number) & (is_covered == covered))[order]]
+            jobs += [(own[rows], theta) for rows, theta in in_batches(points[own], batches.width)]
+
+        def run(job: tuple[np.ndarray, np.ndarray]) -> T:
+            (rows, theta), anchor = job, self.anchors[nearest[job[0][0]]]
+            fit = self.shortcut(theta) if self.shortcut and is_covered[rows[0]] else None
+            if fit is None:
+                starts = anchor.predict(theta), batches.repeated(anchor.mode)
+                fit = fit_conditional(self.structure, theta, *starts, self.tolerance, self.floor)
+            return use(rows, fit)
+
+        return batches.map(run, jobs)
 
     def values(self, points: Array) -> np.ndarray:
         return self._values_and_modes(np.asarray(points), keeps_modes=False)[0]
@@ -111,13 +131,6 @@ class Marginal:
         if pattern.nnz > old.pattern.nnz or (more and old.is_by_terms):
             self.structure = Structure(old.batches, pattern)
         return self.structure is not old
-
-    def _fitter(self, anchor: Anchor) -> Callable[[np.ndarray], Fit]:
-        def fit(theta: np.ndarray) -> Fit:
-            starts = anchor.predict(theta), self.structure.batches.repeated(anchor.mode)
-            return fit_conditional(self.structure, theta, *starts, self.tolerance, self.floor)
-
-        return fit
 
     def _values_and_modes(
         self, points: np.ndarray, keeps_modes: bool

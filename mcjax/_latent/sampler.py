@@ -1,5 +1,6 @@
 """From the modes of the marginal to weighted draws of θ and u."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,9 @@ from mcjax._latent.blocks import measure_shapes
 from mcjax._latent.conditional import Fit
 from mcjax._latent.corrections import Blocks, Correction, Noise, Shifted
 from mcjax._latent.effort import QUIET, TOLERABLE, Trial, Trials, choose_correction
+from mcjax._latent.frozen import Frozen
 from mcjax._latent.interpolation import Interpolant, Region
-from mcjax._latent.marginal import Marginal
+from mcjax._latent.marginal import Marginal, Shortcut
 from mcjax._latent.modes import MarginalMode
 from mcjax._latent.outer import Drawn, Estimator, adapt_outer, draw_outer, draw_until, widened
 from mcjax._latent.shapes import Shapes
@@ -27,8 +29,8 @@ _CHEAP_RUN = 10**8  # evaluations × entries in each: a few seconds, so worth re
 _HOPELESS_VARIANCE = 4.0  # of a log-weight; it would leave 2% of the draws, with a heavy tail
 _BIAS_WORTH_A_CLIMB = 0.75  # in standard deviations; one round of adaptation mends less
 _FARTHEST_PILOT = 3.0  # nats along a log scale, whose standard deviation may be much more
-_INTERPOLATED_TOLERANCE = 0.05  # a Newton decrement, small enough for the fits to vary smoothly
-_SHARE_FITTED = 0.15  # of a proposal's draws, which fall outside the region of an interpolant
+_SMOOTH_TOLERANCE = 0.05  # a Newton decrement, small enough for the fits to vary smoothly
+_GAIN_WORTH_A_TRIAL = 3.0
 _DF = 5.0  # of the first proposal; the log of a scale has an exponential tail
 
 
@@ -96,40 +98,47 @@ class Sampler:
                 break
             drawn.inner.clear()  # two runs' latents might not fit in memory
             mixture = widened(mixture, outer)
-            if trial.variance > QUIET:  # so the fault may not be the proposal's
-                self._marginal.interpolant = None
+            # The fault may not be the proposal's, but a costly run gives that one more chance.
+            if trial.variance > QUIET and (attempts_left == 1 or not is_costly):
+                self._marginal.shortcut = None
                 cost = self._marginal.structure.cost
                 trial = self._choose(self._fits, cost, cost + trial.correction.cost)
                 estimate = self._estimator(trial.correction)
         return Sampled(drawn, trial)
 
     def _best_trial(self) -> Trial:
-        """The best correction, and with it the marginal's centre and whether to interpolate."""
+        """The best correction, and with it the marginal's centre and any shortcut to its fits."""
         structure = self._marginal.structure
         # Shapes are left out, since they hold only near the centre, which may be about to move.
         trials = Trials(self._rng, self._fits, structure.cost, self._budget)
         rough = choose_correction(structure, trials, self._blocks, lambda _: None, TOLERABLE)
         self._recentre(rough.correction)
-        if (interpolant := self._interpolant()) is None:
-            return self._choose(self._fits, structure.cost)
-        points = interpolant.region.draw(self._rng, len(self._fits) * self._batches.width)
-        fits = list(self._marginal.varied(interpolant=interpolant).fits(points))
-        cheap = self._choose(fits, _SHARE_FITTED * structure.cost, rival=rough)
-        if cheap.rank > rough._replace(variance=0.0).rank:
-            exact = self._choose(self._fits, structure.cost)
-            if exact.rank < cheap.rank:
-                return exact
-        self._marginal.interpolant = interpolant
-        return cheap
+        best, region = rough, Region(np.asarray(self._modes[0].end.position), self._modes[0].factor)
+        for shortcut in self._shortcuts(region):
+            points = region.draw(self._rng, len(self._fits) * self._batches.width)
+            fits = list(self._marginal.varied(shortcut=shortcut).fits(points))
+            if (trial := self._choose(fits, shortcut.cost, rival=best)).rank < best.rank:
+                best, self._marginal.shortcut = trial, shortcut
+                if best.variance < QUIET:
+                    return best
+        if Trial(rough.correction, 0.0, structure.cost + 1).rank < best.rank:
+            exact = self._choose(self._fits, structure.cost, rival=best)
+            if exact.rank < best.rank:
+                best, self._marginal.shortcut = exact, None
+        return best
 
-    def _interpolant(self) -> Interpolant | None:
-        mode = self._modes[0]
-        region = Region(np.asarray(mode.end.position), mode.factor).affordable(self._fits[0])
-        if region is None or not mode.end.concave or not self._budget.remaining:
-            return None
-        own = self._marginal.varied(anchors=[mode.anchor], tolerance=_INTERPOLATED_TOLERANCE)
-        points = region.draw(self._rng, region.num_points(self._batches.width))
-        return Interpolant.through(region, own.fits(points))
+    def _shortcuts(self, region: Region) -> Iterator[Shortcut]:
+        """Each is made only if those before it leave something to gain."""
+        structure, mode = self._marginal.structure, self._modes[0]
+        if not mode.end.concave or not self._budget.remaining:
+            return
+        own = self._marginal.varied(anchors=[mode.anchor], tolerance=_SMOOTH_TOLERANCE)
+        if (fitting := region.affordable(self._fits[0])) is not None:
+            fits = own.fits(fitting.draw(self._rng, fitting.num_points(self._batches.width)))
+            if (interpolant := Interpolant.through(fitting, fits, structure.cost)) is not None:
+                yield interpolant
+        if structure.cost > _GAIN_WORTH_A_TRIAL * Frozen.cost and len(self._modes) == 1:
+            yield Frozen(structure, next(own.fits(region.centre[None])))
 
     def _choose(
         self, fits: list[Fit], fit_cost: float, least_cost: float = 0.0, rival: Trial | None = None

@@ -16,9 +16,7 @@ from mcjax._core.space import as_columns
 from mcjax._results.pareto import normalize
 
 _MOST_ENTRIES_AT_ONCE = 2**21
-_NUM_GROUPS = (
-    16  # of independent draws, to tell a quantity that is imprecise from one that is unlucky
-)
+_NUM_GROUPS = 16  # of independent draws, to tell an imprecise quantity from an unlucky one
 
 
 def effective_sample_size(log_weights: Array) -> Array:

@@ -37,6 +37,9 @@ _OUTSTANDING_WEIGHT = 3.0
 _FEWEST_AT_BOUND, _NEAR_BOUND = 5, 0.9
 _FINITE_VARIANCE = 0.5  # the Pareto k below which there is one
 _PRACTICAL_K = 0.7  # above it no affordable number of draws will do (Vehtari et al., 2024)
+# Kish's ESS rests on the weights' variance. Where that is infinite, a run that has missed the tail
+# overstates it about this many times, and those are the runs whose k comes out low.
+_ESS_MARGIN = 4.0
 
 # The shares of the variance that one draw may carry for `infer` to keep its importance draws: with
 # a finite variance, without one, and when the only other way costs a hundred times more.
@@ -76,13 +79,13 @@ def pareto_k_limit(num_draws: int, weights: Array | None = None) -> Array | floa
     """The largest k at which an average of this many draws can be trusted.
 
     It is that of R's loo. But draws of negligible weight tell nothing, so where the variance is
-    infinite only the effective number of any normalised `weights` counts.
+    infinite only the effective number of any normalised `weights` counts, and that with a margin.
     """
     limit = min(1 - 1 / math.log10(max(num_draws, 2)), _PRACTICAL_K)
     if weights is None:
         return limit
     xp = namespace(weights)
-    digits = -xp.log10(xp.clip((weights**2).sum(), 1 / weights.size, 0.5))
+    digits = -xp.log10(xp.clip(_ESS_MARGIN * (weights**2).sum(), 1 / weights.size, 0.5))
     return xp.minimum(xp.maximum(1 - 1 / digits, _FINITE_VARIANCE), limit)
 
 
@@ -163,7 +166,8 @@ def has_light_tail(weights: Array, k: Array, z: Array) -> Array:
         weights.max() ** 2 / squares, (terms.max(axis=0) / terms.sum(axis=0)).max() / 3
     )
     most = xp.where(k < _FINITE_VARIANCE, *_KEPT_VARIANCE_SHARES)
-    return ~stands_out(weights) | ((k < _PRACTICAL_K) & (share_of_variance < most))
+    is_light = k < pareto_k_limit(weights.size, weights)
+    return ~stands_out(weights) | (is_light & (share_of_variance < most))
 
 
 def is_worth_keeping(log_weights: Array, z: Array, last_chance: bool) -> bool:
@@ -175,7 +179,8 @@ def is_worth_keeping(log_weights: Array, z: Array, last_chance: bool) -> bool:
         return True
     k = pareto_k(log_weights)
     if last_chance:
-        return bool(k < _PRACTICAL_K and weights.max() ** 2 < _LAST_CHANCE_VARIANCE_SHARE * squares)
+        is_light = k < pareto_k_limit(weights.size, weights)
+        return bool(is_light and weights.max() ** 2 < _LAST_CHANCE_VARIANCE_SHARE * squares)
     return bool(has_light_tail(weights, k, z))
 
 

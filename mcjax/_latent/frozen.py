@@ -1,0 +1,40 @@
+"""Conditional fits by one Newton step from the centre, with only the Hessian's diagonal renewed.
+
+With centred effects and plenty of data, θ changes little else. One product with the Hessian then
+gives that change, however many the whole of it would take, and however far a scale has moved.
+"""
+
+import numpy as np
+
+from mcjax._latent.conditional import Fit
+from mcjax._latent.structure import Structure
+
+
+class Frozen:
+    """A `Shortcut` from `centre`, which is one fit, repeated."""
+
+    cost = 3.0
+
+    def __init__(self, structure: Structure, centre: Fit) -> None:
+        self._structure, self._mode = structure, centre.mean
+        self._curvature = structure.curvature(centre.theta, centre.mean)
+        self._row_sums = self._at(centre.theta)[2]
+
+    def covers(self, points: np.ndarray) -> np.ndarray:
+        return np.ones(len(points), bool)
+
+    def __call__(self, theta: np.ndarray) -> Fit | None:
+        structure, (value, gradient, row_sums) = self._structure, self._at(theta)
+        factor = structure.factorise(self._curvature, row_sums - self._row_sums)
+        white = structure.whiten(factor, gradient)
+        height, is_concave = value + (white**2).sum(axis=0) / 2, np.asarray(factor.is_concave)
+        if not (is_concave & np.isfinite(height)).all():
+            return None
+        fit = Fit(theta, self._mode + structure.colour(factor, white), factor, height, is_concave)
+        return fit._replace(log_marginal=height + fit.log_normalizer)
+
+    def _at(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The value, the gradient and the sums of the negative Hessian's rows."""
+        every_column = np.zeros((1, theta.shape[1]), np.int32)
+        (found,) = self._structure.batches.derivatives(theta, self._mode, every_column)
+        return found.value, found.gradient, found.products[0, : len(self._mode)]
