@@ -92,9 +92,8 @@ def binary_case(successes) -> Case:
         binned = np.bincount(cells, shares, 6000)
         effects.append([shares @ u.ravel(), *_quantiles((edges[1:] + edges[:-1]) / 2, binned)])
     margins = (means, masses.sum(axis=1)), (scales, masses.sum(axis=0))
-    table = np.vstack(
-        [[[m @ x, *_quantiles(x, m)] for x, m in margins], np.array(effects)[successes]]
-    )
+    overall = [[m @ x, *_quantiles(x, m)] for x, m in margins]
+    table = np.vstack([overall, np.array(effects)[successes]])
     target = binary_target(successes.astype(float))
     return Case(target, special.logsumexp(log_masses), table[:, 0], table[:, 1:].T)
 

@@ -28,6 +28,7 @@ class Density:
         data_names: How to write each of `data`, such as `args[0]['y']`.
         risk: Which of `data` float32 may have spoilt. Usually none.
         responses_at: For a regression, which of `data` is the fingerprint of its responses.
+        remarks: Notes that the model has for any result.
     """
 
     init: PyTree
@@ -40,6 +41,7 @@ class Density:
     stochastic: bool = static(default=False)
     risk: RoundingRisk = static(default=RoundingRisk())
     responses_at: int | None = static(default=None)
+    remarks: tuple[str, ...] = static(default=())
 
 
 def log_density_at(target: Density, x: PyTree, *key: Key) -> jax.Array:

@@ -91,7 +91,8 @@ def importance_route(task: Task, learned: Learned, budget: Budget) -> Answer | G
         num_replicates=sobol.NUM_SCRAMBLINGS if is_quasi else None,
     )
     answer = as_answer(evaluator, draws, origin, rounding_at(evaluator, mixture, draws))
-    if fault is not None and (divergence := _divergence_checks(evaluator, modes, draws)):
+    is_plain = fault is None and mixture.size == 1
+    if not is_plain and (divergence := _divergence_checks(evaluator, modes, draws, fault is None)):
         return as_answer(evaluator, draws, origin, 0.0).with_checks(*divergence)
     failed_share = np.mean(~np.isfinite(draws.log_weights))
     has_failures = failed_share > 1e-3
@@ -132,10 +133,15 @@ def _overlooked(evaluator: Evaluator, modes: Modes, draws: Round, budget: Budget
     return modes.extended(evaluator, draws.z[np.argsort(-weights)[:_MOST_FOLLOWED]], budget)
 
 
-def _divergence_checks(evaluator: Evaluator, modes: Modes, draws: Round) -> tuple[Check, ...]:
-    if not modes.peaks or not stands_out(weights := draws.weights):
+def _divergence_checks(
+    evaluator: Evaluator, modes: Modes, draws: Round, has_passed: bool = False
+) -> tuple[Check, ...]:
+    weights = draws.weights
+    is_suspect = bool(stands_out(weights)) and not has_passed
+    if not modes.peaks or not (is_suspect or has_passed):
         return ()
-    if (direction := divergent_direction(evaluator, modes.peaks[0], draws.z, weights)) is None:
+    direction = divergent_direction(evaluator, modes.peaks[0], draws.z, weights, is_suspect)
+    if direction is None:
         return ()
     name = literal(describe_direction(evaluator.space, direction))
     return (

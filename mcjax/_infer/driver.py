@@ -21,7 +21,7 @@ from mcjax._latent.stochastic import stochastic_route
 from mcjax._results.budget import Budget, Limits, as_number
 from mcjax._results.input_checks import with_input_checks
 from mcjax._results.samples import RouteTried, Samples, weigh
-from mcjax._results.verdict import announce
+from mcjax._results.verdict import announce, literal, note
 from mcjax._routes.contract import Answer, GivesWay, Learned, Options, Route, Task
 from mcjax._smc.route import smc_route
 
@@ -118,10 +118,11 @@ def solve(
         if outcome.so_far is not None:
             answer = outcome.so_far.with_checks(budget.spent())
     assert answer is not None, "the last route to run must leave draws"
+    remarks = (note(np.True_, literal(text)) for text in target.remarks)
     origin = replace(
         answer.origin,
         num_evaluations=as_number(budget.num_evaluations),
-        checks=(*learned.checks, *answer.origin.checks),
+        checks=(*learned.checks, *answer.origin.checks, *remarks),
         names=target.names,
         routes=tuple(tried),
     )

@@ -24,6 +24,7 @@ _LONGEST_REGRESSION = 32  # a shorter leaf that multiplies a design matrix is a 
 MOST_GLOBALS = 48  # beyond it a mixture of t distributions keeps too few draws
 # The mean of fewer groups than this is so tied to their scale that the two make a funnel.
 _FEW_GROUPS = 20
+_MANY_GLOBALS = 20  # a Hessian of more, by differences, takes over two hundred fits
 _SCALINGS = ("mul", "div", "dot_general", "triangular_solve", "custom_linear_solve", "scan")
 
 
@@ -61,12 +62,19 @@ def find_roles(target: Density) -> Roles:
         raise ValueError(
             "latent names every leaf, but at least one must be left as a global parameter."
         )
-    if not latent or min(sizes[i] for i in latent) >= _FEW_GROUPS:
-        return Roles(tuple(latent), (), any(scales[i] for i in latent))
+    space = target.space
+    has_few_groups = any(max(space.free_shapes[i], default=1) < _FEW_GROUPS for i in latent)
+    num_globals = space.dim - sum(sizes[i] for i in latent)
+    is_hierarchical = any(scales[i] for i in latent)
+    if not latent or not (has_few_groups or num_globals > _MANY_GLOBALS):
+        return Roles(tuple(latent), (), is_hierarchical)
     taken = set(latent).union(*(scales[i] for i in latent))
-    locations = [i for i, c in enumerate(target.space.constraints) if i not in taken and is_real(c)]
+    kinds = enumerate(zip(space.constraints, space.free_shapes, strict=True))
+    locations = [
+        i for i, (c, shape) in kinds if i not in taken and not c.is_logarithmic(shape).any()
+    ]
     leaves_a_global = len(latent) + len(locations) < len(sizes)
-    return Roles(tuple(latent), tuple(locations) if leaves_a_global else ())
+    return Roles(tuple(latent), tuple(locations) if leaves_a_global else (), is_hierarchical)
 
 
 def _sizes(space: Space) -> list[int]:

@@ -12,19 +12,28 @@ from mcjax._optimize.newton import maximize
 from mcjax._optimize.peaks import LOG_SCALE_REACH, NEGLIGIBLE, Peak, principal_axes
 from mcjax._optimize.profiles import Held
 
-_MOST_TAILS, _LEAST_REACH = 2, 0.5
+_MOST_TAILS, _LEAST_REACH, _VAST_REACH = 2, 0.5, 1e6
+_FARTHEST_START = 30.0  # standard deviations, which leaves float32 room for several stages
 _GROWTH, _MOST_STAGES = 4.0, 20  # of the distance at each stage: to 10¹² times the first
 _STEADY_STAGES = 3  # over which the mass must not fall, where the precision allows no more
 _FALL = 0.05  # nats; under a tail like distance^−1.02 the mass falls by more
 
 
-def divergent_direction(evaluator: Evaluator, peak: Peak, z: Array, weights: Array) -> Array | None:
-    """A direction (dim,) with infinite mass, among those in which weighted draws reach furthest."""
+def divergent_direction(
+    evaluator: Evaluator, peak: Peak, z: Array, weights: Array, is_suspect: bool
+) -> Array | None:
+    """A direction (dim,) with infinite mass, among those in which weighted draws reach furthest.
+
+    Unless the run `is_suspect`, only a vast reach is followed: a proposal can fit an improper
+    tail as far as the density overflows, and then nothing else is amiss.
+    """
     offsets, whitener = z - peak.position, invert_lower(peak.factor)
-    reach = np.nan_to_num(weights * ((offsets @ whitener.T) ** 2).sum(axis=1))
+    lengths = np.linalg.norm(offsets @ whitener.T, axis=1)
+    reach = np.nan_to_num(weights * lengths**2)
     # A Gaussian's draws reach `dim` in all, and no one of them adds much to that.
     farthest = np.argsort(-reach)[:_MOST_TAILS]
-    for offset in offsets[farthest[reach[farthest] > _LEAST_REACH]]:
+    for i in farthest[reach[farthest] > (_LEAST_REACH if is_suspect else _VAST_REACH)]:
+        offset = offsets[i] * min(1.0, _FARTHEST_START / lengths[i])
         coordinate = int(np.argmax(np.abs(offset) / np.linalg.norm(peak.factor, axis=1)))
         if (direction := _follow(evaluator, peak, coordinate, offset)) is not None:
             return direction

@@ -37,10 +37,13 @@ from mcjax._results.verdict import Check, literal, note, problem
 
 _MOST_WAVES, _MOST_PEAKS, _MOST_IRREGULAR = 13, 128, 16
 _RAY_WORK = 2**14  # rays × entries in each evaluation; about the cost of a Newton step for a wave
-_SCREEN_WORK = 2**19  # likewise, for the points that look for a spike; about a millisecond
-_SCREENED_DIMENSIONS = (3, 4)  # in fewer the draws themselves hit a spike, and in more nothing does
+# Points that look for a spike, by dimension: enough to hit one thirty times narrower than its peak.
+# In fewer dimensions the draws themselves do, and in more nothing affordable would.
+_SCREENED_POINTS = {3: 2**14, 4: 2**18}
+_LARGEST_SCREENED = (
+    64  # entries in an evaluation; with more, those points would double a fit's time
+)
 _LEAST_LOG_SHARE = np.log(policy.NEGLIGIBLE_MODE_SHARE)
-_FEWEST_SCREENED = 4096  # fewer would add little to the draws
 _MOST_PROFILES, _MOST_LEADS = 4, 32
 _FAR_ON_A_LOG_SCALE = 8.0  # from the start; rounding has grown three-thousandfold
 
@@ -209,13 +212,8 @@ class _Census:
     def _screen(self) -> None:
         """Add starts on any spike within the one peak, where points are cheap enough to hit it."""
         dim = self._evaluator.space.dim
-        count = min(_SCREEN_WORK // (self._evaluator.plan.footprint + dim), 8 ** (dim + 1))
-        if (
-            dim in _SCREENED_DIMENSIONS
-            and count >= _FEWEST_SCREENED
-            and self.num_regular == 1
-            and not self.scans
-        ):
+        count = _SCREENED_POINTS.get(dim, 0) * (self._evaluator.plan.footprint <= _LARGEST_SCREENED)
+        if count and self.num_regular == 1 and not self.scans:
             starts = spike_starts(self._rng, self._evaluator, self.peaks, count)
             self._paused = self._with_paused(starts)
 

@@ -1,4 +1,4 @@
-"""Bayesian logistic, linear and Poisson regression.
+"""Bayesian regression: from a formula, with any group effects, or from a matrix.
 
 Each model is a `mcjax.Target`, so `infer`, `laplace` and `tail_probability` apply to it.
 The other functions here take the model and its posterior, and answer questions about rows.
@@ -7,6 +7,7 @@ The other functions here take the model and its posterior, and answer questions 
 from mcjax._assess.comparison import compare
 from mcjax.glm._basis import polynomial
 from mcjax.glm._cross_validation import log_likelihood, loo
+from mcjax.glm._formula.model import regression
 from mcjax.glm._models import linear_regression, logistic_regression, poisson_regression
 from mcjax.glm._prediction import boundary_probability, predict
 
@@ -20,4 +21,5 @@ __all__ = [
     "poisson_regression",
     "polynomial",
     "predict",
+    "regression",
 ]

@@ -11,13 +11,14 @@ from mcjax._core.validation import as_key, check_fits_in_memory, refuse_trace
 from mcjax._results.observations import own_likelihood, stage_terms
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import announce
-from mcjax.glm._regression import Fitted
+from mcjax.glm._fitted import Fitted
 
 
 def log_likelihood(model: Target, posterior: Samples) -> Array:
     """The log-likelihood of each row at each draw, of shape (draws, rows).
 
-    The draws are weighted: average over them with `posterior.weights`.
+    The draws are weighted: average over them with `posterior.weights`. A row with a frequency weight
+    gives the term of one of its observations.
 
     Example:
         >>> import jax, mcjax
@@ -28,8 +29,8 @@ def log_likelihood(model: Target, posterior: Samples) -> Array:
         (10,)
     """
     refuse_trace("log_likelihood", "posterior.expect", model, posterior)
-    fitted = Fitted.of(model, posterior)
-    draws, count = len(fitted.effects), len(fitted.data.features)
+    fitted = Fitted(model, posterior)
+    draws, count = len(fitted.effects), len(fitted.rows.features)
     request = f"The log-likelihood of {count:,} rows at {draws:,} draws"
     check_fits_in_memory(request, 3 * draws * count, "glm.loo, which works in chunks")
     table = np.empty((draws, count))
@@ -61,12 +62,12 @@ def loo(
         -6
     """
     refuse_trace("loo", "mcjax.psis", model, posterior)
-    fitted, key = Fitted.of(model, posterior), None if key is None else as_key(key)
-    count = len(fitted.data.features)
+    fitted, key = Fitted(model, posterior), None if key is None else as_key(key)
+    count = len(fitted.rows.features)
     blocks = (fitted.log_likelihood(rows).T for rows in fitted.chunks(count))
     advice = "Check those rows for errors, or pass a key to have them repaired."
     with np.errstate(all="ignore"):
-        scores = score_rows(posterior, blocks, count, None, progress)
+        scores = score_rows(posterior, blocks, count, fitted.counts, progress)
         if key is not None and scores.doubtful:
             terms = stage_terms(own_likelihood(model), model.space.example, model)
             advice = repair(key, as_density(model), terms, scores, True, MAX_REFITS, progress)

@@ -1,6 +1,7 @@
 """The likelihoods. Each is a record of its responses, and runs on either engine of `arrays`.
 
-`eta` holds linear predictors, with the rows of the data along its last axis.
+`eta` holds linear predictors, with the rows of the data along its last axis. `simulate` runs on
+the host, and returns a response for each.
 """
 
 import math
@@ -8,11 +9,13 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mcjax._core.arrays import Array, align, namespace, special
 from mcjax._core.records import record
 
 _FACTORS_PER_LOG = 16
+_LARGEST_RATE = 1e18  # that NumPy can draw from
 
 
 @record
@@ -35,6 +38,36 @@ class Bernoulli:
 
     def total(self, eta: Array, noise: Array | None) -> Array:
         return _sum_log_sigmoid(self.signs * eta)
+
+    def simulate(self, rng: np.random.Generator, eta: Array, noise: Array | None) -> np.ndarray:
+        return 1.0 * (rng.random(eta.shape) < self.mean(eta))
+
+
+@record
+class Binomial:
+    """successes ~ Binomial(trials, σ(eta))."""
+
+    successes: Array
+    trials: Array
+    log_ways: Array
+
+    @classmethod
+    def of(cls, successes: Array, trials: Array) -> "Binomial":
+        log_ways = -np.log1p(trials) - special().betaln(successes + 1, trials - successes + 1)
+        return cls(successes, trials, log_ways)
+
+    @property
+    def observed(self) -> Array:
+        return self.successes
+
+    mean = staticmethod(Bernoulli.mean)
+
+    def pointwise(self, eta: Array, noise: Array | None) -> Array:
+        eta, successes, trials, log_ways = align(eta, self.successes, self.trials, self.log_ways)
+        return log_ways + successes * eta - trials * namespace(eta).logaddexp(0.0, eta)
+
+    def simulate(self, rng: np.random.Generator, eta: Array, noise: Array | None) -> np.ndarray:
+        return 1.0 * rng.binomial(np.asarray(self.trials, int), np.nan_to_num(self.mean(eta)))
 
 
 @jax.custom_jvp
@@ -80,6 +113,9 @@ class Gaussian:
     def total(self, eta: Array, noise: Array | None) -> Array:
         return self.pointwise(eta, noise).sum()
 
+    def simulate(self, rng: np.random.Generator, eta: Array, noise: Array | None) -> np.ndarray:
+        return rng.normal(eta, np.asarray(noise)[..., None])
+
 
 @record
 class Poisson:
@@ -117,5 +153,37 @@ class Poisson:
     def total(self, eta: Array, noise: Array | None) -> Array:
         return self.pointwise(eta, noise).sum()
 
+    def simulate(self, rng: np.random.Generator, eta: Array, noise: Array | None) -> np.ndarray:
+        exposure = np.maximum(self.counts, 1.0) / np.exp(self.best_eta)
+        return _poisson(rng, exposure * self.mean(eta))
 
-Family: TypeAlias = Bernoulli | Gaussian | Poisson
+
+@record
+class NegativeBinomial:
+    """Counts with the mean μ = exp(eta), and the variance μ + (noise · μ)²."""
+
+    counts: Array
+
+    @property
+    def observed(self) -> Array:
+        return self.counts
+
+    mean = staticmethod(Poisson.mean)
+
+    def pointwise(self, eta: Array, noise: Array | None) -> Array:
+        assert noise is not None
+        xp, (eta, y, shape) = namespace(eta), align(eta, self.counts, noise[..., None] ** -2)
+        # A difference of log-gammas would be all rounding as the dispersion goes to zero.
+        log_ways, odds = -special(eta).betaln(y + 1, shape) - xp.log(y + shape), eta - xp.log(shape)
+        return log_ways + y * odds - (y + shape) * xp.logaddexp(0.0, odds)
+
+    def simulate(self, rng: np.random.Generator, eta: Array, noise: Array | None) -> np.ndarray:
+        shape = np.asarray(noise)[..., None] ** -2
+        return _poisson(rng, rng.gamma(shape, self.mean(eta) / shape))
+
+
+def _poisson(rng: np.random.Generator, rates: Array) -> np.ndarray:
+    return 1.0 * rng.poisson(np.minimum(np.nan_to_num(rates), _LARGEST_RATE))
+
+
+Family: TypeAlias = Bernoulli | Binomial | Gaussian | NegativeBinomial | Poisson

@@ -8,9 +8,10 @@ import numpy as np
 from mcjax._core.arrays import Array, Key, matmul, to_device, to_host
 from mcjax._core.entry import entry_point
 from mcjax._core.progress import Progress
+from mcjax._core.randomness import host_generator
 from mcjax._core.records import record, static
 from mcjax._core.target import Target
-from mcjax._core.validation import refuse_trace
+from mcjax._core.validation import as_key, refuse_trace
 from mcjax._infer.laplace import laplace
 from mcjax._rare.driver import tail_probability
 from mcjax._rare.tail_estimate import TailEstimate
@@ -19,11 +20,16 @@ from mcjax._results.estimate import as_level
 from mcjax._results.samples import Samples
 from mcjax._results.summary import heavy_columns
 from mcjax._results.verdict import Check, Judged, announce, note, problem
-from mcjax.glm._families import Bernoulli
-from mcjax.glm._regression import Fitted, as_logistic, as_regression
+from mcjax.glm._families import Bernoulli, Binomial, Family, Gaussian, Poisson
+from mcjax.glm._fitted import Fitted
+from mcjax.glm._regression import as_logistic
 from mcjax.glm._scaling import Scaling
 
 _ROWS_SHOWN = 10
+_NODES = np.linspace(
+    -6, 6, 61
+)  # a normal's, which resolve a logistic curve up to an sd of about 10
+_MASSES = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
 @record
@@ -59,18 +65,29 @@ class Prediction(Judged):
 
 @entry_point
 def predict(
-    model: Target, posterior: Samples, X: Any, *, level: float = 0.95, progress: bool | None = None
+    model: Target,
+    posterior: Samples,
+    X: Any,
+    *,
+    level: float = 0.95,
+    scatter: bool = False,
+    key: Key | None = None,
+    progress: bool | None = None,
 ) -> Prediction:
     """The expected response at new rows, with credible intervals, in bounded memory.
 
-    The interval shows uncertainty about the coefficients. It leaves out the scatter of a
-    new observation around its expectation.
+    The interval shows uncertainty about the parameters. A row of a group that the fit has not
+    seen gets the mean over that group's possible effects, and an interval that spans them.
 
     Args:
         model: A regression from this module.
         posterior: Its `Samples`.
-        X: New rows, or one. A data frame's columns are matched by name.
+        X: New rows, or one. A data frame's columns are matched by name. For a formula, a table
+            like that of the fit, with no need of the response.
         level: The probability that each interval holds.
+        scatter: Whether the interval is for a new observation, and not for its expectation. A
+            binomial model then needs the trials, and predicts the number of successes.
+        key: A random key, for new groups and the scatter. By default a fixed one.
         progress: Whether to show a bar; by default only on long runs that someone watches.
 
     Example:
@@ -82,26 +99,61 @@ def predict(
         [0.5, 0.9]
     """
     refuse_trace("predict", "posterior.expect", model, posterior, X)
-    level = as_level(level)
-    fitted, features = Fitted.of(model, posterior), as_regression(model).features_of("X", X)
+    level, fitted = as_level(level), Fitted(model, posterior)
+    new, rng = (
+        fitted.read("X", X, scatter),
+        host_generator(jax.random.key(0) if key is None else as_key(key)),
+    )
     weights, replicates = fitted.samples.weights, fitted.samples.num_replicates
-    ends = np.array([1 - level, 1 + level]) / 2
-    table, heavy = np.empty((4, len(features))), np.empty(len(features), bool)
-    with Progress(progress, total=len(features), unit="rows") as bar, np.errstate(all="ignore"):
-        for rows in fitted.chunks(len(features)):
-            # Transposed so that the draws of a row are adjacent in memory, for sorting.
-            responses = fitted.data.family.mean((features[rows] @ fitted.effects.T).T)
-            table[0, rows], deviations = averages.centre(weights, responses)
-            table[1:3, rows] = averages.quantiles(weights, responses, ends)
+    ends, count = np.array([1 - level, 1 + level]) / 2, len(new.rows.offset)
+    table, heavy = np.empty((4, count)), np.empty(count, bool)
+    new_effects = rng.standard_normal((len(weights), 1))
+    with Progress(progress, total=count, unit="rows") as bar, np.errstate(all="ignore"):
+        for rows in fitted.chunks(count):
+            eta, sds = fitted.predictors(new.rows, rows)
+            means = outcomes = fitted.family.mean(eta)
+            if sds is not None:
+                means, eta = _averaged(fitted.family, eta, sds), eta + sds * new_effects
+                outcomes = fitted.family.mean(eta)
+            if scatter:
+                trials = np.ones(1) if new.trials is None else new.trials[rows]
+                means = trials * means
+                outcomes = _at_new_rows(fitted.family, trials).simulate(rng, eta, fitted.noise)
+            table[0, rows], deviations = averages.centre(weights, means)
+            table[1:3, rows] = averages.quantiles(weights, outcomes, ends)
             table[3, rows] = averages.standard_error(weights, deviations, replicates)
             heavy[rows] = heavy_columns(
                 np.asarray(fitted.samples.log_weights), np.asarray(deviations)
             )
             bar.advance(rows.stop - rows.start)
+    if scatter and not isinstance(fitted.family, Gaussian):
+        table[1:3] = table[1:3].round()
     mean, lower, upper, stderr = to_device(list(table))
     heavy |= ~np.isfinite(np.asarray(mean))
-    checks = (*posterior.checks, _tail_check(heavy, isinstance(fitted.data.family, Bernoulli)))
+    checks = (
+        *posterior.checks,
+        *new.checks,
+        _tail_check(heavy, isinstance(fitted.family, Bernoulli | Binomial)),
+    )
     return announce(Prediction(mean, lower, upper, stderr, to_device(checks), level))
+
+
+def _averaged(family: Family, eta: np.ndarray, sds: np.ndarray) -> Array:
+    """The expected response, when Gaussian noise with these `sds` is added to the predictor."""
+    if isinstance(family, Gaussian):
+        return eta
+    if not isinstance(family, Bernoulli | Binomial):
+        return np.exp(eta + sds**2 / 2)
+    return sum(
+        (m * family.mean(eta + x * sds) for x, m in zip(_NODES, _MASSES, strict=True)), 0 * eta
+    )
+
+
+def _at_new_rows(family: Family, trials: np.ndarray) -> Family:
+    """One to simulate from, with these trials and one unit of exposure."""
+    if isinstance(family, Binomial):
+        return Binomial.of(0 * trials, trials)
+    return Poisson.of(trials, trials) if isinstance(family, Poisson) else family
 
 
 def _tail_check(heavy: np.ndarray, is_probability: bool) -> Check:

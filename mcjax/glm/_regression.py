@@ -5,7 +5,6 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,32 +14,29 @@ from mcjax._core.density import Density
 from mcjax._core.precision import RoundingRisk
 from mcjax._core.records import initialize, record, replace, static
 from mcjax._core.space import Space, is_real
-from mcjax._core.staging import (
-    Held,
-)
+from mcjax._core.staging import Held
 from mcjax._core.target import Target
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.multivariate import MultivariateNormal
 from mcjax._distributions.supports import require_continuous, space_of
 from mcjax._optimize.laplace import LaplaceFit
 from mcjax._results import averages
-from mcjax._results.observations import Observing, require_draws_of
+from mcjax._results.observations import Observing
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import Judged
 from mcjax.glm._basis import Polynomial, expand, feature_names
-from mcjax.glm._families import Bernoulli, Family, Gaussian
+from mcjax.glm._families import Bernoulli, Gaussian, Poisson
 from mcjax.glm._scaling import Scaling
 from mcjax.glm._tables import Table, fingerprint, read_new_rows
 
 PRIOR_SCALE = 2.5  # of a standardised effect: rstanarm's default
-_ENTRIES_PER_CHUNK = 2**20
 
 
 class Data(NamedTuple):
     """What the log-density of a regression reads."""
 
     features: Array  # (rows, p), standardised
-    family: Family
+    family: Bernoulli | Gaussian | Poisson
     scaling: Scaling
     noise: Array | None  # the sd of a linear regression's errors, if it is known
     priors: dict[str, Joint]  # for "coefficients", or for the whole "draw"; else the defaults
@@ -91,7 +87,7 @@ class Regression(Target, Observing):
         self,
         rows: Table,
         responses: Table,
-        family: Family,
+        family: Bernoulli | Gaussian | Poisson,
         basis: Callable[[Array], Any] | None,
         prior: Any,
         *,
@@ -208,34 +204,3 @@ def as_logistic(model: Any) -> Regression:
     if not isinstance(as_regression(model).args[0].family, Bernoulli):
         raise TypeError("model must be a logistic regression: no other has a decision boundary.")
     return model
-
-
-class Fitted(NamedTuple):
-    """A model and its posterior on the host, where work on rows is done chunk by chunk."""
-
-    data: Data
-    samples: Samples
-    effects: Array  # (draws, p)
-    noise: Array | None
-
-    @classmethod
-    def of(cls, model: Any, posterior: Any) -> "Fitted":
-        data = to_host(as_regression(model).args[0]._replace(priors={}))
-        if not isinstance(posterior, Samples):
-            raise TypeError(
-                "posterior must be the Samples from mcjax.infer(key, model), not a "
-                f"{type(posterior).__name__}."
-            )
-        require_draws_of(model, posterior, ("model", "posterior"))
-        samples = to_host(posterior)
-        coefficients, noise = split_draw(samples.draws, data)
-        return cls(data, samples, data.scaling.effects(coefficients), noise)
-
-    def chunks(self, num_rows: int) -> list[slice]:
-        size = max(1, _ENTRIES_PER_CHUNK // len(self.effects))
-        return [slice(start, min(start + size, num_rows)) for start in range(0, num_rows, size)]
-
-    def log_likelihood(self, rows: slice) -> np.ndarray:
-        """Of some of the model's own rows, as (draws, rows)."""
-        family = jax.tree.map(lambda leaf: leaf[rows], self.data.family)
-        return family.pointwise(self.effects @ self.data.features[rows].T, self.noise)

@@ -32,15 +32,17 @@ class Scaling(Constraint):
     unit: Array  # and a typical change in it
 
     @classmethod
-    def of(cls, features: Array, level: Scalar, unit: Scalar) -> "Scaling":
+    def of(
+        cls, features: Array, level: Scalar, unit: Scalar, weights: Array | None = None
+    ) -> "Scaling":
         xp = namespace(features, level, unit)
         constant = (features == features[:1]).all(axis=0)
         candidate = constant & (features[0] != 0)
         intercept = xp.where(candidate & (xp.cumsum(candidate) == 1), xp.sign(features[0]), 0.0)
-        centres = xp.where(candidate.any() & ~constant, features.mean(axis=0), 0.0)
+        centres = xp.where(candidate.any() & ~constant, xp.average(features, 0, weights), 0.0)
         sizes = abs(features - centres[None]).max(axis=0)  # squares of these could overflow
         sizes = xp.where(sizes > 0, sizes, 1.0)
-        shares = (((features - centres[None]) / sizes[None]) ** 2).mean(axis=0)
+        shares = xp.average(((features - centres[None]) / sizes[None]) ** 2, 0, weights)
         spreads = sizes * xp.where(shares > 0, shares, 1.0) ** 0.5
         return cls(centres, spreads, intercept, xp.asarray(level), xp.asarray(unit))
 

@@ -10,6 +10,7 @@ from mcjax.plot._boundary import decision_boundary
 from mcjax.plot._ctbn import ctbn_marginals, ctbn_timeline
 from mcjax.plot._diagnostics import convergence, weights
 from mcjax.plot._posterior import marginals, pairs
+from mcjax.plot._regression import group_effects, predictive_check
 from mcjax.plot._rejection import envelope
 
 __all__ = [
@@ -18,7 +19,9 @@ __all__ = [
     "ctbn_timeline",
     "decision_boundary",
     "envelope",
+    "group_effects",
     "marginals",
     "pairs",
+    "predictive_check",
     "weights",
 ]

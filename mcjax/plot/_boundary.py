@@ -9,7 +9,8 @@ from mcjax._core.target import Target
 from mcjax._core.validation import as_count
 from mcjax._results import averages
 from mcjax._results.samples import Samples
-from mcjax.glm._regression import Fitted, Regression, as_logistic
+from mcjax.glm._fitted import Fitted
+from mcjax.glm._regression import Regression, as_logistic
 from mcjax.glm._tables import read_new_rows, read_signs
 from mcjax.plot._canvas import INK, Axes, flag, legend, panel, plain
 from mcjax.plot._draws import as_samples, representatives
@@ -44,7 +45,7 @@ def decision_boundary(
         'probability of class 1'
     """
     model = as_logistic(model)
-    fitted = Fitted.of(model, as_samples("posterior", posterior))
+    fitted = Fitted(model, as_samples("posterior", posterior))
     if model._width > 2:
         raise ValueError(f"model must have one or two inputs to be drawn, not {model._width}.")
     table = read_new_rows("X", X, model._columns, model._width)
@@ -78,9 +79,9 @@ def _draw_curve(
     ax: Axes, model: Regression, fitted: Fitted, singles: Array, grid: np.ndarray
 ) -> None:
     features, weights = model.features_of("X", grid[:, None]), fitted.samples.weights
-    curves = fitted.data.family.mean(fitted.effects @ features.T)
+    curves = fitted.family.mean(fitted.effects @ features.T)
     lower, upper = averages.quantiles(weights, curves, np.array([0.05, 0.95]))
-    for curve in fitted.data.family.mean(singles @ features.T):
+    for curve in fitted.family.mean(singles @ features.T):
         ax.plot(grid, curve, color=INK, alpha=0.18, linewidth=0.6)
     ax.plot(grid, averages.centre(weights, curves)[0], color=INK, linewidth=2, label="mean")
     ax.fill_between(grid, lower, upper, color="C0", alpha=0.2, linewidth=0, label="90% interval")
@@ -95,7 +96,7 @@ def _draw_surface(
     live = fitted.samples.weights > 0
     weights, effects = fitted.samples.weights[live], fitted.effects[live]
     chunks = (features[rows] @ effects.T for rows in fitted.chunks(len(features)))
-    mean = np.concatenate([fitted.data.family.mean(logits) @ weights for logits in chunks])
+    mean = np.concatenate([fitted.family.mean(logits) @ weights for logits in chunks])
     mean = mean.reshape(grid.shape[:2]).clip(0, 1)
     filled = ax.contourf(*sides, mean, np.linspace(0, 1, 11), cmap="RdBu_r", vmin=-0.8, vmax=1.8)
     ax.figure.colorbar(filled, ax=ax, label="probability of class 1")

@@ -1,0 +1,66 @@
+"""The correlations of a group's effects, held as a vector so that a summary shows each once."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mcjax._core.arrays import Array, namespace, special
+from mcjax._core.constraints import Constraint, Shape
+from mcjax._core.matrix_constraints import corr_matrix
+from mcjax._core.records import record
+
+
+@record
+class Correlations(Constraint):
+    """The strict lower triangles of correlation matrices, row by row."""
+
+    event_dim: ClassVar[int] = 1
+
+    def __call__(self, x: Array) -> Array:
+        return corr_matrix(as_matrix(x))
+
+    def constrain(self, z: Array) -> tuple[Array, Array]:
+        matrix, terms = corr_matrix.constrain(z)
+        return matrix[..., *np.tril_indices(matrix.shape[-1], -1)], terms
+
+    def unconstrain(self, x: Array) -> Array:
+        return corr_matrix.unconstrain(as_matrix(x))
+
+    def is_logarithmic(self, free_shape: Shape) -> np.ndarray:
+        return np.ones(free_shape, bool)
+
+    def __repr__(self) -> str:
+        return "correlations"
+
+
+def as_matrix(correlations: Array) -> Array:
+    xp, count = namespace(correlations), correlations.shape[-1]
+    places = np.zeros((size := (1 + math.isqrt(1 + 8 * count)) // 2, size), int)
+    places[np.tril_indices(size, -1)] = 1 + np.arange(count)
+    padded = xp.concatenate([xp.ones_like(correlations[..., :1]), correlations], axis=-1)
+    return padded[..., places + places.T]
+
+
+def whitened(correlations: Array, effects: Array) -> tuple[Array, Array]:
+    """Standardised effects (levels, k) made independent, and the log-determinant of their matrix.
+
+    Cholesky's method is written out, since LAPACK is slow on many tiny matrices.
+    """
+    xp, matrix = namespace(correlations, effects), as_matrix(correlations)
+    columns, log_determinant = list[Array](), 0.0
+    for _ in range(effects.shape[1]):
+        pivot, first = matrix[0, 0], effects[:, 0]
+        slopes = matrix[1:, 0] / pivot
+        columns.append(first / xp.sqrt(pivot))
+        log_determinant += xp.log(pivot)
+        matrix = matrix[1:, 1:] - slopes[:, None] * matrix[:1, 1:]
+        effects = effects[:, 1:] - first[:, None] * slopes[None]
+    return xp.stack(columns, axis=1), xp.asarray(log_determinant)
+
+
+def lkj_log_constant(size: int, shape: float) -> Any:
+    """The integral of det^(shape − 1) (Lewandowski, Kurowicka and Joe, 2009)."""
+    k = np.arange(1, size)
+    half = shape + (k - 1) / 2
+    return np.sum(k * ((2 * half - 1) * math.log(2) + special().betaln(half, half)))
