@@ -15,6 +15,10 @@ import jax
 MODULES = {
     "accuracy": "posteriordb.accuracy",
     "speed": "posteriordb.speed",
+    "verdict": "verdict.study",
+    **{
+        f"latent_{name}": f"latent.{name}" for name in ("accuracy", "speed", "calibration", "scale")
+    },
     **{
         name: name
         for name in (
@@ -24,12 +28,22 @@ MODULES = {
             "exact_samplers",
             "rare_events",
             "logistic",
+            "formulas",
             "case_study",
             "ctbn_ess",
             "ctbn_forward",
             "ctbn_densities",
+            "ctbn_generated",
+            "ctbn_rates",
+            "ctbn_coverage",
         )
     },
+}
+# The environment variables that name the data which a benchmark reads.
+DATA = {
+    "POSTERIORDB": ("accuracy", "speed", "latent_accuracy", "latent_speed"),
+    "TABLES": ("latent_accuracy", "latent_speed", "latent_scale", "formulas", "ctbn_rates"),
+    "REFERENCES": ("latent_accuracy", "latent_speed"),
 }
 PACKAGES = (
     "mcjax",
@@ -99,10 +113,9 @@ def main() -> None:
     names = options.names or list(MODULES)
     if unknown := set(names) - set(MODULES):
         parser.error(f"no benchmark is called {unknown.pop()}; choose from {', '.join(MODULES)}")
-    if {"accuracy", "speed"} & set(names) and "POSTERIORDB" not in os.environ:
-        parser.error(
-            "accuracy and speed need POSTERIORDB set to a checkout of stan-dev/posteriordb"
-        )
+    for variable, users in DATA.items():
+        if variable not in os.environ and (needing := [name for name in names if name in users]):
+            parser.error(f"set {variable} for {', '.join(needing)}; see docs/benchmarks.md")
     jax.config.update("jax_enable_x64", options.precision == "float64")
     jax.config.update("jax_platform_name", options.device)
     try:

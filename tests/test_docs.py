@@ -1,5 +1,6 @@
 """The manual's examples run, its links lead somewhere, and its reference is current."""
 
+import os
 import re
 import runpy
 from pathlib import Path
@@ -35,6 +36,8 @@ def test_the_readme_prints_what_it_shows(float32, capsys):
     "page", [p for p in PAGES[1:] if blocks(p, "python")], ids=lambda p: p.name
 )
 def test_the_examples_of_a_page_run(page, float32, tmp_path, monkeypatch):
+    if "TABLES" in page.read_text() and "TABLES" not in os.environ:
+        pytest.skip("set TABLES to the folder of its data")
     monkeypatch.chdir(tmp_path)
     run_examples(page)
 

@@ -1,6 +1,7 @@
 """The notebooks run, and are committed with clean outputs."""
 
 import json
+import os
 import re
 from pathlib import Path
 
@@ -32,6 +33,8 @@ def test_it_runs_and_fails_only_where_it_means_to(path):
         outputs = (json.dumps(cell.get("outputs", [])) for cell in notebook.cells)
         return ["ReliabilityWarning" in text for text in outputs]
 
+    if "TABLES" in path.read_text() and "TABLES" not in os.environ:
+        pytest.skip("set TABLES to the folder of its data")
     notebook = nbformat.read(path, as_version=4)
     committed = verdicts(notebook)
     nbclient.execute(notebook, cwd=path.parent, timeout=300)

@@ -7,8 +7,10 @@ import pytest
 from assertions import assert_covers
 
 from benchmarks import calibration
+from benchmarks.latent import accuracy as latent_accuracy
 from benchmarks.posteriordb import accuracy
 from benchmarks.posteriordb.models import MODELS
+from benchmarks.verdict import runs, study
 
 pytestmark = pytest.mark.slow
 TAKE_MINUTES = ("mcycle_gp-accel_gp",)
@@ -27,13 +29,29 @@ def test_reference_posteriors_are_right_and_reliable(name, precision):
     assert result["discrepancy"] <= 1
 
 
+@pytest.mark.skipif(
+    not {"POSTERIORDB", "TABLES", "REFERENCES"} <= set(os.environ), reason="set all three"
+)
+@pytest.mark.parametrize("name", latent_accuracy.matching(["rats", "slope", "toenail", "sv"]))
+def test_hierarchical_models_are_right_and_reliable(name):
+    result = latent_accuracy.check(name, seed=0)
+    assert result["reliable"], result["remarks"]
+    assert result["discrepancy"] <= 1
+
+
+@pytest.mark.parametrize("number", range(len(runs.FAMILIES)), ids=list(runs.FAMILIES))
+def test_a_target_of_each_family_gets_the_right_verdict(number):
+    record = study.run_one("infer", "tuning", study.PRECISIONS[number % 2], number)
+    assert record["reliable"] == record.get("right", False), record
+
+
 @pytest.mark.parametrize("route", calibration.ROUTES)
 def test_error_bars_cover(route):
-    runs = 40
-    table = calibration.coverage(route, runs)
+    count = 40
+    table = calibration.coverage(route, count)
     for column in ("mean", "evidence"):
-        hits = round(sum(runs * row[column] for row in table.values()))
-        assert_covers(np.arange(runs * len(table)) < hits)
+        hits = round(sum(count * row[column] for row in table.values()))
+        assert_covers(np.arange(count * len(table)) < hits)
 
 
 def test_simulation_based_calibration_of_a_logistic_regression():

@@ -17,8 +17,8 @@ from mcjax.glm._fitted import Fitted
 def log_likelihood(model: Target, posterior: Samples) -> Array:
     """The log-likelihood of each row at each draw, of shape (draws, rows).
 
-    The draws are weighted: average over them with `posterior.weights`. A row with a frequency weight
-    gives the term of one of its observations.
+    The draws are weighted: average over them with `posterior.weights`. A row with a frequency
+    weight gives the term of one of its observations.
 
     Example:
         >>> import jax, mcjax

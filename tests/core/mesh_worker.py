@@ -23,6 +23,7 @@ if __name__ == "__main__":
         )
 
 import numpy as np
+from jax.scipy.stats import norm
 
 import mcjax
 from mcjax.distributions import Normal
@@ -32,7 +33,14 @@ def log_density(x, loc):
     return -((x - loc) ** 2) / 2 - x**4 / 100
 
 
+def hierarchy(p, y):
+    effects = norm.logpdf(p["u"], 0, jax.numpy.exp(p["log_scale"])).sum()
+    return norm.logpdf(p["log_scale"]) + effects + norm.logpdf(y, p["u"]).sum()
+
+
 def results(mesh):
+    init = {"log_scale": 0.0, "u": np.zeros(8)}
+    groups = mcjax.Target(hierarchy, init, args=(np.linspace(-4, 4, 8),))
     key, target = jax.random.key(0), mcjax.Target(log_density, 0.0, args=(1.0,))
     many, wide = mcjax.Target(log_density, 0.0, args=(np.linspace(0, 1, 200),)), Normal(1, 2)
     values = {
@@ -42,6 +50,7 @@ def results(mesh):
             key, target, 9000, proposal=wide, log_bound=2.0, mesh=mesh
         ).mean(),
         "infer": mcjax.infer(key, target, mesh=mesh).mean(),
+        "latent": mcjax.infer(key, groups, ess=500, mesh=mesh).mean()["u"],
         "infer_many": mcjax.infer_many(key, many, mesh=mesh).values["mean"],
     }
     return {name: np.asarray(value).tolist() for name, value in values.items()}

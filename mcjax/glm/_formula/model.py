@@ -51,9 +51,9 @@ def regression(
         crop ~ 1 + (1 | field)
         Family gaussian, with the identity link. 6 rows; 3 levels of field.
         Priors:
-          Intercept            Normal(4.983, 3.306) at the average row
-          noise                Exponential with mean 1.322
-          sd(Intercept|field)  Exponential with mean 1.322
+          Intercept            Normal(4.983, 3.309) at the average row
+          noise                Exponential with mean 1.323
+          sd(Intercept|field)  Exponential with mean 1.323
     """
     if not isinstance(family, str) or family not in LINKS:
         raise ValueError(f"family must be one of {', '.join(LINKS)}, not {family!r}.")

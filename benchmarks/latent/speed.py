@@ -1,0 +1,60 @@
+"""Effective draws a second on a first call: `infer` against NumPyro's NUTS.
+
+mcjax gets each model as its authors wrote it. NUTS gets the non-centred form, and the centred one
+too where the data are strong, and the better counts. Each call is in a fresh process.
+"""
+
+import argparse
+import json
+import statistics
+
+import jax
+import numpy as np
+
+import mcjax
+from benchmarks import peers
+from benchmarks.latent import accuracy
+from benchmarks.processes import in_fresh_process
+
+STRONG_DATA = ("rats", "radon_county", "verbagg")
+
+
+def measure(sampler: str, name: str, patience: str) -> dict:
+    model = accuracy.load(name, centred=sampler != "non-centred")
+    target, key = model.target(), jax.random.key(0)
+    if sampler == "mcjax":
+        samples, seconds = peers.timed(mcjax.infer, key, target)
+        is_right = samples.reliable and accuracy.discrepancy(name, model, samples) <= 1
+        return {"seconds": seconds, "ess": float(samples.least_ess) * is_right}
+    chain = peers.timed_nuts(key, target, float(patience))
+    if chain.draws is None:
+        return chain.figures(None)
+    reported = jax.jit(jax.vmap(model.report, (0, None)))(chain.draws, model.data)
+    return chain.figures(np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(reported)]))
+
+
+def run(quick: bool = False, names: tuple = (), patience: float = 600.0) -> dict:
+    print("| Model | mcjax, s | Least ESS | NUTS to the same ESS, s | Ratio |\n" + "|---" * 5 + "|")
+    rows = {}
+    for name in names or accuracy.NAMES[: 1 if quick else None]:
+        forms = ["non-centred"] + ["centred"] * any(word in name for word in STRONG_DATA)
+        ours, *theirs = (
+            in_fresh_process(__spec__.name, side, name, str(patience)) for side in ("mcjax", *forms)
+        )
+        rows[name] = peers.comparison(name.split("-")[-1], ours, theirs)
+    median = statistics.median(row["ratio"] for row in rows.values())
+    print(f"| **Median** | | | | **{median:.1f}×** |")
+    return {"models": rows, "median_ratio": median}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("patterns", nargs="*", help="run the models whose names contain these")
+    parser.add_argument("--patience", type=float, default=600, help="seconds for NUTS to warm up")
+    parser.add_argument("--worker", nargs=3, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.worker:
+        print(json.dumps(measure(*options.worker)))
+    else:
+        jax.config.update("jax_enable_x64", True)
+        run(names=accuracy.matching(options.patterns), patience=options.patience)
