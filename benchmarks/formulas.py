@@ -76,7 +76,7 @@ def run(quick: bool = False) -> dict:
     for name, row in rows.items():
         print(
             f"{name}: against an ESS of {row['nuts']['ess']:,.0f}, the means are within "
-            f"{row['largest_z']:.1f} standard errors and the sds within {row['largest_sd_gap']:.0%}."
+            f"{row['largest_z']:.1f} standard errors, the sds within {row['largest_sd_gap']:.0%}."
         )
     return rows
 

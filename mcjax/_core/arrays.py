@@ -9,7 +9,7 @@ This module holds the few operations that the two libraries spell differently.
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, ParamSpec, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,20 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def namespace(*trees: PyTree) -> Any:
+class Functions(Protocol):
+    """A module whose functions each return an array."""
+
+    def __getattr__(self, name: str) -> Callable[..., Array]: ...
+
+
+class Engine(Functions, Protocol):
+    """`numpy` or `jax.numpy`."""
+
+    @property
+    def linalg(self) -> Any: ...
+
+
+def namespace(*trees: PyTree) -> Engine:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
     for tree in trees:
         if type(tree) is not np.ndarray:

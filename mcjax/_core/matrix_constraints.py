@@ -37,8 +37,8 @@ def _gram(factor: Array) -> Array:
 def _is_positive_definite(x: Array) -> Array:
     xp = namespace(x)
     sds = xp.sqrt(abs(_diagonal(x)))
-    is_symmetric = abs(x - x.mT) <= _slack(x.shape[-1]) * sds[..., None] * sds[..., None, :]
-    return is_symmetric.all((-2, -1)) & (_diagonal(cholesky(x)) > 0).all(-1)
+    is_symmetric = xp.abs(x - x.mT) <= _slack(x.shape[-1]) * sds[..., None] * sds[..., None, :]
+    return xp.all(is_symmetric, (-2, -1)) & xp.all(_diagonal(cholesky(x)) > 0, -1)
 
 
 class _Square(Constraint):
@@ -147,7 +147,7 @@ class ZeroSum(Constraint):
         for axis in axes:
             count = x.shape[axis]
             inside &= abs(x.sum(axis, keepdims=True)) <= _slack(count) * count * size
-        return inside.all(axes)
+        return namespace(x).all(inside, axes)
 
     def constrain(self, z: Array) -> tuple[Array, Array]:
         xp, x = namespace(z), z

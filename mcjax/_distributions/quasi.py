@@ -47,7 +47,7 @@ def _log_stretch_table(df: Array) -> Array:
         namespace(df),
         special().ndtr(np.linspace(-_WIDEST_SCORE, _WIDEST_SCORE, _TABLE_SIZE)),
     )
-    u = xp.minimum(xp.asarray(tails, df.dtype), 1 - xp.finfo(df.dtype).epsneg)
+    u = xp.minimum(xp.asarray(tails, df.dtype), 1 - np.finfo(df.dtype).epsneg)
     return -xp.log(gamma_icdf(u, xp.full_like(u, df / 2)) / (df / 2)) / 2
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mcjax._core.validation import check_fits_in_memory
-from mcjax._latent.factor import Schedule
+from mcjax._latent.factor import FactorSchedule
 
 _SMALLEST_CORE = 64  # a smaller one is quicker on a tape than in LAPACK
 _DENSE_SHARE = 0.3  # of possible neighbours; LAPACK does ten times as much in the time
@@ -36,7 +36,7 @@ class Elimination(NamedTuple):
             the blocks are independent.
     """
 
-    schedule: Schedule
+    schedule: FactorSchedule
     keys: np.ndarray
     blocks: np.ndarray
 
@@ -73,7 +73,7 @@ def eliminate(pattern: sparse.csr_array) -> Elimination:
         forward.append(np.stack([rows[level], size + level, columns[level]]))
         backward.insert(0, forward[-1][::-1])
     in_core = np.arange(size - len(core), size)
-    schedule = Schedule(
+    schedule = FactorSchedule(
         order,
         places,
         np.concatenate([np.arange(size), columns, [0]]),
@@ -82,7 +82,7 @@ def eliminate(pattern: sparse.csr_array) -> Elimination:
         _tape(backward, (size, spare, size)),
         _locate(keys, size, in_core[:, None], in_core[None]),
     )
-    schedule = Schedule(*(field.astype(np.int32) for field in schedule))
+    schedule = FactorSchedule(*(field.astype(np.int32) for field in schedule))
     return Elimination(schedule, keys, _blocks(size, columns, rows, levels))
 
 

@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from mcjax._core.arrays import Array, epsilon, matmul
 
 
-class Schedule(NamedTuple):
+class FactorSchedule(NamedTuple):
     """How to factorise a pattern. Variables are numbered in order of elimination, the core last.
 
     The entries of a matrix are its n diagonals, the rest of its lower triangle, and a spare. A
@@ -44,7 +44,7 @@ class Factor(NamedTuple):
     is_concave: Array  # (batch,): whether every pivot was positive as it stood
 
 
-def factorise(schedule: Schedule, entries: Array, basis: Array, coupling: Array) -> Factor:
+def factorise(schedule: FactorSchedule, entries: Array, basis: Array, coupling: Array) -> Factor:
     """Of `entries` plus the low rank Uᵀ·C·U, for `basis` U (rank, n, batch) and `coupling` C.
 
     A pivot that is negative, or lost in rounding, is replaced, so that the result is a Gaussian.
@@ -69,7 +69,7 @@ def factorise(schedule: Schedule, entries: Array, basis: Array, coupling: Array)
     return _with_low_rank(schedule, factor, basis, coupling) if len(basis) else factor
 
 
-def whiten(schedule: Schedule, factor: Factor, gradient: Array) -> jax.Array:
+def whiten(schedule: FactorSchedule, factor: Factor, gradient: Array) -> jax.Array:
     """Tᵀ·g: a gradient (n, batch) in white coordinates."""
     x = _substitute(schedule.forward, factor, _take(gradient, schedule.order))
     sparse, core = jnp.split(x, [len(factor.scales)])
@@ -78,7 +78,7 @@ def whiten(schedule: Schedule, factor: Factor, gradient: Array) -> jax.Array:
     return _stretch(factor, jnp.concatenate([factor.scales * sparse, core]))
 
 
-def colour(schedule: Schedule, factor: Factor, white: Array) -> jax.Array:
+def colour(schedule: FactorSchedule, factor: Factor, white: Array) -> jax.Array:
     """T·ε: the offset from the mean (n, batch) at white coordinates."""
     sparse, core = jnp.split(_stretch(factor, white), [len(factor.scales)])
     if core.size:
@@ -89,7 +89,9 @@ def colour(schedule: Schedule, factor: Factor, white: Array) -> jax.Array:
     return _take(x, schedule.places)
 
 
-def _with_low_rank(schedule: Schedule, factor: Factor, basis: Array, coupling: Array) -> Factor:
+def _with_low_rank(
+    schedule: FactorSchedule, factor: Factor, basis: Array, coupling: Array
+) -> Factor:
     """In white coordinates the matrix is I + Wᵀ·C·W, whose root differs from I on the span of W."""
 
     def diagonalise(white: Array, coupling: Array) -> tuple[Array, Array]:

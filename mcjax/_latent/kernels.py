@@ -13,7 +13,7 @@ from mcjax._core.density import Density, free_log_density
 from mcjax._core.derivatives import Plan
 from mcjax._core.mesh import map_over_mesh
 from mcjax._core.staging import compiled
-from mcjax._latent.factor import Factor, Schedule, colour, whiten
+from mcjax._latent.factor import Factor, FactorSchedule, colour, whiten
 from mcjax._latent.terms import split_of
 
 A = TypeVar("A")  # an array on either engine
@@ -178,7 +178,7 @@ def _products(
 def orbit(
     layout: Layout,
     target: Density,
-    schedule: Schedule,
+    schedule: FactorSchedule,
     strengths: Array,
     num_steps: Scalar,
     theta: Array,

@@ -79,6 +79,10 @@ class Marginal:
         """A Newton decrement at which the Hessian misfits far less than the Gaussian itself."""
         return 0.5 + 0.02 * self.structure.batches.size
 
+    @property
+    def is_spent(self) -> bool:
+        return self._budget is not None and not self._budget.remaining
+
     def varied(self, **changes: object) -> "Marginal":
         other = copy.copy(self)
         vars(other).update({"anchors": list(self.anchors)} | changes)
@@ -141,7 +145,7 @@ class Marginal:
         in_reach = np.flatnonzero(
             np.isfinite(points).all(axis=1) & (offsets < LOG_SCALE_REACH).all(axis=1)
         )
-        if self._budget is not None and not self._budget.remaining and not keeps_modes:
+        if self.is_spent and not keeps_modes:
             return values, modes  # so no step gains, and the climb ends
 
         def store(rows: np.ndarray, fit: Fit) -> None:

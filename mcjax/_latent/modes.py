@@ -52,7 +52,7 @@ def find_marginal_modes(
             modes.append(found)
 
     modes = [climb_from(first, 100)]
-    if not np.isfinite(modes[0].end.value):
+    if not np.isfinite(modes[0].end.value) or marginal.is_spent:
         return modes
     for start in other_starts:
         add(start, first, 100)

@@ -57,6 +57,9 @@ def latent_route(task: Task, learned: Learned, budget: Budget) -> Answer | Gives
         modes[0] = MarginalMode(marginal.climb(), marginal.anchors[0])
         fits = pilot_fits(rng, marginal, modes[0])
 
+    if not budget.remaining:  # the search was cut short, so no draws could be vouched for
+        sampled = Sampler(task, marginal, modes, fits, None, budget).sample(is_doomed=True)
+        return _as_answer(task, roles, marginal.structure, sampled).with_checks(budget.spent())
     blocks = find_blocks(rng, marginal.structure, fits[0])
     level = level_direction(marginal, modes[0])
     is_multimodal = has_distant_mode(rng, marginal.structure, fits[0], blocks)

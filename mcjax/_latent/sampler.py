@@ -101,8 +101,8 @@ class Sampler:
             # The fault may not be the proposal's, but a costly run gives that one more chance.
             if trial.variance > QUIET and (attempts_left == 1 or not is_costly):
                 self._marginal.shortcut = None
-                cost = self._marginal.structure.cost
-                trial = self._choose(self._fits, cost, cost + trial.correction.cost)
+                fit_cost = self._marginal.structure.cost
+                trial = self._choose(self._fits, fit_cost, fit_cost + trial.correction.cost)
                 estimate = self._estimator(trial.correction)
         return Sampled(drawn, trial)
 

@@ -15,7 +15,7 @@ from mcjax._latent import factor as factors
 from mcjax._latent.batches import Batches, working
 from mcjax._latent.elements import Elements, find_elements
 from mcjax._latent.elimination import eliminate
-from mcjax._latent.factor import Factor, Schedule
+from mcjax._latent.factor import Factor, FactorSchedule
 from mcjax._latent.kernels import spread
 from mcjax._latent.sparsity import colour_columns, find_pattern
 
@@ -73,7 +73,7 @@ class Structure:
     def __init__(self, batches: Batches, pattern: sparse.csr_array) -> None:
         self.batches, self.pattern = batches, pattern
         self.elimination, self._colouring = eliminate(pattern), colour_columns(pattern)
-        self.schedule: Schedule = to_device(self.elimination.schedule)
+        self.schedule: FactorSchedule = to_device(self.elimination.schedule)
         colours, rows, columns = self._colouring
         self._slots = self.elimination.locate(rows, columns)
         count = self._colouring.num_colours
@@ -157,16 +157,20 @@ class Structure:
         blocks, core = self.elimination.blocks, len(self.elimination.schedule.core)
         degrees, sizes = np.diff(self.pattern.indptr), np.bincount(blocks[blocks >= 0], minlength=1)
         num_separators, size = int((blocks < 0).sum()), len(blocks)
+        # The levels of a small crossed factor have many more neighbours than those of a large one.
+        has_hubs = 0 < (is_hub := degrees > 2 * np.median(degrees)).sum() < size / 2
         if not degrees.any():
             shape = "independent"
         elif degrees.min() > size / 2:
             shape = "dense"
-        elif not num_separators:
+        elif not num_separators and len(sizes) > 1:
             shape = f"{len(sizes):,} independent blocks of up to {sizes.max()}"
         elif np.abs(np.subtract(*self.pattern.nonzero())).max() <= degrees.max() < size / 4:
             shape = "banded"
         elif self.elimination.keys.size == self.pattern.nnz // 2 and degrees.max() < size - 1:
             shape = "nested"
+        elif has_hubs and not self.pattern[~is_hub][:, ~is_hub].nnz:
+            shape = f"{(~is_hub).sum():,} independent given the other {is_hub.sum():,}"
         elif sizes.max() <= 4:
             shape = f"{len(sizes):,} blocks, independent given the other {num_separators:,}"
         else:
@@ -208,12 +212,16 @@ class Structure:
 
 
 @compiled(static=(0,), quickly=True)
-def _factorise(mesh: Mesh | None, schedule: Schedule, *matrix: Array) -> Factor:
+def _factorise(mesh: Mesh | None, schedule: FactorSchedule, *matrix: Array) -> Factor:
     return spread(functools.partial(factors.factorise, schedule), mesh, *matrix)
 
 
 @compiled(static=(0, 1), quickly=True)
 def _solve(
-    operation: Callable[..., Array], mesh: Mesh | None, schedule: Schedule, factor: Factor, x: Array
+    operation: Callable[..., Array],
+    mesh: Mesh | None,
+    schedule: FactorSchedule,
+    factor: Factor,
+    x: Array,
 ) -> jax.Array:
     return spread(functools.partial(operation, schedule), mesh, factor, x)

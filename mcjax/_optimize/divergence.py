@@ -10,7 +10,7 @@ from mcjax._core.arrays import Array, epsilon, invert_lower
 from mcjax._core.evaluator import Evaluator
 from mcjax._optimize.newton import maximize
 from mcjax._optimize.peaks import LOG_SCALE_REACH, NEGLIGIBLE, Peak, principal_axes
-from mcjax._optimize.profiles import Held
+from mcjax._optimize.profiles import Conditioned
 
 _MOST_TAILS, _LEAST_REACH, _VAST_REACH = 2, 0.5, 1e6
 _FARTHEST_START = 30.0  # standard deviations, which leaves float32 room for several stages
@@ -41,7 +41,7 @@ def divergent_direction(
 
 
 def _follow(evaluator: Evaluator, peak: Peak, coordinate: int, offset: Array) -> Array | None:
-    held = Held(evaluator, np.arange(len(offset)) == coordinate)
+    held = Conditioned(evaluator, np.arange(len(offset)) == coordinate)
     is_transformed = evaluator.space.is_transformed
     growth = _GROWTH ** (0.25 if is_transformed[coordinate] else 1.0)
     log_masses, before, aim = [], peak.position, peak.position + offset

@@ -17,7 +17,7 @@ from mcjax._core.randomness import Source
 from mcjax._core.space import Space
 from mcjax._optimize.newton import Ascent, Objective, maximize
 from mcjax._optimize.peaks import principal_axes
-from mcjax._optimize.profiles import Held
+from mcjax._optimize.profiles import Conditioned
 from mcjax._results.averages import centre, log_mean
 from mcjax._results.pareto import usable_weights
 from mcjax._results.policy import FUNNEL_NARROWING, LARGEST_SHIFT
@@ -155,7 +155,7 @@ def _beyond_edge(
     edge = order[xp.argmax(xp.cumsum(weights[order]) >= _EDGE)]
     seen = xp.where(depths >= depths[edge], weights, 0.0)
 
-    held = Held(objective, outwards != 0)
+    held = Conditioned(objective, outwards != 0)
     starts = z[edge][None] + _DEPTHS[:, None] * (widths * outwards)[None]
     peaks = maximize(held, starts, max_steps=12, tolerance=0.1)
     log_marginals = _log_marginals(held, peaks, noise) - log_evidence
@@ -171,7 +171,7 @@ def _beyond_edge(
     return xp.clip(masses.sum() - seen.sum(), 0.0, 1.0), lacking.max(), narrowing
 
 
-def _log_marginals(objective: Held, peaks: Ascent, noise: Array) -> Array:
+def _log_marginals(objective: Conditioned, peaks: Ascent, noise: Array) -> Array:
     """The log of the density's integral over the other coordinates, round each of `peaks`."""
     xp, (count, dim) = namespace(noise), peaks.position.shape
     axes = principal_axes(peaks)

@@ -136,7 +136,7 @@ def examine(objective: Objective, ascent: Ascent, tolerance: float) -> Ascent:
     """Differentiate at the current position, and decide whether to stop there."""
     xp = namespace(ascent.position)
     value, gradient, hessian = objective.derivatives(ascent.position)
-    differentiable = xp.isfinite(gradient).all(axis=1)
+    differentiable = xp.all(xp.isfinite(gradient), axis=1)
     usable = differentiable & xp.isfinite(value)
     gradient = xp.where(usable[:, None], gradient, 0.0)
 

@@ -47,7 +47,7 @@ class AxisProfile(NamedTuple):
         return cls(position, value, widths, xp.where(is_reached, heights, -np.inf))
 
 
-class Held(NamedTuple):
+class Conditioned(NamedTuple):
     """An objective that Newton's method climbs with some coordinates fixed."""
 
     objective: Objective

@@ -43,7 +43,7 @@ def promising_starts(
 
     scores = xp.where(unexplained, values, -np.inf)
     best = xp.argsort(-scores.max(axis=1))[:most]
-    return points[best, scores[best].argmax(axis=1)], unexplained[best].any(axis=1)
+    return points[best, scores[best].argmax(axis=1)], xp.any(unexplained[best], axis=1)
 
 
 def spike_starts(

@@ -13,7 +13,7 @@ from mcjax._core.arrays import Array, invert_lower, logsumexp, namespace, triang
 from mcjax._core.evaluator import Evaluator
 from mcjax._optimize.newton import Objective, maximize
 from mcjax._optimize.peaks import LOG_SCALE_REACH, NEGLIGIBLE, Peak, finite_values, principal_axes
-from mcjax._optimize.profiles import RADII, AxisProfile, Held, along_axes
+from mcjax._optimize.profiles import RADII, AxisProfile, Conditioned, along_axes
 from mcjax._results.budget import Budget
 from mcjax._results.policy import least_rounding
 
@@ -113,7 +113,9 @@ def scan_irregular(evaluator: Evaluator, profile: AxisProfile, budget: Budget) -
         most = min(max(affordable, 2 * _FEWEST_POINTS), _MOST_POINTS, budget.remaining // 40)
         if most > _FEWEST_POINTS:
             grid = _first_grid(evaluator, profile, coordinate)
-            scans.append(_scan(Held(evaluator, is_held), profile, int(coordinate), grid, most))
+            scans.append(
+                _scan(Conditioned(evaluator, is_held), profile, int(coordinate), grid, most)
+            )
     return scans
 
 
@@ -133,7 +135,7 @@ def _is_rough(values: Array, profile: AxisProfile) -> Array:
     xp = namespace(values)
     scatter = xp.abs(xp.diff(values, n=6)) / 30  # what unit noise would give is √924
     limit = _ROUGH + 8 * least_rounding(profile.value)
-    return (xp.isfinite(scatter) & (scatter > limit)).any(axis=-1)
+    return xp.any(xp.isfinite(scatter) & (scatter > limit), axis=-1)
 
 
 def _rough_axes(evaluator: Evaluator, profile: AxisProfile) -> np.ndarray:
@@ -172,7 +174,9 @@ def _first_grid(evaluator: Evaluator, profile: AxisProfile, coordinate: int) -> 
     return np.union1d(np.linspace(low, high, _FEWEST_POINTS // 4), np.append(inner, centre))
 
 
-def _scan(held: Held, profile: AxisProfile, coordinate: int, grid: np.ndarray, most: int) -> Scan:
+def _scan(
+    held: Conditioned, profile: AxisProfile, coordinate: int, grid: np.ndarray, most: int
+) -> Scan:
     """Halve the cells near every maximum until that shows no more, or there are `most` points."""
 
     def at(grid: np.ndarray) -> Scan:

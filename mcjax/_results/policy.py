@@ -211,7 +211,7 @@ def tail_shapes(deviations: Array, weights: Array | None = None) -> Array:
     log_sizes = xp.log(xp.maximum(weights * outwards, 0.0))
     counts = suspect & ~is_bounded
     if xp is np:
-        k = np.full(len(peaks), -np.inf)
+        k: Array = np.full(len(peaks), -np.inf)
         k[counts] = [pareto_k(column) for column in log_sizes.T[counts]]
     else:
         k = xp.where(counts, jax.vmap(pareto_k, 1)(log_sizes), -np.inf)
@@ -285,7 +285,7 @@ def agreement_check(log_evidences: Array, advice: str) -> Check:
     )
 
 
-def nan_note(num_nan: Array, num_draws: Array) -> Check:
+def nan_note(num_nan: Array, num_draws: Array | int) -> Check:
     return note(
         num_nan > 0,
         "The log-density was NaN at {count:,.0f} of {total:,.0f} draws, which count as zero "

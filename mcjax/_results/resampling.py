@@ -131,4 +131,4 @@ def _nearest_live(weights: Array) -> Array:
     """For each item, the last one up to it that has weight, or failing that the first."""
     xp = namespace(weights)
     own = xp.where(weights > 0, xp.arange(weights.size), xp.argmax(weights > 0))
-    return np.maximum.accumulate(own) if xp is np else jax.lax.cummax(own)
+    return np.maximum.accumulate(own) if xp is np else jax.lax.cummax(jax.numpy.asarray(own))

@@ -25,4 +25,4 @@ def shortest_intervals(weights: Array, values: Array, level: float) -> Array:
     widths = xp.where((lasts < weights.size) & (uppers < np.inf), uppers - ordered, np.inf)
     best = xp.argmin(widths, axis=1)[:, None]
     ends = xp.stack([xp.take_along_axis(end, best, axis=1)[:, 0] for end in (ordered, uppers)])
-    return xp.where((xp.isnan(values).any(axis=1) | ~weights.any())[None], np.nan, ends)
+    return xp.where((xp.any(xp.isnan(values), axis=1) | ~weights.any())[None], np.nan, ends)

@@ -8,10 +8,12 @@ from mcjax._results import averages, policy
 from mcjax._results.pareto import usable_weights
 from mcjax._results.verdict import Check, problem
 from mcjax._smc.stages import particle_log_weights
-from mcjax._smc.tempering import Layout, Population
+from mcjax._smc.tempering import Allocation, Population
 
 
-def replicate_checks(population: Population, layout: Layout, earlier_z: Array) -> tuple[Check, ...]:
+def replicate_checks(
+    population: Population, layout: Allocation, earlier_z: Array
+) -> tuple[Check, ...]:
     """The verdict on a finished run. `earlier_z` is where the particles were on reaching β = 1."""
     xp, replicates = namespace(population), layout.num_replicates
     arrived = population.beta == 1

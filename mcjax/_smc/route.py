@@ -29,7 +29,7 @@ from mcjax._smc.stages import (
     particle_log_weights,
     run_stages,
 )
-from mcjax._smc.tempering import Layout, Population, advance
+from mcjax._smc.tempering import Allocation, Population, advance
 
 NUM_REPLICATES = 32
 _ATTEMPTS = ((1, 1), (1, 1), (4, 2))  # multiples of the particles and of the moves
@@ -131,7 +131,7 @@ class _Chain:
         budget: Budget,
     ) -> None:
         self._rng, self._evaluator, self._budget = rng, evaluator, budget
-        self._layout = Layout.of(num_particles, NUM_REPLICATES, base.dim)
+        self._layout = Allocation.of(num_particles, NUM_REPLICATES, base.dim)
         self._base, self._max_moves = base, max_moves
         self._stage_cost = 8 * self._layout.size
         self._stages = Stages.before(Population.at(base.draw(rng, self._layout.size), self._layout))

@@ -35,7 +35,7 @@ from mcjax._results.verdict import Check, announce, passes
 from mcjax._smc.checks import replicate_checks
 from mcjax._smc.stages import MOST_STAGES, MOVES_PER_STAGE, Stages, particle_log_weights, run_stages
 from mcjax._smc.start import default_base
-from mcjax._smc.tempering import Layout, Population, advance
+from mcjax._smc.tempering import Allocation, Population, advance
 
 
 @entry_point
@@ -80,7 +80,7 @@ def smc(
     check_fits_in_memory(f"Moving {count:,} particles", 12 * count * density.space.dim, "fewer")
     check_inside("init", density.space, density.init)
     num_replicates = min(range(12, 25), key=lambda r: (-count % r, abs(r - 16)))
-    layout = Layout.of(count, num_replicates, density.space.dim)
+    layout = Allocation.of(count, num_replicates, density.space.dim)
     joint = None if proposal is None else Joint.of("proposal", proposal, like=density.init)
     limits = as_count("max_moves", max_moves), as_count("max_stages", max_stages)
     probe = joint is not None and may_miss(joint, density.space)
@@ -118,7 +118,7 @@ class _Unconstrained:
 @compiled(static=(0, 1, 2))
 def _run(
     plan: Plan,
-    layout: Layout,
+    layout: Allocation,
     probe: bool,
     key: Key,
     target: Density,

@@ -33,13 +33,13 @@ _MOST_LEAPFROG_STEPS = 64
 _DECORRELATED = 0.4  # the correlation with the start of a stage at which moves stop
 
 
-class Layout(NamedTuple):
+class Allocation(NamedTuple):
     pilot_size: int
     num_replicates: int
     replicate_size: int
 
     @classmethod
-    def of(cls, num_particles: int, num_replicates: int, dim: int) -> "Layout":
+    def of(cls, num_particles: int, num_replicates: int, dim: int) -> "Allocation":
         pilot_size = max(num_particles // 4, 256, 4 * dim)
         return cls(pilot_size, num_replicates, -(-num_particles // num_replicates))
 
@@ -60,7 +60,7 @@ class Population(NamedTuple):
     num_gradients: Array  # for each particle
 
     @classmethod
-    def at(cls, z: Array, layout: Layout) -> "Population":
+    def at(cls, z: Array, layout: Allocation) -> "Population":
         xp = namespace(z)
         zero = xp.zeros((), z.dtype)
         return cls(
@@ -79,7 +79,7 @@ class Population(NamedTuple):
 @compiled(static=(0, 1, 2))
 def advance(
     plan: Plan,
-    layout: Layout,
+    layout: Allocation,
     mesh: Mesh | None,
     key: Key,
     target: Density,
@@ -173,7 +173,7 @@ def advance(
     )
 
 
-def _resample(key: Key, layout: Layout, pilot_weights: Array, log_weights: Array) -> Array:
+def _resample(key: Key, layout: Allocation, pilot_weights: Array, log_weights: Array) -> Array:
     """Ancestors of every particle, each from its own replicate or from the pilot."""
 
     def within(key: Key, weights: Array) -> Array:

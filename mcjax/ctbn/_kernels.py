@@ -151,7 +151,7 @@ def _take_step(u: jax.Array, course: Course, walker: Walker) -> tuple[Walker, Mo
     return moved, Move(step.variable, step.value, *place, log_weight, log_rarity, instant)
 
 
-def _uniforms(key: Key, counter: Array, shape: tuple[int, ...]) -> Array:
+def _uniforms(key: Key, counter: Array, shape: tuple[int, ...]) -> jax.Array:
     # One long vector suits a CPU better than an array with short rows, or a key for each path.
     return jax.random.uniform(jax.random.fold_in(key, counter), (math.prod(shape),)).reshape(shape)
 

@@ -40,7 +40,7 @@ class Scaling(Constraint):
         candidate = constant & (features[0] != 0)
         intercept = xp.where(candidate & (xp.cumsum(candidate) == 1), xp.sign(features[0]), 0.0)
         centres = xp.where(candidate.any() & ~constant, xp.average(features, 0, weights), 0.0)
-        sizes = abs(features - centres[None]).max(axis=0)  # squares of these could overflow
+        sizes = xp.abs(features - centres[None]).max(axis=0)  # squares of these could overflow
         sizes = xp.where(sizes > 0, sizes, 1.0)
         shares = xp.average(((features - centres[None]) / sizes[None]) ** 2, 0, weights)
         spreads = sizes * xp.where(shares > 0, shares, 1.0) ** 0.5
@@ -70,7 +70,8 @@ class Scaling(Constraint):
         return namespace(self).log(self.unit / self.spreads)
 
     def __call__(self, x: Array) -> Array:
-        return namespace(x).isfinite(as_float(x)).all(axis=-1)
+        xp = namespace(x)
+        return xp.all(xp.isfinite(as_float(x)), axis=-1)
 
     def constrain(self, z: Array) -> tuple[Array, Array]:
         z, centres, spreads, intercept, log_volumes = align(

@@ -7,6 +7,7 @@ the last place.
 """
 
 import functools
+from collections.abc import Mapping
 from typing import NamedTuple, cast
 
 import jax
@@ -73,7 +74,7 @@ def measured_checks(
     rng, step = np.random.default_rng(0), cast(Staged, model._step)
     names, leaves = _named_data(model, observations)
 
-    def gains_with(changed: dict[int, Array]) -> np.ndarray:
+    def gains_with(changed: Mapping[int, Array]) -> np.ndarray:
         structure = jax.tree.structure((observations, model.args))
         data, args = structure.unflatten([changed.get(i, a) for i, a in enumerate(leaves)])
         return np.asarray(_log_gains(key, replace(model, args=args), data, snapshots))
@@ -86,7 +87,7 @@ def measured_checks(
             return True
         return np.array_equal(gains_with({i: _through_floats(leaves[i])}), usual())
 
-    trials, shares = {}, coarseness(leaves)
+    trials, shares = dict[str, Array](), coarseness(leaves)
     at_risk = [i for i, a in enumerate(leaves) if shares[i] > AT_RISK or _looks_rounded(a)]
     if suspects := list(filter(is_rounded, at_risk)):
         moved = {i: _nudged(rng, leaves[i]) for i in suspects}

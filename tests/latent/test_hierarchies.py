@@ -76,7 +76,7 @@ def test_the_budget_is_honoured():
     with quietly():
         samples = mcjax.infer(KEY, hierarchies.normal_target(Y, SDS), max_evaluations=3000)
     assert "max_evaluations" in " ".join(samples.problems)
-    assert samples.num_evaluations < 20_000
+    assert samples.num_evaluations < 10_000  # a few batches more, to have something to show
 
 
 def test_a_latent_that_names_no_leaf_is_an_error_that_lists_them():

@@ -34,7 +34,7 @@ STRUCTURES = {
     "independent": (300, lambda u: u),
     "banded": (300, lambda u: u[1:] + 0.5 * u[:-1]),
     "blocks of up to 2": (80, lambda u: u[::2] + 2 * u[1::2]),
-    "blocks, independent given": (120, lambda u: u[ROWS % 100] + u[100 + ROWS // 60]),
+    "100 independent given the other 20": (120, lambda u: u[ROWS % 100] + u[100 + ROWS // 60]),
     "sparse graph|banded": (144, grid_steps),
     "low rank": (100, lambda u: u - 3 * u.mean()),
     "dense": (70, lambda u: jnp.cumsum(u) / 3),

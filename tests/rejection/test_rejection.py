@@ -79,10 +79,10 @@ def test_a_nan_lane_is_flagged_and_spares_the_others(float32, strict):
         bound = 0.5 + jnp.log(2 * scale)
         return rejection_sample(key(), target, 5000, proposal=Laplace(0, scale), log_bound=bound)
 
-    lanes = jax.jit(jax.vmap(run))(np.array([1.0, np.nan, 2.0]))
-    assert lanes.reliable.tolist() == [True, False, True]
-    assert lanes.problems[0].startswith("[1] No draw was made")
-    np.testing.assert_allclose(np.std(lanes.draws, axis=1)[::2], [1, 2], rtol=4 / 10_000**0.5)
+    batch = jax.jit(jax.vmap(run))(np.array([1.0, np.nan, 2.0]))
+    assert batch.reliable.tolist() == [True, False, True]
+    assert batch.problems[0].startswith("[1] No draw was made")
+    np.testing.assert_allclose(np.std(batch.draws, axis=1)[::2], [1, 2], rtol=4 / 10_000**0.5)
 
 
 @pytest.mark.slow

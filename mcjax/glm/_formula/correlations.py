@@ -48,12 +48,13 @@ def whitened(correlations: Array, effects: Array) -> tuple[Array, Array]:
     Cholesky's method is written out, since LAPACK is slow on many tiny matrices.
     """
     xp, matrix = namespace(correlations, effects), as_matrix(correlations)
-    columns, log_determinant = list[Array](), 0.0
+    columns: list[Array] = []
+    log_determinant: Array = np.zeros(())
     for _ in range(effects.shape[1]):
         pivot, first = matrix[0, 0], effects[:, 0]
         slopes = matrix[1:, 0] / pivot
         columns.append(first / xp.sqrt(pivot))
-        log_determinant += xp.log(pivot)
+        log_determinant = log_determinant + xp.log(pivot)
         matrix = matrix[1:, 1:] - slopes[:, None] * matrix[:1, 1:]
         effects = effects[:, 1:] - first[:, None] * slopes[None]
     return xp.stack(columns, axis=1), xp.asarray(log_determinant)

@@ -5,6 +5,7 @@ A draw is a dict. It has "coefficients", perhaps "noise" or "dispersion", and fo
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -40,7 +41,7 @@ class Override:
     log_mass: Array  # that it has where the entry can be
 
 
-class Data(NamedTuple):
+class FormulaData(NamedTuple):
     """What the log-density reads."""
 
     features: Array  # (rows, p), standardised
@@ -49,8 +50,8 @@ class Data(NamedTuple):
     family: Family
     weights: Array | None
     scaling: Scaling
-    scale_means: dict[str, Array]  # of the exponential prior on each positive leaf
-    is_default: dict[str, Array]  # for those leaves and the coefficients: 0 where overridden
+    scale_means: Mapping[str, Array]  # of the exponential prior on each positive leaf
+    is_default: Mapping[str, Array]  # for those leaves and the coefficients: 0 where overridden
     overrides: tuple[Override, ...]
     fingerprint: Array  # of the responses; it comes last among the leaves
 
@@ -59,7 +60,7 @@ def noise_of(draw: PyTree) -> Array | None:
     return draw.get("noise", draw.get("dispersion"))
 
 
-def pointwise(draw: PyTree, data: Data) -> Array:
+def pointwise(draw: PyTree, data: FormulaData) -> Array:
     eta = matmul(data.features, data.scaling.effects(draw["coefficients"])) + data.offset
     for group in data.groups:
         effects = draw[f"effects({group.key})"]
@@ -68,7 +69,7 @@ def pointwise(draw: PyTree, data: Data) -> Array:
     return data.family.pointwise(eta, noise_of(draw))
 
 
-def log_posterior(draw: PyTree, data: Data) -> Array:
+def log_posterior(draw: PyTree, data: FormulaData) -> Array:
     terms = pointwise(draw, data)
     total = (terms if data.weights is None else data.weights * terms).sum()
     return total + _log_prior(draw, data) + sum(_log_effects(draw, group) for group in data.groups)
@@ -83,7 +84,7 @@ def _log_effects(draw: PyTree, group: Group) -> Array:
     return total - (white**2).sum() / 2 - len(white) * (jnp.log(sds) + _HALF_LOG_TAU).sum()
 
 
-def _log_prior(draw: PyTree, data: Data) -> Array:
+def _log_prior(draw: PyTree, data: FormulaData) -> Array:
     z = data.scaling.unconstrain(draw["coefficients"]) / PRIOR_SCALE
     constants = math.log(PRIOR_SCALE) + _HALF_LOG_TAU + data.scaling.log_volumes
     total = -(data.is_default["coefficients"] * (z**2 / 2 + constants)).sum()

@@ -16,7 +16,7 @@ from mcjax._core.target import Target
 from mcjax._results.observations import Observing
 from mcjax.glm._families import Binomial, Gaussian, NegativeBinomial
 from mcjax.glm._formula.columns import Frame
-from mcjax.glm._formula.density import Data, Group, log_posterior, pointwise
+from mcjax.glm._formula.density import FormulaData, Group, log_posterior, pointwise
 from mcjax.glm._formula.design import Design, Grouping, GroupRows, aliased
 from mcjax.glm._formula.expressions import Interpreter
 from mcjax.glm._formula.priors import Parameters
@@ -111,11 +111,11 @@ class FormulaModel(Target, Observing):
             groups.append(_add_group(parameters, grouping, own, unit, sizes))
         parameters.require_all_used()
 
-        features = scaling.standardize(rows.features)
+        features = np.asarray(scaling.standardize(rows.features))
         observed = Table("y", np.asarray(likelihood.observed)[:, None], None, reader.frame.source)
         checksums = fingerprint(observed)
         assert checksums is not None
-        data = Data(
+        data = FormulaData(
             features,
             rows.offset,
             tuple(groups),
