@@ -43,7 +43,6 @@ def divergent_direction(
 def _follow(evaluator: Evaluator, peak: Peak, coordinate: int, offset: Array) -> Array | None:
     held = Conditioned(evaluator, np.arange(len(offset)) == coordinate)
     is_transformed = evaluator.space.is_transformed
-    growth = _GROWTH ** (0.25 if is_transformed[coordinate] else 1.0)
     log_masses, before, aim = [], peak.position, peak.position + offset
     for _ in range(_MOST_STAGES):
         if np.abs(aim[is_transformed]).max(initial=0.0) > LOG_SCALE_REACH:
@@ -56,6 +55,8 @@ def _follow(evaluator: Evaluator, peak: Peak, coordinate: int, offset: Array) ->
         log_masses.append(end.value + np.linalg.slogdet(axes)[1] + np.log(distance))
         if log_masses[-1] < max(log_masses) - NEGLIGIBLE / 4:
             return None
+        # A log scale soon overflows. Yet within a nat of a narrow peak, any prior looks flat.
+        growth = _GROWTH ** (0.25 if is_transformed[coordinate] and distance > 1 else 1.0)
         step = growth if len(log_masses) > 1 else growth - 1
         before, aim = end.position, end.position + step * (end.position - before)
         # Further out, rounding would move the other coordinates by much of their width.

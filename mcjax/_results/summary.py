@@ -49,7 +49,7 @@ class Summary(dict[str, dict[str, float]]):
         rows = self._cells()
         widths = [max(len(row[i]) for row in rows if len(row) > 1) for i in range(len(rows[0]))]
         table = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
             for name, *cells in rows
         ]
         return "\n".join([self._title, "", *table, "", *self._footer])

@@ -169,7 +169,8 @@ def test_the_chunk_size_changes_nothing_and_bounds_the_memory():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(100_000, 3)), rng.choice([-1.0, 1.0], 100_000)
     small = Target(logistic, np.zeros(3), args=(X[:20], y[:20]))
-    first, second = (importance_sample(KEY, small, Normal(), 1000, chunk_size=n) for n in (7, None))
+    wide = mcjax.laplace(small).student_t(4)
+    first, second = (importance_sample(KEY, small, wide, 1000, chunk_size=n) for n in (7, None))
     np.testing.assert_allclose(first.log_weights, second.log_weights)
 
     large = Target(logistic, np.zeros(3), args=(X, y))

@@ -38,9 +38,9 @@ def test_a_tail_of_differences_too_small_to_matter_is_only_noted():
 
 
 def test_draws_of_no_weight_do_not_raise_the_limit():
-    padded = np.append(np.full(300, 1 / 300), np.zeros(100_000))
+    padded = np.append(np.full(1200, 1 / 1200), np.zeros(100_000))
     assert policy.pareto_k_limit(padded.size, padded) == pytest.approx(1 - 1 / np.log10(300))
-    assert policy.pareto_k_limit(4000, np.full(4000, 1 / 4000)) == 0.7
+    assert policy.pareto_k_limit(9000, np.full(9000, 1 / 9000)) == 0.7
 
 
 @pytest.mark.parametrize(
