@@ -41,7 +41,8 @@ def map_over_mesh(function: Callable[[PyTree], PyTree], items: PyTree, mesh: Mes
     # Devices pick their own shares. Were the input split instead, XLA would split whatever made
     # it too, and leave some of the caller's outputs out of one process's reach.
     def own_share(leaf: Any) -> Any:
-        return leaf.reshape(mesh.size, -1, *leaf.shape[1:])[jax.lax.axis_index(_AXIS)]
+        shares = leaf.reshape(mesh.size, len(leaf) // mesh.size, *leaf.shape[1:])
+        return shares[jax.lax.axis_index(_AXIS)]
 
     def on_each_device(items: PyTree) -> PyTree:
         results = jax.lax.map(function, jax.tree.map(own_share, items))
