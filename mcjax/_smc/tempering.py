@@ -21,10 +21,10 @@ from mcjax._core.derivatives import Plan, first_order
 from mcjax._core.staging import (
     compiled,
 )
+from mcjax._hamiltonian.moves import Particles, fit_metric, move
 from mcjax._results.averages import tempering_exponent
 from mcjax._results.pareto import normalize
 from mcjax._results.resampling import systematic
-from mcjax._smc.hamiltonian import Particles, fit_metric, move
 
 _KEPT_SHARE = 0.85  # of the ESS, by each increase of β
 _LAST_RISE = 0.02

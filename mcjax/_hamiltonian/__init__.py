@@ -1,0 +1,1 @@
+"""Hamiltonian moves, and the route of `infer` that runs chains of them."""
