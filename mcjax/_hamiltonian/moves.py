@@ -1,14 +1,16 @@
 """Hamiltonian moves for a population of particles, tuned from the population itself."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from mcjax._core.arrays import Array, Key, epsilon, matmul, triangular_factor
+from mcjax._core.arrays import Array, epsilon, matmul, namespace, triangular_factor
 
 _STEP_JITTER = 0.4  # the standard deviation of a log step size
+_MOST_STEPS = 64
 
 
 class Particles(NamedTuple):
@@ -31,29 +33,41 @@ def fit_metric(z: Array, gradient: Array, weights: Array) -> Metric:
     For a Gaussian the noise of the two cancels, and this is exact from dim + 1 draws. For
     other targets it balances the widest part against the stiffest.
     """
-    dim = z.shape[1]
-    live, root_weights = (weights > 0)[:, None], jnp.sqrt(weights)[:, None]
-    pivot = z[jnp.argmax(weights)][None]
-    offsets = jnp.where(live, z - pivot, 0.0)
+    xp, dim = namespace(z), z.shape[1]
+    live, root_weights = (weights > 0)[:, None], xp.sqrt(weights)[:, None]
+    pivot = z[xp.argmax(weights)][None]
+    offsets = xp.where(live, z - pivot, 0.0)
     offsets -= matmul(weights, offsets)[None]
-    widths = matmul(weights, jnp.abs(offsets)) + epsilon() * jnp.abs(pivot[0]) + 1e-30
+    widths = matmul(weights, xp.abs(offsets)) + epsilon() * xp.abs(pivot[0]) + 1e-30
     scaled = _clip_rows(offsets / widths[None], weights) * root_weights
-    ridge = 16 * epsilon() * jnp.eye(dim)  # in case the particles have collapsed
-    spread = widths[:, None] * triangular_factor(jnp.concatenate([scaled, ridge]).T)
+    ridge = 16 * epsilon() * xp.eye(dim)  # in case the particles have collapsed
+    spread = widths[:, None] * triangular_factor(xp.concatenate([scaled, ridge]).T)
 
-    forces = matmul(jnp.where(live & jnp.isfinite(gradient), gradient, 0.0), spread)
+    forces = matmul(xp.where(live & xp.isfinite(gradient), gradient, 0.0), spread)
     clipped = _clip_rows(forces, weights)
     clipped = (clipped - matmul(weights, clipped)[None]) * root_weights
-    stiffness, axes = jnp.linalg.eigh(matmul(clipped.T, clipped))
+    stiffness, axes = xp.linalg.eigh(matmul(clipped.T, clipped))
     # Smooth densities have stiffness ≥ 1, up to noise. Less means a wall that gradients miss.
-    stiffness = jnp.maximum(stiffness, 0.3)
+    stiffness = xp.maximum(stiffness, 0.3)
     rotation = axes * stiffness[None] ** -0.25
     force = _weighted_median((matmul(forces, rotation) ** 2).sum(axis=1), weights)
-    return Metric(matmul(spread, rotation), stiffness[-1] ** 0.25, jnp.maximum(force, dim / 2))
+    return Metric(matmul(spread, rotation), stiffness[-1] ** 0.25, xp.maximum(force, dim / 2))
+
+
+def quarter_orbit(metric: Metric, step_size: Array) -> Array:
+    """The leapfrog steps that take a Gaussian to an independent point in its widest direction."""
+    xp = namespace(metric, step_size)
+    return xp.clip(xp.ceil(math.pi / 2 * metric.widest / step_size), 1, _MOST_STEPS)
+
+
+def is_steep(metric: Metric, gradient: Array) -> Array:
+    """Where the gradient (n, dim) is ten times its usual length, as in the neck of a funnel."""
+    return (matmul(gradient, metric.root) ** 2).sum(axis=1) > 100 * metric.typical_force
 
 
 def move(
-    key: Key,
+    noise: Array,
+    uniforms: Array,
     evaluate: Callable[[Array], Particles],
     particles: Particles,
     metric: Metric,
@@ -64,12 +78,9 @@ def move(
 
     Each particle draws its own step size, smaller where the gradient is steep, so that it
     can enter the neck of a funnel. The acceptance ratio allows for the chance of drawing
-    the same size at the far end, which keeps the move exact.
+    the same size at the far end, which keeps the move exact. `noise` (n, dim + 1) is normal.
     """
-    noise_key, accept_key = jax.random.split(key)
-    count, dim = particles.z.shape
-    noise = jax.random.normal(noise_key, (count, dim + 1))
-    momentum, jitter = noise[:, :dim], noise[:, dim]
+    momentum, jitter = noise[:, :-1], noise[:, -1]
 
     def force_on(point: Particles) -> Array:
         return matmul(jnp.where(jnp.isfinite(point.gradient), point.gradient, 0.0), metric.root)
@@ -97,7 +108,7 @@ def move(
     )
     valid = jnp.isfinite(end.log_density) & ~jnp.isnan(log_ratio)
     chance = jnp.where(valid, jnp.exp(jnp.minimum(log_ratio, 0.0)), 0.0)
-    accepted = jax.random.uniform(accept_key, (count,)) < chance
+    accepted = uniforms < chance
     moved = jax.tree.map(
         lambda new, old: jnp.where(accepted.reshape(-1, *[1] * (new.ndim - 1)), new, old),
         end,
@@ -107,13 +118,15 @@ def move(
 
 
 def _weighted_median(values: Array, weights: Array) -> Array:
-    order = jnp.argsort(values)
-    return values[order[jnp.argmax(jnp.cumsum(weights[order]) >= 0.5)]]
+    xp = namespace(values)
+    order = xp.argsort(values)
+    return values[order[xp.argmax(xp.cumsum(weights[order]) >= 0.5)]]
 
 
 def _clip_rows(rows: Array, weights: Array) -> Array:
     """Rows cut to four times their median length, so that no outlier sets the metric."""
-    peaks = jnp.abs(rows).max(axis=1) + 1e-30  # squares of a stray gradient may overflow
-    lengths = peaks * jnp.linalg.norm(rows / peaks[:, None], axis=1)
+    xp = namespace(rows)
+    peaks = xp.abs(rows).max(axis=1) + 1e-30  # squares of a stray gradient may overflow
+    lengths = peaks * xp.linalg.norm(rows / peaks[:, None], axis=1)
     limit = 4 * _weighted_median(lengths, weights)
-    return rows * jnp.where(lengths > limit, limit / lengths, 1.0)[:, None]
+    return rows * xp.where(lengths > limit, limit / lengths, 1.0)[:, None]

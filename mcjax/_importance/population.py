@@ -27,8 +27,9 @@ from mcjax._results.pareto import normalize
 _EXCELLENT, _GOOD = 0.75, 0.45
 _EVEN_WEIGHT = 2.0  # times the typical one
 _EXTRA_ROUNDS = 2
-_MOST_ROUNDS, _MOST_COMPONENTS, _LARGEST_ROUND = 30, 32, 16_384
-# Components gain less and cost more as the dimension grows, until SMC is the cheaper way.
+_PATIENCE, _BRIEF_PATIENCE = (30, 4), (8, 2)  # rounds in all, and in a row without a gain
+_MOST_COMPONENTS, _LARGEST_ROUND = 32, 16_384
+# Components gain less and cost more as the dimension grows, until chains are the cheaper way.
 _MOST_MATRIX_ENTRIES = 4096
 
 
@@ -63,12 +64,21 @@ def round_size(dim: int) -> int:
 
 
 def adapt(
-    rng: np.random.Generator, evaluator: Evaluator, mixture: TMixture, latest: Round, budget: Budget
+    rng: np.random.Generator,
+    evaluator: Evaluator,
+    mixture: TMixture,
+    latest: Round,
+    budget: Budget,
+    is_brief: bool = False,
 ) -> Adapted:
-    """The best proposal that refitting finds, given the `latest` draws from `mixture`."""
+    """The best proposal that refitting finds, given the `latest` draws from `mixture`.
+
+    The search `is_brief` where there is a cheap alternative to its succeeding.
+    """
+    most_rounds, most_stalls = _BRIEF_PATIENCE if is_brief else _PATIENCE
     best, stalls, first_size = Adapted(mixture, 0.0), 0, mixture.size
     reserve, height = budget.remaining // 2, -np.inf
-    for number in range(_MOST_ROUNDS):
+    for number in range(most_rounds):
         count = len(latest.z)
         efficiency = latest.ess / count
         # A high ESS can hide a skewed tail, which one refit is cheap enough to cover.
@@ -97,7 +107,7 @@ def adapt(
         if stalls:
             count = min(2 * count, max(count, _LARGEST_ROUND))
             fitted = split(fitted, latest.z, weights)
-        if stalls > 4 or budget.remaining - count < reserve:
+        if stalls > most_stalls or budget.remaining - count < reserve:
             break
         mixture, latest = fitted, draw_round(rng, evaluator, fitted, count)
     return best

@@ -45,6 +45,8 @@ from mcjax._routes.contract import Answer, GivesWay, Learned, Task
 
 _LEAST_EFFICIENCY = 0.03  # below this, an estimate of the ESS is itself too unsure
 _ATTEMPTS = 4
+# In more dimensions a mixture seldom mends a poor fit, and chains cost less than trying.
+_FEW_DIMENSIONS, _WORTH_ANOTHER_ATTEMPT = 8, 0.2
 _MOST_FOLLOWED = 4
 _BUCKET = 1024
 _MOST_ENTRIES_AT_ONCE = 2**23
@@ -54,6 +56,7 @@ _MOST_SOBOL_DIMENSIONS = 16
 class _Draws(NamedTuple):
     mixture: TMixture
     draws: Round
+    modes: Modes
     is_quasi: bool = False
     fault: str | None = None  # why they will not do
 
@@ -84,7 +87,7 @@ def importance_route(task: Task, learned: Learned, budget: Budget) -> Answer | G
     if coarse > ROUNDING_LIMIT and draws.ess > 0.05 * len(draws.z):
         return as_answer(evaluator, draws, origin, coarse)
 
-    mixture, draws, is_quasi, fault = _adapt_and_draw(task, modes, initial, draws, budget)
+    mixture, draws, modes, is_quasi, fault = _adapt_and_draw(task, modes, initial, draws, budget)
     origin = replace(
         origin,
         route="mixture " * (mixture.size > 1) + origin.route + " at Sobol points" * is_quasi,
@@ -105,6 +108,7 @@ def importance_route(task: Task, learned: Learned, budget: Budget) -> Answer | G
     learned.checks += (undeclared_bound_note(failed_share),)
     # Every gradient of a later route pays for every component, so go back to one for each mode.
     learned.mixture = mixture if mixture.size <= initial.size else coarsen(initial, mixture, rng)
+    learned.is_multimodal = not modes.are_one_hill(evaluator)
     return GivesWay(fault, answer)
 
 
@@ -174,13 +178,14 @@ def _adapt_and_draw(
 ) -> _Draws:
     """Adapt from `draws` of `mixture`, and take the final draws; again if their tail is heavy."""
     rng, evaluator, ess, qmc = task.rng, task.evaluator, task.options.ess, task.options.qmc
+    suits_chains = mixture.dim > _FEW_DIMENSIONS and modes.are_one_hill(evaluator)
     for attempt in range(_ATTEMPTS):
-        adapted = adapt(rng, evaluator, mixture, draws, budget)
+        adapted = adapt(rng, evaluator, mixture, draws, budget, is_brief=suits_chains)
         mixture = adapted.mixture
         hopeful = adapted.efficiency >= _LEAST_EFFICIENCY
         is_quasi = _suits_sobol(adapted, modes) and attempt == 0 if qmc is None else qmc
         draws = _draw_until(rng, evaluator, adapted, ess if hopeful else 0, budget, is_quasi)
-        outcome = _Draws(mixture, draws, is_quasi)
+        outcome = _Draws(mixture, draws, modes, is_quasi)
         if not hopeful:
             return outcome._replace(fault="no proposal that it found came close to the posterior")
         if _misses_the_highest_point(adapted, modes, draws):
@@ -194,7 +199,8 @@ def _adapt_and_draw(
         else:
             fault = "mass lay beyond its draws"
         count = int(np.clip(len(draws.z) // 2, round_size(mixture.dim), 16_384))
-        if attempt == _ATTEMPTS - 1 or budget.remaining < 4 * count:
+        is_outdone = suits_chains and adapted.efficiency < _WORTH_ANOTHER_ATTEMPT
+        if attempt == _ATTEMPTS - 1 or is_outdone or budget.remaining < 4 * count:
             break
         # The draws that spoilt this attempt show where the proposal is too thin.
         if (more := _overlooked(evaluator, modes, draws, budget)) is not None:
@@ -203,7 +209,7 @@ def _adapt_and_draw(
             weights = reaching_outwards(mixture, draws)
             mixture = split(refit(mixture, draws.z, weights), draws.z, weights)
         draws = draw_round(rng, evaluator, mixture, count)
-    return outcome._replace(fault=fault)
+    return outcome._replace(modes=modes, fault=fault)
 
 
 def _is_plain(adapted: Adapted, modes: Modes) -> bool:

@@ -15,6 +15,7 @@ from mcjax._core.randomness import host_generator
 from mcjax._core.records import replace
 from mcjax._core.target import Target, as_density, as_draw
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory, refuse_trace
+from mcjax._hamiltonian.route import chains_route
 from mcjax._importance.route import importance_route
 from mcjax._latent.route import latent_route
 from mcjax._latent.stochastic import stochastic_route
@@ -30,6 +31,7 @@ ROUTES: dict[str, Route] = {
     "estimated density": stochastic_route,
     "latents integrated out": latent_route,
     "importance sampling": importance_route,
+    "Hamiltonian chains": chains_route,
     "sequential Monte Carlo": smc_route,
 }
 _COPIES_OF_DRAWS = 4  # of `ess` draws: some are wasted, and all are moved once
@@ -51,9 +53,10 @@ def infer(
 ) -> Samples:
     """The posterior and the evidence of a target, with error bars and a verdict.
 
-    It searches for modes from many starts, puts a Student-t proposal on each, adapts the
-    mixture, and takes fresh importance draws. If those cannot reach `ess` with well-behaved
-    weights, it goes on to sequential Monte Carlo. `routes` on the result says which it tried.
+    Group effects and other latents are integrated out. For any other target it searches for
+    modes, adapts a mixture of Student-t proposals on them, and takes importance draws. If those
+    cannot reach `ess` with well-behaved weights, it goes on to Hamiltonian chains or, for several
+    modes, to sequential Monte Carlo. `routes` on the result says which it tried.
 
     Args:
         key: A random key.
@@ -115,9 +118,10 @@ def solve(
         if isinstance(outcome, Answer):
             answer = outcome
             break
-        if outcome.so_far is not None:
-            answer = outcome.so_far.with_checks(budget.spent())
+        answer = outcome.so_far or answer
     assert answer is not None, "the last route to run must leave draws"
+    if isinstance(outcome, GivesWay):
+        answer = answer.with_checks(budget.spent())
     remarks = (note(np.True_, literal(text)) for text in target.remarks)
     origin = replace(
         answer.origin,

@@ -25,7 +25,8 @@ MOST_GLOBALS = 48  # beyond it a mixture of t distributions keeps too few draws
 # The mean of fewer groups than this is so tied to their scale that the two make a funnel.
 _FEW_GROUPS = 20
 _MANY_GLOBALS = 20  # a Hessian of more, by differences, takes over two hundred fits
-_SCALINGS = ("mul", "div", "dot_general", "triangular_solve", "custom_linear_solve", "scan")
+_DIVISIONS = ("div", "triangular_solve", "custom_linear_solve")
+_SCALINGS = ("mul", "dot_general", "scan", *_DIVISIONS)
 
 
 class Roles(NamedTuple):
@@ -35,11 +36,13 @@ class Roles(NamedTuple):
         latent: The effects.
         locations: Globals that scale nothing, and so can be integrated out along with them.
         is_hierarchical: Whether some effects have a scale, or are only very many.
+        is_centred: Whether some are divided by it, so that the joint density is a funnel.
     """
 
     latent: tuple[int, ...]
     locations: tuple[int, ...] = ()
     is_hierarchical: bool = True
+    is_centred: bool = True
 
     def coordinates(self, space: Space) -> np.ndarray:
         """Which entries of z are integrated out."""
@@ -53,7 +56,7 @@ def find_roles(target: Density) -> Roles:
         target.latent is None and (len(sizes) < 2 or max(sizes) < _FEWEST_EFFECTS)
     ):
         return Roles(())
-    scales = _scales(*abstract(target))
+    scales, divided = _scales(*abstract(target))
     if target.latent is None:
         latent = _choose(target.space, scales)
     else:
@@ -65,16 +68,16 @@ def find_roles(target: Density) -> Roles:
     space = target.space
     has_few_groups = any(max(space.free_shapes[i], default=1) < _FEW_GROUPS for i in latent)
     num_globals = space.dim - sum(sizes[i] for i in latent)
-    is_hierarchical = any(scales[i] for i in latent)
+    form = any(scales[i] for i in latent), not divided.isdisjoint(latent)
     if not latent or not (has_few_groups or num_globals > _MANY_GLOBALS):
-        return Roles(tuple(latent), (), is_hierarchical)
+        return Roles(tuple(latent), (), *form)
     taken = set(latent).union(*(scales[i] for i in latent))
     kinds = enumerate(zip(space.constraints, space.free_shapes, strict=True))
     locations = [
         i for i, (c, shape) in kinds if i not in taken and not c.is_logarithmic(shape).any()
     ]
     leaves_a_global = len(latent) + len(locations) < len(sizes)
-    return Roles(tuple(latent), tuple(locations) if leaves_a_global else (), is_hierarchical)
+    return Roles(tuple(latent), tuple(locations) if leaves_a_global else (), *form)
 
 
 def _sizes(space: Space) -> list[int]:
@@ -96,8 +99,8 @@ def _choose(space: Space, scales: list[set[int]]) -> list[int]:
 
 
 @functools.lru_cache(maxsize=128)
-def _scales(structure: Any, leaves: tuple) -> list[set[int]]:
-    """For each leaf, the others that scale it before it has met the data."""
+def _scales(structure: Any, leaves: tuple) -> tuple[list[set[int]], set[int]]:
+    """For each leaf, the others that scale it before it meets the data; and those they divide."""
     target = structure.unflatten(leaves)
     graph = Graph.of(lambda x, t: log_density_at(t, x), target.space.example, target)
     parameters = graph.inputs[: len(target.space.shapes)]
@@ -106,6 +109,7 @@ def _scales(structure: Any, leaves: tuple) -> list[set[int]]:
     intact = {variable: {i} for i, variable in enumerate(parameters)}  # still whole, and apart
     is_data = graph.downstream(v for v in graph.jaxpr.invars if size_of(v) > 1).__contains__
     scales: list[set[int]] = [set() for _ in parameters]
+    divided: set[int] = set()
 
     def look_up(table: dict[Atom, set[int]], atom: Atom) -> set[int]:
         return table[atom] if is_among(atom, table) else set()
@@ -118,8 +122,10 @@ def _scales(structure: Any, leaves: tuple) -> list[set[int]]:
         if equation.primitive.name in _SCALINGS:
             for own, whole in zip(sources, carried, strict=True):
                 for leaf in whole:
-                    others = (s for s in sources if s is not own and leaf not in s)
+                    others = [s for s in sources if s and s is not own and leaf not in s]
                     scales[leaf].update(*others)
+                    if others and equation.primitive.name in _DIVISIONS:
+                        divided.add(leaf)
         meets_data = any(
             not source and size_of(atom) > 1 and is_data(atom)
             for atom, source in zip(equation.invars, sources, strict=True)
@@ -131,7 +137,7 @@ def _scales(structure: Any, leaves: tuple) -> list[set[int]]:
                 for leaf in set().union(*carried)
                 if _stays_intact(equation, sizes[leaf], size_of(result), meets_data)
             }
-    return scales
+    return scales, divided
 
 
 def _stays_intact(equation: Equation, leaf_size: int, result_size: int, meets_data: bool) -> bool:

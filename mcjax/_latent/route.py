@@ -20,6 +20,7 @@ from mcjax._routes.contract import Answer, GivesWay, Learned, Task
 
 # Up to this many dimensions the routes that treat all parameters alike can take over.
 _MOST_FOR_OTHER_ROUTES = 256
+_COSTLY_DENSE = 32  # latents, whose Hessians for one fit cost more than a whole trajectory
 _VOID = 100.0  # nats below the heaviest draw, where a weight is zero in float32
 _REMEDY = "Reparametrise the model, name other leaves as latent, or use NUTS."
 
@@ -41,8 +42,11 @@ def latent_route(task: Task, learned: Learned, budget: Budget) -> Answer | Gives
     theta, u = task.starts[:, ~is_inner], task.starts[0, is_inner]
     nearby = generic_point(rng, batches, theta[0], u)
     pattern = pattern_at(rng, batches, *nearby)
-    if is_guess and not roles.is_hierarchical and pattern.nnz > batches.size**2 / 4:
-        return GivesWay("the large leaves are dense, and have no scale of their own")
+    if is_guess and pattern.nnz > batches.size**2 / 4:
+        if not roles.is_hierarchical:
+            return GivesWay("the large leaves are dense, and have no scale of their own")
+        if has_successor and batches.size >= _COSTLY_DENSE and not roles.is_centred:
+            return GivesWay("the latents are dense and non-centred, which suits chains better")
 
     task.progress.stage("Fitting the marginal")
     marginal = Marginal(Structure.of(rng, batches, pattern, *nearby), theta[0], u, budget)

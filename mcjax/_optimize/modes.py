@@ -45,6 +45,8 @@ _LARGEST_SCREENED = (
 )
 _LEAST_LOG_SHARE = np.log(policy.NEGLIGIBLE_MODE_SHARE)
 _MOST_PROFILES, _MOST_LEADS = 4, 32
+_LIKE_WIDTHS = 10.0  # within this ratio, jittered steps suit both of two peaks
+_RIPPLE = 0.05  # nats; a smaller dip is no valley
 _FAR_ON_A_LOG_SCALE = 8.0  # from the start; rounding has grown three-thousandfold
 
 
@@ -57,6 +59,18 @@ class Modes(NamedTuple):
     @property
     def flat_direction(self) -> Array | None:
         return self.peaks[0].flat_direction if self.peaks else None
+
+    def are_one_hill(self, evaluator: Evaluator) -> bool:
+        """Whether a chain could cross between all that hold mass: no valley, and like widths."""
+        for peak in _weighty(self.peaks)[1:]:
+            top = self.peaks[0]
+            ratios = np.linalg.svd(invert_lower(top.factor) @ peak.factor)[1]
+            if np.abs(np.log(ratios)).max() > np.log(_LIKE_WIDTHS):
+                return False
+            heights = evaluator.values(np.linspace(peak.position, top.position, 16))
+            if not (np.diff(heights) > -_RIPPLE).all():
+                return False
+        return True
 
     def checks(self, space: Space) -> tuple[Check, ...]:
         if self.flat_direction is not None:

@@ -73,6 +73,12 @@ _BOUND_SHARE = 0.01
 # Marks of a trap: this share of particles where the gradient is ten times the usual, which a
 # Gaussian never gives, or a correlation after each move that would take 20 moves to fall to 0.4.
 MOST_STEEP_SHARE, MOST_AUTOCORRELATION = 0.005, 0.955
+# A tuned chain needs a few moves for each. One that needs this many is creeping, or is stuck.
+MOST_MOVES_PER_EFFECTIVE_DRAW = 200
+FEWEST_BRIDGING_TERMS = 2 * FEWEST_EFFECTIVE_DRAWS  # in each of its sums, for an honest error
+# The mass at points of more weight than any of a chain's draws is about 1 / ESS. By Markov's
+# inequality, a sound run has an estimate above this at most once in 200.
+MOST_UNVISITED = 0.05
 
 
 def pareto_k_limit(num_draws: int, weights: Array | None = None) -> Array | float:

@@ -66,10 +66,12 @@ class Learned:
     Attributes:
         checks: Those that hold for any answer, such as on the search for modes.
         mixture: A proposal in unconstrained space, with a component for each mode.
+        is_multimodal: Whether more than one mode, or other separate region, holds mass.
     """
 
     checks: tuple[Check, ...] = ()
     mixture: TMixture | None = None
+    is_multimodal: bool = False
 
 
 class Answer(NamedTuple):

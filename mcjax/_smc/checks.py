@@ -1,10 +1,9 @@
 """The verdict on a finished run of tempering."""
 
-import math
-
-from mcjax._core.arrays import Array, matmul, namespace
+from mcjax._core.arrays import Array
 from mcjax._core.records import replace
-from mcjax._results import averages, policy
+from mcjax._hamiltonian.drift import drift_between, drift_limit
+from mcjax._results import policy
 from mcjax._results.pareto import usable_weights
 from mcjax._results.verdict import Check, problem
 from mcjax._smc.stages import particle_log_weights
@@ -15,21 +14,11 @@ def replicate_checks(
     population: Population, layout: Allocation, earlier_z: Array
 ) -> tuple[Check, ...]:
     """The verdict on a finished run. `earlier_z` is where the particles were on reaching β = 1."""
-    xp, replicates = namespace(population), layout.num_replicates
-    arrived = population.beta == 1
+    replicates, arrived = layout.num_replicates, population.beta == 1
 
     weights = usable_weights(particle_log_weights(population, layout.replicate_size))
     now, before = population.z[layout.pilot_size :], earlier_z[layout.pilot_size :]
-    centre, deviations = averages.centre(weights, now)
-    width = 2 * matmul(weights, xp.abs(deviations)) + 1e-30
-
-    def features(z: Array) -> Array:  # bounded measures of location and spread
-        squashed = xp.tanh((z - centre[None]) / width[None])
-        return xp.concatenate([squashed, squashed**2], axis=1)
-
-    change, deviations = averages.centre(weights, features(now) - features(before))
-    error = averages.standard_error(weights, deviations, replicates)
-    drift = (xp.abs(change) / (error + 0.002)).max()
+    drift = drift_between(before, now, weights, replicates)
     advice = "Use more particles or moves, or reparametrise the model."
     agreement = policy.agreement_check(population.log_evidences, advice)
     return (
@@ -41,7 +30,7 @@ def replicate_checks(
         ),
         replace(agreement, fired=arrived & agreement.fired),
         problem(
-            arrived & ~(drift < _drift_limit(replicates, now.shape[1])),
+            arrived & ~(drift < drift_limit(replicates, now.shape[1])),
             "The particles were still drifting after tempering ended, by {drift:.1f} standard "
             "errors. Use more moves, or reparametrise the model.",
             drift=drift,
@@ -65,9 +54,3 @@ def is_trapped(population: Population) -> Array:
     is_slow = population.autocorrelation > policy.MOST_AUTOCORRELATION**population.num_moves
     creeps = 1 - population.autocorrelation > 2.5 * (1 - population.first_autocorrelation)
     return (population.steep_share > policy.MOST_STEEP_SHARE) | (is_slow & creeps)
-
-
-def _drift_limit(num_replicates: int, dim: int) -> float:
-    """The |t| that any of 2·dim statistics exceeds by chance once in a thousand runs."""
-    df = num_replicates - 1
-    return math.sqrt(df * math.expm1(2 * math.log(500 * dim) / df))

@@ -14,14 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from mcjax._core.arrays import Array, Key, logsumexp, matmul, namespace
+from mcjax._core.arrays import Array, Key, logsumexp, namespace
 from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.density import Density
 from mcjax._core.derivatives import Plan, first_order
-from mcjax._core.staging import (
-    compiled,
-)
-from mcjax._hamiltonian.moves import Particles, fit_metric, move
+from mcjax._core.staging import compiled
+from mcjax._hamiltonian.moves import Particles, fit_metric, is_steep, move, quarter_orbit
 from mcjax._results.averages import tempering_exponent
 from mcjax._results.pareto import normalize
 from mcjax._results.resampling import systematic
@@ -29,7 +27,6 @@ from mcjax._results.resampling import systematic
 _KEPT_SHARE = 0.85  # of the ESS, by each increase of β
 _LAST_RISE = 0.02
 _ACCEPTANCE = 0.75
-_MOST_LEAPFROG_STEPS = 64
 _DECORRELATED = 0.4  # the correlation with the start of a stage at which moves stop
 
 
@@ -56,7 +53,7 @@ class Population(NamedTuple):
     autocorrelation: Array  # how much the last stage's moves left of where they began
     first_autocorrelation: Array  # the same, after the first of them
     num_moves: Array
-    steep_share: Array  # of particles whose gradient is a hundred times the typical one
+    steep_share: Array  # of particles whose gradient is ten times the typical one
     num_gradients: Array  # for each particle
 
     @classmethod
@@ -132,11 +129,13 @@ def advance(
 
     def move_all(state: tuple[Particles, Population]) -> tuple[Particles, Population]:
         particles, record = state
-        # A quarter of an orbit in the widest direction takes a Gaussian to an independent point.
-        wanted = jnp.ceil(math.pi / 2 * metric.widest / record.step_size)
-        num_steps = jnp.clip(wanted, 1, _MOST_LEAPFROG_STEPS).astype(jnp.int32)
-        key = jax.random.fold_in(move_key, record.num_moves)
-        particles, chance = move(key, evaluate, particles, metric, record.step_size, num_steps)
+        num_steps = quarter_orbit(metric, record.step_size).astype(jnp.int32)
+        keys = jax.random.split(jax.random.fold_in(move_key, record.num_moves))
+        noise = jax.random.normal(keys[0], (layout.size, target.space.dim + 1))
+        uniforms = jax.random.uniform(keys[1], (layout.size,))
+        particles, chance = move(
+            noise, uniforms, evaluate, particles, metric, record.step_size, num_steps
+        )
         acceptance = chance[pilot].mean()
         # Rejections at a wall do not get rarer with smaller steps, so the step has a floor.
         step_size = record.step_size * jnp.exp(1.5 * (acceptance - _ACCEPTANCE))
@@ -161,14 +160,13 @@ def advance(
             population._replace(autocorrelation=jnp.ones_like(beta), num_moves=jnp.int32(0)),
         ),
     )
-    forces = (matmul(particles.gradient, metric.root) ** 2).sum(axis=1)
     return record._replace(
         z=particles.z,
         beta=beta,
         log_evidences=record.log_evidences
         + logsumexp(by_replicate)
         - math.log(layout.replicate_size),
-        steep_share=(forces > 100 * metric.typical_force).mean().astype(beta.dtype),
+        steep_share=is_steep(metric, particles.gradient).mean().astype(beta.dtype),
         num_gradients=record.num_gradients + 1,
     )
 

@@ -1,0 +1,164 @@
+"""A set of Hamiltonian chains that move in step, and tune their moves from one another.
+
+Once the warm-up has fixed the tuning they are independent, so their differences give the errors.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from mcjax._core.arrays import Array, float_dtype
+from mcjax._core.chunks import chunk_size_for, map_in_chunks
+from mcjax._core.density import Density
+from mcjax._core.derivatives import Plan, first_order
+from mcjax._core.evaluator import Evaluator
+from mcjax._core.staging import compiled
+from mcjax._hamiltonian.moves import Metric, Particles, fit_metric, is_steep, move, quarter_orbit
+from mcjax._results.budget import Budget
+
+NUM_CHAINS = 32  # enough for their spread to give an error that is itself good to an eighth
+_ACCEPTANCE, _LEARNING_RATE = 0.8, 1.5
+_STEP_SIZES = 1e-4, 2.0
+_MOVES_AT_ONCE, _WORK_AT_ONCE = 16, 2**27  # the latter in entries; it bounds the wait for Ctrl-C
+_WINDOWS = (8, 8, 16, 16, 32, 32, 64, 64)  # moves between fits of the metric
+_FEWEST_WINDOWS = 3
+_SETTLED_RATIO = 2.0  # between the widths of two metrics, in any direction
+_STUCK = 0.05  # a chain's rate of acceptance
+_LENGTHS = 1, 2, 4, 8  # to try, in eighths of an orbit
+_TRIAL_MOVES, _MOST_STEPS = 8, 256
+
+
+class Trace(NamedTuple):
+    """Each array begins (moves, chains)."""
+
+    states: Particles
+    chances: Array  # of acceptance
+
+
+class Chains:
+    """From `starts` (NUM_CHAINS, dim), with a first guess at the posterior's `factor`."""
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        evaluator: Evaluator,
+        starts: Array,
+        factor: Array,
+        budget: Budget,
+    ) -> None:
+        self._rng, self._evaluator, self._budget = rng, evaluator, budget
+        self._dim = starts.shape[1]
+        self.metric = Metric(factor, np.ones(()), np.full((), float(self._dim)))
+        self.step_size = self._dim**-0.25 / 2
+        self.num_steps = 1
+        # A step of no size is accepted from a log-density of −inf, and so evaluates the starts.
+        self._state = Particles(starts, np.full(NUM_CHAINS, -np.inf), np.zeros(starts.shape))
+        self._advance(np.ones(1, int), 0.0, 0.0)
+
+    def warm_up(self) -> None:
+        """Fit the metric until it settles, and then the size and the number of the steps."""
+        for number, window in enumerate(_WINDOWS, 1):
+            # The fit needs several draws for each dimension.
+            trace = self.run(max(window, self._dim // 4), is_learning=True)
+            before, values = self.metric, trace.states.log_density
+            z, _, gradient = (np.concatenate(part[len(part) // 4 :]) for part in trace.states)
+            self.metric = fit_metric(z, gradient, np.full(len(z), 1 / len(z)))
+            self._replace(trace.chances.mean(axis=0) < _STUCK)
+            ratios = np.linalg.svd(np.linalg.solve(before.root, self.metric.root))[1]
+            self.step_size = float(np.clip(self.step_size / np.median(ratios), *_STEP_SIZES))
+            is_steady = np.abs(np.log(ratios)).max() < math.log(_SETTLED_RATIO)
+            is_level = abs(np.median(values[-1]) - np.median(values[0])) < np.std(values[-1])
+            if (number >= _FEWEST_WINDOWS and is_steady and is_level) or not self._budget.remaining:
+                break
+        self.run(_TRIAL_MOVES, is_learning=True)
+        self._choose_length()
+
+    def run(self, num_moves: int, is_learning: bool = False) -> Trace:
+        """That many moves, or as many as the budget allows, and at least one."""
+        parts, footprint = list[Trace](), max(self._evaluator.plan.footprint, self._dim)
+        while num_moves > 0 and (self._budget.remaining or not parts):
+            if is_learning:
+                self.num_steps = int(quarter_orbit(self.metric, np.asarray(self.step_size)))
+            affordable = min(_WORK_AT_ONCE // footprint, self._budget.remaining)
+            most = _TRIAL_MOVES // 2 if is_learning else _MOVES_AT_ONCE
+            count = max(min(affordable // (NUM_CHAINS * self.num_steps), most, num_moves), 1)
+            lengths = np.full(count, self.num_steps)
+            trace, self.step_size = self._advance(
+                lengths, self.step_size, _LEARNING_RATE * is_learning
+            )
+            parts, num_moves = [*parts, trace], num_moves - count
+        return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+
+    def steep_share(self, trace: Trace) -> float:
+        return float(is_steep(self.metric, trace.states.gradient.reshape(-1, self._dim)).mean())
+
+    def _choose_length(self) -> None:
+        """The one that decorrelates the slowest coordinate, or its square, for the least work."""
+        eighth, best = quarter_orbit(self.metric, np.asarray(self.step_size)) / 2, (0.0, 1)
+        for length in sorted({min(math.ceil(n * eighth), _MOST_STEPS) for n in _LENGTHS}):
+            if best[0] * length >= 1:  # even independent draws would not repay it
+                break
+            self.num_steps, start = length, self._state.z
+            z = np.concatenate([start[None], self.run(_TRIAL_MOVES).states.z])
+            z = z - np.median(z, axis=(0, 1))
+            squashed = np.tanh(z / (2 * np.abs(z).mean(axis=(0, 1)) + 1e-300))
+            features = np.concatenate([squashed, squashed**2], axis=-1)
+            jumps = (np.diff(features, axis=0) ** 2).mean(axis=(0, 1)) / features.var(axis=(0, 1))
+            slowest = min(np.nan_to_num(jumps).min(), 2.0)  # twice the fall in the correlation
+            best = max(best, (slowest / (4 - slowest) / length, length))
+        self.num_steps = best[1]
+
+    def _replace(self, is_stuck: Array) -> None:
+        if not is_stuck.all():
+            donors = self._rng.choice(np.flatnonzero(~is_stuck), NUM_CHAINS)
+            chosen = np.where(is_stuck, donors, np.arange(NUM_CHAINS))
+            self._state = Particles(*(field[chosen] for field in self._state))
+
+    def _advance(self, lengths: np.ndarray, step_size: float, rate: float) -> tuple[Trace, float]:
+        evaluator, count, shape = self._evaluator, len(lengths), (_MOVES_AT_ONCE, NUM_CHAINS)
+        noise = self._rng.standard_normal((*shape, self._dim + 1)), self._rng.random(shape)
+        floats = jax.tree.map(
+            lambda x: np.asarray(x, float_dtype()),
+            (self._state, self.metric, step_size, rate, noise),
+        )
+        padded = np.pad(lengths, (0, _MOVES_AT_ONCE - count)).astype(np.int32)
+        trace, learned = _moves(evaluator.plan, evaluator.mesh, evaluator.target, padded, *floats)
+        trace = jax.tree.map(lambda x: np.asarray(x)[:count].astype(np.float64), trace)
+        evaluator.count(NUM_CHAINS * int(lengths.sum()))
+        self._state = Particles(*(field[-1] for field in trace.states))
+        return trace, float(learned)
+
+
+@compiled(static=(0, 1), quickly=True)
+def _moves(
+    plan: Plan,
+    mesh: Mesh | None,
+    target: Density,
+    lengths: Array,
+    start: Particles,
+    metric: Metric,
+    step_size: Array,
+    rate: Array,
+    noise: tuple[Array, Array],
+) -> tuple[Trace, Array]:
+    """A move for each of `lengths`, in leapfrog steps, and the step size that they have learned."""
+    chunk_size = chunk_size_for(max(plan.footprint, target.space.dim))
+
+    def evaluate(z: Array) -> Particles:
+        at_one = functools.partial(first_order, plan, target)
+        value, gradient = map_in_chunks(at_one, z, chunk_size, mesh)
+        return Particles(z, jnp.where(jnp.isfinite(value), value, -jnp.inf), gradient)
+
+    def one_move(carry: tuple[Particles, Array], inputs: tuple) -> tuple[tuple, Trace]:
+        (state, size), (length, (normals, uniforms)) = carry, inputs
+        state, chance = move(normals, uniforms, evaluate, state, metric, size, length)
+        learned = jnp.clip(size * jnp.exp(rate * (chance.mean() - _ACCEPTANCE)), *_STEP_SIZES)
+        return (state, jnp.where(length * rate > 0, learned, size)), Trace(state, chance)
+
+    (_, step_size), trace = jax.lax.scan(one_move, (start, step_size), (lengths, noise))
+    return trace, step_size
