@@ -14,6 +14,7 @@ FALSE_ALARM = 1e-4
 def assert_agrees(estimate, truth, rounding=0.0):
     """The truth, itself known to within `rounding`, is inside a 99.99% interval."""
     low, high = estimate.interval(1 - FALSE_ALARM)
+    assert np.all(np.isfinite(high - low)), estimate  # or else it would hold anything
     assert np.all(low - rounding <= truth), (estimate, truth)
     assert np.all(truth <= high + rounding), (estimate, truth)
 

@@ -148,6 +148,9 @@ STUDIES = {
     "infer, beyond importance sampling": functools.partial(
         _run_infer, {"kinks": (transported.kinked, (33,))}
     ),
+    "infer, modes beyond importance sampling": functools.partial(
+        _run_infer, {"kinked modes": (transported.kinked_modes, (33,))}
+    ),
     "importance_sample": _run_importance_sample,
     "reweight": _run_reweight,
     "expect": _run_expect,

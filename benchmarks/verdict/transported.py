@@ -104,6 +104,20 @@ def kinked(rng, dim):
     return placed(rng, _kinked, (shares,), draws, means)
 
 
+def _kinked_modes(y, shares, log_masses, locs):
+    return jax.nn.logsumexp(log_masses + jax.vmap(_kinked, (0, None))(y - locs, shares))
+
+
+def kinked_modes(rng, dim):
+    """Two copies of `kinked`, apart along one coordinate, which only tempering can weigh."""
+    shares, mass = rng.uniform(0.35, 0.65, dim), rng.uniform(0.2, 0.8)
+    locs = np.outer([0.0, rng.uniform(10, 20)], np.arange(dim) == 0)
+    above, below = rng.exponential(size=(2, NUM_EXACT_DRAWS, dim))
+    draws = above / shares - below / (1 - shares) + locs[1 * (rng.random(NUM_EXACT_DRAWS) < mass)]
+    means = 1 / shares - 1 / (1 - shares) + mass * locs[1]
+    return placed(rng, _kinked_modes, (shares, np.log([1 - mass, mass]), locs), draws, means)
+
+
 def _ridge(y, bends):
     return norm.logpdf(y - bends * (y[0] ** 2 - 1)).sum()
 

@@ -28,6 +28,7 @@ class Bridge(NamedTuple):
     unvisited: float  # the share of the mass at proposals that outweigh every draw of the chains
 
 
+@np.errstate(all="ignore")
 def bridge(
     rng: np.random.Generator, evaluator: Evaluator, z: Array, values: Array, root: Array, ess: float
 ) -> Bridge:

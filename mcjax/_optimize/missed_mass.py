@@ -57,8 +57,8 @@ class MissedMass(NamedTuple):
         return problem(
             fired,
             f"The density is a funnel along {_name(space, self.neck, fired)}: just beyond the "
-            "draws the other parameters lose all but {kept:.2g} of their volume. Write a "
-            "hierarchical model in non-centred form.",
+            "draws the other parameters lose all but {kept:.2g} of their volume. Name its "
+            "effects in Target(latent=...), or write a hierarchical model in non-centred form.",
             kept=namespace(self).exp(-self.narrowing),
         )
 

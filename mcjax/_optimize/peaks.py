@@ -21,6 +21,7 @@ from mcjax._optimize.newton import Ascent, Objective, curvature_floor
 # A Gaussian drops half a nat in one standard deviation. Within this range its width stands.
 _LEAST_DROP, _MOST_DROP = 0.1, 2.5
 _MOST_RESCALINGS = 48
+_NARROWEST = 1e-100  # of a factor, so that it has an inverse whose square is finite
 SAME_PEAK = 1.0  # the squared distance, in standard deviations, within which ends are on one peak
 NEGLIGIBLE = 20.0  # nats of mass below the best peak
 LOG_SCALE_REACH = 30.0  # a density that is level over a factor of 10¹³ counts as flat
@@ -142,7 +143,10 @@ def measure_peak(objective: Evaluator, end: Ascent) -> Peak:
     across = axes[~endless]
     flat = next((d for d in level if _keeps_its_width(objective, end.position + d, across)), None)
     axes[endless] = end.axes.T[endless] * (100.0 if flat is not None else 1.0)
-    return Peak(end.position, float(end.value), triangular_factor(axes.T), bool(regular), flat)
+    factor = np.array(triangular_factor(axes.T))
+    # Deep in a funnel's neck the axes are parallel to within rounding.
+    np.fill_diagonal(factor, np.maximum(np.diagonal(factor), _NARROWEST))
+    return Peak(end.position, float(end.value), factor, bool(regular), flat)
 
 
 def _keeps_its_width(objective: Objective, far: Array, across: Array) -> bool:
