@@ -22,8 +22,13 @@ lint: $(VENV)/.with-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-docs: $(VENV)/.with-test
-	$(BIN)/python docs/build_reference.py
+# The pages are gathered as they lie in the repository, so that their links hold in both places.
+docs: $(VENV)/.with-docs
+	rm -rf build/manual site && mkdir -p build/manual
+	cp -r docs notebooks CONTRIBUTING.md LICENSE build/manual
+	cat README.md docs/contents.txt > build/manual/index.md
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs -d build/manual/.doctrees \
+		build/manual site
 
 check-package:
 	PYTHON=$(PYTHON) bash .ci/check-package

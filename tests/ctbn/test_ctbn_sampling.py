@@ -11,7 +11,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from assertions import assert_agrees
+from assertions import assert_agrees, assert_covers, quietly
 from scipy import stats
 
 import mcjax
@@ -20,7 +20,6 @@ from benchmarks.ctbn_records import chain, full_record, partial_record
 from mcjax import ctbn
 from mcjax._rejection.learning import as_rule
 from mcjax._results import averages
-from mcjax._smc.islands import unseen_share
 from mcjax.ctbn import Jump, Network, Observed, Variable, _acceptor, _ensemble, _kernels
 from mcjax.ctbn._defensive import Proposal
 from mcjax.ctbn._network import tabulate
@@ -266,16 +265,17 @@ def test_error_bars_cover(resample, float32):
     np.testing.assert_allclose(coverage, 0.95, atol=0.046)  # three binomial standard errors
 
 
-def test_intervals_allow_for_the_heavy_paths_that_a_run_missed():
-    """Each weight is a product of 100 factors, one in 200 of which is 3. The ESS is about 240."""
-    rng, z = np.random.default_rng(0), []
-    for _ in range(2000):
-        log_weights = np.log(3) * rng.binomial(100, 0.005, 1000)
-        value, stderr = averages.log_mean(log_weights)
-        error = value - 100 * np.log(1.01)
-        z.append([error / stderr, error / np.hypot(stderr, unseen_share(log_weights))])
-    plain, widened = (np.abs(z) < 1.96).mean(axis=0)
-    assert plain < 0.935 < widened  # three binomial standard errors below 0.95
+def test_intervals_allow_for_the_heavy_paths_that_a_run_missed(float32):
+    """Few paths, whose weights are skewed: errors from the weights' spread alone fall short."""
+    evidence, hits = EVIDENCE["points"], []
+    truth = ctbn.exact(MODEL, evidence, HORIZON).log_evidence.value
+    for seed in range(100):
+        with quietly():
+            result = ctbn.importance_sample(key(seed), MODEL, evidence, HORIZON, 1000)
+        low, high = result.log_evidence.interval()
+        assert result.log_evidence.stderr > averages.log_mean(np.log(result.weights + 1e-30))[1]
+        hits.append(low < truth < high)
+    assert_covers(hits)
 
 
 @pytest.mark.slow

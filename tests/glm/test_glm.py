@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from compiling import compilations
 from scipy import integrate, special, stats
 
 import mcjax
@@ -391,7 +392,8 @@ def test_new_data_and_pickled_models_reuse_compiled_code():
     first, second = (
         glm.logistic_regression(*simulated(seed)[::2], basis=glm.polynomial(2)) for seed in range(2)
     )
-    assert jax.tree.structure(first) == jax.tree.structure(second)
-    assert log_density(pickle.loads(pickle.dumps(first)), np.ones(5)) == log_density(
-        first, np.ones(5)
-    )
+    mode = mcjax.laplace(first).mode
+    with compilations() as events:
+        assert not np.array_equal(mcjax.laplace(second).mode, mode)
+        assert np.array_equal(mcjax.laplace(pickle.loads(pickle.dumps(first))).mode, mode)
+    assert not events

@@ -98,8 +98,11 @@ def test_constrained_parameters(build, precision):
     assert_solves(mcjax.infer(KEY, exact.target), exact)
 
 
-def test_the_logit_scale_never_shows():
-    assert "0.526" not in repr(mcjax.infer(KEY, on_unit_interval(12, 4)))
+def test_the_table_is_on_the_natural_scale():
+    row = repr(mcjax.infer(KEY, on_unit_interval(12, 4))).splitlines()[3].split()
+    beta = stats.beta(13, 5)
+    expected = [beta.mean(), beta.std(), *beta.ppf([0.05, 0.5, 0.95])]
+    np.testing.assert_allclose(np.array(row[1:6], float), expected, atol=beta.std() / 10)
 
 
 def skewed_pair(x, constant, units):

@@ -42,7 +42,8 @@ def test_the_fit_is_reported_in_the_natural_space():
     for fit in (mcjax.laplace(target), jax.jit(mcjax.laplace)(target)):
         np.testing.assert_allclose(fit.mode, mode)
         np.testing.assert_allclose(np.sqrt(fit.covariance), mode * (1 - mode) * logit_sd)
-    assert "0.526" not in repr(fit)
+    printed = np.array(repr(fit).splitlines()[3].split()[1:], float)
+    np.testing.assert_allclose(printed, [mode, mode * (1 - mode) * logit_sd], atol=1e-3)
     grid = np.linspace(0, 1, 2001)
     assert np.trapezoid(np.exp(fit.student_t(30).log_prob(grid)), grid) == pytest.approx(
         1, abs=1e-4
