@@ -28,6 +28,7 @@ class Region(NamedTuple):
     centre: np.ndarray  # (d,)
     axes: np.ndarray  # (d, d): columns a standard deviation long
     is_quadratic: bool = True
+    fences: tuple[np.ndarray, ...] = ()  # of the long tails, which no polynomial follows
 
     @property
     def radius(self) -> float:
@@ -39,7 +40,8 @@ class Region(NamedTuple):
 
     def covers(self, points: np.ndarray) -> np.ndarray:
         """Which of `points` (m, d)."""
-        return np.linalg.norm(self._whitened(points.T), axis=0) < self.radius
+        is_near = np.linalg.norm(self._whitened(points.T), axis=0) < self.radius
+        return np.all([is_near, *((points - self.centre) @ f < 1 for f in self.fences)], axis=0)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Points (count, d) inside."""

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mcjax._core.arrays import float_dtype
-from mcjax._distributions.t_mixture import TMixture
 from mcjax._latent.blocks import measure_shapes
 from mcjax._latent.conditional import Fit
 from mcjax._latent.corrections import Blocks, Correction, Noise, Shifted
@@ -17,8 +16,8 @@ from mcjax._latent.marginal import Marginal, Shortcut
 from mcjax._latent.modes import MarginalMode
 from mcjax._latent.outer import Drawn, Estimator, adapt_outer, draw_outer, draw_until, widened
 from mcjax._latent.shapes import Shapes
+from mcjax._latent.tails import Tail, first_proposal, long_tails
 from mcjax._results.budget import Budget
-from mcjax._results.pareto import normalize
 from mcjax._results.policy import is_worth_keeping
 from mcjax._routes.contract import Task
 
@@ -31,7 +30,6 @@ _BIAS_WORTH_A_CLIMB = 0.75  # in standard deviations; one round of adaptation me
 _FARTHEST_PILOT = 3.0  # nats along a log scale, whose standard deviation may be much more
 _SMOOTH_TOLERANCE = 0.05  # a Newton decrement, small enough for the fits to vary smoothly
 _GAIN_WORTH_A_TRIAL = 3.0
-_DF = 5.0  # of the first proposal; the log of a scale has an exponential tail
 
 
 class Sampled(NamedTuple):
@@ -63,6 +61,7 @@ class Sampler:
     ) -> None:
         self._task, self._rng, self._budget = task, task.rng, budget
         self._modes, self._fits, self._blocks = modes, fits, blocks
+        self._tails: list[Tail] = []
         self._batches = marginal.structure.batches
         self._marginal = marginal.varied(
             anchors=[mode.anchor for mode in modes],
@@ -75,12 +74,7 @@ class Sampler:
         rng, budget, width = self._rng, self._budget, self._batches.width
         self._task.progress.stage("Correcting the fit")
         trial = self._best_trial()
-        mixture = TMixture(
-            normalize(np.array([mode.log_mass for mode in self._modes])),
-            np.array([mode.end.position for mode in self._modes]),
-            np.array([mode.factor for mode in self._modes]),
-            np.full(len(self._modes), _DF),
-        )
+        mixture = first_proposal(self._modes, self._tails)
         estimate = self._estimator(trial.correction)
         if is_doomed or trial.variance > _HOPELESS_VARIANCE or not budget.remaining:
             count = min(_DRAWS_TO_SHOW, max(budget.remaining, width))
@@ -99,21 +93,24 @@ class Sampler:
             drawn.inner.clear()  # two runs' latents might not fit in memory
             mixture = widened(mixture, outer)
             # The fault may not be the proposal's, but a costly run gives that one more chance.
-            if trial.variance > QUIET and (attempts_left == 1 or not is_costly):
-                self._marginal.shortcut = None
-                fit_cost = self._marginal.structure.cost
-                trial = self._choose(self._fits, fit_cost, fit_cost + trial.correction.cost)
-                estimate = self._estimator(trial.correction)
+            if attempts_left == 1 or not is_costly:
+                self._marginal.shortcut, fit_cost = None, self._marginal.structure.cost
+                if trial.variance > QUIET:
+                    trial = self._choose(self._fits, fit_cost, fit_cost + trial.correction.cost)
+                    estimate = self._estimator(trial.correction)
         return Sampled(drawn, trial)
 
     def _best_trial(self) -> Trial:
-        """The best correction, and with it the marginal's centre and any shortcut to its fits."""
+        """The best correction, and with it the marginal's centre, its tails and any shortcut."""
         structure = self._marginal.structure
         # Shapes are left out, since they hold only near the centre, which may be about to move.
         trials = Trials(self._rng, self._fits, structure.cost, self._budget)
         rough = choose_correction(structure, trials, self._blocks, lambda _: None, TOLERABLE)
         self._recentre(rough.correction)
-        best, region = rough, Region(np.asarray(self._modes[0].end.position), self._modes[0].factor)
+        best, mode = rough, self._modes[0]
+        self._tails = long_tails(self._marginal, mode)
+        fences = tuple(tail.fence for tail in self._tails)
+        region = Region(np.asarray(mode.end.position), mode.factor, fences=fences)
         for shortcut in self._shortcuts(region):
             points = region.draw(self._rng, len(self._fits) * self._batches.width)
             fits = list(self._marginal.varied(shortcut=shortcut).fits(points))
