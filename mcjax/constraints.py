@@ -3,17 +3,16 @@
 Pass them to `Target`. Densities, starts, proposals and results all stay in the natural
 space; mcjax applies the transforms and their Jacobians.
 
-| Constraint | Members | The density is over |
-|---|---|---|
-| `real`, `positive`, `unit_interval` | numbers | every entry |
-| `greater_than(a)`, `less_than(b)`, `interval(a, b)` | numbers | every entry |
-| `ordered_vector`, `positive_ordered_vector` | increasing vectors | every entry |
-| `simplex` | positive vectors that sum to one | the first K − 1 entries |
-| `corr_cholesky` | Cholesky factors of correlation matrices | the strict lower triangle |
-| `corr_matrix` | correlation matrices | the strict lower triangle |
-| `lower_cholesky` | Cholesky factors of covariance matrices | the lower triangle |
-| `positive_definite` | covariance matrices | the lower triangle |
-| `zero_sum(event_dim=1)` | arrays that sum to zero along their last axes | that subspace |
+- `real`, `positive`, `unit_interval`, `greater_than(a)`, `less_than(b)` and `interval(a, b)` hold
+  numbers, and `ordered_vector` and `positive_ordered_vector` increasing vectors. The density is
+  over every entry.
+- `simplex` holds positive vectors that sum to one. The density is over the first K − 1 entries.
+- `corr_matrix` and `corr_cholesky` hold correlation matrices and their Cholesky factors. The
+  density is over the strict lower triangle.
+- `positive_definite` and `lower_cholesky` hold covariance matrices and their Cholesky factors. The
+  density is over the lower triangle.
+- `zero_sum(event_dim=1)` holds arrays that sum to zero along their last axes. The density is over
+  that subspace.
 
 These are the measures of NumPyro's densities. `Target` also takes NumPyro's own objects for
 the same sets, such as the `support` of a distribution.

@@ -46,8 +46,8 @@ def adapt_proposal(
         key: A random key. Use another for the final draws.
         target: The density p.
         proposal: The distribution to start from, such as `laplace(target).student_t(5)`.
-        f: Aim at |f|·p, the least-variance proposal for the integral of f·p. For an array
-            or a pytree, |f| is the Euclidean norm.
+        f: Aim at `|f|·p`, the least-variance proposal for the integral of f·p. For an array
+            or a pytree, `|f|` is the Euclidean norm.
         num_samples: Draws in each round; by default 2,048, or 40 for each dimension.
         max_rounds: The most rounds. It stops after three that need no tempering.
 

@@ -80,7 +80,7 @@ def expectation(
         distribution: The distribution of X, or a pytree of them. It must be normalised.
         f: A function of one draw, giving a number, a boolean, an array or a pytree.
         num_samples: How many draws.
-        proposal: A distribution to draw from instead. The best is proportional to |f|·p;
+        proposal: A distribution to draw from instead. The best is proportional to `|f|·p`;
             `adapt_proposal` and `tune_proposal` look for it.
         qmc: Draw at scrambled Sobol points, which for a smooth f in few dimensions cuts the
             error by orders of magnitude and stays unbiased. Errors then come from 16

@@ -89,11 +89,9 @@ def tune_proposal(
     What is minimised follows the estimator that the proposal is for, and is summed over the
     entries of f. It runs under `jit` and `vmap`.
 
-    | Given | `f` | For | Variance of |
-    |---|---|---|---|
-    | a distribution | given | `expectation` | f·w |
-    | a `Target` | given | `importance_sample(...).expect(f)` | (f − E[f])·w / Z |
-    | either | `None` | the ESS and the evidence | w / Z |
+    - With a distribution and `f`, it is the variance of f·w, for `expectation`.
+    - With a `Target` and `f`, that of (f − E[f])·w / Z, for `importance_sample(...).expect(f)`.
+    - With no `f`, that of w / Z, for the ESS and the evidence.
 
     Args:
         key: A random key. Use another for the final draws.

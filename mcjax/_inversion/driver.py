@@ -63,7 +63,7 @@ def inverse_cdf(target: Target, *, points: Any = (), progress: bool | None = Non
     """Turn any one-dimensional density into a distribution that is sampled by inversion.
 
     It finds the mass, integrates the density, and fits piecewise polynomials to the quantile
-    function. The u-error, |u − F(icdf(u))|, is below 1e-10 in float64 and about 1e-6 in
+    function. The u-error, `|u − F(icdf(u))|`, is below 1e-10 in float64 and about 1e-6 in
     float32, or the mass of one floating-point step where that is larger. Where it falls well
     short, the result is unreliable. Several modes, jumps, gaps, poles, heavy tails and
     far-tail truncation are all allowed, and no derivative is needed.

@@ -1,6 +1,6 @@
 """Continuous-time Bayesian networks: simulation, and inference given partial records.
 
-Describe a `Network` of `Variable`s, and what is known of it with `Observed` and `Jump`.
+Describe a `Network` with `Variable`, and what is known of it with `Observed` and `Jump`.
 Then use `exact` if the network is small, and otherwise `importance_sample`, guided by
 `learn_acceptor`. To learn the rates from records, use `likelihood` in a log-density.
 """

@@ -61,7 +61,7 @@ def exact(model: Network, evidence: Any, horizon: float) -> "ExactPosterior":
 
 
 class ExactPosterior(Judged):
-    """The result of `exact`. Its answers are `Estimate`s whose standard error is zero.
+    """The result of `exact`. Each answer is an `Estimate` whose standard error is zero.
 
     Attributes:
         model: The network.

@@ -63,7 +63,7 @@ class Paths(Judged):
         self._initial, self._jumps = initial, jumps
 
     def state_at(self, name: str, t: Any, *, as_index: bool = False) -> np.ndarray:
-        """A variable's state at the time or times `t`, of shape (paths, *t.shape).
+        """A variable's state at the time or times `t`, of shape `(paths, *t.shape)`.
 
         With `as_index`, each is given as its position in the variable's `states`.
         """

@@ -21,7 +21,7 @@ _MOST_ENTRIES = 2**24  # states of all paths at several times, held at once
 
 
 class Posterior(Judged):
-    """The result of `importance_sample`. Its answers are `Estimate`s that carry its verdict.
+    """The result of `importance_sample`. Each answer is an `Estimate` that carries its verdict.
 
     Attributes:
         model: The network.

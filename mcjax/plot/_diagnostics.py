@@ -108,7 +108,7 @@ def convergence(
     band. Draws that came in replicates are added a whole replicate at a time.
 
     Args:
-        result: `Samples`, or a list of scalar `Estimate`s made with different budgets.
+        result: `Samples`, or a list with a scalar `Estimate` for each of several budgets.
         f: For `Samples`, the scalar function to average. By default the log evidence is shown.
         truth: A value to mark with a line.
         level: The confidence level of the band.
