@@ -16,6 +16,7 @@ from mcjax._core.arrays import special
 from mcjax._latent import kernels
 from mcjax._latent.batches import working
 from mcjax._latent.conditional import Fit
+from mcjax._latent.guards import Guards
 from mcjax._latent.shapes import Shapes
 from mcjax._latent.structure import Structure
 
@@ -84,14 +85,17 @@ class OneDraw:
 
     fits: Shifted
     shapes: Shapes | None = None
+    guards: Guards | None = None
 
     @property
     def cost(self) -> float:
         return 1.0 if self.shapes is None else 1.5
 
     def __call__(self, fit: Fit, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
-        white = noise.normal(len(fit.mean))
-        log_proposal = -(white**2).sum(axis=0) / 2
+        white, excess = noise.normal(len(fit.mean)), np.zeros(1)
+        if self.guards is not None:
+            white, excess = self.guards.apply(fit, white, noise.uniform(2))
+        log_proposal = excess - (white**2).sum(axis=0) / 2
         if self.shapes is not None:
             rows = self.shapes.rows
             white[rows], log_slopes = self.shapes.apply(white[rows], fit.theta)

@@ -4,6 +4,7 @@ The weights are then still proper, only noisier. Every estimate is costly, so ro
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -24,12 +25,16 @@ LEAST_EFFICIENCY = 0.02  # below this, an estimate of the ESS is itself too unsu
 _MOST_ROUNDS, _MOST_STALLS = 40, 3
 _MOST_AT_ONCE = 512  # between looks at the budget and the ESS
 _MOST_KEPT_ENTRIES = 2**27
+_SPOILING = 2 / 3  # times √ess typical weights; that leaves one draw a quarter of the variance
 _FEWEST_TO_REFIT = 50  # effective draws for each dimension of each component
 
 
 class Drawn(NamedTuple):
     outer: Round
     inner: list[np.ndarray]  # (m, n) in all, in parts, so that it need never be held twice
+
+    def inner_at(self, row: int) -> np.ndarray:
+        return next(itertools.islice(itertools.chain.from_iterable(self.inner), row, None))
 
 
 def draw_outer(
@@ -84,11 +89,13 @@ def draw_until(
     ess: int,
     step: int,
     budget: Budget,
+    may_restart: bool = False,
 ) -> tuple[Drawn, TMixture]:
     """Fresh draws, until the ESS is reached or it is clear that it will not be; and the proposal.
 
     That is refitted whenever the draws have doubled. Each weight is still unbiased given the
-    earlier ones, so their errors add up as those of independent draws do.
+    earlier ones, so their errors add up as those of independent draws do. If the caller
+    `may_restart`, a run that one weight has spoilt ends at once.
     """
     rounds: list[Round] = []
     inner: list[np.ndarray] = []
@@ -103,9 +110,17 @@ def draw_until(
         is_full = total >= 3 * ess and total * inner[0].shape[1] > _MOST_KEPT_ENTRIES
         if draws.ess >= ess or is_hopeless or is_full or not budget.remaining:
             return Drawn(draws, inner), mixture
+        if may_restart and _is_spoilt(np.asarray(draws.weights), ess):
+            return Drawn(draws, inner), mixture
         if total >= 2 * fitted_to and draws.ess > _FEWEST_TO_REFIT * mixture.dim * mixture.size:
             mixture, fitted_to = refit(mixture, draws.z, draws.weights), total
         wanted = (ess - draws.ess) / max(efficiency, LEAST_EFFICIENCY)
+
+
+def _is_spoilt(weights: np.ndarray, ess: int) -> bool:
+    """Whether the heaviest would still carry too much of the variance once `ess` was reached."""
+    others = np.delete(weights, np.argmax(weights))
+    return bool(weights.max() * others.sum() > _SPOILING * ess**0.5 * (others @ others))
 
 
 def widened(mixture: TMixture, draws: Round) -> TMixture:

@@ -1,16 +1,19 @@
 """From the modes of the marginal to weighted draws of θ and u."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from mcjax._core.arrays import float_dtype
+from mcjax._importance.adaptation import Round
 from mcjax._latent.blocks import measure_shapes
 from mcjax._latent.conditional import Fit
-from mcjax._latent.corrections import Blocks, Correction, Noise, Shifted
+from mcjax._latent.corrections import Blocks, Correction, Noise, OneDraw, Shifted
 from mcjax._latent.effort import QUIET, TOLERABLE, Trial, Trials, choose_correction
 from mcjax._latent.frozen import Frozen
+from mcjax._latent.guards import MOST_GUARDS, Guards
 from mcjax._latent.interpolation import Interpolant, Region
 from mcjax._latent.marginal import Marginal, Shortcut
 from mcjax._latent.modes import MarginalMode
@@ -23,13 +26,14 @@ from mcjax._routes.contract import Task
 
 _PILOT_FITS = 32  # enough to tell a quiet weight from a noisy one
 _DRAWS_TO_SHOW = 512  # of a run that cannot succeed
-_ATTEMPTS = 3
+_ATTEMPTS = 4
 _CHEAP_RUN = 10**8  # evaluations × entries in each: a few seconds, so worth repeating for its tail
 _HOPELESS_VARIANCE = 4.0  # of a log-weight; it would leave 2% of the draws, with a heavy tail
 _BIAS_WORTH_A_CLIMB = 0.75  # in standard deviations; one round of adaptation mends less
 _FARTHEST_PILOT = 3.0  # nats along a log scale, whose standard deviation may be much more
 _SMOOTH_TOLERANCE = 0.05  # a Newton decrement, small enough for the fits to vary smoothly
 _GAIN_WORTH_A_TRIAL = 3.0
+_SHORTCUT_TO_BLAME = 0.7  # if exact fits leave less of the noise; a smaller drop may be chance
 
 
 class Sampled(NamedTuple):
@@ -61,6 +65,7 @@ class Sampler:
     ) -> None:
         self._task, self._rng, self._budget = task, task.rng, budget
         self._modes, self._fits, self._blocks = modes, fits, blocks
+        self._guards = Guards(marginal.structure)
         self._tails: list[Tail] = []
         self._batches = marginal.structure.batches
         self._marginal = marginal.varied(
@@ -84,20 +89,21 @@ class Sampler:
         mixture = adapt_outer(rng, estimate, mixture, trial.variance, width, budget)
         for attempts_left in reversed(range(_ATTEMPTS)):
             before, ess = budget.num_evaluations, self._task.options.ess
-            drawn, mixture = draw_until(rng, estimate, mixture, ess, width, budget)
+            drawn, mixture = draw_until(
+                rng, estimate, mixture, ess, width, budget, may_restart=attempts_left > 0
+            )
             cost, outer = budget.num_evaluations - before, drawn.outer
             is_costly = cost * self._batches.footprint > _CHEAP_RUN
             is_kept = outer.ess >= ess and is_worth_keeping(outer.log_weights, outer.z, is_costly)
             if is_kept or not attempts_left or budget.remaining < cost:
                 break
+            is_guarded = self._add_guards(trial.correction, drawn)
             drawn.inner.clear()  # two runs' latents might not fit in memory
             mixture = widened(mixture, outer)
-            # The fault may not be the proposal's, but a costly run gives that one more chance.
-            if attempts_left == 1 or not is_costly:
-                self._marginal.shortcut, fit_cost = None, self._marginal.structure.cost
-                if trial.variance > QUIET:
-                    trial = self._choose(self._fits, fit_cost, fit_cost + trial.correction.cost)
-                    estimate = self._estimator(trial.correction)
+            # More effort on each draw is the last resort of a run that is costly already.
+            if attempts_left == 1 or not (is_guarded or is_costly):
+                trial = self._mended(trial, outer)
+            estimate = self._estimator(trial.correction)
         return Sampled(drawn, trial)
 
     def _best_trial(self) -> Trial:
@@ -123,6 +129,38 @@ class Sampler:
             if exact.rank < best.rank:
                 best, self._marginal.shortcut = exact, None
         return best
+
+    def _add_guards(self, correction: Correction, drawn: Drawn) -> bool:
+        """Whether the heaviest draws showed a heavy tail of the latents that had no guard yet."""
+        if not isinstance(correction, OneDraw):
+            return False
+        before = self._guards
+        for row in np.argsort(-drawn.outer.weights)[:MOST_GUARDS]:
+            fit = next(self._marginal.fits(np.asarray(drawn.outer.z)[row, None]))
+            self._guards = self._guards.including(fit, drawn.inner_at(row))
+        return self._guards is not before
+
+    def _mended(self, trial: Trial, draws: Round) -> Trial:
+        """After a run with uneven weights, for which the noise may be as much to blame as θ.
+
+        The correction was tried round the mode. It is tried again where the weights were heaviest,
+        and if it is noisy there the shortcut goes, or else a stronger correction comes.
+        """
+        count = len(self._fits) * self._batches.width
+        heaviest = np.asarray(draws.z)[np.argsort(-draws.weights)[:count]]
+
+        def retried(marginal: Marginal) -> tuple[float, list[Fit]]:
+            trials = Trials(self._rng, list(marginal.fits(heaviest)), 0.0, self._budget)
+            return trials.attempt(trial.correction).variance, trials.fits
+
+        (variance, fits), fit_cost = retried(self._marginal), trial.cost - trial.correction.cost
+        if variance > QUIET and self._marginal.shortcut is not None:
+            exact_variance, exact_fits = retried(self._marginal.varied(shortcut=None))
+            if exact_variance < variance * _SHORTCUT_TO_BLAME:
+                self._marginal.shortcut, fit_cost = None, self._marginal.structure.cost
+                variance, fits = exact_variance, exact_fits
+        trial = Trial(trial.correction, variance, fit_cost + trial.correction.cost)
+        return self._choose(self._fits + fits, fit_cost, trial.cost) if variance > QUIET else trial
 
     def _shortcuts(self, region: Region) -> Iterator[Shortcut]:
         """Each is made only if those before it leave something to gain."""
@@ -154,6 +192,9 @@ class Sampler:
 
     def _estimator(self, correction: Correction) -> Estimator:
         batches = self._batches
+        # Not in the trials, which would count the guards' light draws as noise.
+        if self._guards.forces and isinstance(correction, OneDraw):
+            correction = dataclasses.replace(correction, guards=self._guards)
 
         def estimate(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             log_estimates = np.empty(len(theta))

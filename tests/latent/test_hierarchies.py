@@ -25,6 +25,15 @@ def test_a_centred_normal_hierarchy(y, precision):
     assert_matches(mcjax.infer(KEY, case.target), case)
 
 
+def test_the_long_tail_of_a_scale_that_could_be_zero_needs_no_other_route():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        case = hierarchies.normal_case(rng.normal(1, np.hypot(SDS, 0.9)), SDS)
+        samples = mcjax.infer(jax.random.key(seed), case.target)
+        assert "latents integrated out" in samples.route
+        assert_matches(samples, case)
+
+
 def test_binary_groups():
     case = hierarchies.binary_case(SUCCESSES)
     samples = mcjax.infer(KEY, case.target)

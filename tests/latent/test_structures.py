@@ -14,9 +14,10 @@ from mcjax._core.target import as_density
 from mcjax._latent import factor, kernels
 from mcjax._latent.batches import Batches
 from mcjax._latent.conditional import fit_conditional
-from mcjax._latent.corrections import Hamiltonian, Noise, Shifted
+from mcjax._latent.corrections import Hamiltonian, Noise, OneDraw, Shifted
 from mcjax._latent.frozen import Frozen
-from mcjax._latent.roles import find_roles
+from mcjax._latent.guards import Guards
+from mcjax._latent.roles import Roles, find_roles
 from mcjax._latent.structure import Structure, pattern_at
 
 KEY = jax.random.key(0)
@@ -106,6 +107,33 @@ def test_hamiltonian_weights_are_unbiased(counts):
     log_weights = np.concatenate([correction(fit, noise)[1] for _ in range(20)])
     ratios = np.exp(log_weights + 1) / message.sum()  # the prior of the scale is exp(−1)
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.05
+
+
+def test_a_guard_tames_the_tail_of_a_group_with_no_successes():
+    def log_density(p):
+        prior = norm.logpdf(p["u"], 0, p["scale"]).sum()
+        return prior + norm.logpdf(p["u"][1:]).sum() - 13 * jax.nn.softplus(p["u"][0])
+
+    density = as_density(mcjax.Target(log_density, {"scale": 8.0, "u": np.zeros(4)}))
+    rng, batches = (
+        np.random.default_rng(0),
+        Batches(density, Roles((1,)), Progress(False, unit=""), None),
+    )
+    structure = Structure(batches, pattern_at(rng, batches, np.ones(1), np.ones(4)))
+    theta, start = batches.repeated(np.array([8.0])), batches.repeated(np.zeros(4))
+    fit = fit_conditional(structure, theta, start, start, 1e-10)
+    guards = Guards(structure).including(fit, fit.mean[:, 0] + [-12.0, 1.0, 0.0, 0.0])
+    assert len(guards.forces) == 1
+    assert guards.including(fit, fit.mean[:, 0] + [-15.0, 0.0, 1.0, 0.0]) is guards
+
+    correction = OneDraw(Shifted(structure, np.zeros((4, 1))), guards=guards)
+    log_weights = np.concatenate(
+        [correction(fit, Noise(rng, batches.width))[1] for _ in range(200)]
+    )
+    first = stats.norm(0, 8).expect(lambda u: special.expit(-u) ** 13)
+    ratios = np.exp(log_weights) / (first * stats.norm.pdf(0, 0, np.hypot(8, 1)) ** 3)
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.05
+    assert ratios.max() < 6  # with no guard there is no bound
 
 
 def test_a_frozen_hessian_follows_the_scale(counts):

@@ -1,0 +1,69 @@
+"""Wider draws along the few directions in which the latents' tails are heavier than their fit's.
+
+A small group with no successes has a likelihood that is flat on one side, so there its effect is
+as wide as its prior. Trials on a few fits seldom show that, but the heaviest draws of a run do.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mcjax._latent.conditional import Fit
+from mcjax._latent.structure import Structure
+
+MOST_GUARDS = 6  # each costs a substitution for every draw
+# This share of the draws is from a t with 2 df and this scale, which outlasts any normal prior.
+_SHARE, _SCALE = 0.4, 2.5
+_PROBE, _HEAVY = 3.5, 1.5  # a tail is heavy if, this many sd out, it is that many nats too high
+_SHORT_WAY = 0.05  # of a draw's offset, within which the density is still quadratic
+_PARALLEL = 0.9  # the cosine above which one guard serves for both directions
+
+
+class Guards(NamedTuple):
+    """A defensive mixture: some draws are stretched along one of a few directions.
+
+    Each is kept as a `force` (n,), a gradient in u, which means the same under every θ's fit.
+    """
+
+    structure: Structure
+    forces: tuple[np.ndarray, ...] = ()
+
+    def apply(
+        self, fit: Fit, white: np.ndarray, uniforms: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Draws of the mixture, and its log-density over a standard normal's.
+
+        They are made from standard draws `white`, and two rows of `uniforms`.
+        """
+        axes = np.array([self._axis(fit, force) for force in self.forces])
+        is_chosen = np.floor(uniforms[0] * len(axes) / _SHARE) == np.arange(len(axes))[:, None]
+        stretches = _SCALE / np.sqrt(-np.log1p(-uniforms[1]))
+        amounts = is_chosen * (stretches - 1) * (axes * white).sum(axis=1)
+        white = white + (amounts[:, None] * axes).sum(axis=0)
+        squares = (axes * white).sum(axis=1) ** 2
+        gains = squares / 2 - 1.5 * np.log(2 + squares / _SCALE**2) + math.log(2 * math.pi) / 2
+        stretched = np.logaddexp.reduce(gains) + math.log(_SHARE / _SCALE / len(axes))
+        return white, np.logaddexp(stretched, math.log1p(-_SHARE))
+
+    def including(self, fit: Fit, u: np.ndarray) -> "Guards":
+        """With one more, if the draw `u` lay in a new heavy tail. `fit` is its own, repeated."""
+
+        def at(points: np.ndarray) -> tuple[float, np.ndarray]:
+            (found,) = self.structure.batches.derivatives(fit.theta, points)
+            return found.value[0], found.gradient[:, 0].astype(np.float64)
+
+        offset, (height, slope) = u[:, None] - fit.mean, at(fit.mean)
+        quadratic = slope + (at(fit.mean + _SHORT_WAY * offset)[1] - slope) / _SHORT_WAY
+        force = at(fit.mean + offset)[1] - quadratic
+        axis = self._axis(fit, force)
+        fall = height - at(fit.mean + self.structure.colour(fit.factor, _PROBE * axis))[0]
+        cosines = (abs(self._axis(fit, other)[:, 0] @ axis[:, 0]) for other in self.forces)
+        is_new = len(self.forces) < MOST_GUARDS and max(cosines, default=0.0) < _PARALLEL
+        is_heavy = fall < _PROBE**2 / 2 - _HEAVY
+        return self._replace(forces=(*self.forces, force)) if is_new and is_heavy else self
+
+    def _axis(self, fit: Fit, force: np.ndarray) -> np.ndarray:
+        """The unit vector in white coordinates along which it pushes."""
+        axis = self.structure.whiten(fit.factor, self.structure.batches.repeated(force))
+        return axis / np.linalg.norm(axis, axis=0)
