@@ -24,7 +24,7 @@ from mcjax._results.averages import tempering_exponent
 from mcjax._results.pareto import normalize
 
 _DF_GRID = np.array([1.0, 1.5, 2.5, 4.0, 6.5, 10.0, 18.0, 40.0, 120.0, 1000.0])
-_DEFENSIVE_WIDTH, DEFENSIVE_DF = 1.6, 3.0
+_DEFENSIVE_WIDTH, DEFENSIVE_DF, DEFENSIVE_SHARE = 1.6, 3.0, 1 / 16
 _DF_MARGIN = 0.75  # keeps the tails heavier than the target's
 _FEWEST_THINNED = 4096
 
@@ -95,7 +95,7 @@ def recentre(mixture: TMixture, previous: TMixture) -> TMixture:
     return replace(mixture, factors=matmul(mixture.factors, stretch))
 
 
-def with_defensive_component(mixture: TMixture, share: float = 1 / 16) -> TMixture:
+def with_defensive_component(mixture: TMixture, share: float = DEFENSIVE_SHARE) -> TMixture:
     """The mixture made safe to draw from (Hesterberg, 1995).
 
     A wide, heavy-tailed component over the whole of it bounds the weights where the fit is

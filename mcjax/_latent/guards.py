@@ -13,9 +13,9 @@ from mcjax._latent.conditional import Fit
 from mcjax._latent.structure import Structure
 
 MOST_GUARDS = 6  # each costs a substitution for every draw
-# This share of the draws is from a t with 2 df and this scale, which outlasts any normal prior.
-_SHARE, _SCALE = 0.4, 2.5
-_PROBE, _HEAVY = 3.5, 1.5  # a tail is heavy if, this many sd out, it is that many nats too high
+# This share of the draws is from half a t with 2 df and this scale, which outlasts a normal prior.
+_SHARE, _SCALE = 0.4, 3.0
+_PROBE, _HEAVY = 3.5, 3.0  # a tail is heavy if, this many sd out, it is that many nats too high
 _SHORT_WAY = 0.05  # of a draw's offset, within which the density is still quadratic
 _PARALLEL = 0.9  # the cosine above which one guard serves for both directions
 
@@ -39,10 +39,11 @@ class Guards(NamedTuple):
         axes = np.array([self._axis(fit, force) for force in self.forces])
         is_chosen = np.floor(uniforms[0] * len(axes) / _SHARE) == np.arange(len(axes))[:, None]
         stretches = _SCALE / np.sqrt(-np.log1p(-uniforms[1]))
-        amounts = is_chosen * (stretches - 1) * (axes * white).sum(axis=1)
-        white = white + (amounts[:, None] * axes).sum(axis=0)
-        squares = (axes * white).sum(axis=1) ** 2
-        gains = squares / 2 - 1.5 * np.log(2 + squares / _SCALE**2) + math.log(2 * math.pi) / 2
+        along = (axes * white).sum(axis=1)
+        white = white + ((is_chosen * (stretches * np.abs(along) - along))[:, None] * axes).sum(0)
+        along = (axes * white).sum(axis=1)
+        gains = along**2 / 2 - 1.5 * np.log(2 + (along / _SCALE) ** 2) + math.log(8 * math.pi) / 2
+        gains = np.where(along > 0, gains, -np.inf)
         stretched = np.logaddexp.reduce(gains) + math.log(_SHARE / _SCALE / len(axes))
         return white, np.logaddexp(stretched, math.log1p(-_SHARE))
 
@@ -54,16 +55,19 @@ class Guards(NamedTuple):
             return found.value[0], found.gradient[:, 0].astype(np.float64)
 
         offset, (height, slope) = u[:, None] - fit.mean, at(fit.mean)
-        quadratic = slope + (at(fit.mean + _SHORT_WAY * offset)[1] - slope) / _SHORT_WAY
-        force = at(fit.mean + offset)[1] - quadratic
-        axis = self._axis(fit, force)
-        fall = height - at(fit.mean + self.structure.colour(fit.factor, _PROBE * axis))[0]
-        cosines = (abs(self._axis(fit, other)[:, 0] @ axis[:, 0]) for other in self.forces)
+        # The second pass is free of what the draw's other coordinates add to the force.
+        for _ in range(2):
+            quadratic = slope + (at(fit.mean + _SHORT_WAY * offset)[1] - slope) / _SHORT_WAY
+            force = at(fit.mean + offset)[1] - quadratic
+            axis = self._axis(fit, force)
+            offset = self.structure.colour(fit.factor, _PROBE * axis)
+        fall = height - at(fit.mean + offset)[0]
+        cosines = (self._axis(fit, other)[:, 0] @ axis[:, 0] for other in self.forces)
         is_new = len(self.forces) < MOST_GUARDS and max(cosines, default=0.0) < _PARALLEL
         is_heavy = fall < _PROBE**2 / 2 - _HEAVY
         return self._replace(forces=(*self.forces, force)) if is_new and is_heavy else self
 
     def _axis(self, fit: Fit, force: np.ndarray) -> np.ndarray:
-        """The unit vector in white coordinates along which it pushes."""
+        """The unit vector in white coordinates along which it pushes; 0 if the fit failed."""
         axis = self.structure.whiten(fit.factor, self.structure.batches.repeated(force))
-        return axis / np.linalg.norm(axis, axis=0)
+        return np.nan_to_num(axis / np.linalg.norm(axis, axis=0), posinf=0, neginf=0)

@@ -13,7 +13,7 @@ import numpy as np
 
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._importance.adaptation import Round, improve
-from mcjax._importance.mixture_fit import refit, with_defensive_component
+from mcjax._importance.mixture_fit import DEFENSIVE_SHARE, refit, with_defensive_component
 from mcjax._importance.population import split
 from mcjax._results.budget import Budget
 
@@ -26,6 +26,7 @@ _MOST_ROUNDS, _MOST_STALLS = 40, 3
 _MOST_AT_ONCE = 512  # between looks at the budget and the ESS
 _MOST_KEPT_ENTRIES = 2**27
 _SPOILING = 2 / 3  # times √ess typical weights; that leaves one draw a quarter of the variance
+_WARY_SHARE = 0.3  # it costs about a sixth of the ESS, and cuts the rare weights to a fifth
 _FEWEST_TO_REFIT = 50  # effective draws for each dimension of each component
 
 
@@ -38,9 +39,13 @@ class Drawn(NamedTuple):
 
 
 def draw_outer(
-    rng: np.random.Generator, estimate: Estimator, mixture: TMixture, count: int
+    rng: np.random.Generator,
+    estimate: Estimator,
+    mixture: TMixture,
+    count: int,
+    is_wary: bool = False,
 ) -> Drawn:
-    proposal = with_defensive_component(mixture)
+    proposal = with_defensive_component(mixture, _WARY_SHARE if is_wary else DEFENSIVE_SHARE)
     theta = np.asarray(proposal.draw(rng, count))
     log_estimates, inner = estimate(theta)
     return Drawn(Round(theta, log_estimates - proposal.log_prob(theta)), [inner])
@@ -90,19 +95,21 @@ def draw_until(
     step: int,
     budget: Budget,
     may_restart: bool = False,
+    is_wary: bool = False,
 ) -> tuple[Drawn, TMixture]:
     """Fresh draws, until the ESS is reached or it is clear that it will not be; and the proposal.
 
     That is refitted whenever the draws have doubled. Each weight is still unbiased given the
     earlier ones, so their errors add up as those of independent draws do. If the caller
-    `may_restart`, a run that one weight has spoilt ends at once.
+    `may_restart`, a run that one weight has spoilt ends at once. After such a run it
+    `is_wary`, and takes more of its draws from the wide, defensive component.
     """
     rounds: list[Round] = []
     inner: list[np.ndarray] = []
     wanted, fitted_to = float(ess), 0
     while True:
         count = step * max(math.ceil(min(wanted, _MOST_AT_ONCE, budget.remaining) / step), 1)
-        latest = draw_outer(rng, estimate, mixture, count)
+        latest = draw_outer(rng, estimate, mixture, count, is_wary)
         rounds, inner = [*rounds, latest.outer], inner + latest.inner
         draws = Round(*map(np.concatenate, zip(*rounds, strict=True)))
         efficiency, total = draws.ess / len(draws.z), len(draws.z)

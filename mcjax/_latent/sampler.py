@@ -21,7 +21,7 @@ from mcjax._latent.outer import Drawn, Estimator, adapt_outer, draw_outer, draw_
 from mcjax._latent.shapes import Shapes
 from mcjax._latent.tails import Tail, first_proposal, long_tails
 from mcjax._results.budget import Budget
-from mcjax._results.policy import is_worth_keeping
+from mcjax._results.policy import is_worth_keeping, stands_out
 from mcjax._routes.contract import Task
 
 _PILOT_FITS = 32  # enough to tell a quiet weight from a noisy one
@@ -90,14 +90,24 @@ class Sampler:
         for attempts_left in reversed(range(_ATTEMPTS)):
             before, ess = budget.num_evaluations, self._task.options.ess
             drawn, mixture = draw_until(
-                rng, estimate, mixture, ess, width, budget, may_restart=attempts_left > 0
+                rng,
+                estimate,
+                mixture,
+                ess,
+                width,
+                budget,
+                attempts_left > 0,
+                attempts_left < _ATTEMPTS - 1,
             )
             cost, outer = budget.num_evaluations - before, drawn.outer
             is_costly = cost * self._batches.footprint > _CHEAP_RUN
             is_kept = outer.ess >= ess and is_worth_keeping(outer.log_weights, outer.z, is_costly)
-            if is_kept or not attempts_left or budget.remaining < cost:
+            if not attempts_left or budget.remaining < cost:
                 break
-            is_guarded = self._add_guards(trial.correction, drawn)
+            # A tail that few draws reach can hold mass and still leave the weights looking sound.
+            is_guarded = self._add_guards(trial.correction, drawn, is_kept)
+            if is_kept and not is_guarded:
+                break
             drawn.inner.clear()  # two runs' latents might not fit in memory
             mixture = widened(mixture, outer)
             # More effort on each draw is the last resort of a run that is costly already.
@@ -130,10 +140,12 @@ class Sampler:
                 best, self._marginal.shortcut = exact, None
         return best
 
-    def _add_guards(self, correction: Correction, drawn: Drawn) -> bool:
+    def _add_guards(self, correction: Correction, drawn: Drawn, is_kept: bool) -> bool:
         """Whether the heaviest draws showed a heavy tail of the latents that had no guard yet."""
-        if not isinstance(correction, OneDraw):
+        if not isinstance(correction, OneDraw) or not stands_out(drawn.outer.weights):
             return False
+        if is_kept and (correction.shapes is not None or self._guards.forces):
+            return False  # its tails are allowed for already
         before = self._guards
         for row in np.argsort(-drawn.outer.weights)[:MOST_GUARDS]:
             fit = next(self._marginal.fits(np.asarray(drawn.outer.z)[row, None]))
