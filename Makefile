@@ -24,11 +24,12 @@ lint: $(VENV)/.with-lint
 
 # The pages are gathered as they lie in the repository, so that their links hold in both places.
 docs: $(VENV)/.with-docs
-	rm -rf build/manual site && mkdir -p build/manual
+	rm -rf build/manual build/site site && mkdir -p build/manual
 	cp -r docs notebooks CONTRIBUTING.md LICENSE build/manual
 	cat README.md docs/contents.txt > build/manual/index.md
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs -d build/manual/.doctrees \
-		build/manual site
+		build/manual build/site
+	mv build/site site
 
 check-package:
 	PYTHON=$(PYTHON) bash .ci/check-package

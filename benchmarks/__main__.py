@@ -17,7 +17,8 @@ MODULES = {
     "speed": "posteriordb.speed",
     "verdict": "verdict.study",
     **{
-        f"latent_{name}": f"latent.{name}" for name in ("accuracy", "speed", "calibration", "scale")
+        f"latent_{name}": f"latent.{name}"
+        for name in ("accuracy", "election", "speed", "calibration", "scale")
     },
     **{
         name: name
@@ -41,9 +42,9 @@ MODULES = {
 }
 # The environment variables that name the data which a benchmark reads.
 DATA = {
-    "POSTERIORDB": ("accuracy", "speed", "latent_accuracy", "latent_speed"),
+    "POSTERIORDB": ("accuracy", "speed", "latent_accuracy", "latent_election", "latent_speed"),
     "TABLES": ("latent_accuracy", "latent_speed", "latent_scale", "formulas", "ctbn_rates"),
-    "REFERENCES": ("latent_accuracy", "latent_speed"),
+    "REFERENCES": ("latent_accuracy", "latent_election", "latent_speed"),
 }
 PACKAGES = (
     "mcjax",
