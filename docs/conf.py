@@ -15,3 +15,4 @@ default_role = "code"  # docstrings write `name`, as Markdown does
 autodoc_typehints = "none"  # the docstrings give shapes, which say more
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 napoleon_use_ivar = True
+napoleon_attr_annotations = False

@@ -168,7 +168,7 @@ def _key(jaxpr: Jaxpr, orders: int, lifted: frozenset[tuple[int, int]] = frozens
                 tuple(
                     [_value_key(p, orders) for n, p in equation.params.items() if n not in rules]
                 ),
-                equation.ctx.threefry_partitionable,
+                equation.ctx,  # interned settings, such as how random bits are made
                 _rule_key(jaxpr, equation, orders) if rules and orders else None,
             )
         )

@@ -203,10 +203,15 @@ class Sampler:
         return choose_correction(structure, trials, blocks, reshape, QUIET)
 
     def _estimator(self, correction: Correction) -> Estimator:
-        batches = self._batches
+        batches, resolves = self._batches, self._marginal.structure.resolves
         # Not in the trials, which would count the guards' light draws as noise.
         if self._guards.forces and isinstance(correction, OneDraw):
             correction = dataclasses.replace(correction, guards=self._guards)
+
+        # Where a scale is tiny, draws round onto their mean and would get far too much weight. So
+        # narrow a fit is Gaussian, and Laplace's value serves. If the fits at the mode are like
+        # that too, it is a matter for the check of rounding.
+        is_resolvable = resolves(self._fits[0].factor, self._fits[0].mean).any()
 
         def estimate(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             log_estimates = np.empty(len(theta))
@@ -217,6 +222,10 @@ class Sampler:
                 # Each batch has its own stream, so the order of the threads plays no part.
                 noise = Noise(np.random.default_rng([seed, rows[0]]), batches.width)
                 drawn, log_weights = correction(fit, noise)
+                if is_resolvable:
+                    log_weights = np.where(
+                        resolves(fit.factor, fit.mean), log_weights, fit.log_marginal
+                    )
                 has_density = fit.log_marginal != -np.inf
                 log_estimates[rows] = np.where(has_density, log_weights, -np.inf)[: len(rows)]
                 u[rows] = drawn.T[: len(rows)]

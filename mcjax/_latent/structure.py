@@ -144,6 +144,11 @@ class Structure:
     def colour(self, factor: Factor, white: np.ndarray) -> np.ndarray:
         return self._apply(factors.colour, factor, white)
 
+    def resolves(self, factor: Factor, mean: np.ndarray) -> np.ndarray:
+        """Whether each fit of a batch is wider than a step of floating point, in every latent."""
+        widths = np.vstack([np.asarray(factor.scales), 1 / np.diagonal(np.asarray(factor.core)).T])
+        return ~(widths < epsilon() * np.abs(mean[self.elimination.schedule.order])).any(axis=0)
+
     def holds_at(self, rng: np.random.Generator, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Whether the pattern accounts for a random product, at each of a batch of points."""
         entries = self.curvature(theta, u).entries
