@@ -30,6 +30,7 @@ def compare(name: str, num_runs: int) -> dict[str, float]:
         with warnings.catch_warnings(action="ignore", category=mcjax.ReliabilityWarning):
             samples = method(jax.random.key(seed), target)
         weights, draws = np.asarray(samples.weights, float), as_matrix(samples.draws)
+        weights, draws = weights[weights > 0], draws[weights > 0]  # the others may overflow
         squares = (draws - weights @ draws) ** 2
         columns = np.hstack([draws, squares])
         moments.append([weights @ columns, weights @ (columns - weights @ columns) ** 2])

@@ -109,6 +109,11 @@ def importance_route(task: Task, learned: Learned, budget: Budget) -> Answer | G
     # Every gradient of a later route pays for every component, so go back to one for each mode.
     learned.mixture = mixture if mixture.size <= initial.size else coarsen(initial, mixture, rng)
     learned.is_multimodal = not modes.are_one_hill(evaluator)
+    if passes(answer.origin.checks):  # or else they say so already
+        heaviest, factor = draws.z[np.argmax(draws.weights)], mixture.factors[0]
+        learned.causes = (
+            rounding_check(np.float64(measure_rounding(evaluator, heaviest, factor))),
+        )
     return GivesWay(fault, answer)
 
 

@@ -22,7 +22,7 @@ from mcjax._latent.stochastic import stochastic_route
 from mcjax._results.budget import Budget, Limits, as_number
 from mcjax._results.input_checks import with_input_checks
 from mcjax._results.samples import RouteTried, Samples, weigh
-from mcjax._results.verdict import announce, literal, note
+from mcjax._results.verdict import announce, literal, note, passes
 from mcjax._routes.contract import Answer, GivesWay, Learned, Options, Route, Task
 from mcjax._smc.route import smc_route
 
@@ -122,6 +122,8 @@ def solve(
     assert answer is not None, "the last route to run must leave draws"
     if isinstance(outcome, GivesWay):
         answer = answer.with_checks(budget.spent())
+    if not passes(answer.origin.checks):
+        answer = answer.with_checks(*learned.causes)
     remarks = (note(np.True_, literal(text)) for text in target.remarks)
     origin = replace(
         answer.origin,

@@ -136,7 +136,7 @@ def find_modes(
     elif census.is_quiet:
         found = found + find_slabs(rng, evaluator, census.first_look, peaks, census.profile())
     regions = [r for scan in scans for r in scan.regions() if not _is_explained(r, peaks)]
-    unresolved = next((scan.coordinate for scan in scans if scan.is_inconclusive), None)
+    unresolved = min(census.unresolved, default=None)
     return Modes(_massive(found + regions), highest, is_exhaustive, unresolved)
 
 
@@ -153,6 +153,7 @@ class _Census:
         self._profile: AxisProfile | None = None
         self._scanned_from: list[Peak] = []
         self.scans: list[Scan] = []
+        self.unresolved: set[int] = set()
         self.found: list[Peak] = []
         self.wave_size, self.quiet_waves = _starts_per_wave(evaluator), 0
 
@@ -219,6 +220,9 @@ class _Census:
                 return
             earlier.append(top)
             self.scans = scan_irregular(self._evaluator, self.profile(), self._budget)
+            # A chance peak can make a later scan look decisive, so only a resolved one counts.
+            self.unresolved |= {scan.coordinate for scan in self.scans if scan.is_inconclusive}
+            self.unresolved -= {scan.coordinate for scan in self.scans if scan.is_resolved}
             if self.scans:
                 leads = [scan.maxima(_MOST_LEADS // len(self.scans)) for scan in self.scans]
                 self._climb(self._with_paused(np.concatenate(leads)))

@@ -65,11 +65,13 @@ class Learned:
 
     Attributes:
         checks: Those that hold for any answer, such as on the search for modes.
+        causes: Those that say why a route failed, which matter only if no later one succeeds.
         mixture: A proposal in unconstrained space, with a component for each mode.
         is_multimodal: Whether more than one mode, or other separate region, holds mass.
     """
 
     checks: tuple[Check, ...] = ()
+    causes: tuple[Check, ...] = ()
     mixture: TMixture | None = None
     is_multimodal: bool = False
 

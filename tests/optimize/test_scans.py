@@ -71,7 +71,11 @@ def test_infer_many_leaves_its_fast_route_for_a_change_point():
         args=(np.stack([y, y]),),
         constraints={"place": constraints.unit_interval},
     )
-    assert_agrees(mcjax.infer_many(KEY, target).log_evidence, case.log_evidence)
+    batch = mcjax.infer_many(KEY, target)
+    assert batch.retried.all()
+    assert batch.reliable.all()
+    errors = batch.values["log_evidence"] - case.log_evidence
+    assert np.all(abs(errors) < 4 * batch.values["log_evidence_stderr"])
 
 
 def test_an_off_centre_spike_is_found_in_four_dimensions():
