@@ -131,10 +131,11 @@ def least_ess(weights: Array, draws: PyTree, num_replicates: int | None) -> Arra
     # The worst of many noisy errors is high by luck. So each group of draws measures the quantity
     # that the others find worst, and its own luck plays no part in the choice.
     others = costs.sum(axis=0, keepdims=True) - costs
-    if num_replicates is None:  # nor does that of the one draw which is extreme in some quantity
+    cost = costs[np.arange(count), xp.argmax(others, axis=1)].sum()
+    if num_replicates is None:  # one extreme draw may mark the worst quantity, or distract from it
         second, largest = xp.sort(costs, axis=0)[-2:]
         others -= xp.where(costs == largest[None], second[None], largest[None])
-    cost = costs[np.arange(count), xp.argmax(others, axis=1)].sum()
+        cost = xp.maximum(cost, costs[np.arange(count), xp.argmax(others, axis=1)].sum())
     if num_replicates is not None:
         typical = costs.sum() / xp.maximum(num_varying, 1)
         excess = xp.maximum(cost - typical, 0.0)

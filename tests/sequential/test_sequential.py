@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from assertions import quietly
 from jax.scipy.stats import norm
 from scipy import stats
 
@@ -111,9 +110,8 @@ def test_learning_helps_and_a_bad_acceptor_is_still_unbiased(method, chosen, flo
     learned = sequential.importance_sample(next(keys), MODEL, data, 50_000, acceptor=acceptor)
     assert learned.ess > 2 * base.ess
     assert "learned terms kept" in repr(acceptor)
-    wrong = jax.tree.map(lambda leaf: -0.3 * leaf, acceptor)
-    with quietly():  # its weights may well be too uneven to vouch for
-        misled = sequential.importance_sample(next(keys), MODEL, data, 50_000, acceptor=wrong)
+    wrong = jax.tree.map(lambda leaf: -0.2 * leaf, acceptor)
+    misled = sequential.importance_sample(next(keys), MODEL, data, 50_000, acceptor=wrong)
     assert misled.ess < learned.ess
     for result in learned, misled:
         assert_close(result.log_evidence, log_evidence)
