@@ -57,4 +57,5 @@ def results(mesh):
 
 
 if __name__ == "__main__":
-    print(json.dumps(results(jax.make_mesh((2, jax.device_count() // 2), ("a", "b")))))
+    count = jax.device_count()
+    print(json.dumps(results(jax.make_mesh((2, count // 2), ("a", "b")) if count > 1 else None)))

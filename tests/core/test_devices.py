@@ -11,10 +11,8 @@ import pytest
 
 import mcjax
 
-on_one_device = functools.cache(lambda: mesh_worker.results(None))
 
-
-def assert_same_as_on_one_device(*argument_lists):
+def run_workers(*argument_lists):
     workers = [
         subprocess.Popen([sys.executable, mesh_worker.__file__, *arguments], stdout=subprocess.PIPE)
         for arguments in argument_lists
@@ -24,8 +22,18 @@ def assert_same_as_on_one_device(*argument_lists):
     finally:
         for worker in workers:
             worker.kill()
-    for output in outputs:
-        for name, value in json.loads(output.splitlines()[-1]).items():
+    return [json.loads(output.splitlines()[-1]) for output in outputs]
+
+
+@functools.cache
+def on_one_device():
+    """In a fresh process too: in this one, earlier tests can change the ninth digit."""
+    return run_workers(["1"])[0]
+
+
+def assert_same_as_on_one_device(*argument_lists):
+    for results in run_workers(*argument_lists):
+        for name, value in results.items():
             np.testing.assert_allclose(
                 value, on_one_device()[name], rtol=1e-9, atol=1e-12, err_msg=name
             )
