@@ -28,6 +28,7 @@ class Plan(NamedTuple):
     first: Literal["reverse", "forward", "differences"]
     second: Literal["forward", "reverse", "differences"]
     has_forward_mode: bool = False  # known for certain
+    calls_out: bool = False  # to code outside JAX, which may not be safe in two threads at once
 
 
 _PLANS: tuple[tuple[Any, Any], ...] = (
@@ -37,7 +38,8 @@ _PLANS: tuple[tuple[Any, Any], ...] = (
     ("reverse", "differences"),
     ("forward", "differences"),
 )
-_MAY_LACK_A_MODE = ("while", "custom_vjp", "callback", "ffi")
+_OUTSIDE_JAX = ("callback", "ffi")
+_MAY_LACK_A_MODE = ("while", "custom_vjp", *_OUTSIDE_JAX)
 
 
 def footprint_of(target: Density) -> int:
@@ -67,12 +69,13 @@ def _plan(structure: Any, leaves: tuple, dtype: Any) -> Plan:
     size, names = _inspect(structure, leaves, dtype)
     if not any(word in name for name in names for word in _MAY_LACK_A_MODE):
         return Plan(size, "reverse", "forward", has_forward_mode=True)
-    for modes in _PLANS:
-        plan = Plan(size, *modes)
+    calls_out = any(word in name for name in names for word in _OUTSIDE_JAX)
+    for first, second in _PLANS:
+        plan = Plan(size, first, second, calls_out=calls_out)
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):
             jax.jit(functools.partial(second_order, plan)).lower(target, z)  # some fail only here
             return plan
-    return Plan(size, "differences", "differences")
+    return Plan(size, "differences", "differences", calls_out=calls_out)
 
 
 def first_order(plan: Plan, target: Density, z: Array) -> tuple[Array, Array]:

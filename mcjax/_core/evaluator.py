@@ -7,6 +7,7 @@ number of points, and keeps them for every later target of the same structure an
 
 import functools
 import math
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
@@ -24,12 +25,13 @@ from mcjax._core.lapack import without_deadlock
 from mcjax._core.mesh import num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.staging import abstract
-from mcjax._core.threads import in_background, quick_compilation
+from mcjax._core.threads import in_background, num_threads, quick_compilation
 
 _MOST_HESSIANS_AT_ONCE = 8
 _CPU_POINTS, _CPU_HESSIANS = 128, 4  # in a chunk
 _BATCH_ENTRIES = 2**17  # in or out, in one call of a program
 _CHUNKS_IN_FLIGHT = 64  # bounds the wait for an interrupt
+_WORTH_A_THREAD = 1e-3  # seconds of work; several times what it costs to hand it over
 _ALIGNMENT = 64  # bytes
 
 
@@ -63,6 +65,8 @@ class Evaluator:
         # Data are placed where the programs want them once, and not at every call.
         self._data = functools.cache(functools.partial(_place, jax.tree.leaves(target)))
         self.plan = self._programs.plan
+        is_on_one_cpu = mesh is None and jax.default_backend() == "cpu"
+        self._may_use_threads = is_on_one_cpu and not self.plan.calls_out
 
     def start(self) -> Array:
         """`init` in unconstrained space, once it is known to be a valid start."""
@@ -87,16 +91,13 @@ class Evaluator:
             self._progress.advance(evaluations)
 
     def _run(self, program: "_Program", points: Array) -> Array:
-        data, results = self._data(program.sharding), []
-        batch_size = program.chunk_size * program.num_chunks
+        run, results = functools.partial(program, self._data(program.sharding)), []
         in_flight = program.chunk_size * _CHUNKS_IN_FLIGHT
         for start in range(0, len(points), in_flight):
             some = points[start : start + in_flight]
-            batches = [some[i : i + batch_size] for i in range(0, len(some), batch_size)]
-            outputs = [program(data, batch) for batch in batches]
-            results += [
-                np.asarray(out)[: len(batch)] for out, batch in zip(outputs, batches, strict=True)
-            ]
+            first, *others = program.shares_of(some) if self._may_use_threads else [some]
+            elsewhere = [in_background(run, share) for share in others]
+            results += [run(first), *(future.result() for future in elsewhere)]
             self.count(len(some))
         return np.concatenate(results, dtype=np.float64)
 
@@ -157,8 +158,29 @@ class _Program:
         # Lowering stays in this thread, which has the user's JAX settings.
         lowered = jax.jit(over_batch, **shardings).lower(leaves, self._batch, np.uint32(0))
         self._compiled: Future[Any] = in_background(_compile, lowered, options)
+        self._least_seconds: float | None = None  # that a chunk has taken
 
-    def __call__(self, data: list[Array], points: Array) -> Array:
+    def __call__(self, data: list[Array], points: Array) -> np.ndarray:
+        self._compiled.result()
+        began, size = time.perf_counter(), self.chunk_size * self.num_chunks
+        batches = [points[i : i + size] for i in range(0, len(points), size)]
+        outputs = [(self._start(data, batch), len(batch)) for batch in batches]
+        results = np.concatenate([np.asarray(output)[:count] for output, count in outputs])
+        seconds = (time.perf_counter() - began) / -(-len(points) // self.chunk_size)
+        self._least_seconds = min(self._least_seconds or seconds, seconds)
+        return results
+
+    def shares_of(self, points: Array) -> list[Array]:
+        """One for each thread that would repay its use, since XLA runs a small loop on one core.
+
+        They are whole chunks, so the results do not depend on how many there are.
+        """
+        chunks = -(-len(points) // self.chunk_size)
+        worthwhile = int(chunks * (self._least_seconds or 0.0) / _WORTH_A_THREAD)
+        size = self.chunk_size * -(-chunks // max(min(worthwhile, num_threads()), 1))
+        return [points[i : i + size] for i in range(0, len(points), size)]
+
+    def _start(self, data: list[Array], points: Array) -> Array:
         """Start on at most a batch of points. Rows of the result beyond them mean nothing."""
         num_filled = -(-len(points) // self.chunk_size)
         chunks = _aligned_empty(self._batch.shape, self._batch.dtype)

@@ -133,6 +133,12 @@ def staged(tree: T) -> T:
     return structure.unflatten(node._staged() if is_stageable(node) else node for node in nodes)
 
 
+def _flatten_staged(tree: PyTree) -> tuple[list[Array], Any]:
+    """`jax.tree.flatten(staged(tree))`, in one pass if nothing is left to stage."""
+    nodes, structure = jax.tree.flatten(tree, is_leaf=is_stageable)
+    return jax.tree.flatten(staged(tree)) if any(map(is_stageable, nodes)) else (nodes, structure)
+
+
 class RecentlyUsed(Generic[T]):
     """A cache that forgets the entry which has gone unused for longest."""
 
@@ -170,7 +176,7 @@ def compiled(
         def call(*args: Any) -> Any:
             # Only leaves go to JAX, whose own caches would keep the structure, programs and all.
             parts: list[tuple[list[Array], Any]] = [
-                ([], a) if i in static else jax.tree.flatten(staged(a)) for i, a in enumerate(args)
+                ([], a) if i in static else _flatten_staged(a) for i, a in enumerate(args)
             ]
             leaves, forms = zip(*parts, strict=True)
             shapes = tuple([getattr(leaf, "shape", ()) for some in leaves for leaf in some])

@@ -40,8 +40,15 @@ def map_in_threads(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T
 
 
 def quick_compilation() -> dict[str, Any]:
-    """Options with which XLA compiles small loops 40% sooner, to code that is as fast."""
-    return {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    """Options with which XLA compiles small loops for a CPU in half the time, to code as fast."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {}
+    if not jax.config.read("jax_disable_most_optimizations"):
+        options["xla_backend_optimization_level"] = 1
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
 
 
 def _with_callers_settings(function: Callable[..., T]) -> Callable[..., T]:
@@ -59,6 +66,11 @@ def _with_callers_settings(function: Callable[..., T]) -> Callable[..., T]:
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
+def num_threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return ThreadPoolExecutor(min(max(cores or 2, 2), _MOST_THREADS), thread_name_prefix="mcjax")
+    return min(max(cores or 2, 2), _MOST_THREADS)
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(num_threads(), thread_name_prefix="mcjax")

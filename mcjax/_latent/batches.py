@@ -53,6 +53,8 @@ class Batches:
         self.is_inner = roles.coordinates(self.space)
         self.size = int(self.is_inner.sum())
         self.layout = Layout(tuple(sorted(roles.latent + roles.locations)), plan_for(target), mesh)
+        # On a mesh, every process must make its calls in one order.
+        self._may_use_threads = mesh is None and not self.layout.plan.calls_out
         self.num_totals = split_of(target, self.layout.inner).num_totals
         self.footprint = max(self.layout.plan.footprint, self.size)
         self.width = batch_width(self.footprint)
@@ -69,12 +71,12 @@ class Batches:
 
     def precompile(self, kernel: Callable[..., object], *examples: PyTree) -> None:
         """Call a kernel on another thread. The call that needs it then finds it compiled."""
-        if self.layout.mesh is None:  # on which every process must make its calls in one order
+        if self._may_use_threads:
             in_background(kernel, *examples)
 
     def map(self, function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
         """Over batches. Their kernels are too small for XLA to share out among the cores."""
-        return (map_in_threads if self.layout.mesh is None else map)(function, items)
+        return (map_in_threads if self._may_use_threads else map)(function, items)
 
     def count(self, evaluations: int) -> None:
         self.meter.advance(evaluations)

@@ -12,6 +12,9 @@ from mcjax._optimize.peaks import LOG_SCALE_REACH, NEGLIGIBLE, SAME_PEAK, Peak
 from mcjax._results.budget import Budget
 
 _FOLLOWER_STEPS, _LEADER_STEPS = 40, 150
+_FREE_STEPS = 2  # which every start takes, to turn towards any mode that is nearer than the known
+_APPROACH = 0.9  # of its squared distance from a peak, at most, is left by a step that heads for it
+_STATIONS = np.array([0.0, 0.02, 0.1, 0.25, 0.5, 0.7, 0.85])  # shares of the way to a peak
 _TOLERANCE = 1e-3  # a thirtieth of a standard deviation; a proposal needs no more
 
 
@@ -38,7 +41,7 @@ def climb(
     objective, basins = _Walled(evaluator), _Basins(known)
     reserve = budget.remaining // 2  # for sampling
     best = max((peak.value for peak in known), default=-np.inf)
-    ends, num_arrived, deadline = [], 0, _FOLLOWER_STEPS
+    ends, num_arrived, deadline = [ascent.select(slice(0))], 0, _FOLLOWER_STEPS
     before = first_look = ascent
     for step in range(1, _LEADER_STEPS + 1):
         ascent = examine(objective, ascent, _TOLERANCE)
@@ -68,6 +71,12 @@ def climb(
         before, ascent = ascent, advance(objective, ascent, _TOLERANCE)
         if pause and leader_is_home:
             break
+        if step >= _FREE_STEPS:
+            goes_on = ~basins.has_captured(evaluator, before, ascent)
+            num_arrived += (~goes_on).sum()
+            before, ascent = before.select(goes_on), ascent.select(goes_on)
+            if not goes_on.any():
+                break
     return Wave(first_look, Ascent.join(ends), ascent)
 
 
@@ -95,6 +104,22 @@ class _Basins:
         is_below = ascent.value < self._values[:, None] + 0.1  # or else it is on a narrower peak
         is_within, is_bound = is_below & (now < SAME_PEAK), (is_below & agrees)[self._regular]
         return is_within.any(axis=0), ascent.concave & is_bound.any(axis=0)
+
+    def has_captured(self, evaluator: Evaluator, before: Ascent, now: Ascent) -> Array:
+        """Which starts have just stepped towards the only known peak, with no valley in between.
+
+        The hill-valley test (Ursem, 1999) takes a few values, where the rest of an ascent takes
+        several Hessians. A second peak is evidence of more, and then every ascent runs its course.
+        """
+        if self._regular.tolist() != [True]:
+            return np.zeros_like(now.done)
+        (was,), (is_now,) = (self._squared_distances(ascent.position) for ascent in (before, now))
+        if (is_captured := is_now < _APPROACH * was).any():
+            starts = now.position[is_captured, None]
+            paths = starts + _STATIONS[:, None] * (self._centres - starts)
+            heights = evaluator.values(np.concatenate(paths)).reshape(len(paths), -1)
+            is_captured[is_captured] = (np.diff(heights, append=self._values[0]) > 0).all(axis=1)
+        return is_captured
 
     def _squared_distances(self, points: Array) -> Array:
         """As (peaks, points)."""

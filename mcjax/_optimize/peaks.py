@@ -89,9 +89,10 @@ class Peak(NamedTuple):
     @property
     def is_spike(self) -> bool:
         """Whether it narrows to the limit of precision, as the neck of a funnel does."""
+        if self.regular or self.flat_direction is not None:
+            return False
         resolution = 1000 * epsilon() * np.abs(self.position) + 1e-15
-        is_peak = self.regular or self.flat_direction is not None
-        return not is_peak and bool(np.any(np.diagonal(self.factor) < resolution))
+        return bool(np.any(np.diagonal(self.factor) < resolution))
 
 
 def measure_peak(objective: Evaluator, end: Ascent) -> Peak:
