@@ -3,10 +3,8 @@
 Run as `python -m benchmarks.exact_samplers`. Each sampler is timed through its ordinary call.
 Set-up is what the first call costs beyond a later one, compilation included; the second
 set-up is the time to the first draw for other parameters, which reuse the compiled code.
-Automatic rejection keeps nothing between calls, so its time per draw includes a second set-up.
 """
 
-import functools
 import math
 import time
 from collections.abc import Callable
@@ -57,16 +55,13 @@ def rejection(shape: float, count: int) -> Draw:
     return lambda seed: mcjax.rejection_sample(jax.random.key(seed), density, count).draws
 
 
-def rejection_under_jit(shape: float, count: int) -> Draw:
-    """With a proposal of one's own, and its bound found beforehand."""
-    density, proposal = target(shape), mcjax.distributions.StudentT(4, shape / RATE - 0.2, 0.9)
-    log_bound = mcjax.rejection_sample(jax.random.key(0), density, 1, proposal=proposal).log_bound
-    return lambda seed: _draws(jax.random.key(seed), density, count, proposal, log_bound)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _draws(key: jax.Array, density: mcjax.Target, count: int, proposal: Any, bound: Any) -> Any:
-    return mcjax.rejection_sample(key, density, count, proposal=proposal, log_bound=bound).draws
+def rejection_reusing(shape: float, count: int) -> Draw:
+    density = target(shape)
+    first = mcjax.rejection_sample(jax.random.key(0), density, 1)
+    envelope = {"proposal": first.proposal, "log_bound": first.log_bound}
+    return lambda seed: (
+        mcjax.rejection_sample(jax.random.key(seed), density, count, **envelope).draws
+    )
 
 
 def scipy_sampler(method: type) -> Callable[[float, int], Draw]:
@@ -80,8 +75,8 @@ def scipy_sampler(method: type) -> Callable[[float, int], Draw]:
 SAMPLERS = {
     "mcjax inverse_cdf": inversion,
     "SciPy NumericalInversePolynomial": scipy_sampler(sampling.NumericalInversePolynomial),
-    "mcjax rejection_sample, automatic": rejection,
-    "mcjax rejection_sample, given a t and a bound": rejection_under_jit,
+    "mcjax rejection_sample, set up in each call": rejection,
+    "mcjax rejection_sample, reusing its envelope": rejection_reusing,
     "SciPy TransformedDensityRejection": scipy_sampler(sampling.TransformedDensityRejection),
 }
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import mcjax
-from benchmarks import peers
+from benchmarks import parallel_nuts, peers
 from benchmarks.processes import in_fresh_process
 from benchmarks.verdict.cases import as_matrix
 
@@ -24,6 +24,7 @@ MODELS = {
     "toenail": ("outcome ~ treatment * month + (1 | ID)", "bernoulli"),
     "VerbAgg": ("r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)", "bernoulli"),
 }
+_NUM_DRAWS = 5000  # in each chain; enough to serve as a reference
 
 
 def load(name: str) -> mcjax.Target:
@@ -32,7 +33,7 @@ def load(name: str) -> mcjax.Target:
     return mcjax.glm.regression(formula, table, family=family)
 
 
-def by_nuts(key, model: mcjax.Target, is_centred: bool) -> tuple[dict, np.ndarray]:
+def by_nuts(key, model: mcjax.Target, is_centred: bool, num_draws: int) -> tuple[dict, np.ndarray]:
     scaled = [] if is_centred else [(leaf, leaf.replace("effects", "sd")) for leaf in model.latent]
 
     def natural(p):
@@ -43,9 +44,9 @@ def by_nuts(key, model: mcjax.Target, is_centred: bool) -> tuple[dict, np.ndarra
         return model.log_density(natural(p), *model.args) + jacobian
 
     sets = model.space.structure.unflatten(model.space.constraints)
-    chain = peers.timed_nuts(key, mcjax.Target(log_density, model.init, constraints=sets), np.inf)
-    columns = as_matrix(jax.vmap(natural)(chain.draws))
-    return chain.figures(columns), columns
+    target = mcjax.Target(log_density, model.init, constraints=sets)
+    chains = parallel_nuts.by_numpyro(key, target, num_draws)
+    return chains.figures(target, natural), np.concatenate(chains.columns(target, natural))
 
 
 def measure(sampler: str, name: str) -> dict:
@@ -55,7 +56,7 @@ def measure(sampler: str, name: str) -> dict:
         figures = {"seconds": seconds, "ess": float(samples.least_ess) * samples.reliable}
         weights, columns = np.asarray(samples.weights), as_matrix(samples.draws)
     else:
-        (figures, columns), weights = by_nuts(key, model, name == "sleepstudy"), None
+        (figures, columns), weights = by_nuts(key, model, name == "sleepstudy", _NUM_DRAWS), None
     means = np.average(columns, 0, weights)
     sds = np.average((columns - means) ** 2, 0, weights) ** 0.5
     return figures | {"means": means.tolist(), "sds": sds.tolist()}
@@ -72,7 +73,7 @@ def run(quick: bool = False) -> dict:
             "largest_z": np.abs(gaps).max() / error,
             "largest_sd_gap": np.abs(np.divide(theirs.pop("sds"), ours.pop("sds")) - 1).max(),
         }
-        rows[name] = peers.comparison(name, ours, [theirs]) | agreement
+        rows[name] = parallel_nuts.comparison(name, ours, [theirs]) | agreement
     for name, row in rows.items():
         print(
             f"{name}: against an ESS of {row['nuts']['ess']:,.0f}, the means are within "

@@ -9,14 +9,14 @@ import json
 import statistics
 
 import jax
-import numpy as np
 
 import mcjax
-from benchmarks import peers
+from benchmarks import parallel_nuts, peers
 from benchmarks.latent import accuracy
 from benchmarks.processes import in_fresh_process
 
 STRONG_DATA = ("rats", "radon_county", "verbagg")
+_NUM_DRAWS = 1000  # in each chain
 
 
 def measure(sampler: str, name: str, patience: str) -> dict:
@@ -26,11 +26,8 @@ def measure(sampler: str, name: str, patience: str) -> dict:
         samples, seconds = peers.timed(mcjax.infer, key, target)
         is_right = samples.reliable and accuracy.discrepancy(name, model, samples) <= 1
         return {"seconds": seconds, "ess": float(samples.least_ess) * is_right}
-    chain = peers.timed_nuts(key, target, float(patience))
-    if chain.draws is None:
-        return chain.figures(None)
-    reported = jax.jit(jax.vmap(model.report, (0, None)))(chain.draws, model.data)
-    return chain.figures(np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(reported)]))
+    chains = parallel_nuts.by_numpyro(key, target, _NUM_DRAWS, float(patience))
+    return chains.figures(target, lambda draw: model.report(draw, model.data))
 
 
 def run(quick: bool = False, names: tuple = (), patience: float = 600.0) -> dict:
@@ -41,7 +38,7 @@ def run(quick: bool = False, names: tuple = (), patience: float = 600.0) -> dict
         ours, *theirs = (
             in_fresh_process(__spec__.name, side, name, str(patience)) for side in ("mcjax", *forms)
         )
-        rows[name] = peers.comparison(name.split("-")[-1], ours, theirs)
+        rows[name] = parallel_nuts.comparison(name.split("-")[-1], ours, theirs)
     median = statistics.median(row["ratio"] for row in rows.values())
     print(f"| **Median** | | | | **{median:.1f}×** |")
     return {"models": rows, "median_ratio": median}
@@ -50,7 +47,7 @@ def run(quick: bool = False, names: tuple = (), patience: float = 600.0) -> dict
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("patterns", nargs="*", help="run the models whose names contain these")
-    parser.add_argument("--patience", type=float, default=600, help="seconds for NUTS to warm up")
+    parser.add_argument("--patience", type=float, default=600, help="seconds for a stage of NUTS")
     parser.add_argument("--worker", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:

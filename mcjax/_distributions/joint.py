@@ -22,6 +22,7 @@ from mcjax._core.staging import (
 )
 from mcjax._distributions.foreign import as_pytree
 from mcjax._distributions.pushforward import Pushforward
+from mcjax._distributions.stepped import Stepped
 
 
 def is_distribution(candidate: Any) -> bool:
@@ -83,9 +84,12 @@ class Joint:
         """`count` draws along a leading axis, and their log-densities."""
         if (fitted := self.as_pushforward()) is not None:
             # Scoring before the transform spares a round trip that loses the far tails.
-            z = fitted.unconstrained.sample(key, (count,))
+            if isinstance(inner := fitted.unconstrained, Stepped):
+                z, log_prob = inner.sample_with_log_prob(key, count)
+            else:
+                log_prob = inner.log_prob(z := inner.sample(key, (count,)))
             x, log_det = fitted.space.constrain(z)
-            return self.structure.unflatten([x]), fitted.unconstrained.log_prob(z) - log_det
+            return self.structure.unflatten([x]), log_prob - log_det
         x = self.sample(key, (count,))
         return x, jax.vmap(self.log_prob)(x)
 
@@ -109,7 +113,8 @@ class Joint:
 
 
 def _restriction(part: Any) -> Any:
-    if isinstance(part, Pushforward) and all(map(is_real, part.space.constraints)):
+    is_unbounded_fit = isinstance(part, Pushforward) and not isinstance(part.unconstrained, Stepped)
+    if is_unbounded_fit and all(map(is_real, part.space.constraints)):
         return None
     support = getattr(part, "support", None)
     is_everything = isinstance(support, Constraint) and is_real(support)

@@ -12,6 +12,7 @@ from mcjax._core.records import record
 from mcjax._core.space import Space
 from mcjax._core.target import as_draw
 from mcjax._distributions.parameters import as_shape
+from mcjax._distributions.stepped import Stepped
 
 
 @record
@@ -27,6 +28,8 @@ class Pushforward:
 
     @property
     def support(self) -> Callable[[PyTree], Array]:
+        if isinstance(self.unconstrained, Stepped):  # which ends where its target's mass did
+            return lambda x: self.log_prob(x) > -jnp.inf
         return self.space.contains
 
     def sample(self, key: Key, sample_shape: Shape = ()) -> PyTree:

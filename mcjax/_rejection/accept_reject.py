@@ -20,7 +20,6 @@ from mcjax._core.arrays import (
     Scalar,
     epsilon,
     float_dtype,
-    logsumexp,
     namespace,
 )
 from mcjax._core.blocks import block_size_for, fold_blocks
@@ -212,16 +211,18 @@ def _propose(
     ratios = jnp.where(values == -jnp.inf, values, values - log_proposal)
     nan = jnp.isnan(ratios - log_bound) | jnp.isnan(jax.tree.leaves(draws)[0].ravel()[0])
     values, ratios = (jnp.where(nan, -jnp.inf, a) for a in (values, ratios))
-    log_chances = jnp.where(nan, -jnp.inf, jnp.minimum(ratios - log_bound, 0.0))
-    accepted = open_uniform(accept_key, log_chances.shape) < jnp.exp(log_chances)
     sure = jnp.where(jnp.isfinite(ratios), ratios - rounding_of_ratio(values, log_proposal), ratios)
     highest = sure.max()  # and then its place, which together are quicker than `argmax`
     worst = jnp.where(sure == highest, jnp.arange(len(sure), dtype=jnp.int32), 0).max()
+    # Relative to the best, so that their sum shows how far off even a hopeless request is.
+    log_best = jnp.where(highest > -jnp.inf, jnp.minimum(highest - log_bound, 0.0), 0.0)
+    chances = jnp.exp(jnp.where(nan, -jnp.inf, jnp.minimum(ratios - log_bound, 0.0) - log_best))
+    accepted = open_uniform(accept_key, chances.shape) < chances * jnp.exp(log_best)
     counts = Counts(
         num_blocks=jnp.int32(1),
         num_accepted=accepted.sum(dtype=jnp.int32),
-        num_nan=nan.sum(dtype=float_dtype()),
-        log_expected=logsumexp(log_chances),
+        num_nan=nan.sum(dtype=jnp.int32).astype(float_dtype()),
+        log_expected=log_best + jnp.log(chances.sum()),
         highest_density=values.max(),
         highest_ratio=highest,
         worst_draw=jax.tree.map(lambda leaf: leaf[worst], draws),

@@ -76,8 +76,8 @@ def rejection_sample(
         key: A random key.
         target: The density p.
         num_samples: How many draws.
-        proposal: The distribution q. By default a mixture of heavy-tailed t distributions
-            is fitted to the target.
+        proposal: The distribution q. By default one is fitted to the target: a step density
+            in one dimension, or else a mixture of heavy-tailed t distributions.
         log_bound: An upper bound on log p − log q. By default it is found by optimising from
             many starts. With this and `proposal`, the call runs under `jit` and `vmap`.
         max_proposals: The budget, rounded up to whole blocks. By default 100 for each draw,

@@ -2,7 +2,7 @@
 
 Importance sampling cares about the average of p/q, and rejection about its maximum, which
 lies in the tails. So the mixture keeps its shape, and takes the low df and the width that
-make the maximum least.
+make the maximum least. In one dimension, `steps.py` then usually does better.
 """
 
 import itertools
@@ -19,12 +19,14 @@ from mcjax._core.records import record, replace, static
 from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.pushforward import Pushforward
+from mcjax._distributions.stepped import Stepped
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._importance.population import adapt
 from mcjax._importance.route import first_round
 from mcjax._optimize.laplace import check_hessian_fits
 from mcjax._optimize.modes import find_modes
 from mcjax._rejection.bound import Envelope, Pool, climb, judge, rays
+from mcjax._rejection.steps import step_envelope
 from mcjax._results.budget import Budget, Limits
 from mcjax._results.policy import rounding_check
 from mcjax._results.rounding import measure_rounding
@@ -83,8 +85,13 @@ def build_envelope(rng: np.random.Generator, target: Density, hints: list[PyTree
             "the symmetry behind them, or pass a proposal.",
         ),
     )
-    quick = _QuickMixture(**to_device(vars(mixture)), df=int(mixture.dfs[0]))
-    proposal = Joint.of("proposal", Pushforward(quick, target.space), like=target.init)
+    fitted: Stepped | TMixture = _QuickMixture(**vars(mixture), df=int(mixture.dfs[0]))
+    # Steps leave no slack, so they are not for a density that has already held a surprise.
+    if space.dim == 1 and not hints and np.isfinite(log_bound):
+        steps = step_envelope(evaluator, shape, pool.z, pool.ratios + mixture.log_prob(pool.z))
+        if steps is not None and steps[1] < log_bound:
+            fitted, log_bound = steps
+    proposal = Joint.of("proposal", Pushforward(to_device(fitted), target.space), like=target.init)
     return Envelope(proposal, log_bound + _MARGIN + rounding, checks, evaluator.num_evaluations)
 
 

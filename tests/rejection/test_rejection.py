@@ -158,6 +158,36 @@ def test_a_built_proposal_samples_a_gamma_and_can_be_used_again():
     again = rejection_sample(key(1), target, N, proposal=first.proposal, log_bound=first.log_bound)
     for samples in first, again:
         assert_exact(samples, stats.gamma(6, 0, 1 / 2.7).cdf, log_evidence)
+        assert samples.acceptance_rate > 0.95
+        assert not samples.notes
+
+
+def test_steps_built_for_one_target_do_not_pass_for_covering_another():
+    first = rejection_sample(key(), Target(normal, 0.5), 1000)
+    elsewhere = Target(lambda x: jnp.logaddexp(normal(x), normal(x - 40, 8.0) - 3), 0.5)
+    with pytest.warns(ReliabilityWarning, match="does not cover"):
+        rejection_sample(
+            key(), elsewhere, 1000, proposal=first.proposal, log_bound=60.0, max_proposals=1000
+        )
+
+
+STEPPED = {
+    "kink": (lambda x: -abs(x - 3), 0.0, None, stats.laplace(3), 2.0),
+    "undeclared bound": (lambda x: jnp.where(x > 0, -x, -jnp.inf), 0.5, None, stats.expon, 1.0),
+    "poles": (lambda x: -jnp.log(x * (1 - x)) / 2, 0.5, unit_interval, stats.arcsine, np.pi),
+    "large units": (lambda x: normal(x - 5e3, 40.0), 0.0, None, stats.norm(5e3, 40), 100.26513),
+}
+
+
+@pytest.mark.parametrize("name", STEPPED)
+@pytest.mark.slow
+def test_the_envelope_in_one_dimension_is_above_the_density(name, precision):
+    log_density, start, constraint, exact, evidence = STEPPED[name]
+    samples = rejection_sample(key(), Target(log_density, start, constraints=constraint), N)
+    assert_exact(samples, exact.cdf, np.log(evidence))
+    x = jnp.asarray(exact.ppf(np.linspace(1e-3, 1 - 1e-3, 100_000)))
+    assert (jax.vmap(log_density)(x) - samples.proposal.log_prob(x) <= samples.log_bound).all()
+    assert samples.acceptance_rate > (0.9 if precision == "float64" else 0.5)
 
 
 @pytest.mark.parametrize("low", [6.0, 40.0])

@@ -1,0 +1,128 @@
+"""`infer` against three NUTS samplers on every core, all scored by their worst parameter.
+
+Each runs in a fresh process with no compilation cache. A ratio is the time that the peer would
+take to reach `infer`'s `least_ess`, over `infer`'s time. nutpie runs if it is installed, with its
+diagonal and its low-rank mass matrix, and the better counts.
+"""
+
+import argparse
+import functools
+import importlib.util
+import json
+import os
+import statistics
+import warnings
+
+import jax
+import numpy as np
+
+import mcjax
+from benchmarks import other_models, parallel_nuts
+from benchmarks.parallel_nuts import LEVELS, seconds_for
+from benchmarks.peers import timed
+from benchmarks.posteriordb import database, speed
+from benchmarks.processes import in_fresh_process
+from benchmarks.verdict.cases import as_matrix
+
+# Five of the sixteen are linear regressions, and three are Gaussian processes.
+FROM_POSTERIORDB = (
+    *speed.POSTERIORS,
+    "hudson_lynx_hare-lotka_volterra",
+    "gp_pois_regr-gp_pois_regr",
+    "mcycle_gp-accel_gp",
+)
+NAMES = (*FROM_POSTERIORDB, *other_models.TARGETS)
+SAMPLERS = {
+    "NumPyro": parallel_nuts.by_numpyro,
+    "BlackJAX": parallel_nuts.by_blackjax,
+    "nutpie": parallel_nuts.by_nutpie,
+    "nutpie, low rank": functools.partial(parallel_nuts.by_nutpie, low_rank=True),
+}
+_NUM_DRAWS, _PATIENCE = 2000, 15.0  # in each chain; seconds for a stage
+_FEWEST_REPEATS, _MOST_REPEATS, _SECONDS_OF_REPEATS = 2, 20, 4.0
+
+
+def load(name: str) -> mcjax.Target:
+    return other_models.TARGETS[name]() if name in other_models.TARGETS else database.load(name)[1]
+
+
+def by_mcjax(target: mcjax.Target) -> dict:
+    runs = []
+    while len(runs) <= _FEWEST_REPEATS or (
+        len(runs) <= _MOST_REPEATS and sum(run[1] for run in runs[1:]) < _SECONDS_OF_REPEATS
+    ):
+        with warnings.catch_warnings(action="ignore", category=mcjax.ReliabilityWarning):
+            runs.append(timed(mcjax.infer, jax.random.key(len(runs)), target))
+    results, seconds = zip(*runs, strict=True)
+    return {
+        "first": seconds[0],
+        "compiled": statistics.median(seconds[1:]),
+        "ess": statistics.median(float(fit.least_ess) * fit.reliable for fit in results),
+        "quantile_ess": quantile_ess(results),
+        "routes": [fit.route for fit in results],
+    }
+
+
+def quantile_ess(results: tuple[mcjax.Samples, ...]) -> float:
+    """How many independent draws would give the quantiles the spread that they have over runs."""
+    runs = [(np.asarray(fit.weights), as_matrix(fit.draws)) for fit in results]
+    weights, columns = map(np.concatenate, zip(*runs, strict=True))
+    cuts = np.quantile(columns, LEVELS, axis=0, weights=weights, method="inverted_cdf")
+    shares = [[weights @ (columns < cut) for cut in cuts] for weights, columns in runs]
+    return float(1 / np.mean(np.var(shares, axis=0, ddof=1).T / (LEVELS * (1 - LEVELS))))
+
+
+def measure(sampler: str, name: str) -> dict:
+    target = load(name)
+    if sampler == "mcjax":
+        return by_mcjax(target)
+    return SAMPLERS[sampler](jax.random.key(0), target, _NUM_DRAWS, _PATIENCE).figures(target)
+
+
+def compare(name: str, samplers: list[str]) -> dict:
+    ours, *runs = (in_fresh_process(__spec__.name, side, name) for side in ("mcjax", *samplers))
+    theirs = dict(zip(samplers, runs, strict=True))
+
+    def ratio(peer: str, call: str, measure: str = "ess") -> float:
+        own = (figures for sampler, figures in theirs.items() if sampler.startswith(peer))
+        seconds = min(seconds_for(run, ours[measure], call == "first", measure) for run in own)
+        return seconds / ours[call] * (ours["ess"] > 0)
+
+    peers = [sampler for sampler in samplers if "," not in sampler]
+    ratios = {
+        f"{peer}, {call}": ratio(peer, call) for call in ("first", "compiled") for peer in peers
+    }
+    ratios["quantiles, compiled"] = ratio("", "compiled", "quantile_ess")
+    return {"mcjax": ours, "peers": theirs, "ratios": ratios}
+
+
+def run(quick: bool = False, names: tuple[str, ...] = ()) -> dict:
+    samplers = [s for s in SAMPLERS if "nutpie" not in s or importlib.util.find_spec("nutpie")]
+    available = NAMES if "POSTERIORDB" in os.environ else tuple(other_models.TARGETS)
+    rows = {}
+    for name in names or (("breast_cancer", "lasso") if quick else available):
+        row = rows[name] = compare(name, samplers)
+        if len(rows) == 1:
+            heads = ["Posterior", "First, s", "Compiled, s", "Least ESS", "Quantiles' ESS"]
+            heads += row["ratios"]
+            print(f"| {' | '.join(heads)} |\n{'|---' * len(heads)}|")
+        ours = row["mcjax"]
+        cells = [f"{ours[call]:.3g}" for call in ("first", "compiled")]
+        cells += [f"{ours[size]:,.0f}" for size in ("ess", "quantile_ess")]
+        cells += [f"{ratio:,.1f}×" for ratio in row["ratios"].values()]
+        print(f"| {name.split('-')[-1]} | {' | '.join(cells)} |", flush=True)
+    medians = {k: statistics.median(r["ratios"][k] for r in rows.values()) for k in row["ratios"]}
+    print(f"| **Median** | | | | | {' | '.join(f'**{r:.1f}×**' for r in medians.values())} |")
+    return {"posteriors": rows, "medians": medians}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("patterns", nargs="*", help="run the models whose names contain these")
+    parser.add_argument("--worker", nargs=2, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.worker:
+        print(json.dumps(measure(*options.worker)))
+    else:
+        jax.config.update("jax_enable_x64", True)
+        run(names=tuple(name for name in NAMES if any(p in name for p in options.patterns)))

@@ -1,0 +1,220 @@
+"""NUTS from NumPyro, BlackJAX and nutpie, with a chain on every core, timed stage by stage.
+
+A peer's time for an answer is that of its compilation and warm-up, plus that of its sampling
+scaled to the effective size of the answer. So it draws no more than it needs.
+"""
+
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.peers import chain_ess, timed
+from mcjax import Target
+from mcjax._core.density import free_log_density
+from mcjax._core.target import as_density
+from mcjax._results.averages import least_ess
+
+NUM_CHAINS = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 4, 8)
+LEVELS = np.array([0.05, 0.5, 0.95])
+_NUM_WARMUP = 500  # half of the usual, since it counts against the peer
+_NUTPIE_WARMUP = 400  # its default
+_MOST_FOR_DENSE_MASS = 32  # dimensions; that warm-up is too short to estimate a larger matrix
+_STRIDE, _NUM_BATCHES = 50, 10  # draws between looks at the clock; batches in each chain
+
+
+class Run(NamedTuple):
+    """The seconds of each stage, and unconstrained draws (chains, n, dim) if it got that far."""
+
+    compilation: float
+    warm_up: float
+    sampling: float = 0.0
+    z: np.ndarray | None = None
+
+    def columns(self, target: Target, report: Callable = lambda draw: draw) -> np.ndarray:
+        """(chains, n, columns): what `report` makes of each natural draw."""
+        natural = target.space.constrain(np.concatenate(self.z))[0]
+        leaves = jax.tree.leaves(jax.jit(jax.vmap(report))(natural))
+        return np.dstack([np.asarray(x, float).reshape(*self.z.shape[:2], -1) for x in leaves])
+
+    def figures(self, target: Target, report: Callable = lambda draw: draw) -> dict:
+        """Its `ess` is by mcjax's measure or by autocorrelations, whichever is the higher."""
+        from numpyro.diagnostics import effective_sample_size
+
+        seconds = dict(zip(self._fields[:3], self, strict=False))
+        if self.z is None:
+            return seconds | {"ess": None, "quantile_ess": None}
+        chains = self.columns(target, report)
+        pooled, num_batches = np.concatenate(chains), len(chains) * _NUM_BATCHES
+        by_batches = least_ess(np.full(len(pooled), 1 / len(pooled)), pooled, num_batches)
+        below = np.dstack([chains < level for level in np.quantile(pooled, LEVELS, axis=0)])
+        return seconds | {
+            "ess": max(chain_ess(chains), float(by_batches)),
+            "quantile_ess": float(1 / np.nanmean(1 / effective_sample_size(below * 1.0))),
+        }
+
+
+def seconds_for(figures: dict, ess: float, is_first: bool = True, measure: str = "ess") -> float:
+    """How long a run with those `figures` would take to reach `ess`. A lower bound if cut off."""
+    sampling = figures["sampling"] * ess / (figures[measure] or 1)
+    return figures["compilation"] * is_first + figures["warm_up"] + sampling
+
+
+def by_numpyro(key, target: Target, num_draws: int, patience: float = np.inf) -> Run:
+    """Warm-up and sampling share one compiled loop. Each may take `patience` seconds."""
+    from numpyro.infer import NUTS
+
+    log_density, start, began = *_problem(target), time.perf_counter()
+    is_dense = len(start) <= _MOST_FOR_DENSE_MASS
+    kernel = NUTS(potential_fn=lambda z: -log_density(z), dense_mass=is_dense)
+    state = kernel.init(key, _NUM_WARMUP, start, (), {})
+    state = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), state)
+
+    def step(state, _):
+        state = kernel.sample(state, (), {})
+        return state, state.z
+
+    advance = jax.jit(lambda s: jax.lax.scan(step, s, length=_STRIDE)).lower(state).compile()
+    compilation = time.perf_counter() - began
+    states = [state._replace(rng_key=own) for own in jax.random.split(key, NUM_CHAINS)]
+    (states, z), warm_up = timed(_in_strides, advance, states, _NUM_WARMUP, patience)
+    if z.shape[1] < _NUM_WARMUP:
+        return Run(compilation, warm_up)
+    (_, z), sampling = timed(_in_strides, advance, states, num_draws, patience)
+    return Run(compilation, warm_up, sampling, z)
+
+
+def by_blackjax(key, target: Target, num_draws: int, patience: float = np.inf) -> Run:
+    import blackjax
+
+    log_density, start, began = *_problem(target), time.perf_counter()
+    is_diagonal = len(start) > _MOST_FOR_DENSE_MASS
+    adaptation = blackjax.window_adaptation(blackjax.nuts, log_density, is_diagonal)
+
+    def adapt(key):
+        warm_up_key, key = jax.random.split(key)
+        return key, *adaptation.run(warm_up_key, start, num_steps=_NUM_WARMUP)[0]
+
+    def step(carry, _):
+        (key, step_key), (_, state, tuning) = jax.random.split(carry[0]), carry
+        state, _ = blackjax.nuts(log_density, **tuning).step(step_key, state)
+        return (key, state, tuning), state.position
+
+    adapt = jax.jit(adapt).lower(key)
+    advance = jax.jit(lambda carry: jax.lax.scan(step, carry, length=_STRIDE)).lower(adapt.out_info)
+    adapt, advance = _on_each_core(lambda lowered: lowered.compile(), [adapt, advance])
+    compilation = time.perf_counter() - began
+    states, warm_up = timed(_on_each_core, adapt, jax.random.split(key, NUM_CHAINS))
+    (_, z), sampling = timed(_in_strides, advance, states, num_draws, patience)
+    return Run(compilation, warm_up, sampling, z)
+
+
+def by_nutpie(key, target: Target, num_draws: int, patience: float = np.inf, low_rank=False) -> Run:
+    """On the same compiled gradient, as nutpie runs a PyMC model with its JAX backend."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    log_density, start, began = *_problem(target), time.perf_counter()
+
+    @jax.jit
+    def packed(z):
+        value, gradient = jax.value_and_grad(log_density)(z)
+        return jnp.append(gradient, value)
+
+    def value_and_gradient(z):
+        both = np.asarray(packed(z), np.float64)
+        return both[-1], both[:-1]
+
+    start = np.asarray(start, np.float64)
+    value_and_gradient(start)
+    model = from_pyfunc(
+        len(start),
+        lambda: value_and_gradient,
+        lambda *seeds: lambda z: {"z": z},
+        [np.dtype(np.float64)],
+        [start.shape],
+        ["z"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(start, 0.1),
+    )
+    compilation, seed = time.perf_counter() - began, int(jax.random.randint(key, (), 0, 2**30))
+    options = {"chains": NUM_CHAINS, "cores": NUM_CHAINS, "seed": seed, "progress_bar": False}
+    options |= {"draws": num_draws, "tune": _NUTPIE_WARMUP, "return_raw_trace": True}
+    began = time.perf_counter()
+    sampler = nutpie.sample(
+        model, low_rank_modified_mass_matrix=low_rank, blocking=False, **options
+    )
+    try:
+        trace = sampler.wait(timeout=min(2 * patience, 1e6))
+    except TimeoutError:
+        trace = sampler.abort()
+    seconds, (draws, statistics) = time.perf_counter() - began, _nutpie_tables(trace)
+    z = [
+        np.stack(
+            table["z"].to_numpy(False)[_NUTPIE_WARMUP:]
+            if len(table) > _NUTPIE_WARMUP + _STRIDE
+            else [start]
+        )
+        for table in draws
+    ]
+    if (length := min(map(len, z)) // _STRIDE * _STRIDE) == 0:
+        return Run(compilation, seconds)
+    # Its time is shared out by the gradients that each stage took.
+    steps = [table["n_steps"].to_numpy() for table in statistics]
+    each = seconds / sum(map(np.sum, steps))
+    warm_up, sampling = (
+        each * sum(own[stage].sum() for own in steps)
+        for stage in (slice(_NUTPIE_WARMUP), slice(_NUTPIE_WARMUP, _NUTPIE_WARMUP + length))
+    )
+    return Run(compilation, warm_up, sampling, np.stack([own[:length] for own in z]))
+
+
+def _nutpie_tables(trace) -> tuple[list, list]:
+    """For each chain, a table of its draws; and one of its statistics."""
+    import pyarrow
+
+    draws, statistics = trace.get_arrow_trace()
+    return [*map(pyarrow.record_batch, draws)], [*map(pyarrow.record_batch, statistics)]
+
+
+def _problem(target: Target) -> tuple[Callable, jax.Array]:
+    density = as_density(target)
+    return lambda z: free_log_density(density, z), target.space.unconstrain(target.init)
+
+
+def _on_each_core(function: Callable, items) -> list:
+    with ThreadPoolExecutor(NUM_CHAINS) as pool:
+        return list(pool.map(lambda item: jax.block_until_ready(function(item)), items))
+
+
+def _in_strides(advance: Callable, states: list, count: int, patience: float):
+    """The chains' last states, and their draws. Out of patience, each stops at the same length."""
+    deadline, lengths = time.perf_counter() + patience, [0] * len(states)
+
+    def run(number: int):
+        state, parts = states[number], []
+        while lengths[number] < (count if time.perf_counter() < deadline else max(lengths) or 1):
+            state, z = advance(state)
+            parts.append(np.asarray(z))
+            lengths[number] += _STRIDE
+        return state, np.concatenate(parts)
+
+    ends, draws = zip(*_on_each_core(run, range(len(states))), strict=True)
+    return list(ends), np.stack([z[: min(lengths)] for z in draws])
+
+
+def comparison(name: str, ours: dict, theirs: list[dict]) -> dict:
+    """Print a row of a table: the time of the best of `theirs` for our ESS, over our time."""
+    best = min(theirs, key=lambda figures: seconds_for(figures, ours["ess"]))
+    seconds, bound = seconds_for(best, ours["ess"]), "over " * (not best["ess"])
+    ratio = seconds / ours["seconds"] * (ours["ess"] > 0)
+    print(
+        f"| {name} | {ours['seconds']:.1f} | {ours['ess']:,.0f} | {bound}{seconds:,.1f} "
+        f"| {bound}{ratio:.1f}× |",
+        flush=True,
+    )
+    return {"mcjax": ours, "nuts": best, "ratio": ratio}
