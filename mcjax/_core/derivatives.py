@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
 from mcjax._core import differences
 from mcjax._core.arrays import Array, epsilon, float_dtype
@@ -29,6 +30,10 @@ class Plan(NamedTuple):
     second: Literal["forward", "reverse", "differences"]
     has_forward_mode: bool = False  # known for certain
     calls_out: bool = False  # to code outside JAX, which may not be safe in two threads at once
+
+    def allows_threads(self, mesh: Mesh | None) -> bool:
+        """On a mesh, every process must make its calls in one order."""
+        return mesh is None and not self.calls_out
 
 
 _PLANS: tuple[tuple[Any, Any], ...] = (

@@ -42,7 +42,8 @@ class TracedEvaluator:
     def values(self, points: Array) -> Array:
         """Log-densities of points (n, dim), Jacobian included. NaN is passed on."""
         density = functools.partial(free_log_density, self.target)
-        return map_in_chunks(density, points, chunk_size_for(self.plan.footprint))
+        num_chunks = -(-len(points) // chunk_size_for(self.plan.footprint))
+        return map_in_chunks(density, points, -(-len(points) // max(num_chunks, 1)))
 
     def derivatives(self, points: Array) -> tuple[Array, Array, Array]:
         """Log-densities (n,), gradients (n, dim) and Hessians (n, dim, dim)."""
@@ -65,8 +66,7 @@ class Evaluator:
         # Data are placed where the programs want them once, and not at every call.
         self._data = functools.cache(functools.partial(_place, jax.tree.leaves(target)))
         self.plan = self._programs.plan
-        is_on_one_cpu = mesh is None and jax.default_backend() == "cpu"
-        self._may_use_threads = is_on_one_cpu and not self.plan.calls_out
+        self._may_use_threads = self.plan.allows_threads(mesh) and jax.default_backend() == "cpu"
 
     def start(self) -> Array:
         """`init` in unconstrained space, once it is known to be a valid start."""

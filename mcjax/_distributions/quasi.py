@@ -25,10 +25,15 @@ def mixture_from_uniforms(mixture: TMixture, u: Array, dfs: Any = None) -> Array
     """Draws (n, dim) from `u` (n, dim + 2). `dfs` repeats the mixture's, where they are known."""
     xp = namespace(u)
     # The first coordinates of a Sobol point are the most even, and the weights depend on these.
-    chosen, scores = mixture.choose(u[:, 1]), special(u).ndtri(u)
+    chosen, radial, scores = mixture.choose(u[:, 1]), _scores(u[:, 0]), _scores(u[:, 2:])
     dfs = mixture.dfs if dfs is None else dfs
     tables = xp.stack([_log_stretch_table(df) for df in dfs])
-    return mixture.place(chosen, scores[:, 2:] * _stretch(tables, chosen, scores[:, 0])[:, None])
+    return mixture.place(chosen, scores * _stretch(tables, chosen, radial)[:, None])
+
+
+def _scores(u: Array) -> Array:
+    """Normal quantiles of Sobol points. For those 2u − 1 is exact, and JAX's `ndtri` is slower."""
+    return special().ndtri(u) if namespace(u) is np else math.sqrt(2) * jax.lax.erf_inv(2 * u - 1)
 
 
 def _stretch(tables: Array, rows: Array | int, scores: Array) -> Array:
@@ -127,8 +132,8 @@ def _transform(part: Any, u: Array) -> PyTree:
     if isinstance(part, TMixture):
         return mixture_from_uniforms(part, u)
     if isinstance(part, MultivariateNormal):
-        return part.place(special(u).ndtri(u))
+        return part.place(_scores(u))
     if isinstance(part, MultivariateT):
-        scores, table = special(u).ndtri(u), namespace(u).asarray(_log_stretch_table(part.df))
+        scores, table = _scores(u), namespace(u).asarray(_log_stretch_table(part.df))
         return part.place(scores[:, 1:] * _stretch(table[None], 0, scores[:, 0])[:, None])
     return part.icdf(u.reshape(len(u), *draw_shapes(part).shape))

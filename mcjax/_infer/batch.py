@@ -36,6 +36,7 @@ from mcjax._core.staging import (
     stage,
 )
 from mcjax._core.target import Target, as_target
+from mcjax._core.threads import map_in_threads
 from mcjax._core.validation import as_count, as_key, explaining_trace_errors, refuse_trace
 from mcjax._infer.batch_kernel import draws_for, sample_one_data_set
 from mcjax._infer.batch_result import BatchResult
@@ -131,30 +132,31 @@ def _fast_route(
 ) -> tuple[PyTree, np.ndarray]:
     """What is kept of each data set, as NumPy arrays, and where that can stand."""
     template = data[0]
-    footprint, dim = plan_for(template).footprint, template.space.dim
+    plan, dim = plan_for(template), template.space.dim
+    footprint = plan.footprint
     per_set = max(
         draws_for(ess) * (dim + 2), chunk_size_for(footprint) * footprint, 4 * dim * footprint
     )
     at_once = 1 << (int(np.clip(_ENTRIES_PER_CALL // per_set, 1, _MOST_AT_ONCE)).bit_length() - 1)
     size = at_once * num_devices(mesh)
 
-    def launch(first: int) -> PyTree:
+    def run_batch(first: int) -> tuple[PyTree, np.ndarray]:
         rows = np.minimum(np.arange(first, first + size, dtype=np.int32), data.count - 1)
         batch = {i: leaf[rows] for i, leaf in data.varying.items()}
-        return _sample_batch(ess, keep, at_once, mesh, key, template, rows, batch)
+        results = _sample_batch(ess, keep, at_once, mesh, key, template, rows, batch)
+        kept, done = jax.tree.map(lambda leaf: leaf[: data.count - first], jax.device_get(results))
+        return kept if keep else _add_quantiles(*kept), done
 
-    pending, parts = launch(0), []
-    for first in range(0, data.count, size):
-        # The next batch runs while this one is summarised.
-        ready = jax.device_get(pending)
-        pending = launch(first + size) if first + size < data.count else None
-        kept, done = jax.tree.map(lambda leaf, first=first: leaf[: data.count - first], ready)
-        parts.append((kept if keep else _add_quantiles(*kept), done))
-        bar.advance(int(done.sum()))
+    parts = []
+    for part in (map_in_threads if plan.allows_threads(mesh) else map)(
+        run_batch, range(0, data.count, size)
+    ):
+        parts.append(part)
+        bar.advance(int(part[1].sum()))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-@compiled(static=(0, 2, 3))
+@compiled(static=(0, 2, 3), quickly=True)
 def _sample_batch(
     ess: int,
     keep: Staged | None,

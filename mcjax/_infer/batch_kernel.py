@@ -4,7 +4,6 @@ It handles a posterior with one smooth mode. Anything else it only has to notice
 data set can be handed to the full route.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -49,12 +48,11 @@ def draws_for(ess: int) -> int:
 def sample_one_data_set(key: Key, target: Density, ess: int) -> tuple[Samples, Array]:
     """Weighted draws, and whether they can stand without the full route."""
     evaluator, space = TracedEvaluator(target), target.space
-    search_key, scrambling_key = jax.random.split(key)
-    position, value, factor, is_simple = _sole_mode(search_key, evaluator)
+    position, value, factor, is_simple = _sole_mode(evaluator)
 
     df = lightest_df(space.dim)
     count, trial = draws_for(ess), max(256, 32 * space.dim)
-    state = sobol.scramblings(scrambling_key, 2 * (space.dim + 2))
+    state = sobol.scramblings(key, 2 * (space.dim + 2))
 
     def draw(mixture: TMixture, state: Array, count: int) -> tuple[Array, Array]:
         proposal = with_defensive_component(mixture)
@@ -82,14 +80,17 @@ def sample_one_data_set(key: Key, target: Density, ess: int) -> tuple[Samples, A
     return samples, is_simple & samples.reliable & (samples.ess >= ess) & light_tail
 
 
-def _sole_mode(key: Key, evaluator: TracedEvaluator) -> tuple[Array, Array, Array, Array]:
+def _sole_mode(evaluator: TracedEvaluator) -> tuple[Array, Array, Array, Array]:
     """The heaviest mode, its value and its factor, and whether it stands alone."""
     space = evaluator.target.space
     start = space.unconstrain(evaluator.target.init)
     effort = _EFFORT._replace(num_rays=min(4 * space.dim, _EFFORT.num_rays))
     size = 1 + effort.num_scattered
     ledger = Maxima.empty(start, size, effort.most_waves, max_steps=25, tolerance=1e-3)
-    maxima = search(key, evaluator, start[None], space.widest_offsets, effort, ledger)
+    # Fixed offsets serve a search as well as random ones, which are a fifth of the code to compile.
+    maxima = search(
+        np.random.default_rng(0), evaluator, start[None], space.widest_offsets, effort, ledger
+    )
     peaks, ends = maxima.peaks, maxima.ends
     position, value, factor = (field[0] for field in peaks)
     white = matmul(ends.position - position[None], invert_lower(factor).T)

@@ -53,8 +53,7 @@ class Batches:
         self.is_inner = roles.coordinates(self.space)
         self.size = int(self.is_inner.sum())
         self.layout = Layout(tuple(sorted(roles.latent + roles.locations)), plan_for(target), mesh)
-        # On a mesh, every process must make its calls in one order.
-        self._may_use_threads = mesh is None and not self.layout.plan.calls_out
+        self._may_use_threads = self.layout.plan.allows_threads(mesh)
         self.num_totals = split_of(target, self.layout.inner).num_totals
         self.footprint = max(self.layout.plan.footprint, self.size)
         self.width = batch_width(self.footprint)
