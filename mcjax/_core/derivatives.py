@@ -18,7 +18,7 @@ from mcjax._core import differences
 from mcjax._core.arrays import Array, epsilon, float_dtype
 from mcjax._core.chunks import chunk_size_for, largest_dependent, map_in_chunks
 from mcjax._core.density import Density, free_log_density
-from mcjax._core.programs import equations
+from mcjax._core.programs import equations, num_operations
 from mcjax._core.staging import abstract, example_key
 
 
@@ -26,6 +26,7 @@ class Plan(NamedTuple):
     """How to evaluate and differentiate a target. It depends only on structure and shapes."""
 
     footprint: int  # entries in the largest temporary of one evaluation
+    num_operations: int  # in one evaluation, with those of a `scan` counted at every step
     first: Literal["reverse", "forward", "differences"]
     second: Literal["forward", "reverse", "differences"]
     has_forward_mode: bool = False  # known for certain
@@ -57,30 +58,34 @@ def plan_for(target: Density) -> Plan:
 
 
 @functools.lru_cache(maxsize=128)
-def _inspect(structure: Any, leaves: tuple, dtype: Any) -> tuple[int, set[str]]:
-    """The footprint, and the names of the operations."""
+def _inspect(structure: Any, leaves: tuple, dtype: Any) -> tuple[int, int, set[str]]:
+    """The footprint, the number of operations, and their names."""
     target = structure.unflatten(leaves)
     key = [example_key()] * target.stochastic
     z = jax.ShapeDtypeStruct((target.space.dim,), dtype)
     jaxpr = jax.make_jaxpr(lambda *args: free_log_density(*args))(target, z, *key).jaxpr
     size = largest_dependent(jaxpr, [False] * len(leaves) + [True] * (1 + len(key)))
-    return size, {equation.primitive.name for equation in equations(jaxpr)}
+    return size, num_operations(jaxpr), {equation.primitive.name for equation in equations(jaxpr)}
 
 
 @functools.lru_cache(maxsize=128)
 def _plan(structure: Any, leaves: tuple, dtype: Any) -> Plan:
     target = structure.unflatten(leaves)
     z = jax.ShapeDtypeStruct((target.space.dim,), dtype)
-    size, names = _inspect(structure, leaves, dtype)
-    if not any(word in name for name in names for word in _MAY_LACK_A_MODE):
-        return Plan(size, "reverse", "forward", has_forward_mode=True)
-    calls_out = any(word in name for name in names for word in _OUTSIDE_JAX)
+    size, operations, names = _inspect(structure, leaves, dtype)
+
+    def uses(words: tuple[str, ...]) -> bool:
+        return any(word in name for name in names for word in words)
+
+    plan = Plan(size, operations, "reverse", "forward", calls_out=uses(_OUTSIDE_JAX))
+    if not uses(_MAY_LACK_A_MODE):
+        return plan._replace(has_forward_mode=True)
     for first, second in _PLANS:
-        plan = Plan(size, first, second, calls_out=calls_out)
+        plan = plan._replace(first=first, second=second)
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):
             jax.jit(functools.partial(second_order, plan)).lower(target, z)  # some fail only here
             return plan
-    return Plan(size, "differences", "differences", calls_out=calls_out)
+    return plan._replace(first="differences", second="differences")
 
 
 def first_order(plan: Plan, target: Density, z: Array) -> tuple[Array, Array]:

@@ -87,6 +87,14 @@ def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
             yield from equations(inner)
 
 
+def num_operations(jaxpr: Jaxpr) -> int:
+    """How many it runs. A `while` loop, whose length is not known, counts once."""
+    return sum(
+        1 + equation.params.get("length", 1) * sum(map(num_operations, inner_jaxprs(equation)))
+        for equation in jaxpr.eqns
+    )
+
+
 def digest(array: Any) -> Hashable:
     """Equal for arrays with equal contents. A tracer's are unknown, so it equals nothing."""
     if isinstance(array, jax.core.Tracer):

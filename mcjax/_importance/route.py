@@ -46,7 +46,7 @@ from mcjax._routes.contract import Answer, GivesWay, Learned, Task
 _LEAST_EFFICIENCY = 0.03  # below this, an estimate of the ESS is itself too unsure
 _ATTEMPTS = 4
 # In more dimensions a mixture seldom mends a poor fit, and chains cost less than trying.
-_FEW_DIMENSIONS, _WORTH_ANOTHER_ATTEMPT = 8, 0.2
+_FEW_DIMENSIONS, _WORTH_AN_ATTEMPT, _WORTH_ANOTHER_ATTEMPT = 8, 0.1, 0.2
 _MOST_FOLLOWED = 4
 _BUCKET = 1024
 _MOST_ENTRIES_AT_ONCE = 2**23
@@ -87,7 +87,10 @@ def importance_route(task: Task, learned: Learned, budget: Budget) -> Answer | G
     if coarse > ROUNDING_LIMIT and draws.ess > 0.05 * len(draws.z):
         return as_answer(evaluator, draws, origin, coarse)
 
-    mixture, draws, modes, is_quasi, fault = _adapt_and_draw(task, modes, initial, draws, budget)
+    suits_chains = initial.dim > _FEW_DIMENSIONS and not _are_separate(modes, evaluator, learned)
+    mixture, draws, modes, is_quasi, fault = _adapt_and_draw(
+        task, modes, initial, draws, budget, suits_chains
+    )
     origin = replace(
         origin,
         route="mixture " * (mixture.size > 1) + origin.route + " at Sobol points" * is_quasi,
@@ -108,7 +111,7 @@ def importance_route(task: Task, learned: Learned, budget: Budget) -> Answer | G
     learned.checks += (undeclared_bound_note(failed_share),)
     # Every gradient of a later route pays for every component, so go back to one for each mode.
     learned.mixture = mixture if mixture.size <= initial.size else coarsen(initial, mixture, rng)
-    learned.is_multimodal = not modes.are_one_hill(evaluator)
+    learned.is_multimodal = _are_separate(modes, evaluator, learned)
     if passes(answer.origin.checks):  # or else they say so already
         heaviest, factor = draws.z[np.argmax(draws.weights)], mixture.factors[0]
         learned.causes = (
@@ -129,6 +132,14 @@ def rounding_at(evaluator: Evaluator, mixture: TMixture, draws: Round) -> float:
     """The rounding in the log-density near a typical draw."""
     typical = draws.z[np.argmax(np.cumsum(draws.weights) >= 0.5)]
     return measure_rounding(evaluator, typical, mixture.factors[np.argmax(mixture.log_shares)])
+
+
+def _are_separate(modes: Modes, evaluator: Evaluator, learned: Learned) -> bool:
+    """In a non-centred hierarchy, ascents stall at many places along the bent ridge that trades a
+    scale against its effects. So there, only a smooth maximum counts as a mode.
+    """
+    is_on_a_ridge = learned.is_non_centred and not modes.has_smooth_peak
+    return not (is_on_a_ridge or modes.are_one_hill(evaluator))
 
 
 def _overlooked(evaluator: Evaluator, modes: Modes, draws: Round, budget: Budget) -> Modes | None:
@@ -179,15 +190,14 @@ def first_round(
 
 
 def _adapt_and_draw(
-    task: Task, modes: Modes, mixture: TMixture, draws: Round, budget: Budget
+    task: Task, modes: Modes, mixture: TMixture, draws: Round, budget: Budget, suits_chains: bool
 ) -> _Draws:
     """Adapt from `draws` of `mixture`, and take the final draws; again if their tail is heavy."""
     rng, evaluator, ess, qmc = task.rng, task.evaluator, task.options.ess, task.options.qmc
-    suits_chains = mixture.dim > _FEW_DIMENSIONS and modes.are_one_hill(evaluator)
     for attempt in range(_ATTEMPTS):
         adapted = adapt(rng, evaluator, mixture, draws, budget, is_brief=suits_chains)
         mixture = adapted.mixture
-        hopeful = adapted.efficiency >= _LEAST_EFFICIENCY
+        hopeful = adapted.efficiency >= (_WORTH_AN_ATTEMPT if suits_chains else _LEAST_EFFICIENCY)
         is_quasi = _suits_sobol(adapted, modes) and attempt == 0 if qmc is None else qmc
         draws = _draw_until(rng, evaluator, adapted, ess if hopeful else 0, budget, is_quasi)
         outcome = _Draws(mixture, draws, modes, is_quasi)

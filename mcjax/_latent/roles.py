@@ -37,12 +37,15 @@ class Roles(NamedTuple):
         locations: Globals that scale nothing, and so can be integrated out along with them.
         is_hierarchical: Whether some effects have a scale, or are only very many.
         is_centred: Whether some are divided by it, so that the joint density is a funnel.
+        is_mixed: Whether a matrix of parameters, such as a Gaussian process's factor, multiplies
+            every set of effects. Their Hessian is then known to be dense.
     """
 
     latent: tuple[int, ...]
     locations: tuple[int, ...] = ()
     is_hierarchical: bool = True
     is_centred: bool = True
+    is_mixed: bool = False
 
     def coordinates(self, space: Space) -> np.ndarray:
         """Which entries of z are integrated out."""
@@ -56,7 +59,7 @@ def find_roles(target: Density) -> Roles:
         target.latent is None and (len(sizes) < 2 or max(sizes) < _FEWEST_EFFECTS)
     ):
         return Roles(())
-    scales, divided = _scales(*abstract(target))
+    scales, divided, mixed = _scales(*abstract(target))
     if target.latent is None:
         latent = _choose(target.space, scales)
     else:
@@ -68,7 +71,7 @@ def find_roles(target: Density) -> Roles:
     space = target.space
     has_few_groups = any(max(space.free_shapes[i], default=1) < _FEW_GROUPS for i in latent)
     num_globals = space.dim - sum(sizes[i] for i in latent)
-    form = any(scales[i] for i in latent), not divided.isdisjoint(latent)
+    form = any(scales[i] for i in latent), not divided.isdisjoint(latent), mixed >= set(latent)
     if not latent or not (has_few_groups or num_globals > _MANY_GLOBALS):
         return Roles(tuple(latent), (), *form)
     taken = set(latent).union(*(scales[i] for i in latent))
@@ -99,8 +102,10 @@ def _choose(space: Space, scales: list[set[int]]) -> list[int]:
 
 
 @functools.lru_cache(maxsize=128)
-def _scales(structure: Any, leaves: tuple) -> tuple[list[set[int]], set[int]]:
-    """For each leaf, the others that scale it before it meets the data; and those they divide."""
+def _scales(structure: Any, leaves: tuple) -> tuple[list[set[int]], set[int], set[int]]:
+    """For each leaf, the others that scale it before it meets the data; and which leaves those
+    divide, and which they mix.
+    """
     target = structure.unflatten(leaves)
     graph = Graph.of(lambda x, t: log_density_at(t, x), target.space.example, target)
     parameters = graph.inputs[: len(target.space.shapes)]
@@ -109,7 +114,7 @@ def _scales(structure: Any, leaves: tuple) -> tuple[list[set[int]], set[int]]:
     intact = {variable: {i} for i, variable in enumerate(parameters)}  # still whole, and apart
     is_data = graph.downstream(v for v in graph.jaxpr.invars if size_of(v) > 1).__contains__
     scales: list[set[int]] = [set() for _ in parameters]
-    divided: set[int] = set()
+    divided, mixed = set[int](), set[int]()
 
     def look_up(table: dict[Atom, set[int]], atom: Atom) -> set[int]:
         return table[atom] if is_among(atom, table) else set()
@@ -126,6 +131,8 @@ def _scales(structure: Any, leaves: tuple) -> tuple[list[set[int]], set[int]]:
                     scales[leaf].update(*others)
                     if others and equation.primitive.name in _DIVISIONS:
                         divided.add(leaf)
+                    if others and _is_square_product(equation, sizes[leaf]):
+                        mixed.add(leaf)
         meets_data = any(
             not source and size_of(atom) > 1 and is_data(atom)
             for atom, source in zip(equation.invars, sources, strict=True)
@@ -137,7 +144,12 @@ def _scales(structure: Any, leaves: tuple) -> tuple[list[set[int]], set[int]]:
                 for leaf in set().union(*carried)
                 if _stays_intact(equation, sizes[leaf], size_of(result), meets_data)
             }
-    return scales, divided
+    return scales, divided, mixed
+
+
+def _is_square_product(equation: Equation, size: int) -> bool:
+    shapes = [atom.aval.shape for atom in equation.invars]
+    return equation.primitive.name == "dot_general" and (size, size) in shapes
 
 
 def _stays_intact(equation: Equation, leaf_size: int, result_size: int, meets_data: bool) -> bool:

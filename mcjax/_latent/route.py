@@ -22,6 +22,7 @@ from mcjax._routes.contract import Answer, GivesWay, Learned, Task
 _MOST_FOR_OTHER_ROUTES = 256
 _COSTLY_DENSE = 32  # latents, whose Hessians for one fit cost more than a whole trajectory
 _VOID = 100.0  # nats below the heaviest draw, where a weight is zero in float32
+_DENSE_AND_NON_CENTRED = "the latents are dense and non-centred, which suits chains better"
 _REMEDY = "Reparametrise the model, name other leaves as latent, or use NUTS."
 
 
@@ -35,6 +36,10 @@ def latent_route(task: Task, learned: Learned, budget: Budget) -> Answer | Gives
     has_successor = target.space.dim <= _MOST_FOR_OTHER_ROUTES
     if is_guess and has_successor and (~is_inner).sum() > MOST_GLOBALS:
         return GivesWay("too many parameters are global")
+    suits_chains = is_guess and has_successor and not roles.is_centred
+    learned.is_non_centred = suits_chains and roles.is_hierarchical
+    if suits_chains and roles.is_mixed:
+        return GivesWay(_DENSE_AND_NON_CENTRED)
 
     task.progress.stage("Finding the structure")
     batches = Batches(target, roles, task.progress, task.options.mesh)
@@ -45,8 +50,8 @@ def latent_route(task: Task, learned: Learned, budget: Budget) -> Answer | Gives
     if is_guess and pattern.nnz > batches.size**2 / 4:
         if not roles.is_hierarchical:
             return GivesWay("the large leaves are dense, and have no scale of their own")
-        if has_successor and batches.size >= _COSTLY_DENSE and not roles.is_centred:
-            return GivesWay("the latents are dense and non-centred, which suits chains better")
+        if suits_chains and batches.size >= _COSTLY_DENSE:
+            return GivesWay(_DENSE_AND_NON_CENTRED)
 
     task.progress.stage("Fitting the marginal")
     marginal = Marginal(Structure.of(rng, batches, pattern, *nearby), theta[0], u, budget)

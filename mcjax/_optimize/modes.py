@@ -17,6 +17,7 @@ from mcjax._optimize.laplace import describe_direction, gradient_error
 from mcjax._optimize.newton import Ascent, Objective
 from mcjax._optimize.peaks import (
     NEGLIGIBLE,
+    RIPPLE,
     SAME_PEAK,
     Gaussians,
     Peak,
@@ -46,7 +47,6 @@ _LARGEST_SCREENED = (
 _LEAST_LOG_SHARE = np.log(policy.NEGLIGIBLE_MODE_SHARE)
 _MOST_PROFILES, _MOST_LEADS = 4, 32
 _LIKE_WIDTHS = 10.0  # within this ratio, jittered steps suit both of two peaks
-_RIPPLE = 0.05  # nats; a smaller dip is no valley
 _FAR_ON_A_LOG_SCALE = 8.0  # from the start; rounding has grown three-thousandfold
 
 
@@ -60,6 +60,11 @@ class Modes(NamedTuple):
     def flat_direction(self) -> Array | None:
         return self.peaks[0].flat_direction if self.peaks else None
 
+    @property
+    def has_smooth_peak(self) -> bool:
+        """Among those that hold mass."""
+        return any(peak.regular for peak in _weighty(self.peaks))
+
     def are_one_hill(self, evaluator: Evaluator) -> bool:
         """Whether a chain could cross between all that hold mass: no valley, and like widths."""
         for peak in _weighty(self.peaks)[1:]:
@@ -68,7 +73,7 @@ class Modes(NamedTuple):
             if np.abs(np.log(ratios)).max() > np.log(_LIKE_WIDTHS):
                 return False
             heights = evaluator.values(np.linspace(peak.position, top.position, 16))
-            if not (np.diff(heights) > -_RIPPLE).all():
+            if not (np.diff(heights) > -RIPPLE).all():
                 return False
         return True
 

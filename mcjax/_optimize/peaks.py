@@ -24,6 +24,7 @@ _MOST_RESCALINGS = 48
 _NARROWEST = 1e-100  # of a factor, so that it has an inverse whose square is finite
 SAME_PEAK = 1.0  # the squared distance, in standard deviations, within which ends are on one peak
 NEGLIGIBLE = 20.0  # nats of mass below the best peak
+RIPPLE = 0.05  # nats; a smaller dip is no valley, and a smaller rise no maximum
 LOG_SCALE_REACH = 30.0  # a density that is level over a factor of 10¹³ counts as flat
 
 
@@ -163,4 +164,4 @@ def valley_between(objective: Objective, end: Ascent, peak: Peak) -> bool:
     """Whether the density dips on the straight line from the end of an ascent to a peak."""
     shares = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])[:, None]
     values = objective.values(end.position + shares * (peak.position - end.position))
-    return not np.all(values > min(end.value, peak.value) - 0.05)
+    return not np.all(values > min(end.value, peak.value) - RIPPLE)

@@ -12,7 +12,14 @@ import numpy as np
 from mcjax._core.arrays import Array, invert_lower, logsumexp, namespace, triangular_factor
 from mcjax._core.evaluator import Evaluator
 from mcjax._optimize.newton import Objective, maximize
-from mcjax._optimize.peaks import LOG_SCALE_REACH, NEGLIGIBLE, Peak, finite_values, principal_axes
+from mcjax._optimize.peaks import (
+    LOG_SCALE_REACH,
+    NEGLIGIBLE,
+    RIPPLE,
+    Peak,
+    finite_values,
+    principal_axes,
+)
 from mcjax._optimize.profiles import RADII, AxisProfile, Conditioned, along_axes
 from mcjax._results.budget import Budget
 from mcjax._results.policy import least_rounding
@@ -21,7 +28,6 @@ _MOST_SCANNED = 4  # coordinates, for each peak that is scanned from
 _STENCIL = np.linspace(-1, 1, 9) + 0.03  # in standard deviations; off centre, to straddle a kink
 _ROUGH = 1e-3  # nats of scatter round a smooth curve; a skewed density leaves a tenth of this
 _LEVEL = 0.5  # nats lost as the distance doubles; any proper tail loses log 2
-_RIPPLE = 0.05  # nats; a smaller rise makes no maximum
 _RIVAL = 5.0  # nats; the peaks of noise come this close to each other, and a signal's does not
 _FEWEST_POINTS, _MOST_POINTS = 256, 2**15
 _MOST_WORK = 2**27  # entries in all the Hessians of a scan: seconds at most
@@ -108,8 +114,9 @@ def scan_irregular(evaluator: Evaluator, profile: AxisProfile, budget: Budget) -
         is_held[coordinate] = _is_maximum(values[0]).sum() > 1
     scans = []
     for coordinate in np.flatnonzero(is_held)[:_MOST_SCANNED]:
-        dim = len(is_held)
-        affordable = _MOST_WORK // (dim * evaluator.plan.footprint + dim**3)
+        dim, plan = len(is_held), evaluator.plan
+        # A long loop of small operations, as in an ODE solver, costs more than its arrays suggest.
+        affordable = _MOST_WORK // (dim * max(plan.footprint, 2 * plan.num_operations) + dim**3)
         most = min(max(affordable, 2 * _FEWEST_POINTS), _MOST_POINTS, budget.remaining // 40)
         if most > _FEWEST_POINTS:
             grid = _first_grid(evaluator, profile, coordinate)
@@ -121,7 +128,7 @@ def scan_irregular(evaluator: Evaluator, profile: AxisProfile, budget: Budget) -
 
 def may_need_a_scan(objective: Objective, profile: AxisProfile) -> Array:
     """Whether the density is rough at the peak, or rises again along an axis. On either engine."""
-    rises = namespace(profile).diff(profile.heights) > _RIPPLE
+    rises = namespace(profile).diff(profile.heights) > RIPPLE
     return rises.any() | _is_rough(_along_diagonal(objective, profile), profile)
 
 
@@ -205,8 +212,8 @@ def _scan(
 
 
 def _is_maximum(values: Array) -> np.ndarray:
-    """The tops of a sequence, at least its highest. Wobbles within `_RIPPLE` make none."""
-    changes = np.nan_to_num(np.diff(np.round(values / _RIPPLE)))
+    """The tops of a sequence, at least its highest. Wobbles within `RIPPLE` make none."""
+    changes = np.nan_to_num(np.diff(np.round(values / RIPPLE)))
     moves, highest = np.flatnonzero(changes), np.argmax(values)
     rises, falls = moves[:-1], moves[1:]
     turns = (changes[rises] > 0) & (changes[falls] < 0) & ((highest <= rises) | (falls < highest))

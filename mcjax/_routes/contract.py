@@ -68,12 +68,14 @@ class Learned:
         causes: Those that say why a route failed, which matter only if no later one succeeds.
         mixture: A proposal in unconstrained space, with a component for each mode.
         is_multimodal: Whether more than one mode, or other separate region, holds mass.
+        is_non_centred: Whether the target is a hierarchy whose scales multiply their effects.
     """
 
     checks: tuple[Check, ...] = ()
     causes: tuple[Check, ...] = ()
     mixture: TMixture | None = None
     is_multimodal: bool = False
+    is_non_centred: bool = False
 
 
 class Answer(NamedTuple):
