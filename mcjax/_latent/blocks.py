@@ -1,5 +1,7 @@
 """The blocks of latents: which terms are whose, their shapes, and any other modes."""
 
+import itertools
+
 import numpy as np
 from scipy import sparse
 
@@ -78,23 +80,25 @@ def measure_shapes(
 def _reaches(structure: Structure, blocks: Blocks, fit: Fit) -> np.ndarray:
     """How far out along its axes each small block rises to another mode, for any θ of the batch."""
 
-    def heights(white: np.ndarray) -> np.ndarray:
-        u = fit.mean + structure.colour(fit.factor, structure.batches.repeated(white))
-        return blocks.terms @ structure.batches.value_and_terms(fit.theta, u)[1]
+    batches, positions = structure.batches, blocks.positions
 
-    reaches, positions = np.zeros(len(blocks.reaches)), blocks.positions
-    at_mode = heights(np.zeros(len(positions)))
-    for position in range(min(blocks.sizes.max(), _MOST_SCANNED)):
-        for side in (1.0, -1.0):
-            axis, before = side * ((positions == position) & (blocks.labels >= 0)), at_mode
-            has_fallen = np.zeros(at_mode.shape, bool)
-            for radius in _RADII:
-                here = heights(radius * axis)
-                is_massive = (here > at_mode - _RIVAL_DEPTH) & fit.converged
-                rises = (has_fallen & is_massive & (here > before + 0.01)).any(axis=1)
-                reaches[rises], before = np.maximum(reaches[rises], radius), here
-                has_fallen |= here < at_mode
-    return reaches
+    def heights(offset: np.ndarray) -> np.ndarray:
+        return blocks.terms @ batches.value_and_terms(fit.theta, fit.mean + offset)[1]
+
+    def along(direction: tuple[int, float]) -> np.ndarray:
+        axis = direction[1] * ((positions == direction[0]) & (blocks.labels >= 0))
+        step, before = structure.colour(fit.factor, batches.repeated(axis)), at_mode
+        reaches, has_fallen = np.zeros(len(at_mode)), np.zeros(at_mode.shape, bool)
+        for radius in _RADII:
+            here = heights(radius * step)
+            is_massive = (here > at_mode - _RIVAL_DEPTH) & fit.converged
+            reaches[(has_fallen & is_massive & (here > before + 0.01)).any(axis=1)] = radius
+            before, has_fallen = here, has_fallen | (here < at_mode)
+        return reaches
+
+    at_mode = heights(np.zeros(1))
+    directions = itertools.product(range(min(blocks.sizes.max(), _MOST_SCANNED)), (1.0, -1.0))
+    return np.max(list(batches.map(along, directions)), axis=0)
 
 
 def has_distant_mode(

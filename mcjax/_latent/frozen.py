@@ -6,8 +6,10 @@ gives that change, however many the whole of it would take, and however far a sc
 
 import numpy as np
 
+from mcjax._core.arrays import epsilon
 from mcjax._latent.conditional import Fit
 from mcjax._latent.structure import Structure
+from mcjax._results.policy import ROUNDING_LIMIT
 
 
 class Frozen:
@@ -27,8 +29,10 @@ class Frozen:
         structure, (value, gradient, row_sums) = self._structure, self._at(theta)
         factor = structure.factorise(self._curvature, row_sums - self._row_sums)
         white = structure.whiten(factor, gradient)
-        height, is_concave = value + (white**2).sum(axis=0) / 2, np.asarray(factor.is_concave)
-        if not (is_concave & np.isfinite(height)).all():
+        gain, is_concave = (white**2).sum(axis=0) / 2, np.asarray(factor.is_concave)
+        # Where a scale has all but vanished, the height is a difference of two vast numbers.
+        height, is_precise = value + gain, epsilon() * gain < ROUNDING_LIMIT
+        if not (is_concave & is_precise & np.isfinite(height)).all():
             return None
         fit = Fit(theta, self._mode + structure.colour(factor, white), factor, height, is_concave)
         return fit._replace(log_marginal=height + fit.log_normalizer)

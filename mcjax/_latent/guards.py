@@ -23,7 +23,7 @@ _PARALLEL = 0.9  # the cosine above which one guard serves for both directions
 class Guards(NamedTuple):
     """A defensive mixture: some draws are stretched along one of a few directions.
 
-    Each is kept as a `force` (n,), a gradient in u, which means the same under every θ's fit.
+    Each is kept as a `force` (n, 1), a gradient in u, which means the same under every θ's fit.
     """
 
     structure: Structure
@@ -47,27 +47,33 @@ class Guards(NamedTuple):
         stretched = np.logaddexp.reduce(gains) + math.log(_SHARE / _SCALE / len(axes))
         return white, np.logaddexp(stretched, math.log1p(-_SHARE))
 
-    def including(self, fit: Fit, u: np.ndarray) -> "Guards":
-        """With one more, if the draw `u` lay in a new heavy tail. `fit` is its own, repeated."""
+    def including(self, fit: Fit, draws: np.ndarray) -> "Guards":
+        """With one more for each of `draws` (n, m) that lay in a new heavy tail.
 
-        def at(points: np.ndarray) -> tuple[float, np.ndarray]:
+        Their own fits are the first m of the batch.
+        """
+
+        def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             (found,) = self.structure.batches.derivatives(fit.theta, points)
-            return found.value[0], found.gradient[:, 0].astype(np.float64)
+            return found.value, found.gradient.astype(np.float64)
 
-        offset, (height, slope) = u[:, None] - fit.mean, at(fit.mean)
+        offset, (height, slope) = np.zeros(fit.mean.shape), at(fit.mean)
+        offset[:, : draws.shape[1]] = draws - fit.mean[:, : draws.shape[1]]
         # The second pass is free of what the draw's other coordinates add to the force.
         for _ in range(2):
             quadratic = slope + (at(fit.mean + _SHORT_WAY * offset)[1] - slope) / _SHORT_WAY
             force = at(fit.mean + offset)[1] - quadratic
             axis = self._axis(fit, force)
             offset = self.structure.colour(fit.factor, _PROBE * axis)
-        fall = height - at(fit.mean + offset)[0]
-        cosines = (self._axis(fit, other)[:, 0] @ axis[:, 0] for other in self.forces)
-        is_new = len(self.forces) < MOST_GUARDS and max(cosines, default=0.0) < _PARALLEL
-        is_heavy = fall < _PROBE**2 / 2 - _HEAVY
-        return self._replace(forces=(*self.forces, force)) if is_new and is_heavy else self
+        is_heavy = (height - at(fit.mean + offset)[0] < _PROBE**2 / 2 - _HEAVY) & axis.any(axis=0)
+        forces = self.forces
+        for i in np.flatnonzero(is_heavy[: draws.shape[1]]):
+            cosines = (self._axis(fit, other)[:, i] @ axis[:, i] for other in forces)
+            if len(forces) < MOST_GUARDS and max(cosines, default=0.0) < _PARALLEL:
+                forces = (*forces, force[:, [i]])
+        return self._replace(forces=forces)
 
     def _axis(self, fit: Fit, force: np.ndarray) -> np.ndarray:
         """The unit vector in white coordinates along which it pushes; 0 if the fit failed."""
-        axis = self.structure.whiten(fit.factor, self.structure.batches.repeated(force))
+        axis = self.structure.whiten(fit.factor, np.broadcast_to(force, fit.mean.shape))
         return np.nan_to_num(axis / np.linalg.norm(axis, axis=0), posinf=0, neginf=0)

@@ -24,6 +24,7 @@ _GOOD = 0.5  # of the draws that the noise leaves; a better proposal could not r
 LEAST_EFFICIENCY = 0.02  # below this, an estimate of the ESS is itself too unsure
 _MOST_ROUNDS, _MOST_STALLS = 40, 3
 _MOST_AT_ONCE = 512  # between looks at the budget and the ESS
+_MOST_BATCHES = 8  # likewise, if those hold more, since each round ends in batches half filled
 _MOST_KEPT_ENTRIES = 2**27
 _SPOILING = 2 / 3  # times √ess typical weights; that leaves one draw a quarter of the variance
 _WARY_SHARE = 0.3  # it costs about a sixth of the ESS, and cuts the rare weights to a fifth
@@ -94,6 +95,7 @@ def draw_until(
     ess: int,
     step: int,
     budget: Budget,
+    *,
     may_restart: bool = False,
     is_wary: bool = False,
 ) -> tuple[Drawn, TMixture]:
@@ -106,9 +108,10 @@ def draw_until(
     """
     rounds: list[Round] = []
     inner: list[np.ndarray] = []
-    wanted, fitted_to = float(ess), 0
+    wanted, fitted_to, total = float(ess), 0, 0
     while True:
-        count = step * max(math.ceil(min(wanted, _MOST_AT_ONCE, budget.remaining) / step), 1)
+        most = min(max(min(total, _MOST_BATCHES * step), _MOST_AT_ONCE), budget.remaining)
+        count = step * max(math.ceil(min(wanted, most) / step), 1)
         latest = draw_outer(rng, estimate, mixture, count, is_wary)
         rounds, inner = [*rounds, latest.outer], inner + latest.inner
         draws = Round(*map(np.concatenate, zip(*rounds, strict=True)))

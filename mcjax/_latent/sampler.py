@@ -96,8 +96,8 @@ class Sampler:
                 ess,
                 width,
                 budget,
-                attempts_left > 0,
-                attempts_left < _ATTEMPTS - 1,
+                may_restart=attempts_left > 0,
+                is_wary=attempts_left < _ATTEMPTS - 1,
             )
             cost, outer = budget.num_evaluations - before, drawn.outer
             is_costly = cost * self._batches.footprint > _CHEAP_RUN
@@ -146,11 +146,12 @@ class Sampler:
             return False
         if is_kept and (correction.shapes is not None or self._guards.forces):
             return False  # its tails are allowed for already
-        before = self._guards
-        for row in np.argsort(-drawn.outer.weights)[:MOST_GUARDS]:
-            fit = next(self._marginal.fits(np.asarray(drawn.outer.z)[row, None]))
-            self._guards = self._guards.including(fit, drawn.inner_at(row))
-        return self._guards is not before
+        before, heaviest = self._guards, np.argsort(-drawn.outer.weights)[:MOST_GUARDS]
+        theta = np.asarray(drawn.outer.z)[heaviest]
+        for rows, fit in list(self._marginal.for_each_fit(theta, lambda *batch: batch)):
+            draws = np.column_stack([drawn.inner_at(row) for row in heaviest[rows]])
+            self._guards = self._guards.including(fit, draws)
+        return len(self._guards.forces) > len(before.forces)
 
     def _mended(self, trial: Trial, draws: Round) -> Trial:
         """After a run with uneven weights, for which the noise may be as much to blame as θ.

@@ -16,15 +16,19 @@ from mcjax._latent.modes import MarginalMode
 from mcjax._results.pareto import normalize
 
 _DF = 5.0
-_START, _PROBE = 2.0, 3.0  # of a tail, and where to look for one, in standard deviations
-_RADII = np.array([_START, _PROBE, 4.5, 7.0, 10.0, 15.0])
-_LONG = 1.5  # nats above a Gaussian at the probe; the t covers less by itself
+# In standard deviations: where a tail starts, where the other globals stop following it, and where
+# to look for one. Nearer, a tail that will hold 5% of the mass is still within a nat of a Gaussian.
+_START, _BEND, _PROBE = 2.0, 3.0, 4.5
+_LONG = -6.5  # nats at the probe, relative to the mode; the t covers anything lower by itself
 _FARTHEST = 10.0  # nats along a log scale; further, a fit loses its digits
+_NUM_STATIONS = 8
+_STRETCH = 2.5  # nats of an exponential tail that one t can cover
 _MOST_SHARE = 0.5  # of the mode's mass, since the path along a tail only estimates its own
+_LEAST_SHARE = 1e-4  # few runs have enough draws to meet less
 
 
 class Tail(NamedTuple):
-    """The θ beyond `fence · (θ − mode) = 1`, and a component of the proposal for them."""
+    """The θ beyond `fence · (θ − mode) = 1`, and a component of the proposal for some of them."""
 
     fence: np.ndarray
     log_mass: float
@@ -33,28 +37,32 @@ class Tail(NamedTuple):
 
 
 def long_tails(marginal: Marginal, mode: MarginalMode) -> list[Tail]:
-    """Along the coordinates that have a bound."""
+    """Along the coordinates that have a bound: the near part of each, and the far part."""
     centre, factor = np.asarray(mode.end.position), mode.factor
     own = marginal.varied(anchors=[mode.anchor], shortcut=None)
     sides = np.vstack([sign * np.eye(len(centre))[marginal.is_transformed] for sign in (1, -1)])
     widths = np.linalg.norm(sides @ factor, axis=1, keepdims=True)
-    slopes = sides @ factor @ factor.T / widths
-    values = own.values(np.vstack([centre, centre + _PROBE * slopes]))
-    tails = []
-    for i in np.flatnonzero(values[1:] - values[0] > _LONG - _PROBE**2 / 2):
-        radii, step = _RADII[widths[i] * _RADII < _FARTHEST], widths[i] * sides[i]
-        if len(radii) < 2:
-            continue
+    slopes, steps = sides @ factor @ factor.T / widths, widths * sides
+
+    def at(radii: np.ndarray, side: int | slice) -> np.ndarray:
         # The other globals follow at first, and stop once the scale no longer matters to them.
-        near = np.minimum(radii, _PROBE)
-        points = centre + np.outer(near, slopes[i]) + np.outer(radii - near, step)
+        near = np.minimum(radii, _BEND)[:, None]
+        return centre + near * slopes[side] + (radii[:, None] - near) * steps[side]
+
+    probes = at(np.minimum(_PROBE, _FARTHEST / widths[:, 0]), slice(None))
+    values, tails = own.values(np.vstack([centre, probes])), []
+    for i in np.flatnonzero((values[1:] - values[0] > _LONG) & (_BEND * widths[:, 0] < _FARTHEST)):
+        radii = np.geomspace(_START, _FARTHEST / widths[i, 0], _NUM_STATIONS)
+        points = at(radii, i)
         masses = np.exp(own.values(points) - values[0]) * np.gradient(radii) / np.sqrt(2 * np.pi)
-        if 0 < (share := masses.sum()) < np.inf:
-            spread = np.sqrt(np.cov(radii, aweights=masses, ddof=0))
-            stretched = np.asarray(triangular_factor(np.column_stack([factor, spread * step])))
-            log_mass = mode.log_mass + np.log(min(share, _MOST_SHARE))
-            fence = sides[i] / (_START * widths[i])
-            tails.append(Tail(fence, log_mass, masses @ points / share, stretched))
+        is_far = (radii - _START) * widths[i] > _STRETCH
+        for part in (masses * ~is_far, masses * is_far):
+            if _LEAST_SHARE < (share := part.sum()) < np.inf:
+                spread = np.sqrt(np.cov(radii, aweights=part, ddof=0))
+                stretched = triangular_factor(np.column_stack([factor, spread * steps[i]]))
+                log_mass = mode.log_mass + np.log(min(share, _MOST_SHARE))
+                fence = sides[i] / (_START * widths[i])
+                tails.append(Tail(fence, log_mass, part @ points / share, np.asarray(stretched)))
     return tails
 
 

@@ -34,6 +34,22 @@ def test_the_long_tail_of_a_scale_that_could_be_zero_needs_no_other_route():
         assert_matches(samples, case)
 
 
+@pytest.mark.slow
+def test_error_bars_cover_where_tails_need_guards():
+    """Few groups, some with no successes, whose effects have tails as wide as their prior."""
+    case, hits = hierarchies.binary_case(np.array([0, 0, 0, 4, 4, 1, 0, 3])), []
+    for seed in range(40):
+        samples = mcjax.infer(jax.random.key(seed), case.target, ess=1000)
+        effect, (low, high) = samples.expect(lambda p: p["u"][0]), samples.log_evidence.interval()
+        hits.append(
+            [
+                low < case.log_evidence < high,
+                abs(effect.value - case.means[2]) < 1.96 * effect.stderr,
+            ]
+        )
+    assert_covers(np.array(hits))
+
+
 def test_binary_groups():
     case = hierarchies.binary_case(SUCCESSES)
     samples = mcjax.infer(KEY, case.target)

@@ -122,9 +122,9 @@ def test_a_guard_tames_the_tail_of_a_group_with_no_successes():
     structure = Structure(batches, pattern_at(rng, batches, np.ones(1), np.ones(4)))
     theta, start = batches.repeated(np.array([8.0])), batches.repeated(np.zeros(4))
     fit = fit_conditional(structure, theta, start, start, 1e-10)
-    guards = Guards(structure).including(fit, fit.mean[:, 0] + [-12.0, 1.0, 0.0, 0.0])
+    guards = Guards(structure).including(fit, fit.mean[:, :1] + np.c_[[-12.0, 1, 0, 0]])
     assert len(guards.forces) == 1
-    assert guards.including(fit, fit.mean[:, 0] + [-15.0, 0.0, 1.0, 0.0]) is guards
+    assert len(guards.including(fit, fit.mean[:, :1] + np.c_[[-15.0, 0, 1, 0]]).forces) == 1
 
     correction = OneDraw(Shifted(structure, np.zeros((4, 1))), guards=guards)
     log_weights = np.concatenate(
@@ -141,6 +141,11 @@ def test_a_frozen_hessian_follows_the_scale(counts):
     theta = structure.batches.repeated(np.array([-6.0]))
     frozen = Frozen(structure, centre)(theta)
     np.testing.assert_allclose(frozen.factor.log_volume, 6 * -6.0, atol=1e-3)
+
+
+def test_a_frozen_hessian_declines_where_its_height_would_be_all_rounding(counts):
+    _, structure, centre = counts
+    assert Frozen(structure, centre)(structure.batches.repeated(np.array([-40.0]))) is None
 
 
 def test_the_kernels_lower_for_cuda(counts):
