@@ -113,7 +113,7 @@ class Joint:
 
 
 def _restriction(part: Any) -> Any:
-    is_unbounded_fit = isinstance(part, Pushforward) and not isinstance(part.unconstrained, Stepped)
+    is_unbounded_fit = isinstance(part, Pushforward) and not part.is_truncated
     if is_unbounded_fit and all(map(is_real, part.space.constraints)):
         return None
     support = getattr(part, "support", None)

@@ -27,8 +27,13 @@ class Pushforward:
     space: Space
 
     @property
+    def is_truncated(self) -> bool:
+        """Whether it ends short of its constraints, where its own target's mass did."""
+        return isinstance(self.unconstrained, Stepped)
+
+    @property
     def support(self) -> Callable[[PyTree], Array]:
-        if isinstance(self.unconstrained, Stepped):  # which ends where its target's mass did
+        if self.is_truncated:
             return lambda x: self.log_prob(x) > -jnp.inf
         return self.space.contains
 

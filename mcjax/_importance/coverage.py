@@ -14,14 +14,12 @@ from mcjax._core.arrays import Array, Key, PyTree, is_traced
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.space import Space, as_columns, from_columns
 from mcjax._distributions.joint import Joint
-from mcjax._distributions.stepped import Stepped
 from mcjax._results.verdict import Check, note, problem
 
 _OVERSHOOTS = (1e-3, 1e-2, 0.1, 1.0, 10.0)  # in units of the draws' range
 _MOST_COORDINATES = 32
 _PROBE_DRAWS = 256
 _NEGLIGIBLE = 1e-5  # of the highest density seen
-_NOTHING = 1e-16  # of the highest density; no sum of weights could register it
 
 
 def may_miss(proposal: Joint, space: Space) -> bool:
@@ -29,7 +27,7 @@ def may_miss(proposal: Joint, space: Space) -> bool:
     fitted = proposal.as_pushforward()
     if fitted is None or jax.tree.structure(fitted.space) != jax.tree.structure(space):
         return proposal.is_restricted
-    if isinstance(fitted.unconstrained, Stepped):
+    if fitted.is_truncated:
         return True
     bounds = zip(jax.tree.leaves(fitted.space), jax.tree.leaves(space), strict=True)
     return not is_traced(fitted.space, space) and not all(np.array_equal(*b) for b in bounds)
@@ -56,6 +54,7 @@ def probe_coverage(
     points = jax.tree.map(lambda p, d: p.astype(d.dtype), from_columns(probes, draws), draws)
     outside = jnp.nanmax(map_in_chunks(outside_density, points))
     ratio = jnp.exp(outside - values[best])
+    is_ours = (fitted := proposal.as_pushforward()) is not None and fitted.is_truncated
     return (
         problem(
             ratio >= _NEGLIGIBLE,
@@ -65,7 +64,7 @@ def probe_coverage(
             ratio=ratio,
         ),
         note(
-            (ratio > _NOTHING) & (ratio < _NEGLIGIBLE),
+            (outside > -jnp.inf) & (ratio < _NEGLIGIBLE) & (not is_ours),
             "The proposal does not cover the target, but where probed the density outside its "
             "support is only {ratio:.2g} of the highest value seen.",
             ratio=ratio,

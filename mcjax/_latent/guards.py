@@ -73,6 +73,7 @@ class Guards(NamedTuple):
                 forces = (*forces, force[:, [i]])
         return self._replace(forces=forces)
 
+    @np.errstate(invalid="ignore")
     def _axis(self, fit: Fit, force: np.ndarray) -> np.ndarray:
         """The unit vector in white coordinates along which it pushes; 0 if the fit failed."""
         axis = self.structure.whiten(fit.factor, np.broadcast_to(force, fit.mean.shape))
