@@ -30,7 +30,7 @@ def _default_precision(request):
 @pytest.fixture(autouse=True)
 def _compiler_effort(request):
     # Quick tests are nearly all compilation, and this takes a third off it.
-    is_quick = request.node.get_closest_marker("slow") is None
+    is_quick = not any(map(request.node.get_closest_marker, ("slow", "optimised")))
     jax.config.update("jax_disable_most_optimizations", is_quick)
 
 

@@ -15,6 +15,7 @@ import jax
 MODULES = {
     "accuracy": "posteriordb.accuracy",
     "speed": "posteriordb.speed",
+    "fair_speed": "fair_speed",
     "verdict": "verdict.study",
     **{
         f"latent_{name}": f"latent.{name}"
@@ -46,6 +47,16 @@ DATA = {
     "TABLES": ("latent_accuracy", "latent_speed", "latent_scale", "formulas", "ctbn_rates"),
     "REFERENCES": ("latent_accuracy", "latent_election", "latent_speed"),
 }
+# The comparisons of speed, which is what differs between machines.
+QUICK = (
+    "speed",
+    "fair_speed",
+    "latent_speed",
+    "formulas",
+    "throughput",
+    "exact_samplers",
+    "logistic",
+)
 PACKAGES = (
     "mcjax",
     "jax",
@@ -54,6 +65,7 @@ PACKAGES = (
     "scipy",
     "numpyro",
     "blackjax",
+    "nutpie",
     "openturns",
     "pyagrum",
 )
@@ -108,15 +120,23 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(MODULES)}")
     parser.add_argument("--device", choices=["cpu", "gpu", "tpu"], default="cpu")
     parser.add_argument("--precision", choices=["float32", "float64"], default="float64")
-    parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
+    parser.add_argument(
+        "--quick",
+        action="store_true",
+        help="small sizes; with no names, only the comparisons of speed, in under ten minutes",
+    )
     parser.add_argument("--output", type=Path, default=Path("benchmarks/results"))
     options = parser.parse_args()
-    names = options.names or list(MODULES)
+    names = options.names or list(QUICK if options.quick else MODULES)
     if unknown := set(names) - set(MODULES):
         parser.error(f"no benchmark is called {unknown.pop()}; choose from {', '.join(MODULES)}")
     for variable, users in DATA.items():
         if variable not in os.environ and (needing := [name for name in names if name in users]):
-            parser.error(f"set {variable} for {', '.join(needing)}; see docs/benchmarks.md")
+            advice = f"set {variable} for {', '.join(needing)}; see docs/benchmarks.md"
+            if options.names:
+                parser.error(advice)
+            print(f"Skipping some benchmarks: {advice}")
+            names = [name for name in names if name not in needing]
     jax.config.update("jax_enable_x64", options.precision == "float64")
     jax.config.update("jax_platform_name", options.device)
     try:

@@ -7,6 +7,7 @@ depend on how long a method is run.
     python -m benchmarks.rare_events
 """
 
+import contextlib
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,12 +15,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 import mcjax
 from mcjax.distributions import Exponential, Normal
 
 RTOL = 0.015
-DRAWS_PER_LEVEL = 10_000  # for OpenTURNS
+DRAWS_PER_LEVEL, FORM_STARTS = 10_000, 8  # for OpenTURNS
+METHODS = "subset", "cross_entropy", "form"
 
 
 class Problem(NamedTuple):
@@ -99,31 +102,63 @@ def _run_openturns(problem: Problem, method: str, seed: int) -> tuple[float, int
 
     ot.Log.Show(ot.Log.NONE)
     ot.RandomGenerator.SetSeed(seed)
-    inputs, evaluations = problem.inputs, []
+    inputs, evaluations, slope = problem.inputs, [], jax.jit(jax.grad(problem.score))
 
     def g(sample: Any) -> np.ndarray:
         evaluations.append(len(sample))
         return problem.g(np, np.asarray(sample).T)[:, None]
 
+    def gradient(x: Any) -> np.ndarray:
+        evaluations.append(1)
+        return -np.asarray(slope(np.asarray(x)), float)[:, None]
+
     if isinstance(inputs, Normal):
         distribution = ot.Normal(inputs.loc, inputs.scale)
     else:
         distribution = ot.JointDistribution([ot.Exponential(rate) for rate in inputs.rate])
-    function = ot.PythonFunction(distribution.getDimension(), 1, func_sample=g)
+    function = ot.PythonFunction(distribution.getDimension(), 1, func_sample=g, gradient=gradient)
     output = ot.CompositeRandomVector(function, ot.RandomVector(distribution))
     event = ot.ThresholdEvent(output, ot.Less(), 0.0)
-    if method == "subset":
-        algorithm = ot.SubsetSampling(event)
-    else:
-        algorithm = ot.StandardSpaceCrossEntropyImportanceSampling(event)
-    algorithm.setBlockSize(1000)
-    algorithm.setMaximumOuterSampling(DRAWS_PER_LEVEL // 1000)
-    algorithm.setStopCallback(lambda: sum(evaluations) >= 30 * DRAWS_PER_LEVEL)
     try:
+        if method == "subset":
+            algorithm = ot.SubsetSampling(event)
+        elif method == "cross_entropy":
+            algorithm = ot.StandardSpaceCrossEntropyImportanceSampling(event)
+        else:
+            algorithm = _sampler_at_design_points(event, distribution)
+        algorithm.setBlockSize(1000)
+        algorithm.setMaximumOuterSampling(DRAWS_PER_LEVEL // 1000 * (3 if method == "form" else 1))
+        algorithm.setStopCallback(lambda: sum(evaluations) >= 30 * DRAWS_PER_LEVEL)
         algorithm.run()
     except (RuntimeError, TypeError):  # it diverged, and has no answer
         return 0.0, sum(evaluations)
     return algorithm.getResult().getProbabilityEstimate(), sum(evaluations)
+
+
+def _sampler_at_design_points(event: Any, distribution: Any) -> Any:
+    """FORM importance sampling, round every design point that any of three solvers finds."""
+    import openturns as ot
+
+    points: list[np.ndarray] = []
+    for solver in (ot.AbdoRackwitz(), ot.SQP(), ot.Cobyla()):
+        if points and isinstance(solver, ot.Cobyla):  # it uses no gradient, so it is a last resort
+            break
+        for _ in range(FORM_STARTS):
+            solver.setStartingPoint(distribution.getRealization())
+            form = ot.FORM(solver, event)
+            with contextlib.suppress(RuntimeError, TypeError):
+                form.run()
+                point = np.array(form.getResult().getStandardSpaceDesignPoint())
+                if all(np.linalg.norm(point - known) > 0.5 for known in points):
+                    points.append(point)
+    if not points:
+        raise RuntimeError("FORM found no design point.")
+    shares = stats.norm.sf(np.linalg.norm(points, axis=1))
+    mixture = ot.Mixture([ot.Normal(point, [1.0] * len(point)) for point in points], shares)
+    experiment = ot.ImportanceSamplingExperiment(mixture)
+    algorithm = ot.ProbabilitySimulationAlgorithm(ot.StandardEvent(event), experiment)
+    algorithm.setMaximumCoefficientOfVariation(0.0)
+    return algorithm
 
 
 def _accuracy(problem: Problem, values: Any, evaluations: Any) -> dict:
@@ -135,15 +170,12 @@ def _accuracy(problem: Problem, values: Any, evaluations: Any) -> dict:
 def run(quick: bool = False) -> dict:
     num_keys, num_seeds = (3, 2) if quick else (20, 8)
     rows = {
-        name: {
-            "mcjax": measure_mcjax(PROBLEMS[name], num_keys),
-            "subset": measure_openturns(PROBLEMS[name], "subset", num_seeds),
-            "cross_entropy": measure_openturns(PROBLEMS[name], "cross_entropy", num_seeds),
-        }
+        name: {"mcjax": measure_mcjax(PROBLEMS[name], num_keys)}
+        | {method: measure_openturns(PROBLEMS[name], method, num_seeds) for method in METHODS}
         for name in (["four-branch", "RP110"] if quick else PROBLEMS)
     }
     for row in rows.values():
-        peer = min(row[method]["error2_evaluations"] for method in ("subset", "cross_entropy"))
+        peer = min(row[method]["error2_evaluations"] for method in METHODS)
         row["advantage"] = peer / row["mcjax"]["error2_evaluations"]
     figures = {
         "problems": rows,
@@ -156,20 +188,20 @@ def run(quick: bool = False) -> dict:
 
 def _print_table(figures: dict) -> None:
     print("| Problem | mcjax | Most evaluations | First call, then (s) | OpenTURNS subset ", end="")
-    print("| OpenTURNS cross-entropy | Advantage |\n|---|---|---|---|---|---|---|")
+    print("| Cross-entropy | FORM sampling | Advantage |\n" + "|---" * 8 + "|")
     for name, row in figures["problems"].items():
-        ours, subset, cross_entropy = (
+        ours, *theirs = (
             f"{row[method]['rms_error']:.1%}, {row[method]['evaluations']:,.0f}"
-            for method in ("mcjax", "subset", "cross_entropy")
+            for method in ("mcjax", *METHODS)
         )
         detail = row["mcjax"]
         print(
             f"| {name} | {ours} | {detail['most_evaluations']:,} "
             f"| {detail['first_call_seconds']:.2f}, {detail['run_seconds']:.2f} "
-            f"| {subset} | {cross_entropy} | {row['advantage']:,.1f}× |"
+            f"| {' | '.join(theirs)} | {row['advantage']:,.1f}× |"
         )
     print("\nEach method shows its relative RMS error and its mean number of evaluations.")
-    print(f"Median advantage in error² × evaluations: {figures['median_advantage']:.0f}×.")
+    print(f"Median advantage in error² × evaluations: {figures['median_advantage']:.1f}×.")
     print(f"Coverage of mcjax's 95% intervals: {figures['coverage']:.1%}.")
 
 

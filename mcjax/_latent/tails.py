@@ -44,7 +44,7 @@ def long_tails(marginal: Marginal, mode: MarginalMode) -> list[Tail]:
     widths = np.linalg.norm(sides @ factor, axis=1, keepdims=True)
     slopes, steps = sides @ factor @ factor.T / widths, widths * sides
 
-    def at(radii: np.ndarray, side: int | slice) -> np.ndarray:
+    def at(radii: np.ndarray, side: np.integer | slice) -> np.ndarray:
         # The other globals follow at first, and stop once the scale no longer matters to them.
         near = np.minimum(radii, _BEND)[:, None]
         return centre + near * slopes[side] + (radii[:, None] - near) * steps[side]

@@ -34,8 +34,8 @@ def step_envelope(
     if not alive.size or alive[0] == 0 or alive[-1] == len(z) - 1:
         return None
     z = z[alive[0] - 1 : alive[-1] + 2]
-    ends = np.arcsinh((z[[0, -1], None] - locs) / scales)
-    fine = locs + scales * np.sinh(np.linspace(*ends, _GRID_POINTS)[1:-1])
+    first, last = np.arcsinh((z[[0, -1], None] - locs) / scales)
+    fine = locs + scales * np.sinh(np.linspace(first, last, _GRID_POINTS)[1:-1])
     grid = np.union1d(z, fine)
     padded = np.pad(finite_values(evaluator, grid[:, None]), 1, "edge")
     # Each point takes the highest of its neighbours, so a line between two is above the density.

@@ -32,6 +32,7 @@ print(seen["/jax/core/compile/backend_compile_duration"], seen["/jax/compilation
 """
 
 
+@pytest.mark.slow
 def test_a_first_fit_compiles_two_programs_and_a_persistent_cache_supplies_both(tmp_path):
     cache = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
@@ -46,6 +47,7 @@ def test_a_first_fit_compiles_two_programs_and_a_persistent_cache_supplies_both(
     assert run()[1] == 2
 
 
+@pytest.mark.slow
 def test_new_data_of_the_same_shape_compile_nothing_and_leave_nothing_behind():
     def log_density(p, y):
         return jnp.sum(y * jnp.log(p["rate"]) - p["rate"])

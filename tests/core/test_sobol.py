@@ -42,6 +42,7 @@ def test_uniforms_become_students_t():
     np.testing.assert_allclose(mixture_from_uniforms(t, u)[:, 0], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_sobol_points_cut_the_error_of_importance_sampling_and_infer():
     target, key = o_rings(), jax.random.key(0)
     proposal = mcjax.laplace(target).student_t(4)

@@ -230,6 +230,7 @@ def test_what_a_printed_jaxpr_leaves_out_is_a_new_program():
     assert program(lambda x: x @ x) is not rough
 
 
+@pytest.mark.slow
 def test_fresh_lambdas_compile_nothing_and_leave_nothing_behind(float32):
     def call(i):
         y = np.full(100, i, np.float32)

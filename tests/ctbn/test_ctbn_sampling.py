@@ -25,6 +25,7 @@ from mcjax.ctbn._defensive import Proposal
 from mcjax.ctbn._network import tabulate
 from mcjax.ctbn._schedule import as_schedule
 
+pytestmark = pytest.mark.optimised
 HORIZON = 2.0
 
 
@@ -243,7 +244,8 @@ def test_resampling_matches_exact_and_keeps_whole_paths(float32):
     assert_matches_exact(EVIDENCE["mixed"], 20_000, **options)
 
 
-@pytest.mark.parametrize("resample", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("resample", [False, True])
+@pytest.mark.slow
 def test_error_bars_cover(resample, float32):
     evidence = EVIDENCE["mixed"]
     truth, hits = ctbn.exact(MODEL, evidence, HORIZON), []
@@ -265,6 +267,7 @@ def test_error_bars_cover(resample, float32):
     np.testing.assert_allclose(coverage, 0.95, atol=0.046)  # three binomial standard errors
 
 
+@pytest.mark.slow
 def test_intervals_allow_for_the_heavy_paths_that_a_run_missed(float32):
     """Few paths, whose weights are skewed: errors from the weights' spread alone fall short."""
     evidence, hits = EVIDENCE["points"], []

@@ -341,6 +341,7 @@ def test_loo_matches_arviz():
     assert ours.effective_parameters == pytest.approx(theirs.p_loo if is_old else theirs.p)
 
 
+@pytest.mark.slow
 def test_loo_and_prediction_errors_cover_the_closed_form():
     X, eta, _ = simulated()
     y, features = eta + np.cos(np.arange(ROWS)), np.column_stack([np.ones(ROWS), X])

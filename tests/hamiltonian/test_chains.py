@@ -68,3 +68,23 @@ def test_error_bars_cover():
         hits.append([low < LOG_EVIDENCE < high, *(abs(means.value - MEANS) < 2.04 * means.stderr)])
     assert_covers(np.array(hits)[:, 0])
     assert_covers(np.array(hits)[:, 1:])
+
+
+@pytest.mark.slow
+def test_a_non_centred_gaussian_process_skips_the_latent_route_for_nothing():
+    x, noise = np.linspace(0, 5, 10), 0.3
+    y, kernel = np.sin(x), np.exp(-(np.subtract.outer(x, x) ** 2) / 2) + 1e-6 * np.eye(10)
+
+    def log_density(p):
+        f = jnp.linalg.cholesky(jnp.exp(p["log_variance"]) * kernel) @ p["z"]
+        prior = norm.logpdf(p["log_variance"]) + norm.logpdf(p["z"]).sum()
+        return prior + norm.logpdf(y, f, noise).sum()
+
+    def likelihood(log_variance):
+        covariance = np.exp(log_variance) * kernel + noise**2 * np.eye(10)
+        return stats.multivariate_normal.pdf(y, cov=covariance)
+
+    samples = mcjax.infer(KEY, mcjax.Target(log_density, {"log_variance": 0.0, "z": np.zeros(10)}))
+    assert "dense and non-centred" in samples.routes[1].reason
+    assert samples.routes[1].num_evaluations == 0
+    assert_agrees(samples.log_evidence, np.log(stats.norm.expect(likelihood, lb=-8, ub=8)), 1e-3)

@@ -84,6 +84,7 @@ def test_a_proposal_adapted_to_the_integrand_removes_most_of_the_variance():
 
 
 @pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.slow
 def test_unbiased_at_tiny_sample_sizes(count):
     many = replicates(30_000, Uniform(0, 10), peak, count, proposal=Normal(4.5, 1.5))
     assert abs(many.value.mean() - 0.9999546) < 4 * many.value.std() / 30_000**0.5
@@ -91,6 +92,7 @@ def test_unbiased_at_tiny_sample_sizes(count):
 
 
 @pytest.mark.parametrize("proposal", [pytest.param(None, marks=pytest.mark.slow), Normal(5, 1)])
+@pytest.mark.slow
 def test_intervals_cover_and_good_answers_are_trusted(proposal):
     many = replicates(3000, Uniform(0, 10), peak, 1000, proposal=proposal)
     low, high = many.interval()
@@ -163,6 +165,7 @@ def test_tallies_merge_in_any_grouping():
         np.testing.assert_array_equal(tally.highest, terms.max(0))
 
 
+@pytest.mark.slow
 def test_float32_keeps_long_sums_and_tiny_terms(float32):
     offset = expectation(key(), Uniform(1000, 1001), identity, 20_000_000)
     assert_near(offset, 1000.5)

@@ -139,6 +139,7 @@ def test_numpyro_distributions_have_no_density_outside_their_support(prior):
 
 
 @pytest.mark.parametrize("qmc", [False, True])
+@pytest.mark.slow
 def test_error_bars_cover(qmc):
     def run(key):
         samples = importance_sample(key, normal_target(1.0), Normal(0.5, 1.6), 1024, qmc=qmc)
@@ -150,6 +151,7 @@ def test_error_bars_cover(qmc):
         assert_covers((low < truth) & (truth < high))
 
 
+@pytest.mark.slow
 def test_the_bias_estimate_matches_the_bias_of_small_samples():
     def run(key):
         samples = importance_sample(key, normal_target(1.0), Normal(0.0, 1.5), 60, smooth=False)
@@ -195,6 +197,7 @@ def test_adaptation_finds_a_distant_narrow_target_and_keeps_heavier_tails():
         assert_agrees(samples.log_evidence, 0.0)
 
 
+@pytest.mark.slow
 def test_kernels_jit_and_vmap_together_over_data_sets(precision):
     def log_density(rate, counts):
         return jnp.sum(counts * jnp.log(rate) - rate)

@@ -142,6 +142,7 @@ def robust_regression():
 
 
 @pytest.mark.parametrize("build", [o_rings, robust_regression, lambda: eight_schools(False).target])
+@pytest.mark.slow
 def test_numpyro_nuts_agrees(build):
     from numpyro.diagnostics import effective_sample_size
 

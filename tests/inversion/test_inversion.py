@@ -166,6 +166,7 @@ def test_shortfalls_in_accuracy_are_announced(float32):
         assert not inverse_cdf(Target(lambda x: -1e7 - x * x, 0.0)).reliable
 
 
+@pytest.mark.slow
 def test_a_tail_that_oscillates_for_ever_is_inverted_as_well_as_is_claimed(precision):
     with quietly():
         distribution = inverse_cdf(Target(lambda x: jnp.log(jnp.sinc(x / np.pi) ** 2), 0.5))

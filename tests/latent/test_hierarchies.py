@@ -25,6 +25,7 @@ def test_a_centred_normal_hierarchy(y, precision):
     assert_matches(mcjax.infer(KEY, case.target), case)
 
 
+@pytest.mark.slow
 def test_the_long_tail_of_a_scale_that_could_be_zero_needs_no_other_route():
     for seed in range(6):
         rng = np.random.default_rng(seed)

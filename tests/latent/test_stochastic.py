@@ -20,6 +20,7 @@ def test_other_methods_refuse_an_estimate():
         mcjax.laplace(hierarchies.estimated(np.random.default_rng(0), 3).target)
 
 
+@pytest.mark.slow
 def test_a_particle_filter_learns_what_a_kalman_filter_does():
     def step(key, x, y, decay):
         x = decay * x + jax.random.normal(key)

@@ -39,6 +39,7 @@ def test_both_places_of_a_change_point_are_weighed(float32):
 
 
 @pytest.mark.parametrize("num_lobes", [500, 1825])
+@pytest.mark.slow
 def test_a_frequency_is_found_among_side_lobes_that_do_not_spoil_the_verdict(num_lobes, float32):
     case = sinusoid(num_lobes, 1.5)
     assert_matches(mcjax.infer(KEY, case.target), case)

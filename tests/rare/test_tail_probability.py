@@ -85,6 +85,7 @@ def test_intervals_under_a_posterior_cover(threshold, truth):
 
 
 @pytest.mark.parametrize("is_posterior", [False, True])
+@pytest.mark.slow
 def test_intervals_of_common_events_cover(is_posterior):
     source = mcjax.Target(lambda x: -(x**2) / 2, 0.0) if is_posterior else Normal()
     results = [tail_probability(jax.random.key(i), source, identity, 0.3) for i in range(50)]

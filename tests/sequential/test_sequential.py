@@ -171,6 +171,7 @@ def test_discrete_pytree_states_match_the_forward_algorithm(strict):
     assert_close(result.final.expect(lambda state: state["on"]), forward[1] / forward.sum())
 
 
+@pytest.mark.slow
 def test_error_bars_cover_under_jit_and_vmap_and_the_filter_lowers_for_cuda(float32):
     data = series(10)
     log_evidence, filtered, _ = kalman(data["now"])

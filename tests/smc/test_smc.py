@@ -17,6 +17,7 @@ def two_modes(scale=0.5):
     return families.mixture([0.3, 0.7], [[-3, -3], [3, 3]], [scale, 1.0])
 
 
+@pytest.mark.optimised
 def test_it_weighs_separate_modes_from_the_default_start(precision):
     exact = two_modes()
     samples = mcjax.smc(KEY, exact.target, 2000)
@@ -26,6 +27,7 @@ def test_it_weighs_separate_modes_from_the_default_start(precision):
     assert 100 < samples.ess < 2000
 
 
+@pytest.mark.slow
 def test_error_bars_from_replicates_cover_under_jit_and_vmap():
     exact = two_modes()
 
