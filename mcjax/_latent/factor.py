@@ -1,4 +1,4 @@
-"""Sparse factorisations H = L·D·Lᵀ for a batch of matrices with one pattern, in pure JAX.
+"""Sparse factorisations H = L·D·Lᵀ for a batch of matrices with one pattern, on either engine.
 
 `elimination.py` works out every multiplication beforehand, and writes them on *tapes*. One loop
 plays any tape, a chunk of independent updates at a time, so blocks, bands, nested and crossed
@@ -6,14 +6,16 @@ factors and general graphs all compile to the same few operations. What is left 
 elimination has filled in is a dense *core*, which goes to LAPACK.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from mcjax._core.arrays import Array, epsilon, matmul
+from mcjax._core.arrays import Array, cholesky, epsilon, matmul, namespace
 
 
 class FactorSchedule(NamedTuple):
@@ -50,43 +52,54 @@ def factorise(schedule: FactorSchedule, entries: Array, basis: Array, coupling: 
     A pivot that is negative, or lost in rounding, is replaced, so that the result is a Gaussian.
     """
     size, num_sparse = len(schedule.order), len(schedule.order) - len(schedule.core)
-    least = 4 * epsilon() * jnp.abs(entries[:size]) + jnp.finfo(entries.dtype).tiny ** 0.5
+    xp = namespace(entries)
+    least = 4 * epsilon() * xp.abs(entries[:size]) + xp.finfo(entries.dtype).tiny ** 0.5
 
     def update(entries: Array, b: Array, c: Array, d: Array) -> Array:
-        pivots = jnp.maximum(jnp.abs(_take(entries, d)), _take(least, d))
+        pivots = xp.maximum(xp.abs(_take(entries, d)), _take(least, d))
         return _take(entries, b) * (_take(entries, c) / pivots)
 
     entries = _play(schedule.updates, update, entries)
-    pivots = jnp.maximum(jnp.abs(entries[:size]), least)
-    log_volume = -jnp.log(pivots[:num_sparse]).sum(axis=0) / 2
+    pivots = xp.maximum(xp.abs(entries[:size]), least)
+    log_volume = -xp.log(pivots[:num_sparse]).sum(axis=0) / 2
     core = _take(entries, schedule.core)
     if core.size:
-        core = _one_by_one(jnp.linalg.cholesky, core)
-        log_volume -= jnp.log(jnp.diagonal(core)).sum(axis=-1)
-    is_concave = (entries[:num_sparse] > least[:num_sparse]).all(axis=0) & jnp.isfinite(log_volume)
-    lower, scales = entries / _take(pivots, schedule.owners), jax.lax.rsqrt(pivots[:num_sparse])
+        core = _one_by_one(cholesky, core)
+        log_volume -= xp.log(xp.diagonal(core)).sum(axis=-1)
+    is_concave = (entries[:num_sparse] > least[:num_sparse]).all(axis=0) & xp.isfinite(log_volume)
+    lower, scales = entries / _take(pivots, schedule.owners), 1 / xp.sqrt(pivots[:num_sparse])
     factor = Factor(lower, scales, core, basis[:0], basis[:0, 0], log_volume, is_concave)
     return _with_low_rank(schedule, factor, basis, coupling) if len(basis) else factor
 
 
-def whiten(schedule: FactorSchedule, factor: Factor, gradient: Array) -> jax.Array:
+def whiten(schedule: FactorSchedule, factor: Factor, gradient: Array) -> Array:
     """Tᵀ·g: a gradient (n, batch) in white coordinates."""
+    xp = namespace(gradient)
     x = _substitute(schedule.forward, factor, _take(gradient, schedule.order))
-    sparse, core = jnp.split(x, [len(factor.scales)])
-    if core.size:
-        core = _one_by_one(lambda a, b: solve_triangular(a, b, lower=True), factor.core, core)
-    return _stretch(factor, jnp.concatenate([factor.scales * sparse, core]))
+    sparse, core = xp.split(x, [len(factor.scales)])
+    core = _solve_core(factor, core, is_transposed=False)
+    return _stretch(factor, xp.concatenate([factor.scales * sparse, core]))
 
 
-def colour(schedule: FactorSchedule, factor: Factor, white: Array) -> jax.Array:
+def colour(schedule: FactorSchedule, factor: Factor, white: Array) -> Array:
     """T·ε: the offset from the mean (n, batch) at white coordinates."""
-    sparse, core = jnp.split(_stretch(factor, white), [len(factor.scales)])
-    if core.size:
-        core = _one_by_one(
-            lambda a, b: solve_triangular(a, b, trans=1, lower=True), factor.core, core
-        )
-    x = _substitute(schedule.backward, factor, jnp.concatenate([factor.scales * sparse, core]))
-    return _take(x, schedule.places)
+    xp = namespace(white)
+    sparse, core = xp.split(_stretch(factor, white), [len(factor.scales)])
+    x = xp.concatenate([factor.scales * sparse, _solve_core(factor, core, is_transposed=True)])
+    return _take(_substitute(schedule.backward, factor, x), schedule.places)
+
+
+def _solve_core(factor: Factor, x: Array, is_transposed: bool) -> Array:
+    if not x.size:
+        return x
+    if namespace(x) is not np:
+        solve = functools.partial(solve_triangular, trans=int(is_transposed), lower=True)
+        return _one_by_one(solve, factor.core, x)
+    # A row at a time for the whole batch, which suits the small cores that the host is given.
+    matrix, solved = np.swapaxes(factor.core, 0, int(is_transposed)), np.zeros_like(x)
+    for i in range(len(x))[:: -1 if is_transposed else 1]:
+        solved[i] = (x[i] - (matrix[i] * solved).sum(axis=0)) / matrix[i, i]
+    return solved
 
 
 def _with_low_rank(
@@ -110,33 +123,46 @@ def _with_low_rank(
     )
 
 
-def _stretch(factor: Factor, white: Array) -> jax.Array:
+def _stretch(factor: Factor, white: Array) -> Array:
+    if not len(factor.directions):
+        return white
     amounts = factor.stretches * (factor.directions * white[None]).sum(axis=1)
-    return jnp.asarray(white) + (amounts[:, None] * factor.directions).sum(axis=0)
+    return white + (amounts[:, None] * factor.directions).sum(axis=0)
 
 
-def _substitute(tape: Array, factor: Factor, x: jax.Array) -> jax.Array:
+def _substitute(tape: Array, factor: Factor, x: Array) -> Array:
     def update(x: Array, b: Array, c: Array) -> Array:
         return _take(factor.lower, b) * _take(x, c)
 
-    return _play(tape, update, jnp.concatenate([x, x[:1]]))[:-1] if len(tape) else x
+    return _play(tape, update, namespace(x).concatenate([x, x[:1]]))[:-1] if len(tape) else x
 
 
-def _play(tape: Array, update: Callable[..., Array], state: Array) -> jax.Array:
+def _play(tape: Array, update: Callable[..., Array], state: Array) -> Array:
+    if isinstance(state, np.ndarray):
+        state, width = state.copy(), state.shape[1]
+        for rows, *operands in tape:
+            places = rows[:, None] * width + np.arange(width)  # `at` is quick only on a vector
+            np.subtract.at(state.ravel(), places.ravel(), update(state, *operands).ravel())
+        return state
+
     def subtract(state: jax.Array, chunk: Array) -> tuple[jax.Array, None]:
         change = -update(state, *chunk[1:])
         return state.at[chunk[0]].add(
             change, mode="promise_in_bounds", wrap_negative_indices=False
         ), None
 
-    return jax.lax.scan(subtract, jnp.asarray(state), tape)[0] if len(tape) else jnp.asarray(state)
+    return jax.lax.scan(subtract, state, tape)[0] if len(tape) else state
 
 
-def _take(table: Array, rows: Array) -> jax.Array:
+def _take(table: Array, rows: Array) -> Array:
+    if namespace(table, rows) is np:
+        return table[rows]
     return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _one_by_one(function: Callable[..., Array | tuple], *batch: Array) -> Any:
     """Not under `vmap`: batched calls of LAPACK can deadlock on a CPU with few cores."""
-    results = jax.lax.map(lambda one: function(*one), [jnp.moveaxis(a, -1, 0) for a in batch])
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
+    xp = namespace(*batch)
+    leading = [xp.moveaxis(array, -1, 0) for array in batch]
+    results = function(*leading) if xp is np else jax.lax.map(lambda one: function(*one), leading)
+    return jax.tree.map(lambda leaf: xp.moveaxis(leaf, 0, -1), results)

@@ -19,6 +19,8 @@ from mcjax._latent.factor import Factor, FactorSchedule
 from mcjax._latent.kernels import spread
 from mcjax._latent.sparsity import colour_columns, find_pattern
 
+_MOST_HOST_STEPS, _MOST_HOST_UPDATES = 16, 2**16  # each takes about as long as a call of XLA
+
 
 class Curvature(NamedTuple):
     """The log-density to second order in u, at a batch of points."""
@@ -82,7 +84,9 @@ class Structure:
         )
         self._seeds = batches.repeated(np.arange(count + batches.num_totals))
         self._elements: Elements | None = None
-        self._precompile()
+        self._is_on_host = _is_light(self.elimination.schedule, batches)
+        if not self._is_on_host:
+            self._precompile()
 
     @classmethod
     def of(
@@ -136,6 +140,9 @@ class Structure:
         if extra_diagonal is not None:
             entries[self.elimination.schedule.places] += extra_diagonal
         low_rank = working(curvature.basis), working(curvature.coupling)
+        if self._is_on_host:
+            with np.errstate(all="ignore"):
+                return factors.factorise(self.elimination.schedule, entries, *low_rank)
         return _factorise(self.batches.layout.mesh, self.schedule, entries, *low_rank)
 
     def whiten(self, factor: Factor, gradient: np.ndarray) -> np.ndarray:
@@ -212,8 +219,19 @@ class Structure:
         return sparse.csr_array((values, places), (size, len(rows)))
 
     def _apply(self, operation: Callable[..., Array], factor: Factor, x: np.ndarray) -> np.ndarray:
+        if self._is_on_host:
+            with np.errstate(all="ignore"):
+                return np.asarray(operation(self.elimination.schedule, factor, x), np.float64)
         mesh = self.batches.layout.mesh
         return np.asarray(_solve(operation, mesh, self.schedule, factor, working(x)), np.float64)
+
+
+def _is_light(schedule: FactorSchedule, batches: Batches) -> bool:
+    """Whether NumPy would factorise a batch about as soon as XLA, with nothing to compile."""
+    tapes, core = (schedule.updates, schedule.forward, schedule.backward), len(schedule.core)
+    updates = max(tape.shape[0] * tape.shape[-1] for tape in tapes) + core**2
+    is_short = max(map(len, tapes)) + core <= _MOST_HOST_STEPS
+    return is_short and updates * batches.width <= _MOST_HOST_UPDATES and not batches.num_totals
 
 
 @compiled(static=(0,), quickly=True)
