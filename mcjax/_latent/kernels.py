@@ -71,10 +71,11 @@ def _join(layout: Layout, target: Density, theta: Array, u: Array) -> jax.Array:
     return jnp.concatenate(pieces)
 
 
-def _with_gradient(layout: Layout, function: Callable[[Array], Array]) -> Callable[[Array], tuple]:
+def _with_gradient(layout: Layout, function: Callable[..., Array]) -> Callable[..., tuple]:
+    """With respect to its first argument."""
     if layout.plan.first == "reverse":
         return jax.value_and_grad(function)
-    return lambda u: jax.jacfwd(lambda u: (function(u),) * 2, has_aux=True)(u)[::-1]
+    return lambda *args: jax.jacfwd(lambda *a: (function(*a),) * 2, has_aux=True)(*args)[::-1]
 
 
 @compiled(static=(0,), quickly=True)
@@ -105,37 +106,40 @@ def derivatives(
     """
     split = split_of(target, layout.inner)
 
-    def at_one(theta: Array, u: Array, seeds: Array) -> Derivatives:
-        def density(u: Array) -> Array:
-            return free_log_density(target, _join(layout, target, theta, u))
+    def density(u: Array, theta: Array) -> Array:
+        return free_log_density(target, _join(layout, target, theta, u))
 
-        def held(u: Array, totals: Array | None) -> tuple[Array, Array]:
-            return split.with_totals_held(target, _join(layout, target, theta, u), totals)
+    def held(u: Array, totals: Array | None, theta: Array) -> tuple[Array, Array]:
+        return split.with_totals_held(target, _join(layout, target, theta, u), totals)
 
+    def about_totals(u: Array, theta: Array) -> tuple[Array, Array, Array]:
+        totals, slopes = held(u, None, theta)[1], jax.jacrev(lambda u: held(u, None, theta)[1])(u)
+        return totals, slopes, jax.grad(lambda totals: held(u, totals, theta)[0])(totals)
+
+    def lagrangian(point: Array, theta: Array, multipliers: Array) -> Array:
+        """It keeps the curvature within each total."""
+        value, true_totals = held(point[: len(u)], point[len(u) :], theta)
+        return value + (multipliers * true_totals).sum()
+
+    def at_batch(theta: Array, u: Array, seeds: Array) -> Derivatives:
         if split.totals:
-            value, gradient = _with_gradient(layout, density)(u)
-            totals, slopes = held(u, None)[1], jax.jacrev(lambda u: held(u, None)[1])(u)
-            multipliers = jax.grad(lambda totals: held(u, totals)[0])(totals)
-
-            def lagrangian(point: Array) -> Array:  # keeps the curvature within each total
-                value, true_totals = held(point[: u.size], point[u.size :])
-                return value + (multipliers * true_totals).sum()
-
-            product = _products(layout, lagrangian, jnp.concatenate([u, totals]))[2]
+            value, gradient = _each(_with_gradient(layout, density))(u, theta)
+            totals, slopes, multipliers = _each(about_totals)(u, theta)
+            point = jnp.concatenate([u, totals])
+            product = _products(layout, lagrangian, point, theta, multipliers)[2]
         else:
-            value, gradient, product = _products(layout, density, u)
-            slopes = jnp.zeros((0, u.size), u.dtype)
+            value, gradient, product = _products(layout, density, u, theta)
+            slopes = jnp.zeros((0, *u.shape), u.dtype)
 
         def add_product(i: Array, products: jax.Array) -> Array:
-            column = product(jnp.where(labels == seeds[i], -weights, 0.0))
+            column = product(jnp.where(labels[:, None] == seeds[i][None], -weights[:, None], 0.0))
             return jax.lax.dynamic_update_index_in_dim(products, column, i, 0)
 
-        empty = jnp.zeros((len(seeds), labels.size), u.dtype)
-        return Derivatives(
-            value, gradient, jax.lax.fori_loop(0, num_seeds, add_product, empty), slopes
-        )
+        empty = jnp.zeros((len(seeds), labels.size, u.shape[1]), u.dtype)
+        products = jax.lax.fori_loop(0, num_seeds, add_product, empty)
+        return Derivatives(value, gradient, products, slopes)
 
-    return spread(_each(at_one), layout.mesh, theta, u, seeds)
+    return spread(at_batch, layout.mesh, theta, u, seeds)
 
 
 @compiled(static=(0,), quickly=True)
@@ -159,10 +163,17 @@ def term_curvatures(
 
 
 def _products(
-    layout: Layout, function: Callable[[Array], Array], point: Array
+    layout: Layout, function: Callable[..., Array], point: Array, *given: Array
 ) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """The value, the gradient and the product with the Hessian, by the modes that work."""
-    both = _with_gradient(layout, function)
+    """Over a batch: the values, the gradients and products with the Hessians, by modes that work.
+
+    The draws are independent, so the second derivative can be taken outside the `vmap`. That
+    leaves JAX much less to trace.
+    """
+
+    def both(point: Array) -> tuple[Array, Array]:
+        return _each(_with_gradient(layout, function))(point, *given)
+
     if layout.plan.second == "forward":
         gradient, product, value = jax.linearize(lambda u: both(u)[::-1], point, has_aux=True)
         return value, gradient, product
@@ -170,7 +181,7 @@ def _products(
         gradient, pullback, value = jax.vjp(lambda u: both(u)[::-1], point, has_aux=True)
         return value, gradient, lambda vector: pullback(vector)[0]
     value, gradient = both(point)
-    step = jnp.finfo(point.dtype).eps ** 0.5 * (1 + jnp.abs(point).max())
+    step = jnp.finfo(point.dtype).eps ** 0.5 * (1 + jnp.abs(point).max(axis=0, keepdims=True))
     return value, gradient, lambda vector: (both(point + step * vector)[1] - gradient) / step
 
 
