@@ -53,7 +53,7 @@ def factorise(schedule: FactorSchedule, entries: Array, basis: Array, coupling: 
     """
     size, num_sparse = len(schedule.order), len(schedule.order) - len(schedule.core)
     xp = namespace(entries)
-    least = 4 * epsilon() * xp.abs(entries[:size]) + xp.finfo(entries.dtype).tiny ** 0.5
+    least = 4 * epsilon() * xp.abs(entries[:size]) + np.finfo(entries.dtype).tiny ** 0.5
 
     def update(entries: Array, b: Array, c: Array, d: Array) -> Array:
         pivots = xp.maximum(xp.abs(_take(entries, d)), _take(least, d))

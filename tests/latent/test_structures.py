@@ -155,7 +155,7 @@ def test_the_kernels_lower_for_cuda(counts):
 
     def everything(theta, u, entries):
         terms = kernels.value_and_terms.__wrapped__(*given, theta, u)
-        seeds = np.zeros((2, batches.width), np.int32)
+        seeds = jnp.zeros((2, batches.width), np.int32)
         products = kernels.derivatives.__wrapped__(*given, theta, u, labels, np.ones(6), seeds, 2)
         factored = factor.factorise(schedule, entries, u[None], jnp.ones((1, 1, batches.width)))
         course = schedule, np.ones(2), 6, theta, u, factored, u, u
