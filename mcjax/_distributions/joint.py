@@ -15,11 +15,7 @@ from mcjax._core.arrays import Array, Key, PyTree, float_dtype
 from mcjax._core.constraints import Constraint, Shape
 from mcjax._core.records import record, static
 from mcjax._core.space import is_real, leaf_names
-from mcjax._core.staging import (
-    abstract,
-    example_key,
-    is_stageable,
-)
+from mcjax._core.staging import abstract, example_key, is_stageable
 from mcjax._distributions.foreign import as_pytree
 from mcjax._distributions.pushforward import Pushforward
 from mcjax._distributions.stepped import Stepped

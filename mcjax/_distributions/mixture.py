@@ -13,9 +13,7 @@ from mcjax._core.arrays import Array, Key, PyTree, align, as_float, epsilon
 from mcjax._core.constraints import Shape
 from mcjax._core.records import initialize, record, replace, static
 from mcjax._core.space import as_arrays
-from mcjax._core.staging import (
-    compiled,
-)
+from mcjax._core.staging import compiled
 from mcjax._core.validation import as_key, require
 from mcjax._distributions.foreign import as_given
 from mcjax._distributions.joint import Joint, draw_shapes

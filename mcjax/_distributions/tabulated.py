@@ -16,9 +16,7 @@ from mcjax._core.chunks import map_in_chunks
 from mcjax._core.constraints import Shape
 from mcjax._core.density import Density, masked_log_density
 from mcjax._core.records import record
-from mcjax._core.staging import (
-    compiled,
-)
+from mcjax._core.staging import compiled
 from mcjax._core.target import as_draw
 from mcjax._core.validation import as_key
 from mcjax._distributions.bits import random_words

@@ -33,12 +33,7 @@ from mcjax._core.mesh import as_mesh, num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.records import record, static
 from mcjax._core.space import as_columns, from_columns
-from mcjax._core.staging import (
-    Staged,
-    compiled,
-    stage,
-    staged,
-)
+from mcjax._core.staging import Staged, compiled, stage, staged
 from mcjax._core.target import Target
 from mcjax._core.validation import as_count, as_key, explaining_trace_errors
 from mcjax._distributions.from_inverse_cdf import unresolved_mass

@@ -13,12 +13,7 @@ from mcjax._core.evaluator import Evaluator
 from mcjax._core.records import replace
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._importance.adaptation import Round, draw_round, improve, reaching_outwards
-from mcjax._importance.mixture_fit import (
-    lightest_df,
-    refit,
-    thinned,
-    with_defensive_component,
-)
+from mcjax._importance.mixture_fit import lightest_df, refit, thinned, with_defensive_component
 from mcjax._optimize.peaks import Peak
 from mcjax._results.budget import Budget
 from mcjax._results.pareto import normalize

@@ -13,14 +13,7 @@ from mcjax._distributions.quasi import mixture_from_uniforms
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._importance.adaptation import Round, draw_round, reaching_outwards, weigh_points
 from mcjax._importance.mixture_fit import broad_mixture, refit
-from mcjax._importance.population import (
-    Adapted,
-    adapt,
-    coarsen,
-    from_peaks,
-    round_size,
-    split,
-)
+from mcjax._importance.population import Adapted, adapt, coarsen, from_peaks, round_size, split
 from mcjax._optimize.divergence import divergent_direction
 from mcjax._optimize.laplace import check_hessian_fits, describe_direction
 from mcjax._optimize.missed_mass import find_missed_mass

@@ -22,14 +22,7 @@ from mcjax._core.density import Density, check_inside, masked_log_density
 from mcjax._core.entry import entry_point
 from mcjax._core.records import record
 from mcjax._core.space import Space
-from mcjax._core.staging import (
-    Staged,
-    compiled,
-    example_key,
-    run_afresh,
-    stage,
-    staged,
-)
+from mcjax._core.staging import Staged, compiled, example_key, run_afresh, stage, staged
 from mcjax._core.target import Target, as_density, as_draw
 from mcjax._core.validation import as_count, as_key
 from mcjax._distributions.joint import Joint, draw_shapes

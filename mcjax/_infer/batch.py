@@ -30,11 +30,7 @@ from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
 from mcjax._core.records import replace
 from mcjax._core.space import as_columns, from_columns
-from mcjax._core.staging import (
-    Staged,
-    compiled,
-    stage,
-)
+from mcjax._core.staging import Staged, compiled, stage
 from mcjax._core.target import Target, as_target
 from mcjax._core.threads import map_in_threads
 from mcjax._core.validation import as_count, as_key, explaining_trace_errors, refuse_trace

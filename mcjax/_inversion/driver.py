@@ -11,10 +11,7 @@ from mcjax._core.density import Density, check_inside, check_start
 from mcjax._core.entry import entry_point
 from mcjax._core.progress import Progress
 from mcjax._core.records import record, replace
-from mcjax._core.staging import (
-    Stageable,
-    UserCode,
-)
+from mcjax._core.staging import Stageable, UserCode
 from mcjax._core.target import Target, as_density
 from mcjax._core.validation import refuse_trace
 from mcjax._distributions.parameters import finite

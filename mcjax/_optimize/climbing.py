@@ -108,7 +108,7 @@ class _Basins:
     def has_captured(self, evaluator: Evaluator, before: Ascent, now: Ascent) -> Array:
         """Which starts have just stepped towards the only known peak, with no valley in between.
 
-        The hill-valley test (Ursem, 1999) takes a few values, where the rest of an ascent takes
+        The hill-valley test takes a few values, where the rest of an ascent takes
         several Hessians. A second peak is evidence of more, and then every ascent runs its course.
         """
         if self._regular.tolist() != [True]:

@@ -9,10 +9,7 @@ import jax.numpy as jnp
 from mcjax._core.arrays import Array, epsilon
 from mcjax._core.density import Density
 from mcjax._core.derivatives import Plan, first_order
-from mcjax._core.staging import (
-    compiled,
-    run_afresh,
-)
+from mcjax._core.staging import compiled, run_afresh
 
 LARGE_DIMENSION = 256  # above it, an eigendecomposition costs more than many gradients
 

@@ -31,12 +31,7 @@ from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT
 from mcjax._distributions.parameters import positive
 from mcjax._distributions.pushforward import Pushforward
 from mcjax._optimize.first_order import LARGE_DIMENSION, approach_mode
-from mcjax._optimize.newton import (
-    STATIONARY_DECREMENT,
-    Ascent,
-    Objective,
-    maximize,
-)
+from mcjax._optimize.newton import STATIONARY_DECREMENT, Ascent, Objective, maximize
 from mcjax._optimize.peaks import (
     LOG_SCALE_REACH,
     NEGLIGIBLE,

@@ -12,10 +12,7 @@ from mcjax._core.arrays import Array, PyTree, to_device, to_host
 from mcjax._core.constraints import Interval
 from mcjax._core.records import replace
 from mcjax._core.space import Space
-from mcjax._core.staging import (
-    compiled,
-    staged,
-)
+from mcjax._core.staging import compiled, staged
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.mixture import has_mixture, with_equal_weights, without_strata
 from mcjax._distributions.supports import require_volume, space_of

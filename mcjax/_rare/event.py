@@ -13,12 +13,7 @@ from mcjax._core.density import Density, log_density_at
 from mcjax._core.progress import Progress
 from mcjax._core.records import record, replace, static
 from mcjax._core.space import Space
-from mcjax._core.staging import (
-    Staged,
-    compiled,
-    stage,
-    staged,
-)
+from mcjax._core.staging import Staged, compiled, stage, staged
 from mcjax._core.validation import explaining_trace_errors, returned_scalar
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.supports import discrete_leaves

@@ -15,9 +15,7 @@ from mcjax._core.density import Density, describe_point, masked_log_density
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.records import record
 from mcjax._core.space import Space, is_real
-from mcjax._core.staging import (
-    compiled,
-)
+from mcjax._core.staging import compiled
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.supports import require_volume, space_of
 from mcjax._importance.adapt_proposal import draw_unconstrained

@@ -30,10 +30,7 @@ from mcjax._core.mesh import as_mesh, local, num_devices
 from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
 from mcjax._core.records import replace
-from mcjax._core.staging import (
-    compiled,
-    staged,
-)
+from mcjax._core.staging import compiled, staged
 from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory, refuse_trace
 from mcjax._distributions.joint import Joint

@@ -8,15 +8,7 @@ import math
 import jax
 import numpy as np
 
-from mcjax._core.arrays import (
-    Array,
-    PyTree,
-    Scalar,
-    epsilon,
-    float_dtype,
-    matmul,
-    namespace,
-)
+from mcjax._core.arrays import Array, PyTree, Scalar, epsilon, float_dtype, matmul, namespace
 from mcjax._core.space import Space
 from mcjax._results.averages import centre, effective_sample_size
 from mcjax._results.pareto import normalize, pareto_k, usable_weights

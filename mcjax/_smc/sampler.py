@@ -15,9 +15,7 @@ from mcjax._core.entry import entry_point
 from mcjax._core.evaluator import TracedEvaluator
 from mcjax._core.records import record
 from mcjax._core.space import Space
-from mcjax._core.staging import (
-    compiled,
-)
+from mcjax._core.staging import compiled
 from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory
 from mcjax._distributions.joint import Joint
