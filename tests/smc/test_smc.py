@@ -17,7 +17,6 @@ def two_modes(scale=0.5):
     return families.mixture([0.3, 0.7], [[-3, -3], [3, 3]], [scale, 1.0])
 
 
-@pytest.mark.optimised
 def test_it_weighs_separate_modes_from_the_default_start(precision):
     exact = two_modes()
     samples = mcjax.smc(KEY, exact.target, 2000)
