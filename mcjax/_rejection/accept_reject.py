@@ -205,8 +205,9 @@ def _propose(
     highest = sure.max()  # and then its place, which together are quicker than `argmax`
     worst = jnp.where(sure == highest, jnp.arange(len(sure), dtype=jnp.int32), 0).max()
     # Relative to the best, so that their sum shows how far off even a hopeless request is.
-    log_best = jnp.where(highest > -jnp.inf, jnp.minimum(highest - log_bound, 0.0), 0.0)
-    chances = jnp.exp(jnp.where(nan, -jnp.inf, jnp.minimum(ratios - log_bound, 0.0) - log_best))
+    log_chances = jnp.where(nan, -jnp.inf, jnp.minimum(ratios - log_bound, 0.0))
+    log_best = jnp.nan_to_num(log_chances.max(), neginf=0.0)
+    chances = jnp.exp(log_chances - log_best)
     accepted = open_uniform(accept_key, chances.shape) < chances * jnp.exp(log_best)
     counts = Counts(
         num_blocks=jnp.int32(1),

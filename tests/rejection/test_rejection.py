@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from assertions import assert_covers
 from scipy import special, stats
 
 from mcjax import ReliabilityWarning, Target, rejection_sample
@@ -169,6 +170,21 @@ def test_steps_built_for_one_target_do_not_pass_for_covering_another():
         rejection_sample(
             key(), elsewhere, 1000, proposal=first.proposal, log_bound=60.0, max_proposals=1000
         )
+
+
+def test_the_cost_of_a_request_is_finite_however_hopeless():
+    target = Target(lambda x: normal(x - 5, 1e-10), 5.0)
+    with pytest.warns(ReliabilityWarning, match=r"rate is about 10\^-\d"):
+        rejection_sample(key(), target, 10, proposal=Uniform(), log_bound=0.0, max_proposals=1000)
+
+
+@pytest.mark.slow
+def test_the_evidence_interval_covers_under_a_step_envelope():
+    target = Target(lambda x: 5 * jnp.log(x) - 2.7 * x, 1.0, constraints=positive)
+    truth = special.gammaln(6) - 6 * np.log(2.7)
+    runs = (rejection_sample(key(seed), target, 5000) for seed in range(150))
+    intervals = np.array([run.log_evidence.interval() for run in runs])
+    assert_covers((intervals[:, 0] < truth) & (truth < intervals[:, 1]))
 
 
 STEPPED = {
