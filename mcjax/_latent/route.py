@@ -22,7 +22,6 @@ from mcjax._routes.contract import Answer, GivesWay, Learned, Task
 _MOST_FOR_OTHER_ROUTES = 256
 _COSTLY_DENSE = 32  # latents, whose Hessians for one fit cost more than a whole trajectory
 _VOID = 100.0  # nats below the heaviest draw, where a weight is zero in float32
-_DENSE_AND_NON_CENTRED = "the latents are dense and non-centred, which suits chains better"
 _REMEDY = "Reparametrise the model, name other leaves as latent, or use NUTS."
 
 
@@ -37,9 +36,8 @@ def latent_route(task: Task, learned: Learned, budget: Budget) -> Answer | Gives
     if is_guess and has_successor and (~is_inner).sum() > MOST_GLOBALS:
         return GivesWay("too many parameters are global")
     suits_chains = is_guess and has_successor and not roles.is_centred
-    learned.is_non_centred = suits_chains and roles.is_hierarchical
     if suits_chains and roles.is_mixed:
-        return GivesWay(_DENSE_AND_NON_CENTRED)
+        return _leave_to_chains(learned)
 
     task.progress.stage("Finding the structure")
     batches = Batches(target, roles, task.progress, task.options.mesh)
@@ -51,7 +49,7 @@ def latent_route(task: Task, learned: Learned, budget: Budget) -> Answer | Gives
         if not roles.is_hierarchical:
             return GivesWay("the large leaves are dense, and have no scale of their own")
         if suits_chains and batches.size >= _COSTLY_DENSE:
-            return GivesWay(_DENSE_AND_NON_CENTRED)
+            return _leave_to_chains(learned)
 
     task.progress.stage("Fitting the marginal")
     marginal = Marginal(Structure.of(rng, batches, pattern, *nearby), theta[0], u, budget)
@@ -88,6 +86,11 @@ def latent_route(task: Task, learned: Learned, budget: Budget) -> Answer | Gives
     return answer.with_checks(
         checks.shortfall(draws.ess, task.options.ess, variance, _REMEDY, budget)
     )
+
+
+def _leave_to_chains(learned: Learned) -> GivesWay:
+    learned.is_non_centred = True
+    return GivesWay("the latents are dense and non-centred, which suits chains better")
 
 
 def _as_answer(task: Task, roles: Roles, structure: Structure, sampled: Sampled) -> Answer:

@@ -68,7 +68,7 @@ class Learned:
         causes: Those that say why a route failed, which matter only if no later one succeeds.
         mixture: A proposal in unconstrained space, with a component for each mode.
         is_multimodal: Whether more than one mode, or other separate region, holds mass.
-        is_non_centred: Whether the target is a hierarchy whose scales multiply their effects.
+        is_non_centred: Whether the target is a dense hierarchy whose scales multiply their effects.
     """
 
     checks: tuple[Check, ...] = ()
