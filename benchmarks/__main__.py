@@ -123,7 +123,7 @@ def main() -> None:
     parser.add_argument(
         "--quick",
         action="store_true",
-        help="small sizes; with no names, only the comparisons of speed, in under ten minutes",
+        help="small sizes; with no names, only the comparisons of speed",
     )
     parser.add_argument("--output", type=Path, default=Path("benchmarks/results"))
     options = parser.parse_args()

@@ -18,9 +18,10 @@ import numpy as np
 
 import mcjax
 from benchmarks import other_models, parallel_nuts
-from benchmarks.parallel_nuts import LEVELS, seconds_for
+from benchmarks.parallel_nuts import seconds_for
 from benchmarks.peers import timed
 from benchmarks.posteriordb import database, speed
+from benchmarks.posteriordb.database import LEVELS
 from benchmarks.processes import in_fresh_process
 from benchmarks.verdict.cases import as_matrix
 

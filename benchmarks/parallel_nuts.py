@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.peers import chain_ess, timed
+from benchmarks.posteriordb.database import LEVELS
 from mcjax import Target
 from mcjax._core.density import free_log_density
 from mcjax._core.target import as_density
 from mcjax._results.averages import least_ess
 
 NUM_CHAINS = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 4, 8)
-LEVELS = np.array([0.05, 0.5, 0.95])
 _NUM_WARMUP = 500  # half of the usual, since it counts against the peer
 _NUTPIE_WARMUP = 400  # its default
 _MOST_FOR_DENSE_MASS = 32  # dimensions; that warm-up is too short to estimate a larger matrix
