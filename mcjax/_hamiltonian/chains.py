@@ -5,6 +5,7 @@ Once the warm-up has fixed the tuning they are independent, so their differences
 
 import functools
 import math
+import statistics
 from typing import NamedTuple
 
 import jax
@@ -18,10 +19,12 @@ from mcjax._core.density import Density
 from mcjax._core.derivatives import Plan, first_order
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.staging import compiled
+from mcjax._core.threads import map_in_threads
 from mcjax._hamiltonian.moves import Metric, Particles, fit_metric, is_steep, move, quarter_orbit
 from mcjax._results.budget import Budget
 
 NUM_CHAINS = 32  # enough for their spread to give an error that is itself good to an eighth
+_CPU_TEAMS = 2  # each has a thread, since XLA runs a loop of small operations on one core
 _ACCEPTANCE, _LEARNING_RATE = 0.8, 1.5
 _STEP_SIZES = 1e-4, 2.0
 _MOVES_AT_ONCE, _WORK_AT_ONCE = 16, 2**27  # the latter in entries; it bounds the wait for Ctrl-C
@@ -120,18 +123,32 @@ class Chains:
             self._state = Particles(*(field[chosen] for field in self._state))
 
     def _advance(self, lengths: np.ndarray, step_size: float, rate: float) -> tuple[Trace, float]:
-        evaluator, count, shape = self._evaluator, len(lengths), (_MOVES_AT_ONCE, NUM_CHAINS)
+        evaluator, count, shape = self._evaluator, len(lengths), (NUM_CHAINS, _MOVES_AT_ONCE)
         noise = self._rng.standard_normal((*shape, self._dim + 1)), self._rng.random(shape)
-        floats = jax.tree.map(
+        own, shared = jax.tree.map(
             lambda x: np.asarray(x, float_dtype()),
-            (self._state, self.metric, step_size, rate, noise),
+            ((self._state, noise), (self.metric, step_size, rate)),
         )
         padded = np.pad(lengths, (0, _MOVES_AT_ONCE - count)).astype(np.int32)
-        trace, learned = _moves(evaluator.plan, evaluator.mesh, evaluator.target, padded, *floats)
-        trace = jax.tree.map(lambda x: np.asarray(x)[:count].astype(np.float64), trace)
+        plan, mesh = evaluator.plan, evaluator.mesh
+
+        def advance_team(team: np.ndarray) -> tuple[Trace, Array]:
+            start, noise = jax.tree.map(lambda x: x[team], own)
+            noise = tuple(np.swapaxes(x, 0, 1) for x in noise)
+            return jax.device_get(
+                _moves(plan, mesh, evaluator.target, padded, start, *shared, noise)
+            )
+
+        teams = np.split(np.arange(NUM_CHAINS), _CPU_TEAMS if jax.default_backend() == "cpu" else 1)
+        # The first call compiles, which two threads would each do.
+        each = map_in_threads if plan.allows_threads(mesh) and step_size else map
+        traces, learned = zip(*each(advance_team, teams), strict=True)
+        trace = jax.tree.map(
+            lambda *parts: np.concatenate([x[:count] for x in parts], 1, dtype=np.float64), *traces
+        )
         evaluator.count(NUM_CHAINS * int(lengths.sum()))
         self._state = Particles(*(field[-1] for field in trace.states))
-        return trace, float(learned)
+        return trace, statistics.geometric_mean(map(float, learned)) if rate else step_size
 
 
 @compiled(static=(0, 1), quickly=True)
