@@ -99,7 +99,7 @@ def importance_route(task: Task, learned: Learned, budget: Budget) -> Answer | G
     holes = (
         hole_checks(rng, evaluator, draws.z, draws.weights) if has_failures and is_located else ()
     )
-    if fault is None or not passes(holes):
+    if fault is None or not passes(holes) or _is_too_coarse(evaluator, modes, answer):
         return answer.with_checks(*holes)
     learned.checks += (undeclared_bound_note(failed_share),)
     # Every gradient of a later route pays for every component, so go back to one for each mode.
@@ -125,6 +125,16 @@ def rounding_at(evaluator: Evaluator, mixture: TMixture, draws: Round) -> float:
     """The rounding in the log-density near a typical draw."""
     typical = draws.z[np.argmax(np.cumsum(draws.weights) >= 0.5)]
     return measure_rounding(evaluator, typical, mixture.factors[np.argmax(mixture.log_shares)])
+
+
+def _is_too_coarse(evaluator: Evaluator, modes: Modes, answer: Answer) -> bool:
+    """Whether rounding would spoil a later route too. Poor draws alone may lie where the posterior
+    does not, so it must also have confounded the search, or be too coarse at the heaviest peak.
+    """
+    if not modes.peaks or not answer.origin.evidence_error > ROUNDING_LIMIT:
+        return False
+    rounding = measure_rounding(evaluator, modes.peaks[0].position, modes.peaks[0].factor)
+    return rounding > ROUNDING_LIMIT or not passes(modes.checks(evaluator.space))
 
 
 def _are_separate(modes: Modes, evaluator: Evaluator, learned: Learned) -> bool:
