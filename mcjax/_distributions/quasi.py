@@ -17,15 +17,16 @@ from mcjax._distributions.pushforward import Pushforward
 from mcjax._distributions.special import gamma_icdf
 from mcjax._distributions.t_mixture import TMixture
 
-# log χ² is nearly linear in its normal score, so this table is accurate to about 10⁻⁶.
-_WIDEST_SCORE, _TABLE_SIZE = 6.5, 2049
+# log χ² is nearly linear in the log-odds of its level, so a table is accurate to about 10⁻⁵.
+_WIDEST_ODDS, _TABLE_SIZE = 23.0, 2049  # no Sobol point is nearer to 0 or 1 than 2⁻³³
+_LOG_ODDS = np.linspace(-_WIDEST_ODDS, _WIDEST_ODDS, _TABLE_SIZE)
 
 
 def mixture_from_uniforms(mixture: TMixture, u: Array, dfs: Any = None) -> Array:
     """Draws (n, dim) from `u` (n, dim + 2). `dfs` repeats the mixture's, where they are known."""
     xp = namespace(u)
     # The first coordinates of a Sobol point are the most even, and the weights depend on these.
-    chosen, radial, scores = mixture.choose(u[:, 1]), _scores(u[:, 0]), _scores(u[:, 2:])
+    chosen, radial, scores = mixture.choose(u[:, 1]), u[:, 0], _scores(u[:, 2:])
     dfs = mixture.dfs if dfs is None else dfs
     tables = xp.stack([_log_stretch_table(df) for df in dfs])
     return mixture.place(chosen, scores * _stretch(tables, chosen, radial)[:, None])
@@ -36,10 +37,10 @@ def _scores(u: Array) -> Array:
     return special().ndtri(u) if namespace(u) is np else math.sqrt(2) * jax.lax.erf_inv(2 * u - 1)
 
 
-def _stretch(tables: Array, rows: Array | int, scores: Array) -> Array:
-    """√(df / χ²) at normal scores, from the given rows of `tables`."""
-    xp = namespace(scores)
-    place = (scores + _WIDEST_SCORE) * ((_TABLE_SIZE - 1) / (2 * _WIDEST_SCORE))
+def _stretch(tables: Array, rows: Array | int, u: Array) -> Array:
+    """√(df / χ²) at uniforms, from the given rows of `tables`."""
+    xp = namespace(u)
+    place = (xp.log(u / (1 - u)) + _WIDEST_ODDS) * ((_TABLE_SIZE - 1) / (2 * _WIDEST_ODDS))
     cell = xp.clip(place.astype(np.int32), 0, _TABLE_SIZE - 2)
     left, right = tables[rows, cell], tables[rows, cell + 1]
     return xp.exp(left + (place - cell) * (right - left))
@@ -48,17 +49,14 @@ def _stretch(tables: Array, rows: Array | int, scores: Array) -> Array:
 def _log_stretch_table(df: Array) -> Array:
     if not is_traced(df):
         return _known_table(float(df))
-    xp, tails = (
-        namespace(df),
-        special().ndtr(np.linspace(-_WIDEST_SCORE, _WIDEST_SCORE, _TABLE_SIZE)),
-    )
+    xp, tails = namespace(df), special().expit(_LOG_ODDS)
     u = xp.minimum(xp.asarray(tails, df.dtype), 1 - np.finfo(df.dtype).epsneg)
     return -xp.log(gamma_icdf(u, xp.full_like(u, df / 2)) / (df / 2)) / 2
 
 
 @functools.lru_cache(maxsize=64)
 def _known_table(df: float) -> np.ndarray:
-    upper_tails = special().ndtr(np.linspace(_WIDEST_SCORE, -_WIDEST_SCORE, _TABLE_SIZE))
+    upper_tails = special().expit(-_LOG_ODDS)
     return -np.log(special().gammainccinv(df / 2, upper_tails) / (df / 2)) / 2
 
 
@@ -134,6 +132,6 @@ def _transform(part: Any, u: Array) -> PyTree:
     if isinstance(part, MultivariateNormal):
         return part.place(_scores(u))
     if isinstance(part, MultivariateT):
-        scores, table = _scores(u), namespace(u).asarray(_log_stretch_table(part.df))
-        return part.place(scores[:, 1:] * _stretch(table[None], 0, scores[:, 0])[:, None])
+        table = namespace(u).asarray(_log_stretch_table(part.df))
+        return part.place(_scores(u[:, 1:]) * _stretch(table[None], 0, u[:, 0])[:, None])
     return part.icdf(u.reshape(len(u), *draw_shapes(part).shape))

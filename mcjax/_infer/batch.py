@@ -218,16 +218,10 @@ def _moments(samples: Samples) -> dict[str, PyTree]:
 @np.errstate(all="ignore")
 def _add_quantiles(kept: dict[str, PyTree], draws: PyTree, weights: Array) -> dict[str, PyTree]:
     """On the host, where sorting is ten times faster than on a CPU under XLA."""
-    count = weights.shape[1]
     flat = as_columns(jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), draws))
-    tables = map(
-        averages.quantiles,
-        to_host(weights),
-        flat.reshape(len(weights), count, -1),
-        [_LEVELS] * len(weights),
-    )
+    tables = averages.quantiles(to_host(weights), flat.reshape(*weights.shape, -1), _LEVELS)
     like = jax.tree.map(lambda leaf: leaf[0], draws)
-    return kept | {"quantiles": from_columns(np.stack(list(tables)).astype(float_dtype()), like)}
+    return kept | {"quantiles": from_columns(tables.astype(float_dtype()), like)}
 
 
 def _is_estimate(node: Any) -> bool:

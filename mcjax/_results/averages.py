@@ -11,7 +11,16 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, epsilon, logsumexp, matmul, namespace, while_loop
+from mcjax._core.arrays import (
+    Array,
+    PyTree,
+    align,
+    epsilon,
+    logsumexp,
+    matmul,
+    namespace,
+    while_loop,
+)
 from mcjax._core.space import as_columns
 from mcjax._results.pareto import normalize
 
@@ -92,20 +101,27 @@ def log_mean(log_weights: Array, num_replicates: int | None = None) -> tuple[Arr
 
 
 def quantiles(weights: Array, values: Array, levels: Array) -> Array:
-    """Quantiles (len(levels), n), interpolated between the midpoints of the draws' masses."""
-    xp = namespace(weights, values)
+    """Quantiles (len(levels), n), interpolated between the midpoints of the draws' masses.
+
+    `weights` and `values` may have leading axes, which the result keeps.
+    """
+    xp, weights = namespace(weights, values), weights[..., None, :]
     # Draws of zero weight sort last and are never interpolated towards.
-    values = xp.where((weights > 0)[:, None], values, np.inf)
-    order = xp.argsort(values, axis=0)
-    ordered, masses = xp.take_along_axis(values, order, axis=0), weights[order]
-    midpoints = xp.cumsum(masses, axis=0) - masses / 2
-    last = xp.maximum((weights > 0).sum() - 1, 0)
-    above = xp.minimum((midpoints[None] < levels[:, None, None]).sum(axis=1), last)
+    rows = xp.where(weights > 0, values.mT, np.inf)
+    order = xp.argsort(rows, axis=-1)
+    masses = xp.take_along_axis(weights, order, axis=-1)
+    midpoints = xp.cumsum(masses, axis=-1) - masses / 2
+    last = xp.maximum((weights > 0).sum(axis=-1, keepdims=True) - 1, 0)
+    levels = align(levels, rows)[0]
+    above = xp.minimum((midpoints[..., None, :] < levels[..., None]).sum(axis=-1), last)
     below = xp.maximum(above - 1, 0)
-    u0, u1 = (xp.take_along_axis(midpoints, i, axis=0) for i in (below, above))
-    x0, x1 = (xp.take_along_axis(ordered, i, axis=0) for i in (below, above))
-    share = xp.clip((levels[:, None] - u0) / xp.where(u1 > u0, u1 - u0, 1.0), 0.0, 1.0)
-    return x0 + share * (x1 - x0)
+    u0, u1 = (xp.take_along_axis(midpoints, i, axis=-1) for i in (below, above))
+    x0, x1 = (
+        xp.take_along_axis(rows, xp.take_along_axis(order, i, axis=-1), axis=-1)
+        for i in (below, above)
+    )
+    share = xp.clip((levels - u0) / xp.where(u1 > u0, u1 - u0, 1.0), 0.0, 1.0)
+    return (x0 + share * (x1 - x0)).mT
 
 
 def by_columns(statistics: Callable[[Array], Array], weights: Array, draws: PyTree) -> Array:
