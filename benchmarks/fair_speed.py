@@ -1,16 +1,16 @@
 """`infer` against three NUTS samplers on every core, all scored by their worst parameter.
 
 Each runs in a fresh process with no compilation cache. A ratio is the time that the peer would
-take to reach `infer`'s `least_ess`, over `infer`'s time. nutpie runs if it is installed, with its
-diagonal and its low-rank mass matrix, and the better counts.
+take to reach `infer`'s `least_ess`, over `infer`'s time. nutpie runs if it and PyMC are installed,
+with its diagonal and its low-rank mass matrix, and the better counts.
 """
 
 import argparse
-import functools
 import importlib.util
 import json
 import os
 import statistics
+import tempfile
 import warnings
 
 import jax
@@ -33,12 +33,7 @@ FROM_POSTERIORDB = (
     "mcycle_gp-accel_gp",
 )
 NAMES = (*FROM_POSTERIORDB, *other_models.TARGETS)
-SAMPLERS = {
-    "NumPyro": parallel_nuts.by_numpyro,
-    "BlackJAX": parallel_nuts.by_blackjax,
-    "nutpie": parallel_nuts.by_nutpie,
-    "nutpie, low rank": functools.partial(parallel_nuts.by_nutpie, low_rank=True),
-}
+JAX_PEERS = {"NumPyro": parallel_nuts.by_numpyro, "BlackJAX": parallel_nuts.by_blackjax}
 _NUM_DRAWS, _PATIENCE = 2000, 15.0  # in each chain; seconds for a stage
 _FEWEST_REPEATS, _MOST_REPEATS, _SECONDS_OF_REPEATS = 2, 20, 4.0
 
@@ -60,6 +55,8 @@ def by_mcjax(target: mcjax.Target) -> dict:
         "compiled": statistics.median(seconds[1:]),
         "ess": statistics.median(float(fit.least_ess) * fit.reliable for fit in results),
         "quantile_ess": quantile_ess(results),
+        "means": as_matrix(jax.tree.map(lambda x: x[None], results[0].mean()))[0].tolist(),
+        "sds": as_matrix(jax.tree.map(lambda x: x[None], results[0].std()))[0].tolist(),
         "routes": [fit.route for fit in results],
     }
 
@@ -73,36 +70,54 @@ def quantile_ess(results: tuple[mcjax.Samples, ...]) -> float:
     return float(1 / np.mean(np.var(shares, axis=0, ddof=1).T / (LEVELS * (1 - LEVELS))))
 
 
-def measure(sampler: str, name: str) -> dict:
+def measure(sampler: str, name: str) -> dict | list[dict]:
+    """The figures of mcjax, or those of each setting of a peer."""
     target = load(name)
     if sampler == "mcjax":
         return by_mcjax(target)
-    return SAMPLERS[sampler](jax.random.key(0), target, _NUM_DRAWS, _PATIENCE).figures(target)
+    if sampler in JAX_PEERS:
+        run = JAX_PEERS[sampler](jax.random.key(0), target, _NUM_DRAWS, _PATIENCE)
+        return [run.figures(target)]
+    with tempfile.TemporaryDirectory() as empty_cache:
+        os.environ |= {"PYTENSOR_FLAGS": f"base_compiledir={empty_cache}"}
+        from benchmarks import nutpie_peer, pymc_models
+
+        build = pymc_models.MODELS[name.split("-")[-1]]
+        runs = nutpie_peer.by_nutpie(target, build, _NUM_DRAWS, _PATIENCE)
+    return [run.figures(target) for run in runs]
 
 
-def compare(name: str, samplers: list[str]) -> dict:
-    ours, *runs = (in_fresh_process(__spec__.name, side, name) for side in ("mcjax", *samplers))
-    theirs = dict(zip(samplers, runs, strict=True))
+def compare(name: str, peers: list[str]) -> dict:
+    ours, *runs = (in_fresh_process(__spec__.name, side, name) for side in ("mcjax", *peers))
+    theirs = dict(zip(peers, runs, strict=True))
 
-    def ratio(peer: str, call: str, measure: str = "ess") -> float:
-        own = (figures for sampler, figures in theirs.items() if sampler.startswith(peer))
-        seconds = min(seconds_for(run, ours[measure], call == "first", measure) for run in own)
+    def ratio(rivals: list[dict], call: str, measure: str = "ess") -> float:
+        seconds = min(seconds_for(run, ours[measure], call == "first", measure) for run in rivals)
         return seconds / ours[call] * (ours["ess"] > 0)
 
-    peers = [sampler for sampler in samplers if "," not in sampler]
     ratios = {
-        f"{peer}, {call}": ratio(peer, call) for call in ("first", "compiled") for peer in peers
+        f"{peer}, {call}": ratio(theirs[peer], call)
+        for call in ("first", "compiled")
+        for peer in peers
     }
-    ratios["quantiles, compiled"] = ratio("", "compiled", "quantile_ess")
-    return {"mcjax": ours, "peers": theirs, "ratios": ratios}
+    every = [run for own in runs for run in own]
+    ratios["quantiles, compiled"] = ratio(every, "compiled", "quantile_ess")
+    # A peer that sampled another posterior would show here.
+    gap = max(
+        np.max(np.abs(np.subtract(run["means"], ours["means"])) / ours["sds"])
+        / (1 / run["ess"] + 1 / max(ours["ess"], 1)) ** 0.5
+        for run in every
+        if run["ess"]
+    )
+    return {"mcjax": ours, "peers": theirs, "ratios": ratios, "largest_gap": gap}
 
 
 def run(quick: bool = False, names: tuple[str, ...] = ()) -> dict:
-    samplers = [s for s in SAMPLERS if "nutpie" not in s or importlib.util.find_spec("nutpie")]
+    peers = [*JAX_PEERS, *["nutpie"] * all(map(importlib.util.find_spec, ("nutpie", "pymc")))]
     available = NAMES if "POSTERIORDB" in os.environ else tuple(other_models.TARGETS)
     rows = {}
     for name in names or (("breast_cancer", "lasso") if quick else available):
-        row = rows[name] = compare(name, samplers)
+        row = rows[name] = compare(name, peers)
         if len(rows) == 1:
             heads = ["Posterior", "First, s", "Compiled, s", "Least ESS", "Quantiles' ESS"]
             heads += row["ratios"]
@@ -114,6 +129,8 @@ def run(quick: bool = False, names: tuple[str, ...] = ()) -> dict:
         print(f"| {name.split('-')[-1]} | {' | '.join(cells)} |", flush=True)
     medians = {k: statistics.median(r["ratios"][k] for r in rows.values()) for k in row["ratios"]}
     print(f"| **Median** | | | | | {' | '.join(f'**{r:.1f}×**' for r in medians.values())} |")
+    gap = max(row["largest_gap"] for row in rows.values())
+    print(f"\nThe peers' means are within {gap:.1f} standard errors of mcjax's.")
     return {"posteriors": rows, "medians": medians}
 
 

@@ -1,4 +1,4 @@
-"""NUTS from NumPyro, BlackJAX and nutpie, with a chain on every core, timed stage by stage.
+"""NUTS from NumPyro and BlackJAX, with a chain on every core, timed stage by stage.
 
 A peer's time for an answer is that of its compilation and warm-up, plus that of its sampling
 scaled to the effective size of the answer. So it draws no more than it needs.
@@ -23,7 +23,6 @@ from mcjax._results.averages import least_ess
 
 NUM_CHAINS = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 4, 8)
 _NUM_WARMUP = 500  # half of the usual, since it counts against the peer
-_NUTPIE_WARMUP = 400  # its default
 _MOST_FOR_DENSE_MASS = 32  # dimensions; that warm-up is too short to estimate a larger matrix
 _STRIDE, _NUM_BATCHES = 50, 10  # draws between looks at the clock; batches in each chain
 
@@ -54,6 +53,7 @@ class Run(NamedTuple):
         by_batches = least_ess(np.full(len(pooled), 1 / len(pooled)), pooled, num_batches)
         below = np.dstack([chains < level for level in np.quantile(pooled, LEVELS, axis=0)])
         return seconds | {
+            "means": pooled.mean(axis=0).tolist(),
             "ess": max(chain_ess(chains), float(by_batches)),
             "quantile_ess": float(1 / np.nanmean(1 / effective_sample_size(below * 1.0))),
         }
@@ -112,73 +112,6 @@ def by_blackjax(key, target: Target, num_draws: int, patience: float = np.inf) -
     states, warm_up = timed(_on_each_core, adapt, jax.random.split(key, NUM_CHAINS))
     (_, z), sampling = timed(_in_strides, advance, states, num_draws, patience)
     return Run(compilation, warm_up, sampling, z)
-
-
-def by_nutpie(key, target: Target, num_draws: int, patience: float = np.inf, low_rank=False) -> Run:
-    """On the same compiled gradient, as nutpie runs a PyMC model with its JAX backend."""
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
-
-    log_density, start, began = *_problem(target), time.perf_counter()
-
-    @jax.jit
-    def packed(z):
-        value, gradient = jax.value_and_grad(log_density)(z)
-        return jnp.append(gradient, value)
-
-    def value_and_gradient(z):
-        both = np.asarray(packed(z), np.float64)
-        return both[-1], both[:-1]
-
-    start = np.asarray(start, np.float64)
-    value_and_gradient(start)
-    model = from_pyfunc(
-        len(start),
-        lambda: value_and_gradient,
-        lambda *seeds: lambda z: {"z": z},
-        [np.dtype(np.float64)],
-        [start.shape],
-        ["z"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(start, 0.1),
-    )
-    compilation, seed = time.perf_counter() - began, int(jax.random.randint(key, (), 0, 2**30))
-    options = {"chains": NUM_CHAINS, "cores": NUM_CHAINS, "seed": seed, "progress_bar": False}
-    options |= {"draws": num_draws, "tune": _NUTPIE_WARMUP, "return_raw_trace": True}
-    began = time.perf_counter()
-    sampler = nutpie.sample(
-        model, low_rank_modified_mass_matrix=low_rank, blocking=False, **options
-    )
-    try:
-        trace = sampler.wait(timeout=min(2 * patience, 1e6))
-    except TimeoutError:
-        trace = sampler.abort()
-    seconds, (draws, statistics) = time.perf_counter() - began, _nutpie_tables(trace)
-    z = [
-        np.stack(
-            table["z"].to_numpy(False)[_NUTPIE_WARMUP:]
-            if len(table) > _NUTPIE_WARMUP + _STRIDE
-            else [start]
-        )
-        for table in draws
-    ]
-    if (length := min(map(len, z)) // _STRIDE * _STRIDE) == 0:
-        return Run(compilation, seconds)
-    # Its time is shared out by the gradients that each stage took.
-    steps = [table["n_steps"].to_numpy() for table in statistics]
-    each = seconds / sum(map(np.sum, steps))
-    warm_up, sampling = (
-        each * sum(own[stage].sum() for own in steps)
-        for stage in (slice(_NUTPIE_WARMUP), slice(_NUTPIE_WARMUP, _NUTPIE_WARMUP + length))
-    )
-    return Run(compilation, warm_up, sampling, np.stack([own[:length] for own in z]))
-
-
-def _nutpie_tables(trace) -> tuple[list, list]:
-    """For each chain, a table of its draws; and one of its statistics."""
-    import pyarrow
-
-    draws, statistics = trace.get_arrow_trace()
-    return [*map(pyarrow.record_batch, draws)], [*map(pyarrow.record_batch, statistics)]
 
 
 def _problem(target: Target) -> tuple[Callable, jax.Array]:
