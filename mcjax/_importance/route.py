@@ -217,7 +217,7 @@ def _adapt_and_draw(
         else:
             fault = "mass lay beyond its draws"
         count = int(np.clip(len(draws.z) // 2, round_size(mixture.dim), 16_384))
-        is_outdone = suits_chains and adapted.efficiency < _WORTH_ANOTHER_ATTEMPT
+        is_outdone = suits_chains and (attempt > 0 or adapted.efficiency < _WORTH_ANOTHER_ATTEMPT)
         if attempt == _ATTEMPTS - 1 or is_outdone or budget.remaining < 4 * count:
             break
         # The draws that spoilt this attempt show where the proposal is too thin.

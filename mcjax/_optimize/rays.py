@@ -17,7 +17,8 @@ from mcjax._optimize.peaks import Gaussians, finite_values
 _RADII = np.geomspace(3, 500, 16)  # in standard deviations
 _SURPLUS = 2.0  # nats
 _SPIKE_SURPLUS = 0.3  # nats; a spike is so steep that where it adds this much it sets the gradient
-_SCREEN_WIDTH = 1.2  # in standard deviations
+_SCREEN_WIDTH, _LINE_REACH = 1.2, 1e4  # in standard deviations
+_MOST_HILLS = 8
 
 
 def promising_starts(
@@ -61,6 +62,19 @@ def spike_starts(
     # A skewed peak has a surplus too, but only far out, where it is low.
     scores = surplus[found], surplus[found] / (1 + squares[found]) ** 1.5, heights[found]
     return points[np.unique([found[np.argmax(score)] for score in scores])]
+
+
+def line_starts(objective: Objective, peaks: Gaussians, count: int) -> np.ndarray:
+    """In one dimension: of `count` points, the tops of a few hills that `peaks` do not explain."""
+    radii = np.sinh(np.linspace(0, np.arcsinh(_LINE_REACH), count // 2))
+    points = peaks.positions[0] + peaks.factors[0, 0] * np.stack([radii, -radii])[:, :, None]
+    values = np.asarray(finite_values(objective, points.reshape(-1, 1))).reshape(2, -1)
+    is_top = (np.diff(values, prepend=np.inf) > 0) & (np.diff(values, append=np.inf) <= 0)
+    rise, depth = values - np.minimum.accumulate(values, axis=1), np.abs(values - values[0, 0])
+    is_top &= rise > _SURPLUS + 0.01 * depth  # rounding grows with the depth
+    points, values = points[is_top], values[is_top]
+    is_new = values > peaks.explain(points) + _SURPLUS
+    return np.asarray(points[is_new][np.argsort(-values[is_new])[:_MOST_HILLS]])
 
 
 @functools.lru_cache(maxsize=8)

@@ -25,6 +25,8 @@ from mcjax._importance.population import adapt
 from mcjax._importance.route import first_round
 from mcjax._optimize.laplace import check_hessian_fits
 from mcjax._optimize.modes import find_modes
+from mcjax._optimize.peaks import Gaussians
+from mcjax._optimize.rays import line_starts
 from mcjax._rejection.bound import Envelope, Pool, climb, judge, rays
 from mcjax._rejection.steps import step_envelope
 from mcjax._results.budget import Budget, Limits
@@ -37,6 +39,7 @@ _DF_HANDICAPS = {1: 0.0, 2: 0.0, 4: 0.15, 8: 0.25, 16: 0.35}
 _STRETCHES, _REFINEMENTS = np.exp2(np.arange(-3, 5) / 3), np.exp2(np.arange(-4, 5) / 16)
 _FITTING_EVALUATIONS = 300_000
 _SCATTERED = 2048
+_LINE_WORK, _LINE_POINTS = 2**22, (2**12, 2**16)  # entries; the most points cost a few milliseconds
 _EXCHANGES = 3
 _MARGIN = 0.01  # nats; it costs 1% of the draws and spares most restarts
 
@@ -50,6 +53,11 @@ def build_envelope(rng: np.random.Generator, target: Density, hints: list[PyTree
     starts = np.stack([evaluator.start(), *map(space.unconstrain, to_host(hints))])
     starts = starts[np.isfinite(starts).all(axis=1)]
     modes = find_modes(rng, evaluator, starts, budget)
+    if space.dim == 1 and modes.peaks and modes.flat_direction is None:
+        # Steps propose nothing far from the known mass, so no violation would reveal a hill there.
+        count = int(np.clip(_LINE_WORK // evaluator.plan.footprint, *_LINE_POINTS))
+        if (hills := line_starts(evaluator, Gaussians.on(modes.peaks), count)).size:
+            modes, starts = modes.extended(evaluator, hills, budget) or modes, np.r_[starts, hills]
     initial, draws = first_round(rng, evaluator, modes, starts[0], budget)
     shape = adapt(rng, evaluator, initial, draws, budget).mixture
     heaviest = np.argmax(shape.log_shares)

@@ -163,6 +163,17 @@ def test_a_built_proposal_samples_a_gamma_and_can_be_used_again():
         assert not samples.notes
 
 
+@pytest.mark.parametrize(("place", "width"), [(3.0, 3e-4), (30.0, 1e-3), (-1000.0, 0.3)])
+def test_steps_cover_a_narrow_mode_that_no_ascent_finds(place, width):
+    def log_density(x, place, width):
+        logpdf = jax.scipy.stats.norm.logpdf
+        return jnp.logaddexp(logpdf(x), logpdf(x, place, width))
+
+    target = Target(log_density, 0.0, args=(place, width))
+    result = rejection_sample(jax.random.key(2), target, 10_000)
+    assert np.mean(abs(result.draws - place) < 5 * width) == pytest.approx(0.5, abs=0.02)  # 4 sd
+
+
 def test_steps_built_for_one_target_do_not_pass_for_covering_another():
     first = rejection_sample(key(), Target(normal, 0.5), 1000)
     elsewhere = Target(lambda x: jnp.logaddexp(normal(x), normal(x - 40, 8.0) - 3), 0.5)
