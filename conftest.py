@@ -1,4 +1,4 @@
-"""Every test runs in float64 unless it asks for `float32` or `precision`."""
+"""Every test runs in float64 unless it asks for a fixture that sets the precision."""
 
 import gc
 import os
@@ -10,11 +10,15 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 
 def pytest_configure(config):
-    # The older loop emitters compile in about half the time. Later versions abort on the flag,
-    # and the slow tests keep the compiler that users have.
-    if jax.__version_info__ < (0, 11) and config.option.markexpr == "not slow":
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+    # Tracing makes millions of objects that live on, and the collector would keep visiting them.
+    gc.set_threshold(50_000, 20, 100)
+    if config.option.markexpr != "not slow":  # the slow tests keep the compiler that users have
+        return
+    # Every core has a test process, so splitting a compilation among them only adds work.
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
+    if jax.__version_info__ < (0, 11):  # later versions abort on this flag
+        flags.append("--xla_cpu_use_fusion_emitters=false")  # the older ones take half the time
+    os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 
 
 def _set_x64(enabled):
@@ -42,6 +46,13 @@ def float32(_default_precision):
 @pytest.fixture(params=["float64", "float32"])
 def precision(request, _default_precision):
     """Runs a test once in each precision."""
+    _set_x64(request.param == "float64")
+    return request.param
+
+
+@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
+def either_precision(request, _default_precision):
+    """As `precision`, for a costly test: the quick set has only the harder of the two."""
     _set_x64(request.param == "float64")
     return request.param
 

@@ -66,6 +66,7 @@ PACKAGES = (
     "numpyro",
     "blackjax",
     "nutpie",
+    "pymc",
     "openturns",
     "pyagrum",
 )

@@ -11,7 +11,6 @@ compilation included. The ESS is the least over the log-rates and their squared 
 import json
 import os
 import sys
-import time
 from pathlib import Path
 
 import jax
@@ -21,7 +20,7 @@ from jax.scipy.stats import norm
 from scipy.linalg import expm
 
 import mcjax
-from benchmarks import peers
+from benchmarks import parallel_nuts, peers
 from benchmarks.processes import in_fresh_process
 from mcjax import ctbn
 
@@ -71,21 +70,11 @@ def target() -> mcjax.Target:
 
 def first_call(sampler: str, num_draws: int) -> dict:
     density, key = target(), jax.random.key(0)
-    began = time.perf_counter(), time.process_time()
-    if sampler == "infer":
-        fit = jax.block_until_ready(mcjax.infer(key, density))
-    else:
-        draws = np.asarray(peers.numpyro_nuts(key, density, num_draws=num_draws), float)
-    row = {"seconds": time.perf_counter() - began[0], "cpu": time.process_time() - began[1]}
-    if sampler == "infer":
-        mean = fit.expect(lambda x: x)
-        sd, squares = np.asarray(fit.std()), fit.expect(lambda x: (x - mean.value) ** 2)
-        spread = fit.expect(lambda x: ((x - mean.value) ** 2 - squares.value) ** 2).value
-        sizes = (sd / mean.stderr) ** 2, spread / squares.stderr**2
-        row |= {"reliable": fit.reliable, "ess": float(np.min(sizes))}
-        return row | {"mean": mean.value.tolist(), "sd": sd.tolist()}
-    row |= {"ess": peers.chain_ess(draws)}
-    return row | {"mean": draws.mean(axis=0).tolist(), "sd": draws.std(axis=0).tolist()}
+    if sampler == "NUTS":
+        return parallel_nuts.by_numpyro(key, density, num_draws).figures(density)
+    fit, seconds = peers.timed(mcjax.infer, key, density)
+    moments = {"means": fit.mean().tolist(), "sds": fit.std().tolist()}
+    return {"seconds": seconds, "ess": float(fit.least_ess) * fit.reliable} | moments
 
 
 def run(quick: bool = False) -> dict:
@@ -99,27 +88,15 @@ def run(quick: bool = False) -> dict:
         figures[f"error_{name}"] = np.asarray(ours, float).sum() - by_scipy(visits, rates)
         print(f"Log-likelihood less SciPy's, {name}: {figures[f'error_{name}']:.1e}")
     print(
-        "\n| Sampler | Seconds | CPU seconds | ESS | ESS/s | ESS per CPU second |\n"
-        + "|---" * 6
-        + "|"
+        "\n| Data | mcjax, s | Least ESS | NUTS to the same ESS, s | Ratio |\n" + "|---" * 5 + "|"
     )
-    num_draws = str(1000 if quick else 4000)
-    rows = {s: in_fresh_process(__spec__.name, s, num_draws) for s in ("infer", "NUTS")}
-    for name, row in rows.items():
-        ess, seconds, cpu = row["ess"], row["seconds"], row["cpu"]
-        cells = f"{seconds:.1f}", f"{cpu:.1f}", *(f"{ess / t:,.0f}" for t in (1, seconds, cpu))
-        print("|", " | ".join([name, *cells]), "|")
-    ours, theirs = rows.values()
-    errors = np.array(theirs["sd"]) * np.hypot(ours["ess"] ** -0.5, theirs["ess"] ** -0.5)
-    figures |= {
-        "reliable": ours["reliable"],
-        "largest_z": float(np.abs(np.subtract(ours["mean"], theirs["mean"]) / errors).max()),
-        "largest_sd_gap": float(np.abs(np.divide(ours["sd"], theirs["sd"]) - 1).max()),
-        "ratio": ours["ess"] / ours["seconds"] / (theirs["ess"] / theirs["seconds"]),
-        "cpu_ratio": ours["ess"] / ours["cpu"] / (theirs["ess"] / theirs["cpu"]),
-    }
-    print(f"\n{figures}")
-    return figures | rows
+    num_draws = str(300 if quick else 1000)  # in each chain
+    ours, theirs = (in_fresh_process(__spec__.name, side, num_draws) for side in ("infer", "NUTS"))
+    figures |= parallel_nuts.comparison("cav", ours, [theirs])
+    errors = np.array(ours["sds"]) * np.hypot(ours["ess"] ** -0.5, theirs["ess"] ** -0.5)
+    figures["largest_z"] = np.abs(np.subtract(ours["means"], theirs["means"]) / errors).max()
+    print(f"\nThe means agree to {figures['largest_z']:.1f} standard errors.")
+    return figures
 
 
 if __name__ == "__main__":

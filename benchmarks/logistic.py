@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 import mcjax
-from benchmarks import peers
+from benchmarks import parallel_nuts, peers
 from mcjax import glm
 
 
@@ -37,8 +37,7 @@ def breast_cancer_agreement(num_draws: int) -> dict:
         chain.run(jax.random.key(1))
         return chain.get_samples()["effects"]
 
-    posterior, seconds = peers.timed(mcjax.infer, jax.random.key(0), glm.logistic_regression(X, y))
-    effects, nuts_seconds = peers.timed(nuts)
+    posterior, effects = mcjax.infer(jax.random.key(0), glm.logistic_regression(X, y)), nuts()
     slopes = np.asarray(effects[:, 1:]) / spreads
     draws = np.column_stack([effects[:, 0] - slopes @ centres, slopes])
 
@@ -51,69 +50,46 @@ def breast_cancer_agreement(num_draws: int) -> dict:
         "largest_gap_in_sds": float((gap / sd).max()),
         "largest_gap_in_errors": float((gap / error).max()),
         "largest_sd_mismatch": float(np.abs(posterior.std() / sd - 1).max()),
-        "first_call_seconds": seconds,
-        "nuts_first_call_seconds": nuts_seconds,
     }
 
 
 def speed(num_rows: int, num_coefficients: int, num_draws: int) -> dict:
-    """Effective draws per second of compiled code, with adaptation or warm-up included."""
+    """Compiled code, with adaptation or warm-up included. NUTS takes `num_draws` on each core."""
     rng = np.random.default_rng(0)
     X = rng.normal(size=(num_rows, num_coefficients - 1))
     beta = rng.normal(size=num_coefficients) * 2 / num_coefficients**0.5
     model = glm.logistic_regression(X, rng.random(num_rows) < expit(beta[0] + X @ beta[1:]))
 
-    _, first_call = peers.timed(mcjax.infer, jax.random.key(0), model)
-    runs = [peers.timed(mcjax.infer, jax.random.key(seed), model) for seed in (1, 2, 3)]
-    posterior, seconds = sorted(runs, key=lambda run: run[1])[1]
-
-    key = jax.random.key(0)
-    program, compile_seconds = peers.timed(
-        lambda: peers.blackjax_nuts.lower(key, model, peers.NUM_WARMUP, num_draws).compile()
-    )
-    z, nuts_seconds = peers.timed(program, key, model)
-    draws = peers.natural_columns(model, z)
-    ours = {
-        "ess": float(posterior.ess),
-        "compile_seconds": first_call - seconds,
-        "run_seconds": seconds,
-    }
-    theirs = {
-        "ess": peers.chain_ess(draws),
-        "compile_seconds": compile_seconds,
-        "run_seconds": nuts_seconds,
-    }
-    for figures in (ours, theirs):
-        figures["ess_per_second"] = figures["ess"] / figures["run_seconds"]
-    gap = np.abs(posterior.mean() - draws.mean(axis=0)) / draws.std(axis=0)
+    runs = [peers.timed(mcjax.infer, jax.random.key(seed), model) for seed in range(4)]
+    posterior, seconds = sorted(runs[1:], key=lambda run: run[1])[1]
+    ess = float(posterior.least_ess)
+    theirs = parallel_nuts.by_blackjax(jax.random.key(0), model, num_draws).figures(model)
+    nuts_seconds = parallel_nuts.seconds_for(theirs, ess, is_first=False)
+    gaps = np.abs(posterior.mean() - np.array(theirs["means"])) / posterior.std()
     return {
         "rows": num_rows,
         "coefficients": num_coefficients,
-        "mcjax": ours,
-        "blackjax": theirs,
-        "speedup": ours["ess_per_second"] / theirs["ess_per_second"],
-        "largest_gap_in_sds": float(gap.max()),
+        "ess": ess,
+        "seconds": seconds,
+        "nuts_seconds": nuts_seconds,
+        "ratio": nuts_seconds / seconds,
+        "largest_gap_in_sds": float(gaps.max()),
     }
 
 
 def run(quick: bool = False) -> dict:
     real = breast_cancer_agreement(2000 if quick else peers.NUM_DRAWS)
-    large = speed(2000, 20, 2000) if quick else speed(10_000, 50, peers.NUM_DRAWS)
+    large = speed(2000, 20, 1000) if quick else speed(10_000, 50, 2000)
     print(
         f"Breast cancer, 31 coefficients, by {real['route']}: means within "
         f"{real['largest_gap_in_sds']:.3f} sd ({real['largest_gap_in_errors']:.1f} errors) "
-        f"of NumPyro's NUTS, and sds within {real['largest_sd_mismatch']:.1%}. First calls took "
-        f"{real['first_call_seconds']:.1f} s and {real['nuts_first_call_seconds']:.1f} s.\n"
+        f"of NumPyro's NUTS, and sds within {real['largest_sd_mismatch']:.1%}.\n"
     )
-    print(f"| {large['rows']:,} rows, {large['coefficients']} coefficients ", end="")
-    print("| Compile (s) | Run (s) | ESS | ESS per second |\n|---|---|---|---|---|")
-    for label, row in (("mcjax.infer", large["mcjax"]), ("BlackJAX NUTS", large["blackjax"])):
-        print(
-            f"| {label} | {row['compile_seconds']:.1f} | {row['run_seconds']:.2f} "
-            f"| {row['ess']:,.0f} | {row['ess_per_second']:,.0f} |"
-        )
     print(
-        f"\nSpeed-up: {large['speedup']:.1f}×. Means agree to {large['largest_gap_in_sds']:.3f} sd."
+        f"{large['rows']:,} rows and {large['coefficients']} coefficients, compiled: a least ESS "
+        f"of {large['ess']:,.0f} takes {large['seconds']:.2f} s, and BlackJAX's NUTS "
+        f"{large['nuts_seconds']:.1f} s: {large['ratio']:.1f}×. "
+        f"The means agree to {large['largest_gap_in_sds']:.3f} sd."
     )
     return {"breast_cancer": real, "speed": large}
 

@@ -17,7 +17,7 @@ from mcjax._core.records import record, static
 from mcjax._core.space import is_real, leaf_names
 from mcjax._core.staging import abstract, example_key, is_stageable
 from mcjax._distributions.foreign import as_pytree
-from mcjax._distributions.pushforward import Pushforward
+from mcjax._distributions.pushforward import Pushforward, is_truncated
 from mcjax._distributions.stepped import Stepped
 
 
@@ -109,7 +109,7 @@ class Joint:
 
 
 def _restriction(part: Any) -> Any:
-    is_unbounded_fit = isinstance(part, Pushforward) and not part.is_truncated
+    is_unbounded_fit = isinstance(part, Pushforward) and not is_truncated(part)
     if is_unbounded_fit and all(map(is_real, part.space.constraints)):
         return None
     support = getattr(part, "support", None)

@@ -27,13 +27,8 @@ class Pushforward:
     space: Space
 
     @property
-    def is_truncated(self) -> bool:
-        """Whether it ends short of its constraints, where its own target's mass did."""
-        return isinstance(self.unconstrained, Stepped)
-
-    @property
     def support(self) -> Callable[[PyTree], Array]:
-        if self.is_truncated:
+        if is_truncated(self):
             return lambda x: self.log_prob(x) > -jnp.inf
         return self.space.contains
 
@@ -48,3 +43,8 @@ class Pushforward:
         z = jnp.where(inside[..., None], z, 0.0)
         log_prob = self.unconstrained.log_prob(z) - self.space.constrain(z)[1]
         return jnp.where(inside, log_prob, -jnp.inf)
+
+
+def is_truncated(fitted: Pushforward) -> bool:
+    """Whether it ends short of its constraints, where its own target's mass did."""
+    return isinstance(fitted.unconstrained, Stepped)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, float_dtype, namespace
+from mcjax._core.arrays import Array, Key, float_dtype
 from mcjax._core.constraints import Shape
 from mcjax._core.records import record
 from mcjax._core.validation import as_key
@@ -46,13 +46,11 @@ class Stepped:
     def icdf(self, u: Array) -> jax.Array:
         return jnp.interp(u, jnp.linspace(0, 1, len(self.edges)), self.edges)
 
-    def log_prob(self, z: Array) -> Array:
-        xp, z = namespace(self, z), z[..., 0]
-        edges = xp.asarray(self.edges)
-        levels = xp.asarray(self._levels)[xp.searchsorted(edges[1:-1], z, side="right")]
-        return xp.where((edges[0] <= z) & (z <= edges[-1]), levels, -np.inf)
+    def log_prob(self, z: Array) -> jax.Array:
+        edges, z = jnp.asarray(self.edges), z[..., 0]
+        levels = self._levels[jnp.searchsorted(edges[1:-1], z, side="right")]
+        return jnp.where((edges[0] <= z) & (z <= edges[-1]), levels, -jnp.inf)
 
     @property
-    def _levels(self) -> Array:
-        xp = namespace(self)
-        return -xp.log((len(self.edges) - 1) * xp.diff(self.edges))
+    def _levels(self) -> jax.Array:
+        return -jnp.log((len(self.edges) - 1) * jnp.diff(self.edges))

@@ -14,6 +14,7 @@ from mcjax._core.arrays import Array, Key, PyTree, is_traced
 from mcjax._core.chunks import map_in_chunks
 from mcjax._core.space import Space, as_columns, from_columns
 from mcjax._distributions.joint import Joint
+from mcjax._distributions.pushforward import is_truncated
 from mcjax._results.verdict import Check, note, problem
 
 _OVERSHOOTS = (1e-3, 1e-2, 0.1, 1.0, 10.0)  # in units of the draws' range
@@ -27,7 +28,7 @@ def may_miss(proposal: Joint, space: Space) -> bool:
     fitted = proposal.as_pushforward()
     if fitted is None or jax.tree.structure(fitted.space) != jax.tree.structure(space):
         return proposal.is_restricted
-    if fitted.is_truncated:
+    if is_truncated(fitted):
         return True
     bounds = zip(jax.tree.leaves(fitted.space), jax.tree.leaves(space), strict=True)
     return not is_traced(fitted.space, space) and not all(np.array_equal(*b) for b in bounds)
@@ -54,7 +55,7 @@ def probe_coverage(
     points = jax.tree.map(lambda p, d: p.astype(d.dtype), from_columns(probes, draws), draws)
     outside = jnp.nanmax(map_in_chunks(outside_density, points))
     ratio = jnp.exp(outside - values[best])
-    is_ours = (fitted := proposal.as_pushforward()) is not None and fitted.is_truncated
+    is_ours = (fitted := proposal.as_pushforward()) is not None and is_truncated(fitted)
     return (
         problem(
             ratio >= _NEGLIGIBLE,

@@ -73,7 +73,7 @@ def find_plateaus(profile: AxisProfile) -> Plateaus:
     dim = len(widths)
     # The mass in an octave falls along any tail, and rises to the far end of a plateau.
     ends = xp.argmax(heights + np.log(RADII)[None], axis=1)
-    is_level, radii = ends > 0, xp.asarray(RADII)
+    is_level, radii = ends > 0, xp.asarray(RADII.astype(widths.dtype))
     middles, log_radii = heights[np.arange(dim), ends - 1], xp.log(radii[ends]) * is_level
     count, ordered = is_level.sum(), xp.sort(xp.where(is_level, middles, np.inf))
     median = (ordered[(count - 1) // 2] + ordered[count // 2]) / 2

@@ -114,7 +114,7 @@ def test_the_base_sampler_matches_exact(kind, precision):
 
 
 @pytest.mark.parametrize("kind", EVIDENCE)
-def test_learned_and_bad_acceptors_match_exact(kind, precision):
+def test_learned_and_bad_acceptors_match_exact(kind, either_precision):
     good = assert_matches_exact(EVIDENCE[kind], acceptor=trained())
     bad = assert_matches_exact(EVIDENCE[kind], acceptor=scrambled("choose"))
     # The entropy of the weights, unlike their ESS, does not turn on the heaviest few.

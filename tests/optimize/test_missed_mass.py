@@ -53,6 +53,7 @@ def test_the_missing_tips_of_a_ridge_are_found():
     assert 0.008 < missed.share < 0.02  # one tip at least
 
 
+@pytest.mark.slow
 def test_complete_draws_raise_no_alarm():
     target, rng = families.funnel(DIM, SPREAD).target, np.random.default_rng(1)
     for _ in range(100):

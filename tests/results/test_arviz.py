@@ -77,7 +77,7 @@ def test_arviz_does_not_take_faintly_dependent_particles_for_independent_draws()
         x = rng.normal(rng.normal(0, 0.05**0.5, (16, 1, 3)), 0.95**0.5, (16, 128, 3))
         samples = weighted(x.reshape(-1, 3), np.zeros(2048), num_replicates=16, correlated=True)
         first = samples.to_arviz().posterior["x"].values[..., 0]
-        rows.append((first.mean(), x[..., 0].mean(), float(arviz.mcse(first))))
+        rows.append((first.mean(), x[..., 0].mean(), np.asarray(arviz.mcse(first)).item()))
     exported, whole, claimed = np.array(rows).T
     exact = np.sqrt(0.05 / 16 + 0.95 / 2048)
     assert exact < claimed.mean() < 1.6 * exact  # halving may overshoot by a factor of two

@@ -17,12 +17,12 @@ def two_modes(scale=0.5):
     return families.mixture([0.3, 0.7], [[-3, -3], [3, 3]], [scale, 1.0])
 
 
-def test_it_weighs_separate_modes_from_the_default_start(precision):
+def test_it_weighs_separate_modes_from_the_default_start(either_precision):
     exact = two_modes()
     samples = mcjax.smc(KEY, exact.target, 2000)
     assert_solves(samples, exact)
     assert samples.draws.shape == (2000, 2)
-    assert samples.draws.dtype == precision
+    assert samples.draws.dtype == either_precision
     assert 100 < samples.ess < 2000
 
 
