@@ -108,13 +108,14 @@ def run(quick: bool = False, routes=tuple(ROUTES)) -> dict:
     print("|---" * 7 + "|")
     results = {}
     for route in routes:
-        results[route] = table = coverage(route, runs)
+        count = runs * 2 // 5 if "smc" in route.lower() else runs  # they cost ten times as much
+        results[route] = table = coverage(route, count)
         cells = [
             f"{summary([row[column] for row in table.values()]):.1%}"
             for column in ("mean", "evidence", "reliable")
             for summary in (np.mean, np.min)
         ]
-        print(f"| {route} | {runs * len(table):,} | {' | '.join(cells[:-1])} |", flush=True)
+        print(f"| {route} | {count * len(table):,} | {' | '.join(cells[:-1])} |", flush=True)
     p_values = rank_uniformity(5 * runs)
     print(f"\nSimulation-based calibration, {5 * runs:,} data sets: p = {np.round(p_values, 2)}")
     return {"coverage": results, "rank_p_values": p_values}
