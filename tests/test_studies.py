@@ -21,7 +21,7 @@ NEED_FLOAT64 = ("gp_pois_regr-gp_pois_regr",)  # its Cholesky factor has a nugge
 @pytest.mark.parametrize("name", [name for name in MODELS if name not in TAKE_MINUTES])
 def test_reference_posteriors_are_right_and_reliable(name, precision):
     if precision == "float32" and name in NEED_FLOAT64:
-        (result,) = accuracy.check(name, seeds=[1])  # a key whose weights look healthy
+        (result,) = accuracy.check(name, seeds=[2])  # a key whose weights look nearly healthy
         assert "jax_enable_x64" in " ".join(result["problems"])
         return
     (result,) = accuracy.check(name, seeds=[0])

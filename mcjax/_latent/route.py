@@ -1,7 +1,9 @@
 """The latent route of `infer`."""
 
 import numpy as np
+from scipy import sparse
 
+from mcjax._core.arrays import to_host
 from mcjax._core.density import check_starts
 from mcjax._latent import checks
 from mcjax._latent.batches import Batches
@@ -21,6 +23,7 @@ from mcjax._routes.contract import Answer, GivesWay, Learned, Task
 # Up to this many dimensions the routes that treat all parameters alike can take over.
 _MOST_FOR_OTHER_ROUTES = 256
 _COSTLY_DENSE = 32  # latents, whose Hessians for one fit cost more than a whole trajectory
+_OTHER_SCALES = -3.0, 3.0  # shifts of their logarithms: a factor of twenty either way
 _VOID = 100.0  # nats below the heaviest draw, where a weight is zero in float32
 _REMEDY = "Reparametrise the model, name other leaves as latent, or use NUTS."
 
@@ -45,10 +48,15 @@ def latent_route(task: Task, learned: Learned, budget: Budget) -> Answer | Gives
     theta, u = task.starts[:, ~is_inner], task.starts[0, is_inner]
     nearby = generic_point(rng, batches, theta[0], u)
     pattern = pattern_at(rng, batches, *nearby)
-    if is_guess and pattern.nnz > batches.size**2 / 4:
-        if not roles.is_hierarchical:
-            return GivesWay("the large leaves are dense, and have no scale of their own")
-        if suits_chains and batches.size >= _COSTLY_DENSE:
+    if is_guess and _is_dense(pattern) and not roles.is_hierarchical:
+        return GivesWay("the large leaves are dense, and have no scale of their own")
+    if suits_chains and batches.size >= _COSTLY_DENSE and pattern.nnz:
+        # Entries can underflow at init, as a Gaussian process's do under a long length scale.
+        is_scale = to_host(target.space).is_transformed[~is_inner]
+        others = (nearby[0] + shift * is_scale for shift in _OTHER_SCALES)
+        if _is_dense(pattern) or any(
+            _is_dense(pattern_at(*rng.spawn(1), batches, other, nearby[1])) for other in others
+        ):
             return _leave_to_chains(learned)
 
     task.progress.stage("Fitting the marginal")
@@ -86,6 +94,10 @@ def latent_route(task: Task, learned: Learned, budget: Budget) -> Answer | Gives
     return answer.with_checks(
         checks.shortfall(draws.ess, task.options.ess, variance, _REMEDY, budget)
     )
+
+
+def _is_dense(pattern: sparse.csr_array) -> bool:
+    return bool(pattern.nnz > pattern.shape[0] ** 2 / 4)
 
 
 def _leave_to_chains(learned: Learned) -> GivesWay:

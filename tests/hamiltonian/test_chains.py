@@ -88,3 +88,18 @@ def test_a_non_centred_gaussian_process_skips_the_latent_route_for_nothing():
     assert "dense and non-centred" in samples.routes[1].reason
     assert samples.routes[1].num_evaluations == 0
     assert_agrees(samples.log_evidence, np.log(stats.norm.expect(likelihood, lb=-8, ub=8)), 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::mcjax.ReliabilityWarning")
+def test_a_dense_basis_is_recognised_although_it_underflows_at_init(float32):
+    x, frequencies = np.linspace(0, 1, 50), 3.0 * np.arange(1, 41)
+
+    def log_density(p):
+        weights = jnp.exp(-((p["length"] * frequencies) ** 2) / 4) * p["z"]
+        f = np.sin(np.outer(x, frequencies)) @ weights
+        return norm.logpdf(p["z"]).sum() - p["length"] + norm.logpdf(np.sin(9 * x), f).sum()
+
+    init, limits = {"length": 1.0, "z": np.zeros(40)}, {"length": mcjax.constraints.positive}
+    target = mcjax.Target(log_density, init, constraints=limits)
+    samples = mcjax.infer(KEY, target, max_evaluations=1000)
+    assert "dense and non-centred" in samples.routes[1].reason
