@@ -21,7 +21,7 @@ import mcjax
 from mcjax.distributions import Exponential, Normal
 
 RTOL = 0.015
-DRAWS_PER_LEVEL, FORM_STARTS = 10_000, 8  # for OpenTURNS
+DRAWS_PER_LEVEL, FORM_STARTS = 10_000, 24  # for OpenTURNS
 METHODS = "subset", "cross_entropy", "form"
 
 
@@ -140,11 +140,18 @@ def _sampler_at_design_points(event: Any, distribution: Any) -> Any:
     import openturns as ot
 
     points: list[np.ndarray] = []
+    dim, to_inputs = (
+        distribution.getDimension(),
+        distribution.getInverseIsoProbabilisticTransformation(),
+    )
     for solver in (ot.AbdoRackwitz(), ot.SQP(), ot.Cobyla()):
         if points and isinstance(solver, ot.Cobyla):  # it uses no gradient, so it is a last resort
             break
-        for _ in range(FORM_STARTS):
-            solver.setStartingPoint(distribution.getRealization())
+        solver.setMaximumConstraintError(1e-3)
+        solver.setCheckStatus(False)  # a point that is nearly the best serves a sampler as well
+        for _ in range(FORM_STARTS if dim <= 2 else FORM_STARTS // 4):
+            direction = np.array(ot.Normal(dim).getRealization())
+            solver.setStartingPoint(to_inputs(3 * direction / np.linalg.norm(direction)))
             form = ot.FORM(solver, event)
             with contextlib.suppress(RuntimeError, TypeError):
                 form.run()

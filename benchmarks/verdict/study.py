@@ -20,7 +20,8 @@ from benchmarks.verdict.runs import STUDIES
 
 HALVES = ("tuning", "reported")
 PRECISIONS = ("float64", "float32")
-_RUNS = {study: 25 if study.startswith("infer,") else 150 for study in STUDIES} | {"infer": 513}
+_RUNS = {study: 25 if study.startswith("infer,") else 150 for study in STUDIES}
+_RUNS |= {"infer": 513, "infer, modes beyond importance sampling": 10}
 
 
 def run_one(study: str, half: str, precision: str, number: int) -> dict:
