@@ -12,8 +12,8 @@ import numpy as np
 from mcjax._core.arrays import Array, logsumexp, triangular_factor
 from mcjax._core.evaluator import Evaluator
 from mcjax._distributions.t_mixture import TMixture
-from mcjax._importance.adaptation import draw_round
-from mcjax._importance.mixture_fit import lightest_df, refit
+from mcjax._importance.adaptation import weigh_points
+from mcjax._importance.mixture_fit import lightest_df, refit, with_defensive_component
 from mcjax._results.averages import effective_sample_size, log_mean
 
 _FITTED_SHARE = 1 / 3  # of each chain; a proposal would flatter the draws that it was fitted to
@@ -39,11 +39,11 @@ def bridge(
     centre = np.median(early, axis=0)
     radius = np.median(np.linalg.norm(np.linalg.solve(root, (early - centre).T), axis=0))
     guess = TMixture.single(centre, triangular_factor(root) * radius / dim**0.5, lightest_df(dim))
-    proposal = refit(guess, early, np.full(len(early), 1 / len(early)))
+    proposal = with_defensive_component(refit(guess, early, np.full(len(early), 1 / len(early))))
 
     of_chains = values[:, cut:].ravel() - proposal.log_prob(z[:, cut:].reshape(-1, dim))
     count = int(_DRAWS_PER_EFFECTIVE_DRAW * ess)
-    of_proposal = draw_round(rng, evaluator, proposal, count).log_weights
+    of_proposal = weigh_points(evaluator, proposal, proposal.draw(rng, count)).log_weights
     of_proposal = np.where(np.isnan(of_proposal), -np.inf, of_proposal)
     log_odds, log_evidence = math.log(count / ess / (1 - _FITTED_SHARE)), np.median(of_chains)
     for _ in range(_MOST_ITERATIONS):

@@ -103,3 +103,12 @@ def test_a_dense_basis_is_recognised_although_it_underflows_at_init(float32):
     target = mcjax.Target(log_density, init, constraints=limits)
     samples = mcjax.infer(KEY, target, max_evaluations=1000)
     assert "dense and non-centred" in samples.routes[1].reason
+
+
+def test_the_bridge_is_unbiased_to_a_thousandth_given_exact_draws():
+    rng, dim = np.random.default_rng(0), 10
+    evaluator = Evaluator(as_density(mcjax.Target(lambda x: norm.logpdf(x).sum(), np.zeros(dim))))
+    z = rng.standard_normal((32, 3000, dim))
+    values = stats.norm.logpdf(z).sum(axis=-1)
+    span = bridge(rng, evaluator, z, values, np.eye(dim), values.size)
+    assert abs(span.log_evidence) < 3.5 * span.error < 0.0035
