@@ -2,7 +2,8 @@
 
 Each runs in a fresh process with no compilation cache. A ratio is the time that the peer would
 take to reach `infer`'s `least_ess`, over `infer`'s time. nutpie runs if it and PyMC are installed,
-with its diagonal and its low-rank mass matrix, and the better counts.
+with its diagonal and its low-rank mass matrix, and the better counts. A peer that gets stuck from
+the naive start runs again from the posterior mean, and only that run is charged.
 """
 
 import argparse
@@ -35,6 +36,7 @@ FROM_POSTERIORDB = (
 NAMES = (*FROM_POSTERIORDB, *other_models.TARGETS)
 JAX_PEERS = {"NumPyro": parallel_nuts.by_numpyro, "BlackJAX": parallel_nuts.by_blackjax}
 _NUM_DRAWS, _PATIENCE = 2000, 15.0  # in each chain; seconds for a stage
+_ASTRAY = 6.0  # standard errors; a peer that far off has a chain stuck in a minor mode
 _FEWEST_REPEATS, _MOST_REPEATS, _SECONDS_OF_REPEATS = 2, 20, 4.0
 
 
@@ -70,11 +72,15 @@ def quantile_ess(results: tuple[mcjax.Samples, ...]) -> float:
     return float(1 / np.mean(np.var(shares, axis=0, ddof=1).T / (LEVELS * (1 - LEVELS))))
 
 
-def measure(sampler: str, name: str) -> dict | list[dict]:
+def measure(sampler: str, name: str, start: str = "naive") -> dict | list[dict]:
     """The figures of mcjax, or those of each setting of a peer."""
     target = load(name)
     if sampler == "mcjax":
         return by_mcjax(target)
+    if start == "posterior":
+        mean, space = mcjax.infer(jax.random.key(0), target).mean(), target.space
+        sets = space.structure.unflatten(space.constraints)
+        target = mcjax.Target(target.log_density, mean, args=target.args, constraints=sets)
     if sampler in JAX_PEERS:
         run = JAX_PEERS[sampler](jax.random.key(0), target, _NUM_DRAWS, _PATIENCE)
         return [run.figures(target)]
@@ -87,9 +93,22 @@ def measure(sampler: str, name: str) -> dict | list[dict]:
     return [run.figures(target) for run in runs]
 
 
+def gap(run: dict, ours: dict) -> float:
+    """Between a peer's means and ours, the largest in standard errors."""
+    if not run["ess"]:
+        return 0.0
+    errors = np.multiply(ours["sds"], (1 / run["ess"] + 1 / max(ours["ess"], 1)) ** 0.5)
+    return float(np.max(np.abs(np.subtract(run["means"], ours["means"])) / errors))
+
+
 def compare(name: str, peers: list[str]) -> dict:
-    ours, *runs = (in_fresh_process(__spec__.name, side, name) for side in ("mcjax", *peers))
-    theirs = dict(zip(peers, runs, strict=True))
+    ours, theirs, restarted = in_fresh_process(__spec__.name, "mcjax", name), {}, []
+    for peer in peers:
+        runs = in_fresh_process(__spec__.name, peer, name)
+        if all(gap(run, ours) > _ASTRAY for run in runs):
+            runs = in_fresh_process(__spec__.name, peer, name, "posterior")
+            restarted.append(peer)
+        theirs[peer] = runs
 
     def ratio(rivals: list[dict], call: str, measure: str = "ess") -> float:
         seconds = min(seconds_for(run, ours[measure], call == "first", measure) for run in rivals)
@@ -100,16 +119,11 @@ def compare(name: str, peers: list[str]) -> dict:
         for call in ("first", "compiled")
         for peer in peers
     }
-    every = [run for own in runs for run in own]
+    every = [run for own in theirs.values() for run in own]
     ratios["quantiles, compiled"] = ratio(every, "compiled", "quantile_ess")
-    # A peer that sampled another posterior would show here.
-    gap = max(
-        np.max(np.abs(np.subtract(run["means"], ours["means"])) / ours["sds"])
-        / (1 / run["ess"] + 1 / max(ours["ess"], 1)) ** 0.5
-        for run in every
-        if run["ess"]
-    )
-    return {"mcjax": ours, "peers": theirs, "ratios": ratios, "largest_gap": gap}
+    largest_gap = max(min(gap(run, ours) for run in runs) for runs in theirs.values())
+    agreement = {"largest_gap": largest_gap, "restarted": restarted}
+    return {"mcjax": ours, "peers": theirs, "ratios": ratios} | agreement
 
 
 def run(quick: bool = False, names: tuple[str, ...] = ()) -> dict:
@@ -129,15 +143,15 @@ def run(quick: bool = False, names: tuple[str, ...] = ()) -> dict:
         print(f"| {name.split('-')[-1]} | {' | '.join(cells)} |", flush=True)
     medians = {k: statistics.median(r["ratios"][k] for r in rows.values()) for k in row["ratios"]}
     print(f"| **Median** | | | | | {' | '.join(f'**{r:.1f}×**' for r in medians.values())} |")
-    gap = max(row["largest_gap"] for row in rows.values())
-    print(f"\nThe peers' means are within {gap:.1f} standard errors of mcjax's.")
+    largest = max(row["largest_gap"] for row in rows.values())
+    print(f"\nThe peers' means are within {largest:.1f} standard errors of mcjax's.")
     return {"posteriors": rows, "medians": medians}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("patterns", nargs="*", help="run the models whose names contain these")
-    parser.add_argument("--worker", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
         print(json.dumps(measure(*options.worker)))
