@@ -125,7 +125,7 @@ class Chains:
     def _advance(self, lengths: np.ndarray, step_size: float, rate: float) -> tuple[Trace, float]:
         evaluator, count, shape = self._evaluator, len(lengths), (NUM_CHAINS, _MOVES_AT_ONCE)
         noise = self._rng.standard_normal((*shape, self._dim + 1)), self._rng.random(shape)
-        own, shared = jax.tree.map(
+        own, (metric, size, pace) = jax.tree.map(
             lambda x: np.asarray(x, float_dtype()),
             ((self._state, noise), (self.metric, step_size, rate)),
         )
@@ -135,9 +135,8 @@ class Chains:
         def advance_team(team: np.ndarray) -> tuple[Trace, Array]:
             start, noise = jax.tree.map(lambda x: x[team], own)
             noise = tuple(np.swapaxes(x, 0, 1) for x in noise)
-            return jax.device_get(
-                _moves(plan, mesh, evaluator.target, padded, start, *shared, noise)
-            )
+            moved = _moves(plan, mesh, evaluator.target, padded, start, metric, size, pace, noise)
+            return jax.device_get(moved)
 
         teams = np.split(np.arange(NUM_CHAINS), _CPU_TEAMS if jax.default_backend() == "cpu" else 1)
         # The first call compiles, which two threads would each do.

@@ -131,7 +131,7 @@ def _is_too_coarse(evaluator: Evaluator, modes: Modes, answer: Answer) -> bool:
     """Whether rounding would spoil a later route too. Poor draws alone may lie where the posterior
     does not, so it must also have confounded the search, or be too coarse at the heaviest peak.
     """
-    if not modes.peaks or not answer.origin.evidence_error > ROUNDING_LIMIT:
+    if not modes.peaks or not np.asarray(answer.origin.evidence_error) > ROUNDING_LIMIT:
         return False
     rounding = measure_rounding(evaluator, modes.peaks[0].position, modes.peaks[0].factor)
     return rounding > ROUNDING_LIMIT or not passes(modes.checks(evaluator.space))

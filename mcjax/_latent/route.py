@@ -55,7 +55,7 @@ def latent_route(task: Task, learned: Learned, budget: Budget) -> Answer | Gives
         is_scale = to_host(target.space).is_transformed[~is_inner]
         others = (nearby[0] + shift * is_scale for shift in _OTHER_SCALES)
         if _is_dense(pattern) or any(
-            _is_dense(pattern_at(*rng.spawn(1), batches, other, nearby[1])) for other in others
+            _is_dense(pattern_at(rng.spawn(1)[0], batches, other, nearby[1])) for other in others
         ):
             return _leave_to_chains(learned)
 
