@@ -43,7 +43,7 @@ FOR_SMC = {
 def _infer_by_smc(key, target):
     """With importance sampling set to fail: targets that defeat it take too long to repeat."""
     with (
-        mock.patch("mcjax._importance.route._LEAST_EFFICIENCY", 2.0),
+        mock.patch("mcjax._methods.importance.LEAST_EFFICIENCY", 2.0),
         mock.patch("mcjax._optimize.modes.Modes.are_one_hill", return_value=False),
     ):
         samples = mcjax.infer(key, target)

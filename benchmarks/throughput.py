@@ -15,10 +15,10 @@ from jax.scipy.stats import norm
 import mcjax
 from benchmarks import exact_targets as families
 from benchmarks import peers
-from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import log_density_at
 from mcjax._core.target import as_density
 from mcjax._datasets import o_rings
+from mcjax._engine.chunks import map_in_chunks
 
 
 def _logistic(w, X, y):

@@ -17,9 +17,9 @@ from mcjax._optimize.laplace import LaplaceFit
 from mcjax._rare.driver import tail_probability
 from mcjax._rejection.driver import rejection_sample
 from mcjax._results.estimate import Estimate
-from mcjax._results.loading import load
 from mcjax._results.pareto import psis
 from mcjax._results.samples import Samples
+from mcjax._results.storage.loading import load
 from mcjax._results.verdict import ReliabilityWarning
 from mcjax._smc.sampler import smc
 

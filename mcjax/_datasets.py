@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
-from mcjax._core.arrays import Array
 from mcjax._core.target import Target
+from mcjax._engine.arrays import Array
 
 # The 23 shuttle flights before Challenger, from Dalal, Fowlkes and Hoadley (1989).
 LAUNCH_FAHRENHEIT = np.array(

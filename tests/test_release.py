@@ -1,15 +1,17 @@
-"""The promise of the last release: its calls still bind, and its stored result still opens.
+"""The promise of every release so far: its calls still bind, and its stored results still open.
 
 Each line of `released/signatures.txt` is a public name and, for a function, its parameters. Those
 that end in = are optional, and those after * are keywords.
 """
 
 import inspect
+import json
 import pkgutil
 import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import mcjax
 
@@ -39,3 +41,16 @@ def test_a_result_stored_in_format_1_opens_whole():
     np.testing.assert_allclose([samples.mean()["mu"], samples.mean()["rate"]], [3, 2], atol=error)
     assert abs(float(samples.log_evidence.value)) < error
     assert samples.reliable
+
+
+def test_a_stored_mixed_model_opens_whole_and_predicts_with_its_model_built_again():
+    """The JSON file has the simulated table, and what the release that saved the fit made of it."""
+    was = json.loads((FOLDER / "format-1-mixed.json").read_text())
+    fit = mcjax.load(FOLDER / "format-1-mixed.nc")
+    assert (fit.reliable, list(fit.notes)) == (True, was["notes"])
+    assert [route.name for route in fit.routes] == was["routes"]
+    assert fit.summary()["mean"] == pytest.approx(was["means"], abs=1e-4)
+    assert float(fit.log_evidence.value) == pytest.approx(was["log_evidence"], abs=1e-4)
+    model = mcjax.glm.regression(was["formula"], was["table"])
+    predicted = mcjax.glm.predict(model, fit, was["new"]).mean
+    np.testing.assert_allclose(predicted, was["predicted"], atol=1e-3)

@@ -1,5 +1,6 @@
 """A target with its exact answers, and the rules by which a result is held to them."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from scipy import stats
 
 import mcjax
 from benchmarks.posteriordb.database import LEVELS, TOLERANCES
+from mcjax._core.space import entry_names
 
 MOST_STANDARD_ERRORS = 5.0
 EVIDENCE_TOLERANCE = 0.1  # nats; within this, an unreliable run had a usable evidence
@@ -20,8 +22,8 @@ class Case(NamedTuple):
 
     target: mcjax.Target
     log_evidence: float = np.inf  # of an improper target, which has no other answers
-    means: np.ndarray | None = None  # (n,), NaN where the variance does not exist
-    quantiles: np.ndarray | None = None  # (3, n), at `LEVELS`
+    means: np.ndarray | None = None  # (n,), NaN where the variance does not exist or is not known
+    quantiles: np.ndarray | None = None  # (3, n), at `LEVELS`; NaN where they are not known
 
     @classmethod
     def simulated(cls, target, log_evidence, means, draws) -> "Case":
@@ -48,16 +50,20 @@ def judge(case: Case, samples: mcjax.Samples) -> dict:
     }
     if case.means is None:
         return record
-    weights, table = np.asarray(samples.weights, float), samples.summary()
+    weights, summary = np.asarray(samples.weights, float), samples.summary()
+    table = {column: summary[column] for column in ("mean", "mcse")}
     draws = as_matrix(samples.draws)
     below = np.array([weights @ (draws < quantile) for quantile in case.quantiles])
-    means, errors = (np.array(list(table[column].values())) for column in ("mean", "mcse"))
+    space = case.target.space  # a summary may lead with some leaves, so rows go by name
+    names = case.target.names or itertools.chain(*map(entry_names, space.leaf_names, space.shapes))
+    means, errors = np.array([(table["mean"][name], table["mcse"][name]) for name in names]).T
     # The table withholds the error of a mean that it does not vouch for.
     mean_scores = ((means - case.means) / errors)[np.isfinite(errors + case.means)]
     evidence_error = float(samples.log_evidence.value) - case.log_evidence
     with np.errstate(all="ignore"):
         evidence_score = np.divide(evidence_error, float(samples.log_evidence.stderr))
-    quantile_error = float((abs(below.T - LEVELS) / TOLERANCES).max())
+    quantile_errors = abs(below.T - LEVELS) / TOLERANCES
+    quantile_error = float(quantile_errors[np.isfinite(case.quantiles[0])].max())
     return record | {
         "quantile_error": quantile_error,
         "evidence_error": evidence_error,

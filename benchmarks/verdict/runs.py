@@ -1,6 +1,8 @@
 """One seeded run of each function, as a record of whether it was right and what it said."""
 
 import functools
+import itertools
+import time
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ from scipy import stats
 
 import mcjax
 from benchmarks.posteriordb.database import LEVELS
-from benchmarks.verdict import hierarchies, models, transported
+from benchmarks.verdict import hierarchies, mixed, models, transported
 from benchmarks.verdict.cases import EVIDENCE_TOLERANCE, Case, judge, log_uniform, scores
 from mcjax.distributions import MultivariateT, Normal
 
@@ -39,6 +41,8 @@ FAMILIES = {
 # on a proper target, since a run that it stops is unreliable.
 MAX_EVALUATIONS = 4_000_000
 _NUM_DRAWS, _DIM = 4000, 4
+MIXED_CELLS, RUNS_IN_A_CELL = list(itertools.product(mixed.FAMILIES, mixed.SIZES)), 5
+_compilations: list[float] = []
 
 
 def _run_infer(families, rng, key, number):
@@ -48,6 +52,25 @@ def _run_infer(families, rng, key, number):
     case = build(rng, dim)
     samples = mcjax.infer(key, case.target, max_evaluations=MAX_EVALUATIONS)
     return {"family": name, "dim": dim, **judge(case, samples)}
+
+
+def _run_mixed(rng, key, number):
+    """Consecutive runs share their family and their size, and so most compiled code."""
+    name, size = MIXED_CELLS[number // RUNS_IN_A_CELL % len(MIXED_CELLS)]
+    case = mixed.FAMILIES[name](rng, size)
+    for _ in range(2):  # a run that compiled is timed again
+        _compilations.clear()
+        began = time.process_time()
+        samples = mcjax.infer(key, case.target, max_evaluations=MAX_EVALUATIONS)
+        seconds = time.process_time() - began
+        if not _compilations:
+            break
+    return {"family": name, "size": size, "fitting": seconds, **judge(case, samples)}
+
+
+def _note_compilation(event, seconds, **_):
+    if event.endswith("backend_compile_duration"):
+        _compilations.append(seconds)
 
 
 def _difficulty(rng, number):
@@ -140,6 +163,8 @@ def _run_tail_probability(rng, key, number):
     return {"family": name, **_judge_estimate(estimate, truth)}
 
 
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)
+
 STUDIES = {
     "infer": functools.partial(_run_infer, FAMILIES),
     "infer, spikes in 5 to 10 dimensions": functools.partial(
@@ -151,6 +176,7 @@ STUDIES = {
     "infer, modes beyond importance sampling": functools.partial(
         _run_infer, {"kinked modes": (transported.kinked_modes, (33,))}
     ),
+    "mixed models": _run_mixed,
     "importance_sample": _run_importance_sample,
     "reweight": _run_reweight,
     "expect": _run_expect,

@@ -16,12 +16,13 @@ import numpy as np
 
 import mcjax
 from benchmarks.verdict import effective_size
-from benchmarks.verdict.runs import STUDIES
+from benchmarks.verdict.runs import MIXED_CELLS, RUNS_IN_A_CELL, STUDIES
 
 HALVES = ("tuning", "reported")
 PRECISIONS = ("float64", "float32")
 _RUNS = {study: 25 if study.startswith("infer,") else 150 for study in STUDIES}
 _RUNS |= {"infer": 513, "infer, modes beyond importance sampling": 10}
+_RUNS["mixed models"] = len(MIXED_CELLS) * RUNS_IN_A_CELL
 
 
 def run_one(study: str, half: str, precision: str, number: int) -> dict:
@@ -90,6 +91,15 @@ def causes(records: Sequence[dict]) -> dict[str, dict[str, int]]:
     return {name: {k: int(v) for k, v in row.items()} for name, row in sorted(table.items())}
 
 
+def times(records: Sequence[dict]) -> dict[int, dict[str, float]]:
+    """For each size, the median CPU seconds of a compiled call, and the most over that."""
+    table = {}
+    for size in sorted({r["size"] for r in records}):
+        seconds = [r["fitting"] for r in records if r["size"] == size]
+        table[size] = {"median": np.median(seconds), "ratio": max(seconds) / np.median(seconds)}
+    return table
+
+
 def _opening_words(sentence: str) -> str:
     return " ".join(re.sub(r"\S*(\d|\binf\b|\bnan\b)\S*", "#", sentence).split()[:5])
 
@@ -112,6 +122,11 @@ def report(study: str, records: Sequence[dict]) -> dict:
             figures |= {g: rates([r for r in records if r[field] == g]) for g in groups}
     _print_table(study, figures)
     _print_table("Check", causes(records))
+    if "size" in records[0]:
+        figures["times"] = times(records)
+        print("\n| Groups | Median CPU seconds | Longest over median |\n|---|---|---|")
+        for size, row in figures["times"].items():
+            print(f"| {size} | {row['median']:.2f} | {row['ratio']:.1f} |")
     return figures
 
 

@@ -1,6 +1,5 @@
 """Model comparison by evidence, or by leave-one-out scores."""
 
-import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,10 +7,11 @@ import numpy as np
 
 from mcjax._assess.predictive_comparison import PredictiveComparison, aligned, compare_scores
 from mcjax._assess.scores import LeaveOneOut
-from mcjax._core.arrays import to_device
-from mcjax._core.records import record, replace, static
 from mcjax._core.validation import refuse_trace
+from mcjax._engine.arrays import to_device
+from mcjax._engine.records import record, replace, static
 from mcjax._results.estimate import Estimate, format_with_error
+from mcjax._results.fingerprint import other_responses
 from mcjax._results.pareto import normalize
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import Check, Judged, announce, literal, problem
@@ -57,7 +57,9 @@ def compare(
     The evidence depends on the prior however much data there is: widening the prior of one
     coefficient tenfold costs its model about log 10. `loo` does not share that trait.
     Regressions of different responses, as when one has lost rows to `dropna`, give an
-    unreliable result. For other targets, only you can know that the data are the same.
+    unreliable result. A density against a probability, as of a Gaussian model and a Poisson one,
+    is refused, and so are different weights. For other targets, only you can know that the data
+    are the same.
 
     Args:
         posteriors: The `Samples` of each model, by name, each from its own key; or the result
@@ -124,24 +126,11 @@ def _each_verdict(results: Mapping[str, Judged]) -> tuple[Check, ...]:
 
 
 def _response_checks(fingerprints: dict[str, Any], *, are_paired: bool) -> tuple[Check, ...]:
-    """Which rows they are always matters. Their order does if they `are_paired`."""
-    known = {
-        literal(name): np.asarray(fingerprint).tolist()
-        for name, fingerprint in fingerprints.items()
-        if fingerprint is not None
-    }
-    for (name, ours), (other, theirs) in itertools.combinations(known.items(), 2):
-        if ours[0] != theirs[0]:
-            finding = f"{name} was fitted to {ours[0]:,} rows and {other} to {theirs[0]:,}"
-        elif ours[2] != theirs[2]:
-            finding = f"{name} and {other} were fitted to different responses"
-        elif ours[1] != theirs[1] and ours[3] and theirs[3] and ours[3] != theirs[3]:
-            finding = f"{name} and {other} were fitted to rows with different labels"
-        elif ours[1] != theirs[1] and are_paired:
-            finding = f"{name} and {other} have their rows in different orders"
-        else:
-            continue
-        advice = "Fit every model to the same rows of one response, on one scale."
-        what = "scores" if are_paired else "evidences"
-        return (problem(np.True_, f"{finding}, so their {what} cannot be compared. {advice}"),)
-    return ()
+    known = {name: given for name, given in fingerprints.items() if given is not None}
+    if (found := other_responses(known, are_paired=are_paired)) is None:
+        return ()
+    what = "scores" if are_paired else "evidences"
+    text = f"{found.finding}, so their {what} cannot be compared. {found.advice}"
+    if found.is_certain:
+        raise ValueError(text)
+    return (problem(np.True_, literal(text)),)

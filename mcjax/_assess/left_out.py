@@ -1,29 +1,73 @@
 """A posterior without one of its observations. One compiled program serves every choice of it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, float_dtype
-from mcjax._core.chunks import map_in_chunks
+from mcjax._core.arguments import as_given
 from mcjax._core.density import Density, free_log_density
-from mcjax._core.records import record, replace
-from mcjax._core.staging import Staged, compiled
+from mcjax._engine.arrays import Array, Key, PyTree, float_dtype, to_device
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.records import record, replace
+from mcjax._engine.staging import Staged, compiled, stage
+
+
+@record
+class _Subtracting:
+    terms: Staged
+    whole: Callable[..., jax.Array]
+
+    def __call__(self, row: Array, x: PyTree, data: list[Array], *key: Key) -> jax.Array:
+        return self.whole(x, data, *key) - self.terms(x, data).ravel()[row]
+
+
+@record
+class _Recounting:
+    counts: Array
+    with_counts: Staged
+
+    def __call__(self, row: Array, x: PyTree, data: list[Array]) -> jax.Array:
+        return self.with_counts(x, self.counts - (jnp.arange(len(self.counts)) == row), data)
 
 
 @record
 class _Without:
     row: Array
-    terms: Staged
-    whole: Callable[..., jax.Array]
+    function: _Subtracting | _Recounting
 
-    def __call__(self, x: PyTree, data: list[Array], *key: Key) -> jax.Array:
-        return self.whole(x, data, *key) - self.terms(x, data).ravel()[self.row]
+    def __call__(self, *arguments: Any) -> jax.Array:
+        return self.function(self.row, *arguments)
 
 
-def without(target: Density, terms: Staged, row: int) -> Density:
-    return replace(target, function=_Without(np.asarray(row, np.int32), terms, target.function))
+@record
+class LeftOut:
+    """The densities that each lack one observation of a target."""
+
+    whole: Density
+    _function: _Subtracting | _Recounting
+
+    @classmethod
+    def by_subtraction(cls, whole: Density, terms: Staged) -> "LeftOut":
+        """For any target. It loses digits where the row's own term is huge."""
+        return cls(whole, _Subtracting(terms, whole.function))
+
+    @classmethod
+    def by_counts(cls, whole: Density, model: Any, counts: np.ndarray) -> "LeftOut":
+        """For an `Observing` model, in whose density the row then plays no part."""
+        structure = jax.tree.structure(model._args)
+
+        def with_counts(x: PyTree, counts: Array, data: list[Array]) -> Array:
+            return model._with_counts(x, counts, *as_given(structure.unflatten(data)))
+
+        counts = counts.astype(float_dtype())
+        staged = stage(with_counts, whole.space.example, counts, whole.data)
+        return cls(whole, _Recounting(to_device(counts), staged))
+
+    def without(self, row: int) -> Density:
+        return replace(self.whole, function=_Without(np.asarray(row, np.int32), self._function))
 
 
 def log_densities(target: Density, z: np.ndarray) -> np.ndarray:

@@ -1,28 +1,29 @@
 """`loo`: score every row by importance sampling, and repair those for which that fails."""
 
-from collections.abc import Callable
-from typing import Any, cast
+import itertools
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
-from mcjax._assess.left_out import without
+from mcjax._assess.left_out import LeftOut
 from mcjax._assess.moment_matching import MomentMatcher
 from mcjax._assess.refit import refit_score
 from mcjax._assess.scores import LeaveOneOut, Scores, listed
-from mcjax._core.arrays import Array, Key, to_device, to_host
 from mcjax._core.density import Density
-from mcjax._core.entry import entry_point
-from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
-from mcjax._core.records import replace
-from mcjax._core.staging import Staged
-from mcjax._core.target import Target, as_density
+from mcjax._core.target import Target, as_density, as_target
 from mcjax._core.validation import as_count, as_key, refuse_trace, require_one_result
+from mcjax._engine.arrays import Array, Key, to_device, to_host
+from mcjax._engine.entry import entry_point
+from mcjax._engine.progress import Progress
+from mcjax._engine.records import replace
+from mcjax._engine.staging import Staged
 from mcjax._results import resampling
+from mcjax._results.fingerprint import other_responses
 from mcjax._results.observations import (
     Observing,
-    own_likelihood,
+    as_observing,
     require_draws_of,
     stage_terms,
     term_blocks,
@@ -77,43 +78,108 @@ def loo(
         >>> round(float(mcjax.loo(key, target, mcjax.infer(key, target), log_likelihood).elpd), 1)
         -6.3
     """
-    key, density = as_key(key), as_density(target, may_be_stochastic=True)
-    refuse_trace("loo", "mcjax.psis", key, density, samples)
+    key = as_key(key)
+    refuse_trace("loo", "mcjax.psis", key, as_target(target), samples)
     if not isinstance(samples, Samples):
         raise TypeError(
             f"samples must be Samples, as from mcjax.infer, not {type(samples).__name__}."
         )
     require_one_result("loo", samples)
     require_draws_of(target, samples, ("target", "samples"))
-    max_refits, counts = as_count("max_refits", max_refits, minimum=0), None
-    if log_likelihood is None:
-        log_likelihood = own_likelihood(target)
-        counts = cast(Observing, target)._counts()
-    terms = stage_terms(log_likelihood, target.space.example, target)
-    blocks = term_blocks(terms, density.data, to_device(samples.draws))
+    max_refits = as_count("max_refits", max_refits, minimum=0)
+    return cross_validate(key, target, samples, log_likelihood, moment_match, max_refits, progress)
+
+
+def cross_validate(
+    key: Key | None,
+    target: Target,
+    samples: Samples,
+    log_likelihood: Callable[..., Array] | None = None,
+    moment_match: bool = True,
+    max_refits: int = MAX_REFITS,
+    progress: bool | None = None,
+) -> LeaveOneOut:
+    """`loo`, for draws that are the target's. With no key, nothing is repaired."""
+    density = as_density(target, may_be_stochastic=True)
+    refuse_trace("loo", "mcjax.psis", density)
+    samples = _of_the_same_rows(target, samples)
+    model = as_observing(target) if log_likelihood is None else None
+    terms = stage_terms(
+        model._pointwise if model else log_likelihood, density.space.example, target
+    )
+    counts = model._counts() if model else None
+    counts = np.ones(terms.results.size) if counts is None else counts
     with np.errstate(all="ignore"):
-        scores = score_rows(samples, blocks, terms.results.size, counts, progress)
+        scores = _score_rows(samples, _rows(target, model, terms, samples), counts, progress)
         bounds = _bound_checks(density, terms, scores.samples)
-        advice = repair(key, density, terms, scores, moment_match, max_refits, progress)
+        advice = "Check those rows for errors, or pass a key to have them repaired."
+        if key is not None and scores.doubtful:
+            left_out = (
+                LeftOut.by_counts(density, model, counts)
+                if model
+                else LeftOut.by_subtraction(density, terms)
+            )
+            advice = _repair(key, left_out, terms, scores, moment_match, max_refits, progress)
         return announce(scores.result(advice, bounds))
 
 
-def score_rows(
-    samples: Samples, blocks: Any, count: int, counts: np.ndarray | None, progress: bool | None
+def _of_the_same_rows(target: Target, samples: Samples) -> Samples:
+    """With the fingerprint of the rows to be scored, which must be rows that were fitted."""
+    own = target._fingerprint() if isinstance(target, Observing) else None
+    if own is None:
+        return samples
+    origin = samples._origin
+    if origin.responses is not None and not origin.is_reweighted:
+        fingerprints = {"The posterior": origin.responses, "this model": own.responses}
+        if (found := other_responses(fingerprints, are_paired=False)) is not None:
+            raise ValueError(
+                f"{found.finding}, so these rows cannot be left out of it. Fit this model, or "
+                "score rows that the fit never saw with glm.log_likelihood."
+            )
+    return replace(samples, _origin=replace(origin, responses=own.responses))
+
+
+def _rows(
+    target: Target, model: Observing | None, terms: Staged, samples: Samples
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each row's log-likelihood at the draws, and that averaged over any effects of its own."""
+    data, draws = jax.tree.leaves(target._args), to_device(samples.draws)
+
+    def by_row(staged: Staged) -> Iterator[np.ndarray]:
+        return itertools.chain.from_iterable(term_blocks(staged, data, draws))
+
+    # Reweighting may have changed the effects' distribution, which the average relies on.
+    averaged = (
+        model._integrated_pointwise() if model and not samples._origin.is_reweighted else None
+    )
+    if averaged is None:
+        return ((row, row) for row in by_row(terms))
+    return zip(
+        by_row(terms), by_row(stage_terms(averaged, target.space.example, target)), strict=True
+    )
+
+
+def _score_rows(
+    samples: Samples,
+    rows: Iterator[tuple[np.ndarray, np.ndarray]],
+    counts: np.ndarray,
+    progress: bool | None,
 ) -> Scores:
-    """Scores by importance sampling alone, from blocks (rows, draws) of the log-likelihood."""
+    """By importance sampling alone."""
     hosted = replace(to_host(replace(samples, draws=None)), draws=samples.draws)
     if not hosted.weights.any():
         raise ValueError(f"No draw has a positive weight. {' '.join(samples.problems)}")
-    scores = Scores(hosted, np.ones(count) if counts is None else counts)
-    with Progress(progress, total=count, unit="rows") as bar:
-        scores.read(blocks, bar)
+    scores = Scores(hosted, counts)
+    with Progress(progress, total=len(counts), unit="rows") as bar:
+        for row, terms in enumerate(rows):
+            scores.read(row, *terms)
+            bar.advance(1)
     return scores
 
 
-def repair(
+def _repair(
     key: Key,
-    target: Density,
+    left_out: LeftOut,
     terms: Staged,
     scores: Scores,
     moment_match: bool,
@@ -121,12 +187,10 @@ def repair(
     progress: bool | None,
 ) -> str:
     """Replace what doubtful scores can be, and return advice about any that remain."""
-    samples, rng = scores.samples, host_generator(key)
-    if not scores.doubtful:
-        return ""
+    target, samples, rng = left_out.whole, scores.samples, host_generator(key)
     if not samples.reliable:
         return "They were not repaired, because the posterior itself is unreliable."
-    if samples.route.endswith("reweighted"):
+    if samples._origin.is_reweighted:
         return "Reweighted draws are not the target's own, so fit the new density to repair them."
     z = _unconstrained(target, samples)
     advice = "Check those rows for errors, or raise max_refits."
@@ -134,7 +198,7 @@ def repair(
         if moment_match and not target.stochastic:
             matcher, failures = MomentMatcher(target, samples, z), 0
             for row in scores.worst_first():
-                score = matcher.score(without(target, terms, row), scores.doubtful[row])
+                score = matcher.score(left_out.without(row), scores.doubtful[row])
                 if score is not None:
                     scores.repair(row, score, "moment matching")
                     bar.advance(1)
@@ -144,7 +208,7 @@ def repair(
         starts = [to_host(target.space).constrain(point)[0] for point in z[chosen]]
         reasons = []
         for row in scores.worst_first()[:max_refits]:
-            outcome = refit_score(rng, without(target, terms, row), terms, row, samples, starts)
+            outcome = refit_score(rng, left_out.without(row), terms, row, samples, starts)
             if isinstance(outcome, str):
                 reasons.append(outcome)
             else:

@@ -16,8 +16,8 @@ import numpy as np
 
 from mcjax._assess.left_out import log_densities
 from mcjax._assess.scores import Score, is_sound
-from mcjax._core.arrays import cholesky, invert_lower, logsumexp
 from mcjax._core.density import Density
+from mcjax._engine.arrays import cholesky, invert_lower, logsumexp
 from mcjax._results import averages, pareto, policy
 from mcjax._results.samples import Samples
 

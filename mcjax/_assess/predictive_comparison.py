@@ -3,8 +3,8 @@
 import numpy as np
 
 from mcjax._assess.scores import LeaveOneOut, spread_of_sum
-from mcjax._core.arrays import Array, to_device, to_host
-from mcjax._core.records import record, static
+from mcjax._engine.arrays import Array, to_device, to_host
+from mcjax._engine.records import record, static
 from mcjax._results.estimate import Estimate, format_with_error
 from mcjax._results.verdict import Check, Judged, literal, note
 

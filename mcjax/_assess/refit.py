@@ -3,16 +3,16 @@
 import numpy as np
 
 from mcjax._assess.scores import Score, is_sound
-from mcjax._core.arrays import PyTree, logsumexp, to_device
 from mcjax._core.density import Density
-from mcjax._core.progress import Progress
-from mcjax._core.staging import Staged
+from mcjax._engine.arrays import PyTree, logsumexp, to_device
+from mcjax._engine.progress import Progress
+from mcjax._engine.staging import Staged
 from mcjax._infer.driver import solve
+from mcjax._methods.contract import Options
 from mcjax._results import averages, pareto
 from mcjax._results.budget import Limits
 from mcjax._results.observations import terms_from
 from mcjax._results.samples import Samples
-from mcjax._routes.contract import Options
 
 _ESS = 2000  # for an error of about 0.02 in the score
 

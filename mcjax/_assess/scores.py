@@ -4,15 +4,13 @@ Dividing each draw's weight by its likelihood of row i gives the posterior witho
 The quotients are Pareto-smoothed, and their k says for which rows that can be trusted.
 """
 
-import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, logsumexp, to_device
-from mcjax._core.progress import Progress
-from mcjax._core.records import record
+from mcjax._engine.arrays import Array, logsumexp, to_device
+from mcjax._engine.records import record
 from mcjax._results import averages, pareto, policy
 from mcjax._results.estimate import format_with_error
 from mcjax._results.samples import Samples
@@ -106,7 +104,7 @@ class Scores:
     """The rows' scores, as importance sampling gives them and then as repairs replace them.
 
     Attributes:
-        doubtful: For each row that is worth repairing, its terms at the draws.
+        doubtful: For each row that is worth repairing, its log-likelihood at the draws.
     """
 
     def __init__(self, samples: Samples, counts: np.ndarray) -> None:
@@ -116,37 +114,35 @@ class Scores:
         self._left_out, self._left_in = np.zeros((2, len(counts)))
         self.k = np.full(len(counts), -np.inf)
         self.doubtful: dict[int, np.ndarray] = {}
-        self._dominated: set[int] = set()  # those of them whose scores cannot be trusted at all
+        self._shaky: dict[int, Score] = {}  # the scores of those that are usable as they are
         self._repaired: dict[str, list[int]] = {"moment matching": [], "a refit": []}
         self._influence = np.zeros(samples.weights.size)
         self._variance = self._shared_error = 0.0
 
-    def read(self, blocks: Iterable[np.ndarray], bar: Progress) -> None:
-        """Score every row, from consecutive blocks (rows, draws) of the log-likelihood."""
-        live = self.samples.log_weights > -np.inf
-        for row, terms in enumerate(itertools.chain.from_iterable(blocks)):
-            if self._counts[row]:
-                self._score(row, np.where(live, terms, 0.0))
-            bar.advance(1)
-
-    def _score(self, row: int, terms: np.ndarray) -> None:
+    def read(self, row: int, terms: np.ndarray, integrated: np.ndarray) -> None:
+        """From a row's log-likelihood at each draw, and that averaged over its own effects."""
+        if not self._counts[row]:
+            return
+        terms, integrated = np.where(self.samples.log_weights > -np.inf, [terms, integrated], 0.0)
         _require_finite(row, terms)
         self._left_in[row] = logsumexp(self._log_shares + terms)
-        smoothed, self.k[row] = pareto.smooth(self.samples.log_weights - terms)
-        score = _reweighted_score(smoothed, terms)
+        smoothed, self.k[row] = pareto.smooth(self.samples.log_weights - integrated)
+        value = float(logsumexp(smoothed + integrated))
+        score = Score(value, np.exp(smoothed + integrated - value) - np.exp(smoothed))
         if is_dominated(smoothed, self.k[row], policy.FEWEST_EFFECTIVE_DRAWS):
-            self._dominated.add(row)
-        if row in self._dominated or is_shaky(smoothed, self.k[row], self._whole_ess):
-            self.doubtful[row], self._left_out[row] = terms, score.value
+            self.doubtful[row], self._left_out[row] = terms, value
+        elif is_shaky(smoothed, self.k[row], self._whole_ess):
+            bias = _SHAKY_BIAS * float(np.linalg.norm(score.influence))
+            self.doubtful[row], self._shaky[row] = terms, score._replace(shared_error=bias)
         else:
             self._enter(row, score)
 
     def worst_first(self) -> list[int]:
-        return sorted(self.doubtful, key=lambda row: (row not in self._dominated, -self.k[row]))
+        return sorted(self.doubtful, key=lambda row: (row in self._shaky, -self.k[row]))
 
     def repair(self, row: int, score: Score, method: str) -> None:
         del self.doubtful[row]
-        self._dominated.discard(row)
+        self._shaky.pop(row, None)
         self._repaired[method].append(row)
         self._enter(row, score)
 
@@ -160,8 +156,9 @@ class Scores:
     def result(self, advice: str, checks: tuple[Check, ...] = ()) -> LeaveOneOut:
         """`advice` is for any rows that are still doubtful."""
         samples, counts = self.samples, self._counts
-        for row in (shaky := self.doubtful.keys() - self._dominated):
-            self._enter(row, self._shaky_score(self.doubtful.pop(row)))
+        for row, score in (shaky := self._shaky).items():
+            del self.doubtful[row]
+            self._enter(row, score)
         ones, influence = np.ones_like(self._influence), self._influence[:, None]
         error = averages.standard_error(ones, influence, samples.num_replicates)[0]
         pointwise = counts * self._left_out
@@ -171,7 +168,7 @@ class Scores:
             if rows
         )
         remark = note(
-            np.bool_(shaky),
+            np.bool_(len(shaky)),
             f"Pareto k is above {_FINITE_VARIANCE} for {listed(shaky)}, whose scores may be a "
             "little high. The Monte Carlo error allows for that.",
         )
@@ -191,10 +188,6 @@ class Scores:
         )
         return to_device(result)
 
-    def _shaky_score(self, terms: np.ndarray) -> Score:
-        score = _reweighted_score(pareto.smooth(self.samples.log_weights - terms)[0], terms)
-        return score._replace(shared_error=_SHAKY_BIAS * float(np.linalg.norm(score.influence)))
-
     def _doubts(self, advice: str) -> tuple[Check, ...]:
         if not self.doubtful:
             return ()
@@ -207,15 +200,10 @@ class Scores:
         return (problem(np.True_, literal(text)),)
 
 
-def _reweighted_score(smoothed: Array, terms: np.ndarray) -> Score:
-    value = float(logsumexp(smoothed + terms))
-    return Score(value, np.exp(smoothed + terms - value) - np.exp(smoothed))
-
-
 def listed(rows: Iterable[int]) -> str:
     rows = sorted(rows)
     more = f" and {len(rows) - _ROWS_LISTED:,} more" if len(rows) > _ROWS_LISTED else ""
-    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_ROWS_LISTED]))}{more}"
+    return f"{'rows' if len(rows) > 1 else 'row'} {', '.join(map(str, rows[:_ROWS_LISTED]))}{more}"
 
 
 def _require_finite(row: int, terms: np.ndarray) -> None:

@@ -1,1 +1,1 @@
-"""Foundations: arrays, constraints, targets and their evaluation."""
+"""What users hand in: targets, constraints and tables, and a target's derivatives."""

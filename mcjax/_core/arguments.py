@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from mcjax._core import tables
-from mcjax._core.arrays import Array, PyTree, float_dtype, is_traced, to_device, under_trace
 from mcjax._core.precision import Rounded, with_remainders
-from mcjax._core.records import record
 from mcjax._core.space import as_arrays, is_number_list
-from mcjax._core.staging import UserCode
+from mcjax._engine.arrays import Array, PyTree, float_dtype, is_traced, to_device, under_trace
+from mcjax._engine.records import record
+from mcjax._engine.staging import UserCode
 
 _CHOSEN_TIME_UNITS = ("Y", "M", "W", "D", "h", "m", "s")  # finer ones are libraries' defaults
 _MOST_SIZES_TRIED = 8  # singly, at one trace each

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from mcjax._core.arrays import Array, PyTree
-from mcjax._core.mesh import map_over_mesh
+from mcjax._engine.arrays import Array, PyTree
+from mcjax._engine.mesh import map_over_mesh
 
 T = TypeVar("T")
 

@@ -10,8 +10,9 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, align, as_float, epsilon, float_dtype, is_traced, namespace
-from mcjax._core.records import initialize, record, static
+from mcjax._core.tables import as_float
+from mcjax._engine.arrays import Array, align, epsilon, float_dtype, is_traced, namespace
+from mcjax._engine.records import initialize, record, static
 
 Shape = tuple[int, ...]
 

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, is_traced, to_host
-from mcjax._core.entry import users_switches
 from mcjax._core.precision import RoundingRisk
-from mcjax._core.records import record, static
 from mcjax._core.space import Space
-from mcjax._core.staging import compiled
+from mcjax._engine.arrays import Array, Key, PyTree, is_traced, to_host
+from mcjax._engine.entry import users_switches
+from mcjax._engine.records import record, static
+from mcjax._engine.staging import compiled
 
 
 @record
@@ -27,8 +27,9 @@ class Density:
         function: A pytree that maps a draw, `data` and, if stochastic, a key to the log-density.
         data_names: How to write each of `data`, such as `args[0]['y']`.
         risk: Which of `data` float32 may have spoilt. Usually none.
-        responses_at: For a regression, which of `data` is the fingerprint of its responses.
+        has_fingerprint: Whether `data` ends with the arrays of a regression's `Fingerprint`.
         remarks: Notes that the model has for any result.
+        review: A hashable function from `data`, draws and weights to the model's checks of them.
     """
 
     init: PyTree
@@ -40,8 +41,9 @@ class Density:
     latent: tuple[str, ...] | None = static(default=None)
     stochastic: bool = static(default=False)
     risk: RoundingRisk = static(default=RoundingRisk())
-    responses_at: int | None = static(default=None)
+    has_fingerprint: bool = static(default=False)
     remarks: tuple[str, ...] = static(default=())
+    review: Callable[[list[Array], PyTree, Array], tuple] | None = static(default=None)
 
 
 def log_density_at(target: Density, x: PyTree, *key: Key) -> jax.Array:

@@ -15,11 +15,12 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from mcjax._core import differences
-from mcjax._core.arrays import Array, epsilon, float_dtype
-from mcjax._core.chunks import chunk_size_for, largest_dependent, map_in_chunks
 from mcjax._core.density import Density, free_log_density
-from mcjax._core.programs import equations, num_operations
-from mcjax._core.staging import abstract, example_key
+from mcjax._engine.arrays import Array, epsilon, float_dtype
+from mcjax._engine.backend import chunk_size_for
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.jaxprs.costs import Survey, survey
+from mcjax._engine.staging import abstract, example_key
 
 
 class Plan(NamedTuple):
@@ -44,13 +45,11 @@ _PLANS: tuple[tuple[Any, Any], ...] = (
     ("reverse", "differences"),
     ("forward", "differences"),
 )
-_OUTSIDE_JAX = ("callback", "ffi")
-_MAY_LACK_A_MODE = ("while", "custom_vjp", *_OUTSIDE_JAX)
 
 
 def footprint_of(target: Density) -> int:
     """Entries in the largest temporary of one evaluation."""
-    return _inspect(*abstract(target), float_dtype())[0]
+    return _survey(*abstract(target), float_dtype()).footprint
 
 
 def plan_for(target: Density) -> Plan:
@@ -58,27 +57,18 @@ def plan_for(target: Density) -> Plan:
 
 
 @functools.lru_cache(maxsize=128)
-def _inspect(structure: Any, leaves: tuple, dtype: Any) -> tuple[int, int, set[str]]:
-    """The footprint, the number of operations, and their names."""
+def _survey(structure: Any, leaves: tuple, dtype: Any) -> Survey:
     target = structure.unflatten(leaves)
-    key = [example_key()] * target.stochastic
-    z = jax.ShapeDtypeStruct((target.space.dim,), dtype)
-    jaxpr = jax.make_jaxpr(lambda *args: free_log_density(*args))(target, z, *key).jaxpr
-    size = largest_dependent(jaxpr, [False] * len(leaves) + [True] * (1 + len(key)))
-    return size, num_operations(jaxpr), {equation.primitive.name for equation in equations(jaxpr)}
+    key = [example_key()] if target.stochastic else []
+    return survey(free_log_density, target, jax.ShapeDtypeStruct((target.space.dim,), dtype), *key)
 
 
 @functools.lru_cache(maxsize=128)
 def _plan(structure: Any, leaves: tuple, dtype: Any) -> Plan:
-    target = structure.unflatten(leaves)
+    target, found = structure.unflatten(leaves), _survey(structure, leaves, dtype)
     z = jax.ShapeDtypeStruct((target.space.dim,), dtype)
-    size, operations, names = _inspect(structure, leaves, dtype)
-
-    def uses(words: tuple[str, ...]) -> bool:
-        return any(word in name for name in names for word in words)
-
-    plan = Plan(size, operations, "reverse", "forward", calls_out=uses(_OUTSIDE_JAX))
-    if not uses(_MAY_LACK_A_MODE):
+    plan = Plan(found.footprint, found.num_operations, "reverse", "forward", False, found.calls_out)
+    if not found.may_lack_a_mode:
         return plan._replace(has_forward_mode=True)
     for first, second in _PLANS:
         plan = plan._replace(first=first, second=second)

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, epsilon
-from mcjax._core.chunks import map_in_chunks
+from mcjax._engine.arrays import Array, epsilon
+from mcjax._engine.chunks import map_in_chunks
 
 _LEAST_BEND = 1e-3  # nats; outside code is seldom accurate to the last bit
 _BEND_TOLERANCE = 10.0  # a factor; the step is then right to within a factor of three

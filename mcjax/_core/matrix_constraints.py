@@ -10,9 +10,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from mcjax._core.arrays import Array, align, as_float, cholesky, epsilon, matmul, namespace
 from mcjax._core.constraints import Constraint, Shape, corr_cholesky, correlation_factor
-from mcjax._core.records import record, static
+from mcjax._core.tables import as_float
+from mcjax._engine.arrays import Array, align, cholesky, epsilon, matmul, namespace
+from mcjax._engine.records import record, static
 
 
 def _slack(size: int) -> float:

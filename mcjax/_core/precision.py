@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, float_dtype
-from mcjax._core.records import record, static
+from mcjax._engine.arrays import Array, float_dtype
+from mcjax._engine.records import record, static
 
 # Errors of rounding, as shares of the typical gap between values.
 AT_RISK = 1e-3  # below it, data would have to be fitted to better than 1% of a gap to notice

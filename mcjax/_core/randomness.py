@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, float_dtype
+from mcjax._engine.arrays import Array, Key, float_dtype
 
 Source: TypeAlias = jax.Array | np.random.Generator
 Shape: TypeAlias = tuple[int, ...]

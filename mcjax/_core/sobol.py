@@ -12,8 +12,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, float_dtype, namespace
 from mcjax._core.randomness import Source
+from mcjax._engine.arrays import Array, float_dtype, namespace
 
 NUM_SCRAMBLINGS = 16
 MOST_DIMENSIONS = 21_201

@@ -5,17 +5,19 @@ Throughout the package `x` is a draw in the natural space, and `z` a vector of l
 """
 
 import difflib
+import itertools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, align, as_float, float_dtype, is_traced, namespace
 from mcjax._core.constraints import Constraint, Interval, Shape, real
 from mcjax._core.foreign_constraints import as_constraint
-from mcjax._core.records import record, static
+from mcjax._core.tables import as_float
+from mcjax._engine.arrays import Array, PyTree, align, float_dtype, is_traced, namespace
+from mcjax._engine.records import record, static
 
 
 @record
@@ -82,6 +84,21 @@ class Space:
             chosen.update(below)
         return tuple(leaf for leaf in leaves if leaf in chosen)
 
+    def coordinates_of(self, is_kept: Sequence[bool]) -> np.ndarray:
+        """Which entries of `z` belong to those leaves."""
+        return np.repeat(is_kept, [math.prod(shape) for shape in self.free_shapes])
+
+    def of_leaves(self, is_kept: Sequence[bool]) -> "Space":
+        """The space of those leaves alone. A draw keeps its structure, with `None` for the rest."""
+        marks = self.structure.unflatten(0 if kept else None for kept in is_kept)
+        return Space(
+            tuple(itertools.compress(self.constraints, is_kept)),
+            jax.tree.structure(marks),
+            tuple(itertools.compress(self.shapes, is_kept)),
+            tuple(itertools.compress(self.free_shapes, is_kept)),
+            None if self.units is None else self.units[self.coordinates_of(is_kept)],
+        )
+
     def constrain(self, z: Array) -> tuple[PyTree, Array]:
         """The draw at `z`, and the log-determinant of the map's Jacobian."""
         batch, start = z.shape[:-1], 0
@@ -96,6 +113,9 @@ class Space:
                 log_det = log_det + terms.sum(axis=tuple(range(len(batch), terms.ndim)))
             leaves.append(leaf)
         return self.structure.unflatten(leaves), log_det
+
+    def log_jacobian(self, z: Array) -> Array:
+        return self.constrain(z)[1]
 
     def unconstrain(self, x: PyTree) -> Array:
         pieces = []
@@ -130,6 +150,37 @@ class Space:
             )
             for name in entry_names(leaf, shape)
         ]
+
+
+class Subspace(NamedTuple):
+    """Some coordinates of a space, on the host."""
+
+    whole: Space
+    is_kept: np.ndarray  # (whole.dim,)
+
+    @property
+    def dim(self) -> int:
+        return int(self.is_kept.sum())
+
+    @property
+    def is_transformed(self) -> np.ndarray:
+        return self.whole.is_transformed[self.is_kept]
+
+    @property
+    def widest_offsets(self) -> np.ndarray:
+        return self.whole.widest_offsets[self.is_kept]
+
+    def coordinate_names(self) -> list[str]:
+        return list(itertools.compress(self.whole.coordinate_names(), self.is_kept))
+
+    def embedded(self, points: Array) -> np.ndarray:
+        """Points (n, dim) of the whole space, with zero for the other coordinates."""
+        z = np.zeros((len(points), len(self.is_kept)))
+        z[:, self.is_kept] = points
+        return z
+
+    def log_jacobian(self, z: Array) -> Array:
+        return self.whole.log_jacobian(self.embedded(z))
 
 
 def is_real(constraint: Constraint) -> bool:

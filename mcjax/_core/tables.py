@@ -14,10 +14,17 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from mcjax._engine.arrays import Array, float_dtype, is_traced
 
 ENCODE = "Encode it as numbers."
 _PLAIN_DATA = (np.ndarray, np.generic, jax.Array, list, tuple, dict, str, numbers.Number)
+# What pandas and polars call a column whose header is blank, or is a number from the first row.
+_MADE_UP_LABEL = re.compile(r"(Unnamed: \d+|_duplicated_\d+|column_\d+|__UNNAMED__\d+|[-\d.]*)")
+_FIRST_INEXACT_INTEGER = 2.0**53  # from here on, a float may stand for several
+_MOST_TITLE_ROWS = 5  # that are searched for the true header
 _DATES, _SPANS = (np.datetime64, datetime.date), (np.timedelta64, datetime.timedelta)
 
 
@@ -62,7 +69,11 @@ class Column(NamedTuple):
         elif not missing.any() and (native := np.array(values.tolist())).dtype.kind in "biu":
             return native
         floats = np.full(values.shape, np.nan)
-        floats[~missing] = present.astype(np.float64)
+        try:
+            floats[~missing] = present.astype(np.float64)
+        except OverflowError:
+            where = self.name if self.label is None else f"Column {self.label!r} of {self.name}"
+            raise NotNumericError(f"{where} has an integer too large for a float.") from None
         return floats
 
     def _refuse_non_numbers(self, advice: str) -> None:
@@ -80,6 +91,16 @@ class Column(NamedTuple):
             f"{self.name} must be numeric, but has {shown} at {self.locate(*place)}. "
             f"{_remedy(entry) or advice}"
         )
+
+
+def as_float(x: Any, name: str = "An argument") -> Array:
+    """A floating-point array from a number, list, array, series or frame, compiling nothing."""
+    if type(x) is np.ndarray and x.dtype == np.float64:  # the hot path of the drivers
+        return x
+    if isinstance(x, jax.Array) or is_traced(x):
+        x = jnp.asarray(x)
+        return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float_dtype())
+    return np.asarray(x if isinstance(x, float | int) else read_array(name, x), dtype=np.float64)
 
 
 def read_array(
@@ -136,8 +157,8 @@ def read_column(name: str, data: Any) -> Column:
         raise NotNumericError(f"{name} is a sparse matrix. Make it dense with .toarray().")
     try:
         array = np.ma.array(data) if _has_mask(data) else np.asarray(data)
-        if array.dtype.kind in "SU" and isinstance(data, list | tuple):
-            array = np.asarray(data, dtype=object)  # or the numbers among text would become text
+        if isinstance(data, list | tuple) and _may_have_changed(array):
+            array = np.asarray(data, dtype=object)
     except ValueError:
         raise ValueError(f"{name} must have the same number of entries in every row.") from None
     if array.dtype.names:
@@ -170,6 +191,37 @@ def column_labels(data: Any) -> list[Hashable]:
 def row_labels(data: Any) -> Any:
     """The index of a pandas frame or series. Nothing else labels its rows."""
     return getattr(data, "index", None) if _is_pandas(data) else None
+
+
+def declared_levels(column: Any) -> tuple[list[Any], bool]:
+    """A column's categories, if its type lists them in an order, and whether that is a ranking."""
+    kind = getattr(column, "dtype", None)
+    if type(kind).__name__ in ("CategoricalDtype", "Enum"):
+        return list(column.dtype.categories), bool(getattr(kind, "ordered", True))
+    arrow_type = getattr(kind, "pyarrow_dtype", getattr(column, "type", None))
+    # An Arrow dictionary that is not ordered may list its values merely as they first occurred.
+    if getattr(arrow_type, "ordered", False) is not True:
+        return [], False
+    array = column if kind is None else getattr(column, "array", column).__arrow_array__()
+    chunks = getattr(array, "chunks", [array])
+    return list(dict.fromkeys(v for chunk in chunks for v in chunk.dictionary.to_pylist())), True
+
+
+def misread_header(data: Any, wanted: str | None = None) -> str:
+    """A sentence to end an error with, if a table's labels look like those of a misread file."""
+    if not (isinstance(data, Mapping) or is_frame(data)):
+        return ""
+    labels = [str(label) for label in (data if isinstance(data, Mapping) else column_labels(data))]
+    named = [label for label in labels if not _MADE_UP_LABEL.fullmatch(label)]
+    if len(named) == 1 and _is_whole_line(named[0], wanted):
+        finding = "Its header is one long name, or a title"
+    elif wanted is not None and 2 * len(named) <= len(labels) and len(labels) > 1:
+        finding = "Most of its columns have no name"
+    elif wanted is not None and is_frame(data) and wanted in _first_cells(data):
+        finding = f"Its first rows hold {wanted!r}"
+    else:
+        return ""
+    return f" {finding}, so it was probably read with the wrong separator or first row."
 
 
 def require_aligned(tables: Mapping[str, Any], *, may_be_unrelated: bool = False) -> None:
@@ -221,6 +273,19 @@ def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) and not is_time else value
 
 
+def _first_cells(frame: Any) -> list[str]:
+    """pandas makes an index of the cells for which a title leaves no name."""
+    rows = _as_narwhals("The data", frame).head(_MOST_TITLE_ROWS).rows()
+    index = row_labels(frame)
+    labels = [] if index is None else np.ravel(index[:_MOST_TITLE_ROWS].tolist()).tolist()
+    return [cell for cell in itertools.chain(labels, *rows) if isinstance(cell, str)]
+
+
+def _is_whole_line(label: str, wanted: str | None) -> bool:
+    """A lone column may well have a name of two words, unless another column was `wanted`."""
+    return bool(re.search(r"[\t,;|]", label)) or len(label.split()) > (1 if wanted else 2)
+
+
 def _read_frame(name: str, data: Any, advice: str) -> np.ndarray:
     frame = _as_narwhals(name, data)
     all_floats = all(dtype.is_float() for dtype in frame.schema.dtypes())
@@ -232,10 +297,13 @@ def _read_frame(name: str, data: Any, advice: str) -> np.ndarray:
 def _from_series(name: str, label: Hashable | None, series: Any) -> Column:
     nw = _narwhals()
     is_categorical = series.dtype in (nw.Categorical, nw.Enum)
-    if series.dtype in (nw.Int128, nw.UInt128):  # which NumPy lacks
-        series = series.cast(nw.Float64)
     # Beside a null, NumPy would be given the integer levels 1 and 2 as floats.
-    values = np.fromiter(series.to_list(), object) if is_categorical else series.to_numpy()
+    as_objects = is_categorical
+    if series.dtype in (nw.Int128, nw.UInt128):  # which NumPy lacks
+        floats = series.cast(nw.Float64)
+        as_objects = bool((floats.abs() >= _FIRST_INEXACT_INTEGER).any())
+        series = series if as_objects else floats
+    values = np.fromiter(series.to_list(), object) if as_objects else series.to_numpy()
     missing = _is_missing(values)
     missing[series.is_null().to_numpy().astype(bool)] = True
     return Column(name, label, values, missing, nw.maybe_get_index(series), is_categorical)
@@ -279,6 +347,13 @@ def _as_series(data: Any) -> Any:
         data = pandas.Series(data)
     series = nw.from_native(data, series_only=True, pass_through=True)
     return series if isinstance(series, nw.Series) else None
+
+
+def _may_have_changed(array: np.ndarray) -> bool:
+    """Whether NumPy may have made text of a list's numbers, or floats of its longest integers."""
+    if array.dtype == np.float64 and type(array) is np.ndarray:
+        return bool(((array >= _FIRST_INEXACT_INTEGER) & (array <= 2.0**64)).any())
+    return array.dtype.kind in "SU"
 
 
 def _has_mask(data: Any) -> bool:

@@ -10,15 +10,16 @@ import jax
 import numpy as np
 
 from mcjax._core.arguments import as_given, placed, read_arguments
-from mcjax._core.arrays import Array, Key, PyTree, as_float, under_trace
 from mcjax._core.density import Density
-from mcjax._core.entry import DebugSwitches, users_switches
 from mcjax._core.precision import survey_data
-from mcjax._core.programs import digest
-from mcjax._core.records import initialize, record, static
 from mcjax._core.space import Space, as_arrays
-from mcjax._core.staging import Held, Stageable, Staged, example_key, shapes_of, stage
+from mcjax._core.tables import as_float
 from mcjax._core.validation import explaining_trace_errors, returned_scalar
+from mcjax._engine.arrays import Array, Key, PyTree, under_trace
+from mcjax._engine.entry import DebugSwitches, users_switches
+from mcjax._engine.jaxprs.programs import digest
+from mcjax._engine.records import initialize, record, static
+from mcjax._engine.staging import Held, Stageable, Staged, example_key, shapes_of, stage
 
 
 @record

@@ -1,9 +1,7 @@
 """Checks on the arguments that many entry points share."""
 
 import contextlib
-import functools
 import numbers
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, Scalar, float_dtype, is_traced, under_trace
+from mcjax._engine.arrays import Array, PyTree, Scalar, float_dtype, is_traced, under_trace
+from mcjax._engine.backend import memory_limit
 
 
 def as_key(key: Any) -> jax.Array:
@@ -99,23 +98,16 @@ def returned_scalar(name: str, value: Any, remedy: str) -> Array:
     return jnp.asarray(value, float_dtype())
 
 
-def check_fits_in_memory(request: str, num_floats: int, alternative: str) -> None:
-    """Refuse at once what could only end in an allocation failure."""
-    needed, limit = num_floats * float_dtype().itemsize, _memory_limit()
+def check_fits_in_memory(
+    request: str, num_floats: int, alternative: str, *, on_host: bool = False
+) -> None:
+    """Refuse at once what could only end in an allocation failure. The host uses float64."""
+    needed, limit = num_floats * (8 if on_host else float_dtype().itemsize), memory_limit()
     if needed > limit:
         raise ValueError(
             f"{request} needs about {needed / 1e9:,.0f} GB of memory, above this machine's limit "
             f"of {limit / 1e9:,.0f} GB. Use {alternative}."
         )
-
-
-@functools.cache
-def _memory_limit() -> int:
-    if statistics := jax.local_devices()[0].memory_stats():
-        return statistics["bytes_limit"]
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return 2**40  # Windows does not say; this still refuses the absurd
 
 
 def require_one_result(user: str, samples: Any) -> None:

@@ -13,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core import constraints
-from mcjax._core.arrays import Array, Key, align, as_float, float_dtype, is_traced, namespace
 from mcjax._core.constraints import Shape
-from mcjax._core.records import initialize, record, replace, static
-from mcjax._core.staging import Stageable, Staged, UserCode, compiled, example_key, stage
+from mcjax._core.tables import as_float
 from mcjax._core.validation import as_key, require
 from mcjax._distributions.foreign import draw_each, staged_support
 from mcjax._distributions.parameters import as_shape, describe, finite, positive
 from mcjax._distributions.roots import solve_increasing
+from mcjax._engine.arrays import Array, Key, align, float_dtype, is_traced, namespace
+from mcjax._engine.records import initialize, record, replace, static
+from mcjax._engine.staging import Stageable, Staged, UserCode, compiled, example_key, stage
 
 
 @record

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree
 from mcjax._core.constraints import Shape
-from mcjax._core.records import record, static
-from mcjax._core.staging import Stageable, Staged, UserCode, example_key, stage
+from mcjax._engine.arrays import Array, Key, PyTree
+from mcjax._engine.records import record, static
+from mcjax._engine.staging import Stageable, Staged, UserCode, example_key, stage
 
 # What their classes compute depends on their leaves alone, so they can be compiled as they are.
 _LIBRARIES = ("builtins", "collections", "mcjax", "numpyro")

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from mcjax._core import constraints
-from mcjax._core.arrays import Array, Key, PyTree, as_float, epsilon, float_dtype
 from mcjax._core.constraints import Shape
-from mcjax._core.records import initialize, record, replace
 from mcjax._core.space import as_arrays
-from mcjax._core.staging import Stageable, Staged, UserCode, compiled, stage
+from mcjax._core.tables import as_float
 from mcjax._core.validation import as_key, require
 from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.parameters import as_shape, describe, probability
+from mcjax._engine.arrays import Array, Key, PyTree, epsilon, float_dtype
+from mcjax._engine.records import initialize, record, replace
+from mcjax._engine.staging import Stageable, Staged, UserCode, compiled, stage
 
 
 @record

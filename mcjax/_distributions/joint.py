@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, float_dtype
 from mcjax._core.constraints import Constraint, Shape
-from mcjax._core.records import record, static
 from mcjax._core.space import is_real, leaf_names
-from mcjax._core.staging import abstract, example_key, is_stageable
 from mcjax._distributions.foreign import as_pytree
 from mcjax._distributions.pushforward import Pushforward, is_truncated
 from mcjax._distributions.stepped import Stepped
+from mcjax._engine.arrays import Array, Key, PyTree, float_dtype
+from mcjax._engine.records import record, static
+from mcjax._engine.staging import abstract, example_key, is_stageable
 
 
 def is_distribution(candidate: Any) -> bool:

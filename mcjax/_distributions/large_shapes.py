@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from mcjax._core import arrays
-from mcjax._core.arrays import Array, float_dtype
+from mcjax._engine import arrays
+from mcjax._engine.arrays import Array, float_dtype
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _STIRLING_SERIES = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _SERIES_HOLDS = 15.0  # from here on, to the precision of float64
+_SERIES_HOLDS_IN_FLOAT32 = 3.0
 _LARGE = 500.0  # in float32, approximations beat JAX's incomplete functions from about here
 _LOPSIDED = 15.0  # a beta with a shape below this is too skewed for the normal approximation
 
@@ -25,7 +26,7 @@ _LOPSIDED = 15.0  # a beta with a shape below this is too skewed for the normal 
 def gamma_log_density(x: Array, a: Array) -> Array:
     """Of the standard gamma, at x ≥ 0."""
     ratio = x / a
-    at_mean = -jnp.log(a) / 2 - _LOG_ROOT_TWO_PI - _stirling_error(a)
+    at_mean = -jnp.log(a) / 2 - _LOG_ROOT_TWO_PI - stirling_error(a)
     return at_mean + (special.xlogy(a - 1, ratio) - a * (ratio - 1))
 
 
@@ -42,7 +43,7 @@ def t_log_constant(df: Array, dim: int) -> Array:
     if arrays.namespace(df) is np:  # float64 has digits to spare
         gammaln = arrays.special().gammaln
         return gammaln(a + half) - gammaln(a) - half * np.log(np.pi * df)
-    errors = _stirling_error(jnp.stack([a + half, a]))
+    errors = stirling_error(jnp.stack([a + half, a]))
     excess = (a + half - 0.5) * jnp.log1p(half / a) - half + errors[0] - errors[1]
     return excess - dim * _LOG_ROOT_TWO_PI
 
@@ -97,12 +98,15 @@ def _deviance_ratio(r: Array) -> Array:
     return jnp.where(near, series, 2 * (1 + r / (1 - r) * jnp.log(r)) / (1 - r))
 
 
-def _stirling_error(a: Array) -> Array:
-    """log Γ(a), less Stirling's approximation to it."""
-    holds = a > _SERIES_HOLDS
-    inverse = 1 / jnp.where(holds, a, _SERIES_HOLDS)
-    direct = special.gammaln(a) - (a - 0.5) * jnp.log(a) + a - _LOG_ROOT_TWO_PI
-    return jnp.where(holds, inverse * _polynomial(_STIRLING_SERIES, inverse**2), direct)
+def stirling_error(a: Array) -> Array:
+    """log Γ(a), less Stirling's approximation to it, on either engine."""
+    xp, start = (
+        arrays.namespace(a),
+        _SERIES_HOLDS if a.dtype == np.float64 else _SERIES_HOLDS_IN_FLOAT32,
+    )
+    inverse = 1 / xp.where(a > start, a, start)
+    direct = arrays.special(a).gammaln(a) - (a - 0.5) * xp.log(a) + a - _LOG_ROOT_TWO_PI
+    return xp.where(a > start, inverse * _polynomial(_STIRLING_SERIES, inverse**2), direct)
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:

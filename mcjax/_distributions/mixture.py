@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core import constraints
-from mcjax._core.arrays import Array, Key, PyTree, align, as_float, epsilon
 from mcjax._core.constraints import Shape
-from mcjax._core.records import initialize, record, replace, static
 from mcjax._core.space import as_arrays
-from mcjax._core.staging import compiled
+from mcjax._core.tables import as_float
 from mcjax._core.validation import as_key, require
 from mcjax._distributions.foreign import as_given
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.parameters import as_shape, describe, finite, probability
 from mcjax._distributions.roots import solve_increasing
 from mcjax._distributions.univariate import Univariate
+from mcjax._engine.arrays import Array, Key, PyTree, align, epsilon
+from mcjax._engine.records import initialize, record, replace, static
+from mcjax._engine.staging import compiled
 
 
 @record

@@ -8,11 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core import constraints, randomness
-from mcjax._core.arrays import (
+from mcjax._core.constraints import Constraint, Shape
+from mcjax._core.tables import as_float
+from mcjax._core.validation import as_key
+from mcjax._distributions.large_shapes import t_log_constant
+from mcjax._distributions.parameters import as_shape, finite, positive
+from mcjax._engine.arrays import (
     Array,
     Key,
     align,
-    as_float,
     cholesky,
     invert_lower,
     is_traced,
@@ -20,11 +24,7 @@ from mcjax._core.arrays import (
     namespace,
     on_host_if_concrete,
 )
-from mcjax._core.constraints import Constraint, Shape
-from mcjax._core.records import initialize, record
-from mcjax._core.validation import as_key
-from mcjax._distributions.large_shapes import t_log_constant
-from mcjax._distributions.parameters import as_shape, finite, positive
+from mcjax._engine.records import initialize, record
 
 
 def t_log_density(squared_radius: Array, df: Array, dim: int) -> Array:

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mcjax._core.arrays import Array, as_float, is_traced
 from mcjax._core.constraints import Shape
+from mcjax._core.tables import as_float
 from mcjax._core.validation import as_count, require
+from mcjax._engine.arrays import Array, is_traced
 
 
 def finite(name: str, value: Any) -> Array:

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mcjax._core.arrays import Array, Key, PyTree
 from mcjax._core.constraints import Shape
-from mcjax._core.records import record
 from mcjax._core.space import Space
 from mcjax._core.target import as_draw
 from mcjax._distributions.parameters import as_shape
 from mcjax._distributions.stepped import Stepped
+from mcjax._engine.arrays import Array, Key, PyTree
+from mcjax._engine.records import record
 
 
 @record

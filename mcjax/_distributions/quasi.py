@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from mcjax._core import sobol
-from mcjax._core.arrays import Array, PyTree, is_traced, namespace, special
-from mcjax._core.records import record
 from mcjax._distributions.foreign import as_given
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT
 from mcjax._distributions.pushforward import Pushforward
 from mcjax._distributions.special import gamma_icdf
 from mcjax._distributions.t_mixture import TMixture
+from mcjax._engine.arrays import Array, PyTree, is_traced, namespace, special
+from mcjax._engine.records import record
 
 # log χ² is nearly linear in the log-odds of its level, so a table is accurate to about 10⁻⁵.
 _WIDEST_ODDS, _TABLE_SIZE = 23.0, 2049  # no Sobol point is nearer to 0 or 1 than 2⁻³³

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from mcjax._core.arrays import Array, Scalar, epsilon
+from mcjax._engine.arrays import Array, Scalar, epsilon
 
 _MOST_STEPS = 128
 

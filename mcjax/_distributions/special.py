@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax.scipy import special
 
 from mcjax._core import randomness
-from mcjax._core.arrays import Array, Key, epsilon, float_dtype
 from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.large_shapes import (
     beta_cdf,
@@ -20,6 +19,7 @@ from mcjax._distributions.large_shapes import (
     gamma_tail,
 )
 from mcjax._distributions.roots import solve_increasing
+from mcjax._engine.arrays import Array, Key, epsilon, float_dtype
 
 
 def log_gamma_draws(key: Key, concentration: Array) -> Array:

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, float_dtype
 from mcjax._core.constraints import Shape
-from mcjax._core.records import record
 from mcjax._core.validation import as_key
 from mcjax._distributions.bits import open_uniform
+from mcjax._engine.arrays import Array, Key, float_dtype
+from mcjax._engine.records import record
 
 
 @record

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from mcjax._core import constraints
-from mcjax._core.arrays import epsilon, under_trace
 from mcjax._core.constraints import Constraint, Interval
 from mcjax._core.foreign_constraints import innermost, is_discrete, same_set
 from mcjax._core.matrix_constraints import CorrMatrix, LowerCholesky, PositiveDefinite, ZeroSum
 from mcjax._core.space import Space, is_real, leaf_names
-from mcjax._core.staging import compiled
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.pushforward import Pushforward
+from mcjax._engine.arrays import epsilon, under_trace
+from mcjax._engine.staging import compiled
 
 _NUMPYRO_REGIONS = ("_L1Ball", "_Cat")  # its other sets are surfaces, such as spheres
 # A target that does not declare one of these is taken to be a density over every entry.

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 
 from mcjax._core import randomness
-from mcjax._core.arrays import Array, Key, Scalar, invert_lower, logsumexp, matmul, namespace
 from mcjax._core.constraints import Shape
 from mcjax._core.randomness import Source
-from mcjax._core.records import record
 from mcjax._core.validation import as_key
 from mcjax._distributions.multivariate import log_determinant, t_log_density
+from mcjax._engine.arrays import Array, Key, Scalar, invert_lower, logsumexp, matmul, namespace
+from mcjax._engine.records import record
 
 
 @record

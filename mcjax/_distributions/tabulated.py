@@ -11,17 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, Scalar, as_float, float_dtype
-from mcjax._core.chunks import map_in_chunks
 from mcjax._core.constraints import Shape
 from mcjax._core.density import Density, masked_log_density
-from mcjax._core.records import record
-from mcjax._core.staging import compiled
+from mcjax._core.tables import as_float
 from mcjax._core.target import as_draw
 from mcjax._core.validation import as_key
 from mcjax._distributions.bits import random_words
 from mcjax._distributions.parameters import as_shape, probability
 from mcjax._distributions.roots import solve_increasing
+from mcjax._engine.arrays import Array, Key, PyTree, Scalar, float_dtype
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.records import record
+from mcjax._engine.staging import compiled
 
 _GUIDE_BITS = 14  # the sign, the exponent and five more bits of a level in float32
 _BLOCK = 2**16  # draws whose temporaries stay in a CPU's cache

@@ -9,9 +9,8 @@ import numpy as np
 from jax.scipy import special, stats
 
 from mcjax._core import constraints
-from mcjax._core.arrays import Array, Key, align, as_float
 from mcjax._core.constraints import Constraint, Shape
-from mcjax._core.records import initialize, record
+from mcjax._core.tables import as_float
 from mcjax._core.validation import as_key
 from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.large_shapes import (
@@ -23,6 +22,8 @@ from mcjax._distributions.large_shapes import (
 )
 from mcjax._distributions.parameters import as_shape, describe, finite, positive, probability
 from mcjax._distributions.special import beta_icdf, gamma_icdf, log_gamma_draws, t_cdf, t_icdf
+from mcjax._engine.arrays import Array, Key, align
+from mcjax._engine.records import initialize, record
 
 
 class Univariate:

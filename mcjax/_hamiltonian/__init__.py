@@ -1,1 +1,1 @@
-"""Hamiltonian moves, and the route of `infer` that runs chains of them."""
+"""Hamiltonian moves, chains of them, and the evidence from their draws."""

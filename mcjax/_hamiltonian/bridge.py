@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, logsumexp, triangular_factor
-from mcjax._core.evaluator import Evaluator
 from mcjax._distributions.t_mixture import TMixture
-from mcjax._importance.adaptation import weigh_points
+from mcjax._engine.arrays import Array, logsumexp, triangular_factor
+from mcjax._importance.adaptation import without_artefacts
 from mcjax._importance.mixture_fit import lightest_df, refit, with_defensive_component
+from mcjax._objectives.objective import Objective
 from mcjax._results.averages import effective_sample_size, log_mean
 
 _FITTED_SHARE = 1 / 3  # of each chain; a proposal would flatter the draws that it was fitted to
@@ -30,7 +30,7 @@ class Bridge(NamedTuple):
 
 @np.errstate(all="ignore")
 def bridge(
-    rng: np.random.Generator, evaluator: Evaluator, z: Array, values: Array, root: Array, ess: float
+    rng: np.random.Generator, objective: Objective, z: Array, values: Array, root: Array, ess: float
 ) -> Bridge:
     """From draws `z` (chains, n, dim) of that `ess`, their log-densities, and a metric's `root`."""
     num_chains, length, dim = z.shape
@@ -42,8 +42,11 @@ def bridge(
     proposal = with_defensive_component(refit(guess, early, np.full(len(early), 1 / len(early))))
 
     of_chains = values[:, cut:].ravel() - proposal.log_prob(z[:, cut:].reshape(-1, dim))
-    count = int(_DRAWS_PER_EFFECTIVE_DRAW * ess)
-    of_proposal = weigh_points(evaluator, proposal, proposal.draw(rng, count)).log_weights
+    affordable = objective.meter.affordable(objective.value_cost, 2 * dim**2) // 2
+    count = max(min(int(_DRAWS_PER_EFFECTIVE_DRAW * ess), affordable), num_chains)
+    proposed = proposal.draw(rng, count)
+    of_proposal = objective.values(proposed) - proposal.log_prob(proposed)
+    of_proposal = without_artefacts(objective, proposal, proposed, of_proposal)
     of_proposal = np.where(np.isnan(of_proposal), -np.inf, of_proposal)
     log_odds, log_evidence = math.log(count / ess / (1 - _FITTED_SHARE)), np.median(of_chains)
     for _ in range(_MOST_ITERATIONS):

@@ -6,6 +6,8 @@ Once the warm-up has fixed the tuning they are independent, so their differences
 import functools
 import math
 import statistics
+import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,15 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from mcjax._core.arrays import Array, float_dtype
-from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.density import Density
 from mcjax._core.derivatives import Plan, first_order
-from mcjax._core.evaluator import Evaluator
-from mcjax._core.staging import compiled
-from mcjax._core.threads import map_in_threads
+from mcjax._engine.arrays import Array, Scalar, float_dtype, namespace
+from mcjax._engine.backend import chunk_size_for, is_cpu
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.meter import BudgetSpent
+from mcjax._engine.staging import compiled
 from mcjax._hamiltonian.moves import Metric, Particles, fit_metric, is_steep, move, quarter_orbit
-from mcjax._results.budget import Budget
+from mcjax._objectives.joint import JointDensity
+from mcjax._objectives.objective import Objective
 
 NUM_CHAINS = 32  # enough for their spread to give an error that is itself good to an eighth
 _CPU_TEAMS = 2  # each has a thread, since XLA runs a loop of small operations on one core
@@ -47,21 +50,17 @@ class Chains:
     """From `starts` (NUM_CHAINS, dim), with a first guess at the posterior's `factor`."""
 
     def __init__(
-        self,
-        rng: np.random.Generator,
-        evaluator: Evaluator,
-        starts: Array,
-        factor: Array,
-        budget: Budget,
+        self, rng: np.random.Generator, objective: Objective, starts: Array, factor: Array
     ) -> None:
-        self._rng, self._evaluator, self._budget = rng, evaluator, budget
+        self._rng, self._objective = rng, objective
         self._dim = starts.shape[1]
         self.metric = Metric(factor, np.ones(()), np.full((), float(self._dim)))
         self.step_size = self._dim**-0.25 / 2
         self.num_steps = 1
         # A step of no size is accepted from a log-density of −inf, and so evaluates the starts.
+        # It also compiles, which two threads would each do.
         self._state = Particles(starts, np.full(NUM_CHAINS, -np.inf), np.zeros(starts.shape))
-        self._advance(np.ones(1, int), 0.0, 0.0)
+        self._advance(np.ones(1, int), 0.0, 0.0, is_first=True)
 
     def warm_up(self) -> None:
         """Fit the metric until it settles, and then the size and the number of the steps."""
@@ -76,23 +75,26 @@ class Chains:
             self.step_size = float(np.clip(self.step_size / np.median(ratios), *_STEP_SIZES))
             is_steady = np.abs(np.log(ratios)).max() < math.log(_SETTLED_RATIO)
             is_level = abs(np.median(values[-1]) - np.median(values[0])) < np.std(values[-1])
-            if (number >= _FEWEST_WINDOWS and is_steady and is_level) or not self._budget.remaining:
+            if number >= _FEWEST_WINDOWS and is_steady and is_level:
                 break
         self.run(_TRIAL_MOVES, is_learning=True)
         self._choose_length()
 
     def run(self, num_moves: int, is_learning: bool = False) -> Trace:
-        """That many moves, or as many as the budget allows, and at least one."""
-        parts, footprint = list[Trace](), max(self._evaluator.plan.footprint, self._dim)
-        while num_moves > 0 and (self._budget.remaining or not parts):
+        """That many moves. It raises `BudgetSpent` before any that the budget cannot finish."""
+        parts, objective = list[Trace](), self._objective
+        most_gradients = _WORK_AT_ONCE // max(objective.costs.value, self._dim)
+        while num_moves > 0:
             if is_learning:
                 self.num_steps = int(quarter_orbit(self.metric, np.asarray(self.step_size)))
-            affordable = min(_WORK_AT_ONCE // footprint, self._budget.remaining)
+            gradients = NUM_CHAINS * self.num_steps
+            if not (affordable := objective.meter.affordable(gradients * objective.gradient_cost)):
+                raise BudgetSpent
             most = _TRIAL_MOVES // 2 if is_learning else _MOVES_AT_ONCE
-            count = max(min(affordable // (NUM_CHAINS * self.num_steps), most, num_moves), 1)
-            lengths = np.full(count, self.num_steps)
+            count = max(min(int(most_gradients // gradients), affordable, most, num_moves), 1)
+            rate = _LEARNING_RATE if is_learning else 0.0
             trace, self.step_size = self._advance(
-                lengths, self.step_size, _LEARNING_RATE * is_learning
+                np.full(count, self.num_steps), self.step_size, rate
             )
             parts, num_moves = [*parts, trace], num_moves - count
         return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
@@ -122,47 +124,81 @@ class Chains:
             chosen = np.where(is_stuck, donors, np.arange(NUM_CHAINS))
             self._state = Particles(*(field[chosen] for field in self._state))
 
-    def _advance(self, lengths: np.ndarray, step_size: float, rate: float) -> tuple[Trace, float]:
-        evaluator, count, shape = self._evaluator, len(lengths), (NUM_CHAINS, _MOVES_AT_ONCE)
+    def _advance(
+        self, lengths: np.ndarray, step_size: float, rate: float, is_first: bool = False
+    ) -> tuple[Trace, float]:
+        shape = NUM_CHAINS, _MOVES_AT_ONCE
         noise = self._rng.standard_normal((*shape, self._dim + 1)), self._rng.random(shape)
-        own, (metric, size, pace) = jax.tree.map(
-            lambda x: np.asarray(x, float_dtype()),
-            ((self._state, noise), (self.metric, step_size, rate)),
-        )
-        padded = np.pad(lengths, (0, _MOVES_AT_ONCE - count)).astype(np.int32)
-        plan, mesh = evaluator.plan, evaluator.mesh
-
-        def advance_team(team: np.ndarray) -> tuple[Trace, Array]:
-            start, noise = jax.tree.map(lambda x: x[team], own)
-            noise = tuple(np.swapaxes(x, 0, 1) for x in noise)
-            moved = _moves(plan, mesh, evaluator.target, padded, start, metric, size, pace, noise)
-            return jax.device_get(moved)
-
-        teams = np.split(np.arange(NUM_CHAINS), _CPU_TEAMS if jax.default_backend() == "cpu" else 1)
-        # The first call compiles, which two threads would each do.
-        each = map_in_threads if plan.allows_threads(mesh) and step_size else map
-        traces, learned = zip(*each(advance_team, teams), strict=True)
-        trace = jax.tree.map(
-            lambda *parts: np.concatenate([x[:count] for x in parts], 1, dtype=np.float64), *traces
-        )
-        evaluator.count(NUM_CHAINS * int(lengths.sum()))
+        course = _Course(lengths, self._state, self.metric, np.asarray(step_size), rate, noise)
+        if isinstance(self._objective, JointDensity):
+            trace, learned = _on_device(self._objective, course, is_first)
+        else:
+            trace, learned = _on_host(self._objective, course)
         self._state = Particles(*(field[-1] for field in trace.states))
-        return trace, statistics.geometric_mean(map(float, learned)) if rate else step_size
+        return trace, learned if rate else step_size
+
+
+class _Course(NamedTuple):
+    """A few moves of every chain."""
+
+    lengths: np.ndarray  # of each move, in leapfrog steps
+    start: Particles
+    metric: Metric
+    step_size: Array
+    rate: Scalar  # at which the step size learns
+    noise: tuple[Array, Array]  # normal (chains, moves, dim + 1), and uniform (chains, moves)
+
+
+def _one_move(
+    evaluate: Callable[[Array], Particles], course: _Course, carry: tuple, inputs: tuple
+) -> tuple[tuple[Particles, Array], Trace]:
+    (state, size), (length, (normals, uniforms)) = carry, inputs
+    xp = namespace(normals)
+    state, chance = move(normals, uniforms, evaluate, state, course.metric, size, length)
+    learned = xp.clip(size * xp.exp(course.rate * (chance.mean() - _ACCEPTANCE)), *_STEP_SIZES)
+    return (state, xp.where(length * course.rate > 0, learned, size)), Trace(state, chance)
+
+
+def _on_host(objective: Objective, course: _Course) -> tuple[Trace, float]:
+    """For an objective whose gradient is itself a driver, as a marginal's is."""
+
+    def evaluate(z: Array) -> Particles:
+        value, gradient = objective.gradients(np.asarray(z))
+        return Particles(z, np.where(np.isfinite(value), value, -np.inf), gradient)
+
+    carry, traces = (course.start, course.step_size), []
+    for number, length in enumerate(course.lengths):
+        noise = tuple(part[:, number] for part in course.noise)
+        carry, trace = _one_move(evaluate, course, carry, (length, noise))
+        traces.append(trace)
+    return jax.tree.map(lambda *fields: np.stack(fields), *traces), float(carry[1])
+
+
+def _on_device(joint: JointDensity, course: _Course, is_first: bool) -> tuple[Trace, float]:
+    count, gradients = len(course.lengths), NUM_CHAINS * int(course.lengths.sum())
+    joint.meter.charge(gradients)
+    course = jax.tree.map(lambda x: np.asarray(x, float_dtype()), course)
+    lengths = np.pad(course.lengths, (0, _MOVES_AT_ONCE - count)).astype(np.int32)
+
+    def advance_team(team: np.ndarray) -> tuple[Trace, Array]:
+        start, noise = jax.tree.map(lambda x: x[team], (course.start, course.noise))
+        own = course._replace(lengths=lengths, start=start, noise=noise)
+        return jax.device_get(_moves(joint.plan, joint.mesh, joint.target, own))
+
+    teams, began = np.split(np.arange(NUM_CHAINS), _CPU_TEAMS if is_cpu() else 1), time.monotonic()
+    moved = list(map(advance_team, teams)) if is_first else joint.runner.map(advance_team, teams)
+    if not is_first:
+        joint.meter.note_pace(gradients, time.monotonic() - began, is_steady=True)
+    traces, learned = zip(*moved, strict=True)
+    trace = jax.tree.map(
+        lambda *parts: np.concatenate([x[:count] for x in parts], 1, dtype=np.float64), *traces
+    )
+    return trace, statistics.geometric_mean(map(float, learned)) if course.rate else 0.0
 
 
 @compiled(static=(0, 1), quickly=True)
-def _moves(
-    plan: Plan,
-    mesh: Mesh | None,
-    target: Density,
-    lengths: Array,
-    start: Particles,
-    metric: Metric,
-    step_size: Array,
-    rate: Array,
-    noise: tuple[Array, Array],
-) -> tuple[Trace, Array]:
-    """A move for each of `lengths`, in leapfrog steps, and the step size that they have learned."""
+def _moves(plan: Plan, mesh: Mesh | None, target: Density, course: _Course) -> tuple[Trace, Array]:
+    """The moves, and the step size that they have learned."""
     chunk_size = chunk_size_for(max(plan.footprint, target.space.dim))
 
     def evaluate(z: Array) -> Particles:
@@ -170,11 +206,7 @@ def _moves(
         value, gradient = map_in_chunks(at_one, z, chunk_size, mesh)
         return Particles(z, jnp.where(jnp.isfinite(value), value, -jnp.inf), gradient)
 
-    def one_move(carry: tuple[Particles, Array], inputs: tuple) -> tuple[tuple, Trace]:
-        (state, size), (length, (normals, uniforms)) = carry, inputs
-        state, chance = move(normals, uniforms, evaluate, state, metric, size, length)
-        learned = jnp.clip(size * jnp.exp(rate * (chance.mean() - _ACCEPTANCE)), *_STEP_SIZES)
-        return (state, jnp.where(length * rate > 0, learned, size)), Trace(state, chance)
-
-    (_, step_size), trace = jax.lax.scan(one_move, (start, step_size), (lengths, noise))
+    inputs = course.lengths, tuple(jnp.swapaxes(part, 0, 1) for part in course.noise)
+    one_move = functools.partial(_one_move, evaluate, course)
+    (_, step_size), trace = jax.lax.scan(one_move, (course.start, course.step_size), inputs)
     return trace, step_size

@@ -2,7 +2,7 @@
 
 import math
 
-from mcjax._core.arrays import Array, matmul, namespace
+from mcjax._engine.arrays import Array, matmul, namespace
 from mcjax._results import averages
 
 _LEAST_ERROR = 0.002  # of a feature between −1 and 1; a smaller change harms no average

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from mcjax._core.arrays import Array, epsilon, matmul, namespace, triangular_factor
+from mcjax._engine.arrays import Array, epsilon, matmul, namespace, repeat, triangular_factor
 
 _STEP_JITTER = 0.4  # the standard deviation of a log step size
 _MOST_STEPS = 64
@@ -74,43 +73,43 @@ def move(
     step_size: Array,
     num_steps: Array,
 ) -> tuple[Particles, Array]:
-    """One Hamiltonian trajectory for each particle, and its probability of acceptance.
+    """One Hamiltonian trajectory for each particle, and its chance of acceptance, on either engine.
 
     Each particle draws its own step size, smaller where the gradient is steep, so that it
     can enter the neck of a funnel. The acceptance ratio allows for the chance of drawing
     the same size at the far end, which keeps the move exact. `noise` (n, dim + 1) is normal.
     """
-    momentum, jitter = noise[:, :-1], noise[:, -1]
+    xp, momentum, jitter = namespace(noise), noise[:, :-1], noise[:, -1]
 
     def force_on(point: Particles) -> Array:
-        return matmul(jnp.where(jnp.isfinite(point.gradient), point.gradient, 0.0), metric.root)
+        return matmul(xp.where(xp.isfinite(point.gradient), point.gradient, 0.0), metric.root)
 
     def log_shrinkage(force: Array) -> Array:
-        return -jnp.log(0.75 + 0.25 * (force**2).sum(axis=1) / metric.typical_force) / 2
+        return -xp.log(0.75 + 0.25 * (force**2).sum(axis=1) / metric.typical_force) / 2
 
     force = force_on(particles)
     log_size = log_shrinkage(force) + _STEP_JITTER * jitter
-    size = step_size * jnp.exp(log_size)[:, None]
+    size = step_size * xp.exp(log_size)[:, None]
 
-    def leapfrog(_: Array, state: tuple[Particles, Array, Array]) -> tuple[Particles, Array, Array]:
+    def leapfrog(state: tuple[Particles, Array, Array]) -> tuple[Particles, Array, Array]:
         point, velocity, force = state
-        velocity += size / 2 * force
+        velocity = velocity + size / 2 * force
         point = evaluate(point.z + matmul(size * velocity, metric.root.T))
         force = force_on(point)
         return point, velocity + size / 2 * force, force
 
-    end, velocity, force = jax.lax.fori_loop(0, num_steps, leapfrog, (particles, momentum, force))
+    end, velocity, force = repeat(num_steps, leapfrog, (particles, momentum, force))
     return_jitter = (log_size - log_shrinkage(force)) / _STEP_JITTER
     log_ratio = (
         (end.log_density - particles.log_density)
         + (momentum**2 - velocity**2).sum(axis=1) / 2
         + (jitter**2 - return_jitter**2) / 2
     )
-    valid = jnp.isfinite(end.log_density) & ~jnp.isnan(log_ratio)
-    chance = jnp.where(valid, jnp.exp(jnp.minimum(log_ratio, 0.0)), 0.0)
+    valid = xp.isfinite(end.log_density) & ~xp.isnan(log_ratio)
+    chance = xp.where(valid, xp.exp(xp.minimum(log_ratio, 0.0)), 0.0)
     accepted = uniforms < chance
     moved = jax.tree.map(
-        lambda new, old: jnp.where(accepted.reshape(-1, *[1] * (new.ndim - 1)), new, old),
+        lambda new, old: xp.where(accepted.reshape(-1, *[1] * (new.ndim - 1)), new, old),
         end,
         particles,
     )

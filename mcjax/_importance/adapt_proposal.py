@@ -6,21 +6,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mcjax._core.arrays import Array, Key, PyTree, is_traced
-from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, check_data, check_inside, free_log_density
-from mcjax._core.entry import entry_point
 from mcjax._core.space import Space
-from mcjax._core.staging import Staged, compiled
 from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count, as_key
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.multivariate import MultivariateT
 from mcjax._distributions.pushforward import Pushforward
 from mcjax._distributions.t_mixture import TMixture
-from mcjax._importance.adaptation import Round, improve
+from mcjax._engine.arrays import Array, Key, PyTree, is_traced
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.entry import entry_point
+from mcjax._engine.staging import Staged, compiled
+from mcjax._importance.adaptation import improve
 from mcjax._importance.expectation import as_vector, stage_integrand
 from mcjax._importance.mixture_fit import refit
+from mcjax._objectives.draws import Round
 from mcjax._results.verdict import warn
 
 _SETTLING_ROUNDS = 3  # with untempered weights

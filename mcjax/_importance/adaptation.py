@@ -9,44 +9,22 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, Scalar, logsumexp, namespace
-from mcjax._core.evaluator import Evaluator
-from mcjax._core.records import replace
 from mcjax._distributions.t_mixture import TMixture
+from mcjax._engine.arrays import Array, Scalar, namespace
+from mcjax._engine.records import replace
 from mcjax._importance.mixture_fit import (
     recentre,
     refit,
     tempered_weights,
     with_defensive_component,
 )
+from mcjax._objectives.draws import Round
+from mcjax._objectives.objective import Objective
 from mcjax._optimize.cancellation import is_artefact
-from mcjax._results.averages import effective_sample_size
-from mcjax._results.pareto import usable_weights
 
 _OUTLYING = 2.0  # nats above the heaviest fiftieth of the weights
 _DOUBTED_AT_ONCE = 2
 _FEWEST_HITS = 10  # draws with weight, for each dimension, before a fit is believed
-
-
-class Round(NamedTuple):
-    """Weighted draws in unconstrained space."""
-
-    z: Array
-    log_weights: Array
-
-    @property
-    def weights(self) -> Array:
-        return usable_weights(self.log_weights)
-
-    @property
-    def ess(self) -> float:
-        finite = np.where(np.isfinite(self.log_weights), self.log_weights, -np.inf)
-        return float(effective_sample_size(finite))
-
-    @property
-    def log_evidence(self) -> float:
-        finite = self.log_weights[np.isfinite(self.log_weights)]
-        return float(logsumexp(finite) - np.log(len(self.z))) if finite.size else -np.inf
 
 
 class Improvement(NamedTuple):
@@ -55,29 +33,42 @@ class Improvement(NamedTuple):
     is_settled: Array  # whether they needed no tempering, and were many enough
 
 
-def weigh_points(evaluator: Evaluator, proposal: TMixture, z: Array) -> Round:
-    """The points' weights. One that stands out only because the arithmetic failed gets NaN."""
-    log_weights = evaluator.values(z) - proposal.log_prob(z)
+def weigh_points(
+    rng: np.random.Generator, objective: Objective, proposal: TMixture, z: Array
+) -> Round:
+    """The points' weights, from estimates of the density."""
+    estimated = objective.estimate(rng, np.asarray(z))
+    log_weights = estimated.log_weights - proposal.log_prob(z)
+    if objective.has_derivatives:  # or else its values are noisy wherever they are taken
+        log_weights = without_artefacts(objective, proposal, z, log_weights)
+    return estimated._replace(log_weights=log_weights)
+
+
+def without_artefacts(
+    objective: Objective, proposal: TMixture, z: Array, log_weights: Array
+) -> np.ndarray:
+    """With NaN for any weight that stands out only because the arithmetic failed."""
+    log_weights = np.array(log_weights)
     finite = log_weights[np.isfinite(log_weights)]
     if finite.size:
         rank = len(finite) - 1 - len(finite) // 50
         outliers = np.flatnonzero(log_weights > np.partition(finite, rank)[rank] + _OUTLYING)
         outliers = outliers[np.argsort(-log_weights[outliers])]
-        anchor = proposal.locs[np.argmax(proposal.log_shares)]
+        trusted = proposal.locs[np.argmax(proposal.log_shares)]
         for first in range(0, len(outliers), _DOUBTED_AT_ONCE):
             some = outliers[first : first + _DOUBTED_AT_ONCE]
-            is_false = is_artefact(evaluator, anchor, z[some])
+            is_false = is_artefact(objective, trusted, z[some])
             log_weights[some[is_false]] = np.nan
             if not is_false.any():
                 break
-    return Round(z, log_weights)
+    return log_weights
 
 
 def draw_round(
-    rng: np.random.Generator, evaluator: Evaluator, mixture: TMixture, count: int
+    rng: np.random.Generator, objective: Objective, mixture: TMixture, count: int
 ) -> Round:
     proposal = with_defensive_component(mixture)
-    return weigh_points(evaluator, proposal, proposal.draw(rng, count))
+    return weigh_points(rng, objective, proposal, proposal.draw(rng, count))
 
 
 def improve(
@@ -85,7 +76,7 @@ def improve(
     draws: Round,
     *,
     rescaling: float,
-    reaches_outwards: bool = False,
+    covers_tails: bool = False,
     is_travelling: Scalar = True,
 ) -> Improvement:
     """The mixture refitted to its draws, in a safe step if their weights are too uneven.
@@ -94,15 +85,15 @@ def improve(
         mixture: What the draws came from.
         draws: Weighted for whatever is aimed at.
         rescaling: The factor for its width if no draw has any weight.
-        reaches_outwards: Whether a settled fit is to cover the tails; see `reaching_outwards`.
+        covers_tails: Whether a settled fit is to cover the tails; see `covering_tails`.
         is_travelling: Whether an unsettled fit is to be stretched along its step.
     """
     xp = namespace(draws)
     weights, beta = tempered_weights(draws.log_weights, mixture.dim)
     hits = (weights > 0).sum()
     is_settled = (beta == 1) & (hits > _FEWEST_HITS * mixture.dim)
-    if reaches_outwards:
-        weights = xp.where(beta < 1, weights, reaching_outwards(mixture, draws))
+    if covers_tails:
+        weights = xp.where(beta < 1, weights, covering_tails(mixture, draws))
     fitted = refit(mixture, draws.z, weights)
     stretches = xp.logical_and(~is_settled, is_travelling)
     chosen = jax.tree.map(
@@ -116,7 +107,7 @@ def improve(
     return Improvement(chosen, weights, is_settled)
 
 
-def reaching_outwards(mixture: TMixture, draws: Round) -> Array:
+def covering_tails(mixture: TMixture, draws: Round) -> Array:
     """Weights that aim at a blend of p and a flatter power of it.
 
     A fit to p alone ignores the far tips of a ridge, which hold little mass, but whose rare,

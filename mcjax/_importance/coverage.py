@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, is_traced
-from mcjax._core.chunks import map_in_chunks
 from mcjax._core.space import Space, as_columns, from_columns
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.pushforward import is_truncated
+from mcjax._engine.arrays import Array, Key, PyTree, is_traced
+from mcjax._engine.chunks import map_in_chunks
 from mcjax._results.verdict import Check, note, problem
 
 _OVERSHOOTS = (1e-3, 1e-2, 0.1, 1.0, 10.0)  # in units of the draws' range

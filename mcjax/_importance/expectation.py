@@ -16,7 +16,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mcjax._core import sobol
-from mcjax._core.arrays import (
+from mcjax._core.blocks import block_size_for, fold_blocks, timed_spans
+from mcjax._core.space import as_columns, from_columns
+from mcjax._core.target import Target
+from mcjax._core.validation import as_count, as_key, explaining_trace_errors
+from mcjax._distributions.from_inverse_cdf import unresolved_mass
+from mcjax._distributions.joint import Joint, draw_shapes
+from mcjax._distributions.mixture import aligned_joints
+from mcjax._distributions.quasi import Quasi
+from mcjax._distributions.supports import require_same_kind
+from mcjax._engine.arrays import (
     Array,
     Key,
     PyTree,
@@ -26,21 +35,12 @@ from mcjax._core.arrays import (
     on_host_if_concrete,
     under_trace,
 )
-from mcjax._core.blocks import block_size_for, fold_blocks, timed_spans
-from mcjax._core.chunks import map_in_chunks
-from mcjax._core.entry import entry_point
-from mcjax._core.mesh import as_mesh, num_devices
-from mcjax._core.progress import Progress
-from mcjax._core.records import record, static
-from mcjax._core.space import as_columns, from_columns
-from mcjax._core.staging import Staged, compiled, stage, staged
-from mcjax._core.target import Target
-from mcjax._core.validation import as_count, as_key, explaining_trace_errors
-from mcjax._distributions.from_inverse_cdf import unresolved_mass
-from mcjax._distributions.joint import Joint, draw_shapes
-from mcjax._distributions.mixture import aligned_joints
-from mcjax._distributions.quasi import Quasi
-from mcjax._distributions.supports import require_same_kind
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.entry import entry_point
+from mcjax._engine.mesh import as_mesh, num_devices
+from mcjax._engine.progress import Progress
+from mcjax._engine.records import record, static
+from mcjax._engine.staging import Staged, compiled, stage, staged
 from mcjax._importance.coverage import probe_from_proposal
 from mcjax._importance.tally import Tally
 from mcjax._results import policy

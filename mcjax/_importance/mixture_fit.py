@@ -7,7 +7,9 @@ triangular matrix, so scale matrices stay positive definite even in float32.
 
 import numpy as np
 
-from mcjax._core.arrays import (
+from mcjax._distributions.multivariate import t_log_constant
+from mcjax._distributions.t_mixture import TMixture
+from mcjax._engine.arrays import (
     Array,
     cholesky,
     invert_lower,
@@ -17,9 +19,7 @@ from mcjax._core.arrays import (
     repeat,
     triangular_factor,
 )
-from mcjax._core.records import replace
-from mcjax._distributions.multivariate import t_log_constant
-from mcjax._distributions.t_mixture import TMixture
+from mcjax._engine.records import replace
 from mcjax._results.averages import tempering_exponent
 from mcjax._results.pareto import normalize
 

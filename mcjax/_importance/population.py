@@ -4,121 +4,188 @@ Components split when refitting alone has stopped helping, so a skewed or curved
 as many as it needs, and a near-Gaussian one pays for a single round.
 """
 
+import contextlib
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, logsumexp, triangular_factor
-from mcjax._core.evaluator import Evaluator
-from mcjax._core.records import replace
 from mcjax._distributions.t_mixture import TMixture
-from mcjax._importance.adaptation import Round, draw_round, improve, reaching_outwards
-from mcjax._importance.mixture_fit import lightest_df, refit, thinned, with_defensive_component
+from mcjax._engine.arrays import Array, logsumexp, triangular_factor
+from mcjax._engine.meter import BudgetSpent
+from mcjax._engine.records import replace
+from mcjax._importance.adaptation import covering_tails, draw_round, improve
+from mcjax._importance.mixture_fit import (
+    DEFENSIVE_SHARE,
+    broad_mixture,
+    lightest_df,
+    refit,
+    thinned,
+    with_defensive_component,
+)
+from mcjax._objectives.draws import Round
+from mcjax._objectives.objective import Objective
 from mcjax._optimize.peaks import Peak
-from mcjax._results.budget import Budget
 from mcjax._results.pareto import normalize
 
 # Shares of the draws that a proposal keeps, ESS / S.
 _EXCELLENT, _GOOD = 0.75, 0.45
+LOCATED = 0.05  # with this, a round is known to be where the mass is
 _EVEN_WEIGHT = 2.0  # times the typical one
 _EXTRA_ROUNDS = 2
 _PATIENCE, _BRIEF_PATIENCE = (30, 4), (8, 2)  # rounds in all, and in a row without a gain
-_MOST_COMPONENTS, _LARGEST_ROUND = 32, 16_384
+_MOST_COMPONENTS = 32
+_SMALLEST_ROUND, _LARGEST_ROUND, _LARGEST_COSTLY_ROUND = 32, 16_384, 2048
+_IRREGULAR_DF = 4.0  # of a component whose width is only a guess
+# Components for single draws that have this share of the variance, and the share that each gets.
+_MOST_ADDED, _HEAVY_SHARE, _ADDED_SHARE = 3, 0.01, 0.05
+_GAIN = 1.2  # of the efficiency in a round; less may be chance
+_MOST_NOISE = 1.0  # a variance; beyond it, a round's ESS is too unsure to be allowed for
+_FAR_MORE_MASS = 5.0  # nats; a round that has missed its target is seldom too high by as much
 # Components gain less and cost more as the dimension grows, until chains are the cheaper way.
 _MOST_MATRIX_ENTRIES = 4096
 
 
 class Adapted(NamedTuple):
     mixture: TMixture  # without its defensive component
-    efficiency: float
+    efficiency: float  # ESS / draws
+    ceiling: float = 1.0  # the most that the noise of the objective's estimates would allow
+    fixed_share: float | None = None  # of the defensive component, in place of the usual rule
 
     @property
     def is_excellent(self) -> bool:
-        return self.efficiency >= _EXCELLENT
+        return self.efficiency >= _EXCELLENT * self.ceiling
+
+    @property
+    def is_good(self) -> bool:
+        return self.efficiency >= _GOOD * self.ceiling
 
     @property
     def proposal(self) -> TMixture:
         """A rougher fit gets a larger defensive share."""
         is_simple = self.is_excellent and self.mixture.dfs.min() >= lightest_df(self.mixture.dim)
-        return with_defensive_component(self.mixture, 1 / 16 if is_simple else 1 / 8)
+        usual = DEFENSIVE_SHARE if is_simple else 2 * DEFENSIVE_SHARE
+        return with_defensive_component(self.mixture, self.fixed_share or usual)
 
 
-def from_peaks(peaks: list[Peak]) -> TMixture:
+def from_peaks(peaks: Sequence[Peak]) -> TMixture:
     """A t on each peak, weighted by its Laplace evidence."""
     dim = len(peaks[0].position)
     return TMixture(
         log_shares=normalize(np.array([peak.log_mass for peak in peaks])),
         locs=np.array([peak.position for peak in peaks]),
         factors=np.array([peak.factor for peak in peaks]),
-        dfs=np.array([lightest_df(dim) if peak.regular else 4.0 for peak in peaks]),
+        dfs=np.array([lightest_df(dim) if peak.regular else _IRREGULAR_DF for peak in peaks]),
     )
 
 
-def round_size(dim: int) -> int:
+def round_sizes(objective: Objective) -> tuple[int, int]:
+    """The usual number of draws in a round, and the largest."""
+    dim, step = objective.space.dim, objective.batch_size
+    if objective.is_exact:
+        return _exact_round_size(dim), max(_exact_round_size(dim), _LARGEST_ROUND)
+    usual = step * -(-(96 + 32 * dim) // step)
+    return usual, max(usual, _LARGEST_COSTLY_ROUND)
+
+
+def _exact_round_size(dim: int) -> int:
     return max(1024, 16 * dim)
+
+
+def first_round(
+    rng: np.random.Generator, objective: Objective, peaks: Sequence[Peak]
+) -> tuple[TMixture, Round]:
+    """Draws round the peaks or, if those hold almost none of the mass, round the starts."""
+
+    def from_mixture(mixture: TMixture) -> tuple[TMixture, Round]:
+        affordable = max(objective.affordable_draws(mixture) // 4, _SMALLEST_ROUND)
+        count = min(round_sizes(objective)[0], affordable)
+        return mixture, draw_round(rng, objective, mixture, count)
+
+    if not peaks:
+        parts = [broad_mixture(start) for start in objective.starts]
+        joined = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+        return from_mixture(replace(joined, log_shares=normalize(joined.log_shares)))
+    near = from_mixture(from_peaks(peaks))
+    if near[1].ess > LOCATED * len(near[1].z):
+        return near
+    broad = from_mixture(broad_mixture(objective.starts[0]))
+    return broad if broad[1].log_evidence > near[1].log_evidence + _FAR_MORE_MASS else near
 
 
 def adapt(
     rng: np.random.Generator,
-    evaluator: Evaluator,
+    objective: Objective,
     mixture: TMixture,
     latest: Round,
-    budget: Budget,
     is_brief: bool = False,
+    ess: float = math.inf,
 ) -> Adapted:
     """The best proposal that refitting finds, given the `latest` draws from `mixture`.
 
-    The search `is_brief` where there is a cheap alternative to its succeeding.
+    The search `is_brief` where there is a cheap alternative to its succeeding. It has half of the
+    budget, and spends no more costly draws than it could save in reaching `ess`.
     """
     most_rounds, most_stalls = _BRIEF_PATIENCE if is_brief else _PATIENCE
-    best, stalls, first_size = Adapted(mixture, 0.0), 0, mixture.size
-    reserve, height = budget.remaining // 2, -np.inf
-    for number in range(most_rounds):
-        count = len(latest.z)
-        efficiency = latest.ess / count
-        # A high ESS can hide a skewed tail, which one refit is cheap enough to cover.
-        is_even = latest.weights.max() * latest.ess < _EVEN_WEIGHT
-        if efficiency >= _EXCELLENT and is_even and mixture.size <= first_size:
-            return Adapted(mixture, efficiency)
-        # While the ESS is a handful it says nothing, and a rising evidence shows progress.
-        climbing = latest.log_evidence > height + 1
-        fitted, weights, is_settled = improve(
-            mixture,
-            latest,
-            rescaling=1 / 4,  # no draw had weight, so the support is narrower
-            reaches_outwards=True,
-            is_travelling=climbing and efficiency < _GOOD,
-        )
-        fitted = _prune(fitted)
-        if efficiency >= _GOOD:
-            adapted = Adapted(fitted, efficiency)
-            return _extend(rng, evaluator, adapted, count, budget) if number else adapted
+    ceiling = math.exp(-min(objective.noise, _MOST_NOISE))
+    best, stalls, first_size, height = Adapted(mixture, 0.0, ceiling), 0, mixture.size, -np.inf
+    num_drawn = 0
+    with objective.meter.share(1 / 2), contextlib.suppress(BudgetSpent):
+        for number in range(most_rounds):
+            count = len(latest.z)
+            now = Adapted(mixture, latest.ess / count, ceiling)
+            # A high ESS can hide a skewed tail, which one refit is cheap enough to cover.
+            is_even = latest.weights.max() * latest.ess < _EVEN_WEIGHT
+            if now.is_excellent and is_even and mixture.size <= first_size:
+                return now
+            # While the ESS is a handful it says nothing, and a rising evidence shows progress.
+            climbing = latest.log_evidence > height + 1
+            improving = now.efficiency > _GAIN * best.efficiency
+            height = max(height, latest.log_evidence)
+            if climbing or now.efficiency > best.efficiency:
+                best = now
+            if not objective.affordable_draws(mixture) >= count:  # a refit may take seconds
+                break
+            fitted, weights, is_settled = improve(
+                mixture,
+                latest,
+                rescaling=1 / 4,  # no draw had weight, so the support is narrower
+                covers_tails=True,
+                is_travelling=climbing and not now.is_good,
+            )
+            fitted = _prune(fitted)
+            num_drawn += count
+            could_save = ess / max(now.efficiency, 1e-9) - ess / (_GOOD * ceiling)
+            if now.is_good or (num_drawn > could_save and not objective.is_exact):
+                best = now._replace(mixture=fitted)
+                # The final draws of a costly objective go on refitting it, and waste none.
+                return (
+                    _extend(rng, objective, best, count) if number and objective.is_exact else best
+                )
 
-        improving = efficiency > 1.2 * best.efficiency and is_settled
-        stalls = 0 if climbing or improving else stalls + 1
-        height = max(height, latest.log_evidence)
-        if climbing or efficiency > best.efficiency:
-            best = Adapted(mixture, efficiency)
-        if stalls:
-            count = min(2 * count, max(count, _LARGEST_ROUND))
-            fitted = split(fitted, latest.z, weights)
-        if stalls > most_stalls or budget.remaining - count < reserve:
-            break
-        mixture, latest = fitted, draw_round(rng, evaluator, fitted, count)
+            stalls = 0 if climbing or (improving and is_settled) else stalls + 1
+            if stalls:
+                count = min(2 * count, max(count, round_sizes(objective)[1]))
+                fitted = split(fitted, latest.z, weights)
+            if stalls > most_stalls or objective.affordable_draws(fitted) < count:
+                break
+            mixture, latest = fitted, draw_round(rng, objective, fitted, count)._replace(latents=())
     return best
 
 
 def _extend(
-    rng: np.random.Generator, evaluator: Evaluator, adapted: Adapted, count: int, budget: Budget
+    rng: np.random.Generator, objective: Objective, adapted: Adapted, count: int
 ) -> Adapted:
     """More rounds for a target that one refit could not match: each follows its tails further."""
-    count = max(count, 4 * round_size(adapted.mixture.dim))
+    count = max(count, 4 * round_sizes(objective)[0])
     for _ in range(_EXTRA_ROUNDS):
-        if budget.remaining < 4 * count:
-            break
         mixture = adapted.mixture
-        latest = draw_round(rng, evaluator, mixture, count)
-        weights = reaching_outwards(mixture, latest)
+        if objective.affordable_draws(mixture) < 2 * count:
+            break
+        latest = draw_round(rng, objective, mixture, count)
+        weights = covering_tails(mixture, latest)
         fitted = split(_prune(refit(mixture, latest.z, weights)), latest.z, weights)
         adapted = Adapted(fitted, min(max(latest.ess / count, _GOOD), 0.9 * _EXCELLENT))
     return adapted
@@ -154,9 +221,27 @@ def split(mixture: TMixture, z: Array, weights: Array) -> TMixture:
     return refit(TMixture(*map(np.array, zip(*parts, strict=True))), z, weights, iterations=6)
 
 
+def with_components_at(mixture: TMixture, draws: Round) -> TMixture:
+    """With one more on each draw that is far heavier than the rest.
+
+    It may stand for a whole region, which a refit would barely notice and small rounds would not
+    meet again.
+    """
+    weights = np.asarray(draws.weights)
+    heaviest = np.argsort(-weights)[:_MOST_ADDED]
+    heaviest = heaviest[weights[heaviest] ** 2 > _HEAVY_SHARE * (weights @ weights)]
+    like = np.full(len(heaviest), np.argmax(mixture.log_shares))
+    return TMixture(
+        normalize(np.append(mixture.log_shares, np.full(len(like), np.log(_ADDED_SHARE)))),
+        np.concatenate([mixture.locs, draws.z[heaviest]]),
+        np.concatenate([mixture.factors, mixture.factors[like]]),
+        np.append(mixture.dfs, np.full(len(like), _IRREGULAR_DF)),
+    )
+
+
 def coarsen(template: TMixture, mixture: TMixture, rng: np.random.Generator) -> TMixture:
     """The components of `template`, refitted to stand for a `mixture` that has more."""
-    count = 4 * round_size(mixture.dim)
+    count = 4 * _exact_round_size(mixture.dim)
     z = mixture.draw(rng, count)
     if template.size == 2 and np.array_equal(*template.locs):  # one centre, at two scales
         template = TMixture.single(template.locs[0], template.factors[1], template.dfs[1])

@@ -12,19 +12,19 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from mcjax._core import sobol
-from mcjax._core.arrays import Array, Key, PyTree, is_traced, on_host_if_concrete
-from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, check_data, check_inside, masked_log_density
-from mcjax._core.entry import entry_point
-from mcjax._core.mesh import as_mesh, local
-from mcjax._core.records import replace
 from mcjax._core.space import Space
-from mcjax._core.staging import compiled
 from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.quasi import Quasi
 from mcjax._distributions.supports import discrete_names
+from mcjax._engine.arrays import Array, Key, PyTree, is_traced, on_host_if_concrete
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.entry import entry_point
+from mcjax._engine.mesh import as_mesh, local
+from mcjax._engine.records import replace
+from mcjax._engine.staging import compiled
 from mcjax._importance.coverage import may_miss, probe_coverage
 from mcjax._results.input_checks import (
     discrete_proposal_notes,

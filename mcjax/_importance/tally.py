@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, float_dtype
-from mcjax._core.records import record
+from mcjax._engine.arrays import Array, float_dtype
+from mcjax._engine.records import record
 
 
 @record

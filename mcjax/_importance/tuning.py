@@ -16,18 +16,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, float_dtype, is_traced, matmul, to_device
-from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, check_inside, masked_log_density
-from mcjax._core.entry import entry_point
-from mcjax._core.records import record
 from mcjax._core.space import Space
-from mcjax._core.staging import Staged, compiled, example_key, run_afresh, stage, staged
 from mcjax._core.target import Target, as_density, as_draw
 from mcjax._core.validation import as_count, as_key
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.mixture import aligned_joints
 from mcjax._distributions.supports import require_same_kind
+from mcjax._engine.arrays import Array, Key, PyTree, float_dtype, is_traced, matmul, to_device
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.entry import entry_point
+from mcjax._engine.records import record
+from mcjax._engine.staging import Staged, compiled, example_key, run_afresh, stage, staged
 from mcjax._importance.expectation import as_vector, stage_integrand
 from mcjax._results.averages import centre, effective_sample_size
 from mcjax._results.input_checks import discrete_proposal_notes, input_checks, rounding_of_draws

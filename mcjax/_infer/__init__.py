@@ -1,1 +1,1 @@
-"""`infer` as a list of routes, and `infer_many`."""
+"""`infer` as a plan and its execution, and `infer_many`."""

@@ -11,7 +11,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mcjax._core import sobol
-from mcjax._core.arrays import (
+from mcjax._core.density import Density
+from mcjax._core.derivatives import plan_for
+from mcjax._core.randomness import host_generator
+from mcjax._core.space import as_columns, from_columns
+from mcjax._core.target import Target, as_target
+from mcjax._core.validation import as_count, as_key, explaining_trace_errors, refuse_trace
+from mcjax._engine.arrays import (
     Array,
     Key,
     PyTree,
@@ -21,30 +27,25 @@ from mcjax._core.arrays import (
     to_device,
     to_host,
 )
-from mcjax._core.chunks import chunk_size_for, map_in_chunks
-from mcjax._core.density import Density
-from mcjax._core.derivatives import plan_for
-from mcjax._core.entry import entry_point
-from mcjax._core.mesh import as_mesh, num_devices
-from mcjax._core.progress import Progress
-from mcjax._core.randomness import host_generator
-from mcjax._core.records import replace
-from mcjax._core.space import as_columns, from_columns
-from mcjax._core.staging import Staged, compiled, stage
-from mcjax._core.target import Target, as_target
-from mcjax._core.threads import map_in_threads
-from mcjax._core.validation import as_count, as_key, explaining_trace_errors, refuse_trace
+from mcjax._engine.backend import chunk_size_for
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.entry import entry_point
+from mcjax._engine.mesh import as_mesh, num_devices
+from mcjax._engine.progress import Progress
+from mcjax._engine.records import replace
+from mcjax._engine.staging import Staged, compiled, stage
+from mcjax._engine.threads import map_in_threads
 from mcjax._infer.batch_kernel import draws_for, sample_one_data_set
 from mcjax._infer.batch_result import BatchResult
 from mcjax._infer.data_sets import DataSets, with_data
 from mcjax._infer.driver import solve
-from mcjax._optimize.laplace import check_hessian_fits
+from mcjax._methods.contract import Options
+from mcjax._optimize.laplace import check_hessians_fit
 from mcjax._results import averages
 from mcjax._results.budget import Limits
 from mcjax._results.estimate import Estimate
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import ReliabilityWarning, problem, warn
-from mcjax._routes.contract import Options
 
 _LEVELS = np.array([0.05, 0.5, 0.95])
 _MOST_AT_ONCE, _ENTRIES_PER_CALL = 64, 2**21
@@ -98,7 +99,7 @@ def infer_many(
     if keep is not None and not callable(keep):
         raise TypeError(f"keep must be a function of Samples, not {type(keep).__name__}.")
     data = DataSets(target, in_axes)
-    check_hessian_fits(data[0])
+    check_hessians_fit(data[0])
     summary = keep and _stage_keep(keep, key, data[0], options.ess)
 
     with Progress(progress, total=data.count, unit="data sets") as bar:

@@ -8,20 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core import sobol
-from mcjax._core.arrays import Array, Key, invert_lower, matmul
 from mcjax._core.density import Density
 from mcjax._core.evaluator import TracedEvaluator
-from mcjax._core.records import replace
-from mcjax._core.staging import compiled
 from mcjax._distributions.quasi import mixture_from_uniforms
 from mcjax._distributions.t_mixture import TMixture
+from mcjax._engine.arrays import Array, Key, invert_lower, matmul
+from mcjax._engine.records import replace
+from mcjax._engine.staging import compiled
 from mcjax._importance.mixture_fit import DEFENSIVE_DF, lightest_df, refit, with_defensive_component
 from mcjax._optimize.maxima import Maxima
 from mcjax._optimize.peaks import SAME_PEAK
 from mcjax._optimize.profiles import AxisProfile
 from mcjax._optimize.scans import may_need_a_scan
-from mcjax._optimize.search import Effort, search
+from mcjax._optimize.search import search
 from mcjax._optimize.slabs import find_plateaus
+from mcjax._optimize.surface import Effort
 from mcjax._results.pareto import usable_weights
 from mcjax._results.policy import has_light_tail, least_rounding, rounding_check, saturation_checks
 from mcjax._results.samples import Origin, Samples, weigh

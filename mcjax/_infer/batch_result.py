@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcjax._core.arrays import PyTree
+from mcjax._engine.arrays import PyTree
 
 _MOST_LISTED = 5
 
@@ -33,5 +33,5 @@ class BatchResult:
             f"{len(failed):,} not. {self.retried.sum():,} took the full route.",
             *(f"  [{i}] {' '.join(self.problems[i])}" for i in failed[:_MOST_LISTED]),
         ]
-        more = [f"  ... {len(failed) - _MOST_LISTED:,} more"] * (len(failed) > _MOST_LISTED)
+        more = [f"  ... {len(failed) - _MOST_LISTED:,} more"] if len(failed) > _MOST_LISTED else []
         return "\n".join(lines + more)

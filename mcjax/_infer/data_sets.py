@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, to_device
 from mcjax._core.density import Density, check_inside
 from mcjax._core.target import Target, as_density
+from mcjax._engine.arrays import Array, to_device
 
 T = TypeVar("T", Target, Density)
 

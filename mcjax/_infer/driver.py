@@ -6,34 +6,22 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from mcjax._core.arrays import Key, PyTree, to_device, to_host
 from mcjax._core.density import Density, check_inside
-from mcjax._core.entry import entry_point
-from mcjax._core.mesh import as_mesh
-from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
-from mcjax._core.records import replace
 from mcjax._core.target import Target, as_density, as_draw
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory, refuse_trace
-from mcjax._hamiltonian.route import chains_route
-from mcjax._importance.route import importance_route
-from mcjax._latent.route import latent_route
-from mcjax._latent.stochastic import stochastic_route
-from mcjax._results.budget import Budget, Limits, as_number
+from mcjax._engine.arrays import Key, PyTree, to_device, to_host
+from mcjax._engine.entry import entry_point
+from mcjax._engine.mesh import as_mesh
+from mcjax._engine.progress import Progress
+from mcjax._infer.execution import carry_out
+from mcjax._infer.plan import make_plan
+from mcjax._methods.contract import Options, Task
+from mcjax._results.budget import Limits, meter_for
 from mcjax._results.input_checks import with_input_checks
-from mcjax._results.samples import RouteTried, Samples, weigh
-from mcjax._results.verdict import announce, literal, note, passes
-from mcjax._routes.contract import Answer, GivesWay, Learned, Options, Route, Task
-from mcjax._smc.route import smc_route
+from mcjax._results.samples import Samples
+from mcjax._results.verdict import announce
 
-# In order of cost. A route that does not suit the target gives way at once.
-ROUTES: dict[str, Route] = {
-    "estimated density": stochastic_route,
-    "latents integrated out": latent_route,
-    "importance sampling": importance_route,
-    "Hamiltonian chains": chains_route,
-    "sequential Monte Carlo": smc_route,
-}
 _COPIES_OF_DRAWS = 4  # of `ess` draws: some are wasted, and all are moved once
 
 
@@ -65,9 +53,10 @@ def infer(
         starts: More points like `init` from which to look for modes. No finite search can
             promise to find a narrow, distant mode, so name any that you suspect.
         max_evaluations: The budget, in evaluations of the density or its derivatives. By
-            default 200 million, and fewer for a large model. It is checked between steps.
-            When it is spent, the result so far comes back, marked unreliable.
-        max_seconds: A budget in time as well. The result then depends on the machine.
+            default 200 million, and fewer for a large model. When it is spent, the result so
+            far comes back, marked unreliable.
+        max_seconds: A budget in time as well, which cannot interrupt JAX's compiler. The result
+            then depends on the machine.
         smooth: Whether the `weights` of importance draws are Pareto-smoothed.
         qmc: Whether the importance draws are scrambled Sobol points, whose errors come from
             16 replicates. By default they are where that pays: for a near-Gaussian posterior
@@ -105,34 +94,10 @@ def solve(
     bar: Progress,
     starts: Sequence[PyTree] = (),
 ) -> Samples:
-    """`infer` on the host, with no warning: each route in turn, until one answers."""
-    task = Task(rng, target, _unconstrained_starts(target, starts), options, bar)
-    learned, budget = Learned(), Budget(bar, target, limits)
-    tried: list[RouteTried] = []
-    answer = None
-    for name, route in ROUTES.items():
-        before = budget.num_evaluations
-        outcome = route(task, learned, budget)
-        reason = outcome.reason if isinstance(outcome, GivesWay) else None
-        tried.append(RouteTried(name, as_number(budget.num_evaluations - before), reason))
-        if isinstance(outcome, Answer):
-            answer = outcome
-            break
-        answer = outcome.so_far or answer
-    assert answer is not None, "the last route to run must leave draws"
-    if isinstance(outcome, GivesWay):
-        answer = answer.with_checks(budget.spent())
-    if not passes(answer.origin.checks):
-        answer = answer.with_checks(*learned.causes)
-    remarks = (note(np.True_, literal(text)) for text in target.remarks)
-    origin = replace(
-        answer.origin,
-        num_evaluations=as_number(budget.num_evaluations),
-        checks=(*learned.checks, *answer.origin.checks, *remarks),
-        names=target.names,
-        routes=tuple(tried),
-    )
-    return with_input_checks(weigh(answer.draws, answer.log_weights, origin), target)
+    """`infer` on the host, with no warning."""
+    meter = meter_for(target, limits, bar)
+    task = Task(rng, target, _unconstrained_starts(target, starts), options, meter)
+    return with_input_checks(carry_out(task, make_plan), target)
 
 
 def _unconstrained_starts(target: Density, starts: Sequence[PyTree]) -> np.ndarray:

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from mcjax._core.arrays import to_device
-from mcjax._core.entry import entry_point
 from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count, refuse_trace
+from mcjax._engine.arrays import to_device
+from mcjax._engine.entry import entry_point
 from mcjax._latent.laplace import marginal_laplace
 from mcjax._optimize.laplace import LaplaceFit, joint_laplace
 from mcjax._results.verdict import announce
@@ -47,7 +47,7 @@ def laplace(
     refuse_trace("laplace of a target with latent", "a target without it", density)
     if optimizer is not None:
         raise ValueError(
-            "An optimizer needs gradients that the marginal of a target with latent does not "
-            "have. Drop one of the two."
+            "An optimizer runs in JAX, and the marginal of a target with latent is not traced. "
+            "Drop one of the two."
         )
     return announce(to_device(marginal_laplace(density, max_steps)))

@@ -5,17 +5,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, float_dtype, is_traced, to_device
 from mcjax._core.constraints import Interval
 from mcjax._core.density import Density, check_inside, check_start
-from mcjax._core.entry import entry_point
-from mcjax._core.progress import Progress
-from mcjax._core.records import record, replace
-from mcjax._core.staging import Stageable, UserCode
 from mcjax._core.target import Target, as_density
 from mcjax._core.validation import refuse_trace
 from mcjax._distributions.parameters import finite
 from mcjax._distributions.tabulated import Tabulated, log_density_along
+from mcjax._engine.arrays import Array, PyTree, float_dtype, is_traced, to_device
+from mcjax._engine.entry import entry_point
+from mcjax._engine.progress import Progress
+from mcjax._engine.records import record, replace
+from mcjax._engine.staging import Stageable, UserCode
 from mcjax._inversion.interpolation import tabulate
 from mcjax._inversion.line import Line
 from mcjax._inversion.quadrature import Cells, integrate

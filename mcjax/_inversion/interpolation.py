@@ -8,8 +8,8 @@ at once, and both tails are also held to a relative error.
 import numpy as np
 from numpy.polynomial import polynomial
 
-from mcjax._core.arrays import Array, float_dtype
 from mcjax._distributions.tabulated import QuantileTable, guide_for
+from mcjax._engine.arrays import Array, float_dtype
 from mcjax._inversion.line import Line, neighbour, rounded
 from mcjax._inversion.quadrature import Cells, affordable
 

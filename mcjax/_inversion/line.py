@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, epsilon, float_dtype, to_host
 from mcjax._core.density import Density
 from mcjax._core.derivatives import plan_for
-from mcjax._core.progress import Progress
 from mcjax._distributions.tabulated import log_density_along
+from mcjax._engine.arrays import Array, epsilon, float_dtype, to_host
+from mcjax._engine.progress import Progress
 
-_NEAR_OCTAVES = (-10, 20)  # the distances from an anchor that are scanned finely
+_NEAR_OCTAVES = (-10, 20)  # the distances from an origin that are scanned finely
 _FAR_POINTS_PER_OCTAVE = 1
 _EDGES_PER_OCTAVE = 32
 _MOST_PEAKS = 2048
@@ -26,11 +26,11 @@ _EXTINCT = 700.0  # nats below the peak
 
 
 class Pole(NamedTuple):
-    """On one side of `place`, density = exp(log_value) · (distance / reach)^exponent."""
+    """On one side of `place`, density = exp(log_value) · (distance / radius)^exponent."""
 
     place: float
     side: int
-    reach: float
+    radius: float
     log_value: float
     exponent: float
     step: float  # to the nearest float
@@ -78,10 +78,10 @@ class Line:
         values[matters] += np.where(change > -np.inf, change * share, 0.0)
         for pole in self.poles:
             distance = pole.side * ((left - pole.place)[:, None] + offsets)
-            near = (distance.min(axis=1) >= 0) & (distance.max(axis=1) <= pole.reach)
+            near = (distance.min(axis=1) >= 0) & (distance.max(axis=1) <= pole.radius)
             # The cell at the pole itself is given its average density.
             touches = distance[near].min(axis=1, keepdims=True) == 0
-            log_ratio = np.log(np.where(touches, width[near, None], distance[near]) / pole.reach)
+            log_ratio = np.log(np.where(touches, width[near, None], distance[near]) / pole.radius)
             log_ratio = np.broadcast_to(log_ratio, distance[near].shape)
             values[near] = (
                 pole.log_value + pole.exponent * log_ratio - touches * np.log1p(pole.exponent)
@@ -96,11 +96,11 @@ class Line:
         one shows as a local maximum of the scan, and is then closed in on.
         """
         bounds = [bound for bound in (self.low, self.high) if np.isfinite(bound)]
-        anchors = np.unique([0.0, self.start, *bounds])
-        fine = self._ladders(anchors, 512 if self._is_cheap else 64)
-        coarse = np.union1d(self._ladders(anchors, _EDGES_PER_OCTAVE), self._ladders(points, 1))
+        origins = np.unique([0.0, self.start, *bounds])
+        fine = self._ladders(origins, 512 if self._is_cheap else 64)
+        coarse = np.union1d(self._ladders(origins, _EDGES_PER_OCTAVE), self._ladders(points, 1))
         x: Array = np.union1d(fine, coarse)
-        x, values = _without_far_noise(x, self.at(x), anchors)
+        x, values = _without_far_noise(x, self.at(x), origins)
         peaks, visited = self._close_in(x, values)
         for place in np.unique([*bounds, *peaks]):
             self.poles += filter(None, (self._pole(place, side) for side in (-1, 1)))
@@ -108,11 +108,11 @@ class Line:
         edges = np.unique(np.concatenate([np.intersect1d(x, coarse), visited, *rungs]))
         return edges, self.at(edges)
 
-    def _ladders(self, anchors: Array, per_octave: int) -> Array:
+    def _ladders(self, origins: Array, per_octave: int) -> Array:
         near = np.arange(*(per_octave * end for end in _NEAR_OCTAVES)) / per_octave
         far = np.arange(self.limits.minexp, self.limits.maxexp, 1 / _FAR_POINTS_PER_OCTAVE)
         distances = np.exp2(np.concatenate([near, far]))
-        x = rounded(anchors[:, None] + np.concatenate([-distances, [0.0], distances])[None])
+        x = rounded(origins[:, None] + np.concatenate([-distances, [0.0], distances])[None])
         return np.unique(x[np.isfinite(x) & (x >= self.low) & (x <= self.high)])
 
     def _close_in(self, x: Array, values: Array) -> tuple[Array, Array]:
@@ -144,17 +144,17 @@ class Line:
             sharp.append(narrowed[rows[:, 0], place][unresolved & stuck])
             brackets = narrowed[unresolved & ~stuck]
         places = np.concatenate(sharp)
-        return np.where(np.abs(places) < self._least_reach, 0.0, places), np.concatenate(visited)
+        return np.where(np.abs(places) < self._least_radius, 0.0, places), np.concatenate(visited)
 
     @property
-    def _least_reach(self) -> float:
+    def _least_radius(self) -> float:
         """Nearer to zero than this, the squares in a user's density underflow."""
         return float(self.limits.tiny) ** 0.45
 
     def _pole(self, place: float, side: int) -> Pole | None:
         step = abs(neighbour(np.array(place), side).item() - place)
-        reach = max(step * epsilon() ** -0.3, self._least_reach)
-        x = rounded(place + side * reach * np.array([1, 16, 256]))
+        radius = max(step * epsilon() ** -0.3, self._least_radius)
+        x = rounded(place + side * radius * np.array([1, 16, 256]))
         distances, values = np.abs(x - place), self.at(x)
         exponent, further = np.diff(values) / np.diff(np.log(distances))
         if not (exponent < -1e-3 and abs(further / exponent - 1) < 0.2):
@@ -193,15 +193,15 @@ def _spaced(left: Array, right: Array) -> Array:
 
 
 def _rungs(pole: Pole) -> Array:
-    """Edges at the pole, at its reach, and at doubling distances on to far beyond."""
-    octaves = math.ceil(math.log2(pole.reach / pole.step))
-    distances = np.concatenate([[0.0, pole.reach], pole.step * np.exp2(np.arange(octaves + 8))])
+    """Edges at the pole, at its radius, and at doubling distances on to far beyond."""
+    octaves = math.ceil(math.log2(pole.radius / pole.step))
+    distances = np.concatenate([[0.0, pole.radius], pole.step * np.exp2(np.arange(octaves + 8))])
     return rounded(pole.place + pole.side * distances)
 
 
-def _without_far_noise(x: Array, values: Array, anchors: Array) -> tuple[Array, Array]:
+def _without_far_noise(x: Array, values: Array, origins: Array) -> tuple[Array, Array]:
     """Stop each far tail where its mass has died out: further on, rounding makes false peaks."""
-    distance = np.maximum(anchors[0] - x, x - anchors[-1])
+    distance = np.maximum(origins[0] - x, x - origins[-1])
     far = distance > 2.0 ** _NEAR_OCTAVES[1]
     log_mass = values + np.log(np.abs(np.gradient(x)))
     keep = np.ones(len(x), bool)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from mcjax._core.arrays import Array, epsilon, logsumexp
+from mcjax._engine.arrays import Array, epsilon, logsumexp
 from mcjax._inversion.line import Line, neighbour, rounded
 
 _DEGREE = 8
@@ -49,7 +49,7 @@ def integrate(line: Line, edges: Array, values: Array, tolerance: float, least: 
     bound = np.maximum(values[:-1], values[1:]) + np.log(right - left)
     for pole in line.poles:
         distance = pole.side * ((left + right) / 2 - pole.place)
-        bound[(distance >= 0) & (distance <= pole.reach)] = np.nan
+        bound[(distance >= 0) & (distance <= pole.radius)] = np.nan
     shift = logsumexp(bound[~np.isnan(bound)])
     live = ~(bound < shift + np.log(least) - 15)
     left, right = left[live], right[live]

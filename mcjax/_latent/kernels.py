@@ -1,4 +1,4 @@
-"""What the latent route compiles of a user's density: pure functions of a batch of points."""
+"""What a marginal compiles of a user's density: pure functions of a batch of points."""
 
 import math
 from collections.abc import Callable
@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from mcjax._core.arrays import Array, PyTree, Scalar
 from mcjax._core.density import Density, free_log_density
 from mcjax._core.derivatives import Plan
-from mcjax._core.mesh import map_over_mesh
-from mcjax._core.staging import compiled
-from mcjax._latent.factor import Factor, FactorSchedule, colour, whiten
-from mcjax._latent.terms import split_of
+from mcjax._engine.arrays import Array, PyTree, Scalar
+from mcjax._engine.mesh import spread
+from mcjax._engine.staging import compiled
+from mcjax._latent.analysis.partition import Segment
+from mcjax._latent.analysis.terms import split_of
+from mcjax._latent.linalg.factor import Factor, FactorSchedule, colour, whiten
 
 A = TypeVar("A")  # an array on either engine
 
@@ -22,13 +23,17 @@ A = TypeVar("A")  # an array on either engine
 class Layout(NamedTuple):
     """What the kernels are compiled for."""
 
-    inner: tuple[int, ...]  # the leaves that are integrated out
+    segments: tuple[Segment, ...]
     plan: Plan
     mesh: Mesh | None
 
+    @property
+    def latent_leaves(self) -> tuple[int, ...]:
+        return tuple(sorted({segment.leaf for segment in self.segments if segment.is_latent}))
+
 
 class Derivatives(NamedTuple, Generic[A]):
-    """With respect to the n inner coordinates and, after them, r totals taken as free."""
+    """With respect to the n latents and, after them, r totals taken as free."""
 
     value: A  # (batch,)
     gradient: A  # (n, batch)
@@ -36,38 +41,16 @@ class Derivatives(NamedTuple, Generic[A]):
     slopes: A  # (r, n, batch), of the totals
 
 
-def spread(function: Callable[..., PyTree], mesh: Mesh | None, *batch: PyTree) -> PyTree:
-    """`function(*batch)`, with the last axis of every array shared among the devices."""
-    if mesh is None:
-        return function(*batch)
-    width = jax.tree.leaves(batch)[0].shape[-1]
-    share = -(-width // mesh.size)
-
-    def deal(leaf: Array) -> Array:
-        padded = jnp.pad(
-            leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, share * mesh.size - width)], "edge"
-        )
-        return jnp.moveaxis(padded.reshape(*leaf.shape[:-1], mesh.size, share), -2, 0)
-
-    def collect(leaf: Array) -> Array:
-        joined = jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], share * mesh.size)
-        return joined[..., :width]
-
-    results = map_over_mesh(lambda own: function(*own), jax.tree.map(deal, batch), mesh)
-    return jax.tree.map(collect, results)
-
-
 def _each(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
-def _join(layout: Layout, target: Density, theta: Array, u: Array) -> jax.Array:
-    """The whole of z, from its global and its inner coordinates."""
+def _join(layout: Layout, theta: Array, u: Array) -> jax.Array:
+    """The whole of z, from its global and its latent coordinates."""
     pieces, taken = [], [0, 0]
-    for leaf, shape in enumerate(target.space.free_shapes):
-        side, size = int(leaf in layout.inner), math.prod(shape)
-        pieces.append((theta, u)[side][taken[side] : taken[side] + size])
-        taken[side] += size
+    for _, length, is_latent in layout.segments:
+        pieces.append((u if is_latent else theta)[taken[is_latent] : taken[is_latent] + length])
+        taken[is_latent] += length
     return jnp.concatenate(pieces)
 
 
@@ -81,12 +64,24 @@ def _with_gradient(layout: Layout, function: Callable[..., Array]) -> Callable[.
 @compiled(static=(0,), quickly=True)
 def value_and_terms(layout: Layout, target: Density, theta: Array, u: Array) -> tuple[Array, Array]:
     """Log-densities (batch,), and their terms (num_terms, batch)."""
-    split = split_of(target, layout.inner)
+    split = split_of(target, layout.latent_leaves)
 
     def at_one(theta: Array, u: Array) -> tuple[Array, Array]:
-        return split.value_and_terms(target, _join(layout, target, theta, u))
+        return split.value_and_terms(target, _join(layout, theta, u))
 
     return spread(_each(at_one), layout.mesh, theta, u)
+
+
+@compiled(static=(0,), quickly=True)
+def gradients(layout: Layout, target: Density, theta: Array, u: Array) -> tuple[Array, Array]:
+    """Of the log-density, with respect to θ and to u."""
+
+    def density(point: tuple[Array, Array]) -> Array:
+        return free_log_density(target, _join(layout, *point))
+
+    return spread(
+        _each(lambda *point: _with_gradient(layout, density)(point)[1]), layout.mesh, theta, u
+    )
 
 
 @compiled(static=(0,), quickly=True)
@@ -104,13 +99,13 @@ def derivatives(
 
     The vector for each of `seeds` (seeds, batch) is `weights` (n + r,) where `labels` equal it.
     """
-    split = split_of(target, layout.inner)
+    split = split_of(target, layout.latent_leaves)
 
     def density(u: Array, theta: Array) -> Array:
-        return free_log_density(target, _join(layout, target, theta, u))
+        return free_log_density(target, _join(layout, theta, u))
 
     def held(u: Array, totals: Array | None, theta: Array) -> tuple[Array, Array]:
-        return split.with_totals_held(target, _join(layout, target, theta, u), totals)
+        return split.with_totals_held(target, _join(layout, theta, u), totals)
 
     def about_totals(u: Array, theta: Array) -> tuple[Array, Array, Array]:
         totals, slopes = held(u, None, theta)[1], jax.jacrev(lambda u: held(u, None, theta)[1])(u)
@@ -144,14 +139,14 @@ def derivatives(
 
 @compiled(static=(0,), quickly=True)
 def term_curvatures(
-    layout: Layout, target: Density, theta: Array, u: Array, colours: Array, pairs: Array
+    layout: Layout, target: Density, colours: Array, pairs: Array, theta: Array, u: Array
 ) -> Array:
     """The terms' second derivatives (pairs, num_terms, batch), along each pair of colours."""
-    split = split_of(target, layout.inner)
+    split = split_of(target, layout.latent_leaves)
 
     def at_one(theta: Array, u: Array) -> Array:
         def terms(u: Array) -> Array:
-            return split.value_and_terms(target, _join(layout, target, theta, u))[1]
+            return split.value_and_terms(target, _join(layout, theta, u))[1]
 
         def along(pair: Array) -> Array:
             first, second = ((colours == colour).astype(u.dtype) for colour in pair)
@@ -206,9 +201,9 @@ def orbit(
     angle = 2 * math.pi / num_steps
 
     def gradient_at(theta: Array, u: Array) -> Array:
-        return _with_gradient(
-            layout, lambda u: free_log_density(target, _join(layout, target, theta, u))
-        )(u)[1]
+        return _with_gradient(layout, lambda u: free_log_density(target, _join(layout, theta, u)))(
+            u
+        )[1]
 
     def turn(theta: Array, mean: Array, factor: Factor, *state: Array) -> tuple[Array, Array]:
         def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,204 +1,179 @@
-"""The marginal density of θ, as something to climb.
+"""The marginal density of the globals, as an `Objective`."""
 
-Its derivatives are differences over a stencil of conditional fits. Those come a batch at a time
-and need nothing more compiled, where differentiating through the fit would need third derivatives.
-"""
-
-import copy
-import itertools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array
-from mcjax._latent.batches import in_batches
-from mcjax._latent.conditional import Fit, fit_conditional
-from mcjax._latent.structure import Structure, pattern_at
-from mcjax._optimize.newton import Ascent, maximize
-from mcjax._optimize.peaks import LOG_SCALE_REACH
-from mcjax._results.budget import Budget
+from mcjax._distributions.t_mixture import TMixture
+from mcjax._engine.arrays import Array, epsilon
+from mcjax._latent.analysis.partition import leaves_with
+from mcjax._latent.batches import Batches
+from mcjax._latent.corrections.choice import Trial
+from mcjax._latent.corrections.contract import Shifted
+from mcjax._latent.corrections.joint_draw import OneDraw
+from mcjax._latent.corrections.tails import HeavyTails
+from mcjax._latent.estimator import Estimator
+from mcjax._latent.fits.conditional import rough_tolerance
+from mcjax._latent.fits.fitter import Fitter
+from mcjax._latent.surface import LaplaceMarginal
+from mcjax._latent.suspects import suspected_optima
+from mcjax._latent.tuning import Pilot, strengthened, tune
+from mcjax._objectives.draws import Round
+from mcjax._objectives.objective import Objective
+from mcjax._optimize.modes import MOST_WAVES
+from mcjax._optimize.peaks import Peak
+from mcjax._optimize.surface import Costs, Effort
+from mcjax._optimize.valleys import RIPPLE
+from mcjax._results.rounding import measure_rounding
+from mcjax._results.verdict import Check, literal, note, problem
 
-# In standard deviations. Wide, so that a difference stands above rounding and a rough fit.
-ROUGH_SPACING = 0.3
-_MOST_RESIZINGS = 5
-_FARTHEST_EXTRAPOLATION = 8.0  # standard deviations
-_MOST_PROBED = 8
-
-T = TypeVar("T")
-
-
-class Anchor(NamedTuple):
-    """A conditional mode and its slopes, from which to start the fits nearby."""
-
-    theta: np.ndarray  # (d,)
-    mode: np.ndarray  # (n,)
-    axes: np.ndarray  # (d, d): columns about a standard deviation long
-    slopes: np.ndarray  # (n, d), along those
-
-    def whitened(self, theta: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(self.axes, theta - self.theta[:, None])
-
-    def predict(self, theta: np.ndarray) -> np.ndarray:
-        white = self.whitened(theta)
-        white /= np.maximum(1.0, np.linalg.norm(white, axis=0) / _FARTHEST_EXTRAPOLATION)
-        return self.mode[:, None] + self.slopes @ white
-
-
-class Shortcut(Protocol):
-    """A cheaper way to conditional fits. Its errors only add noise to the weights."""
-
-    @property
-    def cost(self) -> float:
-        """Of a draw's fit, in evaluations of the density."""
-
-    def covers(self, points: np.ndarray) -> np.ndarray:
-        """Which of `points` (m, d) it is good for."""
-
-    def __call__(self, theta: np.ndarray) -> Fit | None:
-        """At `theta` (d, width); `None` if it fails at any."""
+_OWN_STARTS, _MOST_SCATTERED = 3, 3  # in the first wave: `init` with the suspects, and others
+_RAY_WORK = 2**17  # rays × entries in each fit; a few hundredths of a second
+_FEWEST_RAYS, _MOST_RAYS = 4, 16
+# Near, since a fit that starts further from its mode takes dozens of steps.
+_SCATTERING = Effort(
+    scales=(1.0, 2.0, 0.5, 3.0),
+    most_waves=MOST_WAVES,
+    later_scales=(6.0, 12.0, 4.0, 24.0),
+    radii=tuple(np.geomspace(4, 64, 8)),
+    many_hills=4,
+)
+_STEP_OVER_STENCIL = 8  # the time of a Hessian at a far point, over what its stencil suggests
+_HOPELESS_NOISE = 4.0  # a variance; it would leave 2% of the draws, with a heavy tail
+_NUM_TYPICAL = 32  # whole draws, from which to take the widths of the latents
 
 
-class Marginal:
-    """An `Objective` over θ. Its anchor follows the points at which it is differentiated."""
+class Marginal(Objective):
+    """Laplace's approximation gives its values. Once `tuned`, a correction gives its estimates."""
+
+    title = " with the latents integrated out"
+    advice = "Reparametrise the model, name other leaves as latent, or use NUTS."
+    tolerance, blur = 0.005, RIPPLE  # its derivatives are differences, and its fits inexact
 
     def __init__(
-        self, structure: Structure, theta: np.ndarray, u: np.ndarray, budget: Budget | None = None
+        self,
+        surface: LaplaceMarginal,
+        starts: np.ndarray,
+        estimator: Estimator | None = None,
+        pilot: Pilot | None = None,
     ) -> None:
-        self.structure, self._budget = structure, budget
-        batches = structure.batches
-        self.is_transformed = batches.space.is_transformed[~batches.is_inner]
-        scales = np.where(self.is_transformed, 0.1, 0.1 * np.maximum(np.abs(theta), 0.1))
-        self.anchors = [Anchor(theta, u, np.diag(scales), np.zeros((len(u), len(theta))))]
-        self.spacing, self.tolerance, self.floor = ROUGH_SPACING, 1e-4, -np.inf
-        self.estimate: Callable[[Fit], np.ndarray] = lambda fit: fit.log_marginal
-        self.shortcut: Shortcut | None = None
+        self._surface, self.estimator, self._pilot = surface, estimator, pilot
+        self.whole = self._batches = batches = surface.structure.batches
+        self.target, self.meter, self.space = batches.target, batches.meter, surface.space
+        self.starts, self.batch_size = starts, batches.width
+        self._is_scale = batches.partition.is_scale[~batches.is_latent]
+        self.leading = leaves_with(batches.space, ~batches.partition.is_effect)
+        self.value_cost, self.gradient_cost = surface.fit_cost, surface.gradient_cost
+        self.draw_cost = surface.fit_cost if estimator is None else estimator.trial.cost
+        work = surface.fit_cost * batches.footprint
+        self.costs = Costs(work, _STEP_OVER_STENCIL * surface.hessian_cost * batches.footprint)
+        # Starts that share one batch cost no more than one.
+        num_scattered = np.clip(
+            batches.width // surface.stencil_size - _OWN_STARTS, 0, _MOST_SCATTERED
+        )
+        num_rays = np.clip(_RAY_WORK // work, _FEWEST_RAYS, min(4 * self.space.dim, _MOST_RAYS))
+        self.effort = _SCATTERING._replace(num_scattered=int(num_scattered), num_rays=int(num_rays))
+        if estimator is not None and pilot is not None:
+            self.noise, self.bias = estimator.trial.variance, pilot.bias
+            if not pilot.covers_all_modes:
+                self.flaw = "given the globals, the latents have several modes"
+            elif self.noise > _HOPELESS_NOISE:
+                self.flaw = "given the globals, the latents are too far from Gaussian"
 
     @property
-    def rough(self) -> float:
-        """A Newton decrement at which the Hessian misfits far less than the Gaussian itself."""
-        return 0.5 + 0.02 * self.structure.batches.size
+    def may_be_logarithms(self) -> np.ndarray:
+        return self.space.is_transformed | self._is_scale
 
-    @property
-    def is_spent(self) -> bool:
-        return self._budget is not None and not self._budget.remaining
+    def values(self, points: Array) -> Array:
+        return self._surface.values(points)
 
-    def varied(self, **changes: object) -> "Marginal":
-        other = copy.copy(self)
-        vars(other).update({"anchors": list(self.anchors)} | changes)
-        return other
+    def precise_values(self, points: np.ndarray) -> Array:
+        return self._surface.precise_values(points)
 
-    def fits(self, points: np.ndarray) -> Iterator[Fit]:
-        """Batches of fits at points (m, d), in no order. The last may repeat some."""
-        return self.for_each_fit(points, lambda rows, fit: fit)
+    def gradients(self, points: np.ndarray) -> tuple[Array, Array]:
+        return self._surface.gradients(points)
 
-    def for_each_fit(self, points: np.ndarray, use: Callable[[np.ndarray, Fit], T]) -> Iterator[T]:
-        """`use(rows, fit)` for each batch, on the thread that made it, so that few are held."""
-        distances = np.array([np.linalg.norm(a.whitened(points.T), axis=0) for a in self.anchors])
-        batches, nearest = self.structure.batches, distances.argmin(axis=0)
-        is_covered = self.shortcut.covers(points) if self.shortcut else np.zeros(len(points), bool)
-        # Far points take more steps, and a batch waits for its slowest, so they go together.
-        order, jobs = np.argsort(distances.min(axis=0)), list[tuple[np.ndarray, np.ndarray]]()
-        for number, covered in itertools.product(range(len(self.anchors)), (False, True)):
-            own = order[((nearest == number) & (is_covered == covered))[order]]
-            jobs += [(own[rows], theta) for rows, theta in in_batches(points[own], batches.width)]
+    def derivatives(self, points: Array) -> tuple[Array, Array, Array]:
+        return self._surface.derivatives(points)
 
-        def run(job: tuple[np.ndarray, np.ndarray]) -> T:
-            (rows, theta), anchor = job, self.anchors[nearest[job[0][0]]]
-            fit = self.shortcut(theta) if self.shortcut and is_covered[rows[0]] else None
-            if fit is None:
-                starts = anchor.predict(theta), batches.repeated(anchor.mode)
-                fit = fit_conditional(self.structure, theta, *starts, self.tolerance, self.floor)
-            return use(rows, fit)
+    def suspects(self, point: np.ndarray, is_peak: bool) -> np.ndarray:
+        return suspected_optima(self._surface.space, self._is_scale, point, is_peak)
 
-        return batches.map(run, jobs)
+    def estimate(self, rng: np.random.Generator, points: np.ndarray) -> Round:
+        return (self.estimator or self._plain_estimator(points[0]))(rng, points)
 
-    def values(self, points: Array) -> np.ndarray:
-        return self._values_and_modes(np.asarray(points), keeps_modes=False)[0]
+    def tuned(
+        self, rng: np.random.Generator, peaks: Sequence[Peak]
+    ) -> tuple[Objective, Sequence[Peak]]:
+        if not peaks:
+            untuned = Marginal(self._surface, self.starts)
+            untuned.flaw = "the search found no peak of the marginal"
+            return untuned, peaks
+        self.meter.stage("Choosing a correction")
+        estimator, pilot, components = tune(rng, self._surface, peaks)
+        surface = self._surface
+        if pilot.structure is not surface.structure:
+            surface = LaplaceMarginal(pilot.structure, estimator.fitter.expansions)
+        return Marginal(surface, self.starts, estimator, pilot), components
 
-    def derivatives(self, points: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        value, gradient, hessian = map(np.array, zip(*map(self._differences, points), strict=True))
-        return value, gradient, hessian
+    def allowing_for_tails(self, draws: Round) -> Objective | None:
+        wider = self.estimator and self.estimator.allowing_for_tails(draws)
+        return Marginal(self._surface, self.starts, wider, self._pilot) if wider else None
 
-    def climb(self, max_steps: int = 100, tolerance: float = 0.02) -> Ascent:
-        """From the anchor to a mode, where the anchor is left."""
-        start = self.anchors[0].theta[None]
-        return maximize(self, start, max_steps=max_steps, tolerance=tolerance).select(0)
+    def strengthened(self, rng: np.random.Generator, draws: Round) -> Objective:
+        if self.estimator is None or self._pilot is None:
+            return self
+        stronger = strengthened(rng, self.estimator, self._pilot, draws)
+        return Marginal(self._surface, self.starts, stronger, self._pilot)
 
-    def mend_structure(self, rng: np.random.Generator, fit: Fit) -> bool:
-        """Add any entries that were zero at the start and are not at draws, as behind a hinge."""
-        old = self.structure
-        u = fit.mean + old.colour(fit.factor, rng.standard_normal(fit.mean.shape))
-        failed = np.flatnonzero(~old.holds_at(rng, fit.theta, u) & fit.converged)[:_MOST_PROBED]
-        more = [pattern_at(rng, old.batches, fit.theta[:, i], u[:, i]) for i in failed]
-        pattern = sum(more, old.pattern)
-        if pattern.nnz > old.pattern.nnz or (more and old.is_by_terms):
-            self.structure = Structure(old.batches, pattern)
-        return self.structure is not old
+    def completed(self, draws: Round) -> Array:
+        return self._batches.joined(draws.z, draws.latents)
 
-    def _values_and_modes(
-        self, points: np.ndarray, keeps_modes: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        values = np.full(len(points), -np.inf)
-        modes = np.zeros((self.structure.batches.size, len(points) * keeps_modes))
-        offsets = np.abs(points - self.anchors[0].theta)[:, self.is_transformed]
-        in_reach = np.flatnonzero(
-            np.isfinite(points).all(axis=1) & (offsets < LOG_SCALE_REACH).all(axis=1)
+    def rounding(self, draws: Round, mixture: TMixture) -> float:
+        levels = (np.arange(_NUM_TYPICAL) + 0.5) / _NUM_TYPICAL
+        rows = np.searchsorted(np.cumsum(draws.weights), levels).clip(max=len(draws.z) - 1)
+        typical, *others = self.completed(draws.at(np.roll(rows, _NUM_TYPICAL // 2)))
+        widths = np.abs(others - typical).mean(axis=0)
+        # Rounding a parameter moves it by this many standard deviations, and the density likewise.
+        steps = np.nan_to_num(typical / widths, posinf=0, neginf=0)
+        grain = epsilon() / 4 * np.sqrt(np.mean(steps**2))
+        direction = (others[_NUM_TYPICAL // 4] - typical) / (2 * len(typical)) ** 0.5
+        line = _Line(self._batches, typical, direction)
+        return max(measure_rounding(line, np.zeros(1), np.ones((1, 1))), float(grain))
+
+    def remarks(self, rng: np.random.Generator, draws: Round) -> tuple[Check, ...]:
+        batches, estimator = self._batches, self.estimator or self._plain_estimator(self.starts[0])
+        names = literal(", ".join(leaves_with(batches.space, batches.is_latent)))
+        return (
+            note(
+                np.True_,
+                f"Integrated out {names}: {batches.size:,} latents "
+                f"({estimator.fitter.structure.describe()}), "
+                f"corrected by {estimator.trial.correction}.",
+            ),
+            problem(
+                np.bool_(self._pilot is not None and not self._pilot.covers_all_modes),
+                "Given the globals, the latents have another mode that the draws do not reach, as "
+                "when labels or signs can switch. Remove the symmetry, for example with an ordered "
+                "constraint, or leave those leaves out of latent.",
+            ),
         )
-        if self.is_spent and not keeps_modes:
-            return values, modes  # so no step gains, and the climb ends
 
-        def store(rows: np.ndarray, fit: Fit) -> None:
-            values[in_reach[rows]] = self.estimate(fit)[: len(rows)]
-            if keeps_modes:
-                modes[:, in_reach[rows]] = fit.mean[:, : len(rows)]
+    def _plain_estimator(self, theta: np.ndarray) -> Estimator:
+        """For a few draws near `theta`, where there was no call or no budget for tuning."""
+        structure, expansion = self._surface.structure, self._surface.expansion_near(theta)
+        trial = Trial(OneDraw(Shifted.nowhere(structure)), np.nan, self.draw_cost)
+        fitter = Fitter(structure, (expansion,), rough_tolerance(structure))
+        return Estimator(fitter, trial, HeavyTails(structure))
 
-        list(self.for_each_fit(points[in_reach], store))
-        return np.where(np.isnan(values), -np.inf, values), modes
 
-    def _differences(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The stencil lies along the axes of the last Hessian, so that correlations do no harm."""
-        dim, axes, spacing = len(theta), self.anchors[0].axes, self.spacing
-        for _ in range(_MOST_RESIZINGS):
-            steps = spacing * axes.T
-            star = np.concatenate([theta[None], theta + steps, theta - steps])
-            values, modes = self._values_and_modes(star, keeps_modes=True)
-            centre, ahead, behind = values[0], values[1 : dim + 1], values[dim + 1 :]
-            if not np.isfinite(centre):
-                return centre, np.full(dim, np.nan), np.full((dim, dim), np.nan)
-            slopes = (modes[:, 1 : dim + 1] - modes[:, dim + 1 :]) / (2 * spacing)
-            slopes[:, ~np.isfinite(ahead + behind)] = 0.0
-            self.anchors[0] = Anchor(theta, modes[:, 0], axes, slopes)
-            curvatures = (2 * centre - ahead - behind) / spacing**2
-            resized = self._resized(axes, curvatures)
-            growth = np.linalg.norm(resized, axis=0) / np.linalg.norm(axes, axis=0)
-            if ((growth > 0.2) & (growth < 8)).all():
-                break
-            axes = resized
-        anchor = self.anchors[0]
-        first, second = np.triu_indices(dim, 1)
-        corners = self._values_and_modes(theta + steps[first] + steps[second], keeps_modes=False)[0]
-        hessian = np.diag(-curvatures)
-        hessian[first, second] = (corners - ahead[first] - ahead[second] + centre) / spacing**2
-        hessian[second, first] = hessian[first, second]
-        hessian = np.where(np.isfinite(hessian), hessian, -np.eye(dim))
-        # At the edge of the support, the side that has a density gives the slope.
-        sides = np.stack([ahead - centre, centre - behind]) / spacing
-        is_known = np.isfinite(sides)
-        gradient = np.where(is_known, sides, 0.0).sum(axis=0) / np.maximum(is_known.sum(axis=0), 1)
+class _Line(NamedTuple):
+    """The density along one direction, about a standard deviation long, as a density of its own."""
 
-        stiffness, rotation = np.linalg.eigh(-hessian)
-        to_white, next_axes = (
-            np.linalg.inv(anchor.axes),
-            self._resized(anchor.axes @ rotation, stiffness),
-        )
-        self.anchors[0] = anchor._replace(
-            axes=next_axes, slopes=anchor.slopes @ to_white @ next_axes
-        )
-        return centre, gradient @ to_white, to_white.T @ hessian @ to_white
+    batches: Batches
+    origin: np.ndarray
+    direction: np.ndarray
 
-    def _resized(self, axes: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
-        """Each axis made a standard deviation long, by degrees, and at most 1 on a log scale."""
-        growth = np.clip(np.nan_to_num(np.abs(curvatures) ** -0.5, nan=0.1), 0.01, 30)
-        on_log_scale = np.abs(axes[self.is_transformed]).max(axis=0, initial=0.0)
-        return axes * np.minimum(growth, 1 / on_log_scale)
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return self.batches.values(self.origin + points * self.direction)

@@ -7,8 +7,8 @@ upwards. The way there from the real mass shows them up: the density fades, and 
 
 import numpy as np
 
-from mcjax._core.arrays import Array, epsilon
-from mcjax._optimize.newton import Objective
+from mcjax._engine.arrays import Array, epsilon
+from mcjax._optimize.newton import Differentiable
 
 _STATIONS = np.linspace(0, 1, 13)  # as shares of the way
 _STENCIL = np.arange(7.0)
@@ -17,16 +17,16 @@ _FADED = 3.0  # nats below the highest point on the way
 
 
 def is_artefact(
-    objective: Objective, anchor: Array, points: Array, is_peak: bool = False
+    objective: Differentiable, trusted: Array, points: Array, is_peak: bool = False
 ) -> np.ndarray:
-    """Which of `points` (n, dim) lie beyond such a breakdown, as seen from `anchor` (dim,).
+    """Which of `points` (n, dim) lie beyond such a breakdown, as seen from `trusted` (dim,).
 
     If each `is_peak` by its derivatives, it must be noisy itself, whatever lies on the way.
     """
     # Far enough apart to be rounded differently, and too close for any real feature to fit.
     shares = _STATIONS[:, None] - epsilon() ** (2 / 3) * _STENCIL
-    path = anchor + shares[:, :, None] * (points - anchor)[:, None, None]
-    values = objective.values(path.reshape(-1, len(anchor))).reshape(path.shape[:-1])
+    path = trusted + shares[:, :, None] * (points - trusted)[:, None, None]
+    values = objective.values(path.reshape(-1, len(trusted))).reshape(path.shape[:-1])
     heights = np.median(values, axis=2)
     noise = np.median(np.abs(np.diff(values, n=3)), axis=2) / 3  # 0.674 · √20, for unit noise
     # A deep valley between real modes is rounded too, but only in proportion to its depth.

@@ -5,11 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from mcjax._core.arrays import Array, epsilon
 from mcjax._core.density import Density
 from mcjax._core.derivatives import Plan, first_order
-from mcjax._core.staging import compiled, run_afresh
+from mcjax._engine.arrays import Array, Scalar, epsilon
+from mcjax._engine.staging import compiled, run_afresh
 
 LARGE_DIMENSION = 256  # above it, an eigendecomposition costs more than many gradients
 
@@ -19,12 +20,12 @@ def approach_mode(
 ) -> tuple[Array, Array]:
     """The best point that `optimizer` (by default L-BFGS) visits, and its number of steps."""
     if optimizer is None:
-        return compiled(static=(0, 1, 2))(_optimize)(plan, None, max_steps, target, start)
+        return compiled(static=(0, 1))(_optimize)(plan, None, np.int32(max_steps), target, start)
     return run_afresh(functools.partial(_optimize, plan, optimizer, max_steps), target, start)
 
 
 def _optimize(
-    plan: Plan, optimizer: Any, max_steps: int, target: Density, start: Array
+    plan: Plan, optimizer: Any, max_steps: Scalar, target: Density, start: Array
 ) -> tuple[Array, Array]:
     import optax
 

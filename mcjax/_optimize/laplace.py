@@ -10,7 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import (
+from mcjax._core.density import Density, check_inside, describe_point
+from mcjax._core.evaluator import Evaluator, TracedEvaluator
+from mcjax._core.space import Space, as_columns, is_real
+from mcjax._core.validation import check_fits_in_memory
+from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT
+from mcjax._distributions.parameters import positive
+from mcjax._distributions.pushforward import Pushforward
+from mcjax._engine.arrays import (
     Array,
     PyTree,
     epsilon,
@@ -22,23 +29,17 @@ from mcjax._core.arrays import (
     triangular_factor,
     under_trace,
 )
-from mcjax._core.density import Density, check_inside, describe_point
-from mcjax._core.evaluator import Evaluator, TracedEvaluator
-from mcjax._core.records import record, replace, static
-from mcjax._core.space import Space, as_columns, is_real
-from mcjax._core.validation import check_fits_in_memory
-from mcjax._distributions.multivariate import MultivariateNormal, MultivariateT
-from mcjax._distributions.parameters import positive
-from mcjax._distributions.pushforward import Pushforward
+from mcjax._engine.records import record, replace, static
 from mcjax._optimize.first_order import LARGE_DIMENSION, approach_mode
-from mcjax._optimize.newton import STATIONARY_DECREMENT, Ascent, Objective, maximize
+from mcjax._optimize.newton import STATIONARY_DECREMENT, Ascent, Differentiable, maximize
 from mcjax._optimize.peaks import (
-    LOG_SCALE_REACH,
+    LOG_SCALE_RANGE,
     NEGLIGIBLE,
     drops,
     laplace_log_evidence,
     principal_axes,
 )
+from mcjax._optimize.propriety import describe_direction
 from mcjax._optimize.units import extreme_units, in_units
 from mcjax._results.input_checks import input_checks
 from mcjax._results.policy import least_rounding, rounding_check
@@ -48,6 +49,7 @@ from mcjax._results.verdict import Check, Judged, literal, passes, problem
 # One standard deviation from the mode, a Gaussian has dropped by half a nat.
 _LEAST_DROP, _MOST_DROP = 1e-3, 100.0
 _FAR = 1e4  # standard deviations; a plateau that long is taken to be endless
+_MATRICES_FOR_A_START = 10  # held at once in a Newton step, with the eigensolver's workspace
 _MOST_PROBED = 64  # parameters, the widest first
 
 
@@ -99,7 +101,7 @@ def joint_laplace(
     target: Density, optimizer: Any, optimizer_steps: int, max_steps: int
 ) -> LaplaceFit:
     """The fit to all the parameters at once, from `init`."""
-    check_hessian_fits(target)
+    check_hessians_fit(target)
     options = optimizer, optimizer_steps, max_steps
     if under_trace(target):
         check_inside("init", target.space, target.init)
@@ -137,7 +139,7 @@ def _fit(
 
 
 def fit_at(
-    objective: Objective, space: Space, peak: Ascent, names: tuple[str, ...] | None
+    objective: Differentiable, space: Space, peak: Ascent, names: tuple[str, ...] | None
 ) -> LaplaceFit:
     """The Gaussian where one ascent ended, with the verdict on it. On either engine."""
     spread = principal_axes(peak)
@@ -160,7 +162,7 @@ def fit_at(
 
 
 def _falls(
-    objective: Objective, space: Space, peak: Ascent, spread: Array
+    objective: Differentiable, space: Space, peak: Ascent, spread: Array
 ) -> tuple[Array, Array, Array]:
     """How far the log-density falls round the peak, on the gentler side.
 
@@ -175,7 +177,7 @@ def _falls(
     alone = (widest[:, None] == np.arange(dim)[None]) * _FAR * sds[None]
     probes = xp.concatenate([followed, alone])
     on_log_scale = xp.abs(probes * space.is_transformed[None]).max(axis=1, keepdims=True)
-    probes = probes / xp.maximum(on_log_scale / LOG_SCALE_REACH, 1.0)
+    probes = probes / xp.maximum(on_log_scale / LOG_SCALE_RANGE, 1.0)
     offsets = xp.concatenate([spread.T, probes, probes[len(widest) :] / 2])
     falls = drops(objective, peak.position, peak.value, offsets)
     near, far, halfway = xp.split(falls[:, dim:], 3, axis=1)
@@ -183,7 +185,9 @@ def _falls(
     return falls[:, :dim].min(axis=0), near.min(), level.min()
 
 
-def _checks(objective: Objective, space: Space, peak: Ascent, spread: Array) -> tuple[Check, ...]:
+def _checks(
+    objective: Differentiable, space: Space, peak: Ascent, spread: Array
+) -> tuple[Check, ...]:
     xp = namespace(spread)
     drop, least_drop, level = _falls(objective, space, peak, spread)
     least_drop = xp.minimum(least_drop, drop.min())
@@ -233,17 +237,6 @@ def _name_direction(check: Check, direction: str) -> Check:
     return replace(check, template=check.template.replace("some direction", direction))
 
 
-def describe_direction(space: Space, direction: Array) -> str:
-    """A direction in unconstrained space as a combination of names, such as `a - b`."""
-    sizes = np.abs(direction) / np.abs(direction).max()
-    chosen = np.sort([i for i in np.argsort(-sizes)[:6] if sizes[i] >= 0.01] or [0])
-    names, text = space.coordinate_names(), ""
-    for i in chosen:
-        sign = "+" if direction[i] * direction[chosen[0]] > 0 else "-"
-        text += f" {sign} {'' if sizes[i] > 0.995 else f'{sizes[i]:.2g}*'}{names[i]}"
-    return text[3:] + (" + ..." if (sizes >= 0.01).sum() > len(chosen) else "")
-
-
 def _jacobian(space: Space, z: Array) -> Array:
     """Of the flattened natural draw with respect to `z`."""
 
@@ -260,12 +253,13 @@ def _jacobian(space: Space, z: Array) -> Array:
     return (8 * near - far).T / 12e-3
 
 
-def check_hessian_fits(target: Density) -> None:
+def check_hessians_fit(target: Density, num_starts: int = 1) -> None:
     dim = target.space.dim
     check_fits_in_memory(
         f"A dense Hessian in {dim:,} dimensions, with its factors,",
-        8 * dim**2,
+        _MATRICES_FOR_A_START * num_starts * dim**2,
         "importance_sample with a proposal of your own, or NUTS",
+        on_host=True,
     )
 
 

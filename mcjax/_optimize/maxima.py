@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, invert_lower, matmul, namespace, triangular_factor
-from mcjax._core.records import record, replace, static
-from mcjax._optimize.newton import Ascent, Objective, maximize
+from mcjax._engine.arrays import Array, invert_lower, matmul, namespace, triangular_factor
+from mcjax._engine.records import record, replace, static
+from mcjax._optimize.newton import Ascent, Differentiable, maximize
 from mcjax._optimize.peaks import SAME_PEAK, Gaussians, laplace_log_evidence, principal_axes
 
 
@@ -36,7 +36,7 @@ class Maxima:
         places = namespace(like).zeros_like(like, shape=(wave_size * num_waves, like.size))
         return cls(Ascent.at(places), wave_size, max_steps, tolerance)
 
-    def after_wave(self, objective: Objective, starts: Array) -> "Maxima":
+    def after_wave(self, objective: Differentiable, starts: Array) -> "Maxima":
         ends = maximize(objective, starts, max_steps=self.max_steps, tolerance=self.tolerance)
         return replace(self, ends=Ascent.join([self.ends.select(slice(len(starts), None)), ends]))
 

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mcjax._core import randomness
-from mcjax._core.arrays import Array, is_traced, logsumexp, matmul, namespace, while_loop
 from mcjax._core.randomness import Source
-from mcjax._core.space import Space
-from mcjax._optimize.newton import Ascent, Objective, maximize
+from mcjax._engine.arrays import Array, is_traced, logsumexp, matmul, namespace, while_loop
+from mcjax._optimize.newton import Ascent, Differentiable, maximize
 from mcjax._optimize.peaks import principal_axes
 from mcjax._optimize.profiles import Conditioned
+from mcjax._optimize.surface import Coordinates
 from mcjax._results.averages import centre, log_mean
 from mcjax._results.pareto import usable_weights
 from mcjax._results.policy import FUNNEL_NARROWING, LARGEST_SHIFT
@@ -41,7 +41,7 @@ class MissedMass(NamedTuple):
     neck: Array  # the coordinate along which the others narrow most
     narrowing: Array  # the log of the volume that they lose, from the edge to two widths beyond
 
-    def check(self, space: Space) -> Check:
+    def check(self, space: Coordinates) -> Check:
         fired = ~(self.shift <= LARGEST_SHIFT)
         return problem(
             fired,
@@ -51,7 +51,7 @@ class MissedMass(NamedTuple):
             share=self.share,
         )
 
-    def funnel_check(self, space: Space, has_passed: Array | bool) -> Check:
+    def funnel_check(self, space: Coordinates, has_passed: Array | bool) -> Check:
         """Names a funnel, where one was measured, as the setting of a run that has failed."""
         fired = (self.narrowing > FUNNEL_NARROWING) & (has_passed ^ np.True_)
         return problem(
@@ -63,14 +63,14 @@ class MissedMass(NamedTuple):
         )
 
 
-def _name(space: Space, coordinate: Array, fired: Array) -> str:
+def _name(space: Coordinates, coordinate: Array, fired: Array) -> str:
     # A sentence is part of a result's structure, which must not vary among reliable ones.
     is_named = not is_traced(coordinate, fired) and np.ndim(fired) == 0 and fired
     return literal(space.coordinate_names()[int(coordinate)]) if is_named else "a parameter"
 
 
 def find_missed_mass(
-    source: Source, objective: Objective, z: Array, log_weights: Array, ess: Array | float
+    source: Source, objective: Differentiable, z: Array, log_weights: Array, ess: Array | float
 ) -> MissedMass:
     """The worst omission from draws `z` (S, dim), whose mean weight estimates the evidence."""
     xp, weights = namespace(z), usable_weights(log_weights)
@@ -138,7 +138,7 @@ def _leading(scores: Array, most: int) -> Array:
 
 
 def _beyond_edge(
-    objective: Objective,
+    objective: Differentiable,
     z: Array,
     weights: Array,
     log_evidence: Array,

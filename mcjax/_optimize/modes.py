@@ -1,49 +1,53 @@
 """The modes of a posterior, for `infer`: a search that goes on until a wave finds nothing new.
 
-Weights cannot reveal mass that the proposal never visits, so this search is the only guard
+Weights cannot reveal mass that the proposal never visits, so this search is the only defence
 against a missed mode.
 """
 
+import contextlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, invert_lower, triangular_factor
-from mcjax._core.evaluator import Evaluator
-from mcjax._core.space import Space
+from mcjax._engine.arrays import Array, float_dtype, invert_lower, triangular_factor
+from mcjax._engine.meter import BudgetSpent
 from mcjax._optimize.cancellation import is_artefact
-from mcjax._optimize.climbing import climb, set_out
-from mcjax._optimize.laplace import describe_direction, gradient_error
-from mcjax._optimize.newton import Ascent, Objective
+from mcjax._optimize.climbing import climb
+from mcjax._optimize.laplace import gradient_error
+from mcjax._optimize.newton import Ascent, Differentiable
 from mcjax._optimize.peaks import (
     NEGLIGIBLE,
-    RIPPLE,
     SAME_PEAK,
     Gaussians,
     Peak,
     laplace_log_evidence,
     measure_peak,
     principal_axes,
-    valley_between,
 )
 from mcjax._optimize.poles import find_pole
 from mcjax._optimize.profiles import AxisProfile
+from mcjax._optimize.propriety import peak_checks
 from mcjax._optimize.rays import spike_starts
 from mcjax._optimize.scans import Scan, scan_irregular
-from mcjax._optimize.search import Effort, search
+from mcjax._optimize.search import search
 from mcjax._optimize.slabs import find_slabs
+from mcjax._optimize.surface import Surface
+from mcjax._optimize.valleys import has_valley, heights_between
 from mcjax._results import policy
-from mcjax._results.budget import Budget
+from mcjax._results.budget import spent_check
 from mcjax._results.verdict import Check, literal, note, problem
 
-_MOST_WAVES, _MOST_PEAKS, _MOST_IRREGULAR = 13, 128, 16
-_RAY_WORK = 2**14  # rays × entries in each evaluation; about the cost of a Newton step for a wave
+MOST_WAVES, _MOST_PEAKS, _MOST_IRREGULAR = 13, 128, 16
+_SEARCH_SHARE = 0.6  # of the budget
+_SMALLEST_WAVE = 2  # after the first: a mirror image, and the best point on any ray
+_LARGEST_WAVE = 8  # times the first
 # Points that look for a spike, by dimension: enough to hit one thirty times narrower than its peak.
 # In fewer dimensions the draws themselves do, and in more nothing affordable would.
 _SCREENED_POINTS = {3: 2**14, 4: 2**18}
-_LARGEST_SCREENED = (
-    64  # entries in an evaluation; with more, those points would double a fit's time
-)
+_FEWEST_SCREENED, _SCREEN_SHARE = 256, 0.75  # the latter of what the search has left
+_LARGEST_SCREENED = 64  # entries in an evaluation; with more, they would double a fit's time
+_MOST_TESTED = 2  # peaks from which to look for an improper end; the first may be a false one
 _LEAST_LOG_SHARE = np.log(policy.NEGLIGIBLE_MODE_SHARE)
 _MOST_PROFILES, _MOST_LEADS = 4, 32
 _LIKE_WIDTHS = 10.0  # within this ratio, jittered steps suit both of two peaks
@@ -51,116 +55,87 @@ _FAR_ON_A_LOG_SCALE = 8.0  # from the start; rounding has grown three-thousandfo
 
 
 class Modes(NamedTuple):
-    peaks: list[Peak]  # by falling mass
-    highest: Peak  # the highest point found, which may hold too little mass to be among them
-    exhaustive: bool  # whether the last wave found no new mode that matters
-    unresolved: int | None = None  # a coordinate with more peaks than its scan could tell apart
-
-    @property
-    def flat_direction(self) -> Array | None:
-        return self.peaks[0].flat_direction if self.peaks else None
+    peaks: Sequence[Peak] = ()  # by falling mass
+    highest: Peak | None = None  # the highest point found, which may hold too little mass for those
+    checks: tuple[Check, ...] = ()
+    is_improper: bool = False
+    is_exhaustive: bool = True  # whether the last wave found no new mode that matters
 
     @property
     def has_smooth_peak(self) -> bool:
         """Among those that hold mass."""
         return any(peak.regular for peak in _weighty(self.peaks))
 
-    def are_one_hill(self, evaluator: Evaluator) -> bool:
+    def are_one_hill(self, surface: Differentiable) -> bool:
         """Whether a chain could cross between all that hold mass: no valley, and like widths."""
         for peak in _weighty(self.peaks)[1:]:
             top = self.peaks[0]
             ratios = np.linalg.svd(invert_lower(top.factor) @ peak.factor)[1]
             if np.abs(np.log(ratios)).max() > np.log(_LIKE_WIDTHS):
                 return False
-            heights = evaluator.values(np.linspace(peak.position, top.position, 16))
-            if not (np.diff(heights) > -RIPPLE).all():
+            if has_valley(heights_between(surface, peak.position[None], top.position))[0]:
                 return False
         return True
 
-    def checks(self, space: Space) -> tuple[Check, ...]:
-        if self.flat_direction is not None:
-            direction = literal(describe_direction(space, self.flat_direction))
-            return (
-                problem(
-                    np.True_,
-                    f"The density is flat along {direction}: it does not fall however far one "
-                    "goes, so it is improper. Add a prior, or remove a redundant parameter.",
-                ),
-            )
-        count = np.int32(len(_weighty([peak for peak in self.peaks if peak.regular])))
-        if self.unresolved is not None:
-            name = literal(space.coordinate_names()[self.unresolved])
-            return (
-                problem(
-                    np.True_,
-                    f"The density has more peaks along {name} than a scan could tell apart, so the "
-                    "highest may have been missed. Narrow its prior, or pass likely values as "
-                    "starts.",
-                ),
-            )
-        return (
-            problem(
-                np.bool_(not self.exhaustive),
-                "The search found {count} modes and was still finding more. Pass them as starts, "
-                "or remove any symmetry behind them, for example with an ordered constraint.",
-                count=count,
-            ),
-            note(
-                np.bool_(self.exhaustive and count > 1),
-                "Found {count} modes. If you suspect others, pass points near them as starts.",
-                count=count,
-            ),
-        )
-
-    def extended(self, evaluator: Evaluator, starts: Array, budget: Budget) -> "Modes | None":
+    def extended(self, surface: Surface, starts: Array) -> "Modes | None":
         """With the peaks that ascents from `starts` (n, dim) add, if those hold any mass."""
-        ends = climb(evaluator, Ascent.at(starts), self.peaks, budget).ends
-        ends = ends.select(ends.at_smooth_peak)
-        found = _merge(evaluator, ends, self.peaks, self.peaks[0].position)
-        if not any(peak.regular for peak in _new(_weighty(found), self.peaks)):
-            return None
-        return self._replace(peaks=_massive(found), highest=_highest([self.highest, *found]))
+        known = list(self.peaks)
+        with surface.meter.share(_SEARCH_SHARE), contextlib.suppress(BudgetSpent):
+            ends = climb(surface, Ascent.at(starts), known).ends
+            found = _merge(surface, ends.select(ends.at_smooth_peak), known, known[0].position)
+            if any(peak.regular for peak in _new(_weighty(found), known)):
+                highest = _highest([self.highest or known[0], *found])
+                return self._replace(peaks=_massive(found), highest=highest)
+        return None
 
 
-def find_modes(
-    rng: np.random.Generator, evaluator: Evaluator, starts: Array, budget: Budget
-) -> Modes:
+def find_modes(rng: np.random.Generator, surface: Surface, starts: np.ndarray) -> Modes:
     """Distinct peaks of the density. `starts` (n, dim) are the user's, `init` first."""
-    census, dim = _Census(rng, evaluator, starts[0], budget), evaluator.space.dim
-    affordable_rays = _RAY_WORK // (evaluator.plan.footprint + 4 * dim)
-    num_rays = int(np.clip(affordable_rays, 32, 32 if dim == 1 else 256))
-    effort = Effort(census.wave_size - 1, most_waves=_MOST_WAVES, num_rays=num_rays)
-    search(rng, evaluator, starts, evaluator.space.widest_offsets, effort, census)
-    found, highest, scans = census.found, _highest(census.found), census.scans
-    is_exhaustive = census.quiet_waves > 0 or census.num_regular <= 1
-    if len(peaks := _massive(found)) == _MOST_PEAKS and census.is_news(peaks[-_MOST_PEAKS // 8 :]):
-        is_exhaustive = False
-    if not highest.regular and (pole := find_pole(evaluator, highest)):
+    ledger = _Findings(rng, surface, starts[0])
+    starts, others = np.vstack([starts, surface.suspects(starts[0], is_peak=False)]), list[Peak]()
+    with surface.meter.share(_SEARCH_SHARE):
+        try:
+            search(rng, surface, starts, surface.space.widest_offsets, surface.effort, ledger)
+            others = ledger.broad_regions()
+        except BudgetSpent:
+            ledger.is_cut_short = True
+    if ledger.is_cut_short:  # so a mode may be missing, and an ascent may be still rising
+        highest = _highest(ledger.found) if ledger.found else None
+        return Modes(_massive(ledger.found), highest, (spent_check(surface.meter),), False, False)
+    if not ledger.found:
+        if not surface.blur:
+            raise gradient_error(surface.target)
+        text = f"At every start, the marginal is lost in {float_dtype()}'s rounding."
+        return Modes(checks=(problem(np.True_, f"{text} {policy.precision_advice()}"),))
+    peaks, highest = _massive(ledger.found + others), _highest(ledger.found)
+    if not highest.regular and (pole := find_pole(surface, highest)):
         # The pole itself is higher than any proposal could match, and holds no mass.
-        found, highest = [peak for peak in found if peak.regular] + pole, pole[0]
-    elif census.is_quiet:
-        found = found + find_slabs(rng, evaluator, census.first_look, peaks, census.profile())
-    regions = [r for scan in scans for r in scan.regions() if not _is_explained(r, peaks)]
-    unresolved = min(census.unresolved, default=None)
-    return Modes(_massive(found + regions), highest, is_exhaustive, unresolved)
+        peaks, highest = _massive([p for p in ledger.found if p.regular] + pole + others), pole[0]
+    for peak in peaks[:_MOST_TESTED] or [highest]:
+        if improper := ledger.improper or peak_checks(surface, peak):
+            return Modes(peaks, highest, improper, is_improper=True)
+    return Modes(peaks, highest, ledger.checks(peaks), is_exhaustive=ledger.is_exhaustive)
 
 
-class _Census:
+class _Findings:
     """A `Ledger` that drops starts early, measures each new peak, and grows with their number."""
 
     first_look: Ascent  # at the starts of the latest wave
 
-    def __init__(
-        self, rng: np.random.Generator, evaluator: Evaluator, start: Array, budget: Budget
-    ) -> None:
-        self._rng, self._evaluator, self._start, self._budget = rng, evaluator, start, budget
+    def __init__(self, rng: np.random.Generator, surface: Surface, start: Array) -> None:
+        self._rng, self._surface, self._start = rng, surface, start
         self._paused: Ascent | None = None
         self._profile: AxisProfile | None = None
+        self._looked_round: Peak | None = None
         self._scanned_from: list[Peak] = []
         self.scans: list[Scan] = []
-        self.unresolved: set[int] = set()
+        self.unresolved: set[int] = set()  # coordinates with more peaks than a scan told apart
         self.found: list[Peak] = []
-        self.wave_size, self.quiet_waves = _starts_per_wave(evaluator), 0
+        self._first_size = max(surface.effort.num_scattered + 1, _SMALLEST_WAVE)
+        self.wave_size, self.quiet_waves = self._first_size, 0
+        self.is_cut_short = False
+        self.improper: tuple[Check, ...] = ()
+        self._is_screen_thinned = False
 
     @property
     def peaks(self) -> Gaussians:
@@ -176,30 +151,71 @@ class _Census:
         return self.quiet_waves >= (1 if self.num_regular <= 1 else 2)
 
     @property
+    def is_exhaustive(self) -> bool:
+        massive = _massive(self.found)
+        is_full = len(massive) == _MOST_PEAKS and self.is_news(massive[-_MOST_PEAKS // 8 :])
+        return (self.quiet_waves > 0 or self.num_regular <= 1) and not is_full
+
+    @property
     def is_open(self) -> bool:
         if self._paused is None:
             return True
         centres = _massive(self.found)
-        is_proper = bool(centres) and centres[0].flat_direction is None
-        return is_proper and self._budget.remaining > 0 and not self.is_quiet
+        is_proper = bool(centres) and centres[0].flat_direction is None and not self.improper
+        return is_proper and not (self.is_cut_short or self.is_quiet)
 
-    def after_wave(self, objective: Objective, starts: Array) -> "_Census":
-        ascent, known = set_out(self._evaluator, starts), self.found
+    def after_wave(self, objective: Differentiable, starts: Array) -> "_Findings":
+        starts, known = self._surface.approach(np.asarray(starts)), self.found
+        if known and self._surface.blur:  # each step is costly, so spare those that it gives up on
+            starts = starts[self._surface.values(starts) > -np.inf]
+        ascent = Ascent.at(starts)
         if self._paused is None:
-            paused = self._climb(ascent, pause=True)
-            if paused.done.size and not self.num_regular:  # no guide for the next wave
-                self._climb(paused)
-            if not self.found:
-                raise gradient_error(self._evaluator.target)
-            self._scan()
-            self._screen()
+            self._first_wave(ascent)
             return self
-        self._climb(Ascent.join([self._paused, ascent]))
+        self._climb(Ascent.join([self._paused, self._suspects(), ascent]))
         self._scan()
         self.quiet_waves = 0 if self.is_news(_new(self.found, known)) else self.quiet_waves + 1
         wanted = max(2 * self.wave_size, 4 * self.num_regular)
-        self.wave_size = min(wanted, 8 * _starts_per_wave(self._evaluator))
+        self.wave_size = min(wanted, _LARGEST_WAVE * self._first_size)
         return self
+
+    def broad_regions(self) -> list[Peak]:
+        """Gaussians for mass that has no peak of its own: slabs, and stretches of the scans."""
+        peaks = _massive(self.found)
+        regions = [r for scan in self.scans for r in scan.regions() if not _is_explained(r, peaks)]
+        if not self.is_quiet:
+            return regions
+        slabs = find_slabs(self._rng, self._surface, self.first_look, peaks, self.profile())
+        return slabs + regions
+
+    def checks(self, peaks: list[Peak]) -> tuple[Check, ...]:
+        """The verdict on the search, given the `peaks` that it ends with."""
+        if self.unresolved:
+            name = literal(self._surface.space.coordinate_names()[min(self.unresolved)])
+            text = (
+                f"The density has more peaks along {name} than a scan could tell apart, so the "
+                "highest may have been missed. Narrow its prior, or pass likely values as starts."
+            )
+            return (problem(np.True_, text),)
+        is_exhaustive = self.is_exhaustive
+        count = np.int32(len(_weighty([peak for peak in peaks if peak.regular])))
+        return (
+            problem(
+                np.bool_(not is_exhaustive),
+                "The search found {count} modes and was still finding more. Pass them as starts, "
+                "or remove any symmetry behind them, for example with an ordered constraint.",
+                count=count,
+            ),
+            note(
+                np.bool_(is_exhaustive and count > 1),
+                "Found {count} modes. If you suspect others, pass points near them as starts.",
+                count=count,
+            ),
+            note(
+                np.bool_(self._is_screen_thinned),
+                "The budget shortened the look for a narrow spike within the main peak.",
+            ),
+        )
 
     def is_news(self, peaks: list[Peak]) -> bool:
         """Whether smooth peaks that no scan has counted hold enough mass to matter."""
@@ -214,8 +230,29 @@ class _Census:
         """Of the heaviest peak."""
         peaks = self.peaks
         if self._profile is None or not np.array_equal(self._profile.position, peaks.positions[0]):
-            self._profile = AxisProfile.of(self._evaluator, self._evaluator.space, peaks)
+            self._profile = AxisProfile.of(self._surface, self._surface.space, peaks)
         return self._profile
+
+    def _first_wave(self, ascent: Ascent) -> None:
+        paused = self._climb(ascent, pause=True)
+        if self.found and not self.num_regular:  # the leader may have run off along a ridge
+            leader = (_massive(self.found) or self.found)[0]
+            if not (ascent.position == leader.position).all(axis=1).any():  # or never set out
+                self.improper = peak_checks(self._surface, leader)
+        if paused.done.size and not (self.num_regular or self.improper):  # no guide for the next
+            paused = self._climb(paused)
+        if self.is_cut_short:
+            raise BudgetSpent
+        if self.found and not self.improper:
+            self._scan()
+            self._screen()
+
+    def _suspects(self) -> Ascent:
+        """Those of the heaviest peak, the first time that it is looked round."""
+        top = _massive(self.found)[0]
+        starts = self._surface.suspects(np.asarray(top.position), is_peak=True)
+        is_new, self._looked_round = top is not self._looked_round, top
+        return Ascent.at(starts if is_new else starts[:0])
 
     def _scan(self) -> None:
         """Scan through the heaviest peak, and again whenever that leads to a much heavier one."""
@@ -224,7 +261,7 @@ class _Census:
             if top.flat_direction is not None or any(top.value < p.value + 1 for p in earlier):
                 return
             earlier.append(top)
-            self.scans = scan_irregular(self._evaluator, self.profile(), self._budget)
+            self.scans = scan_irregular(self._surface, self.profile())
             # A chance peak can make a later scan look decisive, so only a resolved one counts.
             self.unresolved |= {scan.coordinate for scan in self.scans if scan.is_inconclusive}
             self.unresolved -= {scan.coordinate for scan in self.scans if scan.is_resolved}
@@ -234,10 +271,14 @@ class _Census:
 
     def _screen(self) -> None:
         """Add starts on any spike within the one peak, where points are cheap enough to hit it."""
-        dim = self._evaluator.space.dim
-        count = _SCREENED_POINTS.get(dim, 0) * (self._evaluator.plan.footprint <= _LARGEST_SCREENED)
-        if count and self.num_regular == 1 and not self.scans:
-            starts = spike_starts(self._rng, self._evaluator, self.peaks, count)
+        count = _SCREENED_POINTS.get(self._surface.space.dim, 0)
+        is_cheap = self._surface.costs.value <= _LARGEST_SCREENED
+        if count and is_cheap and self.num_regular == 1 and not self.scans:
+            while (
+                count > _FEWEST_SCREENED and count > _SCREEN_SHARE * self._surface.meter.remaining
+            ):
+                count, self._is_screen_thinned = count // 2, True
+            starts = spike_starts(self._rng, self._surface, self.peaks, count)
             self._paused = self._with_paused(starts)
 
     def _with_paused(self, starts: Array) -> Ascent:
@@ -246,15 +287,16 @@ class _Census:
 
     def _climb(self, ascent: Ascent, pause: bool = False) -> Ascent:
         """Returns the starts that are still on their way."""
-        wave = climb(self._evaluator, ascent, self.found, self._budget, pause)
-        self.found = _merge(self._evaluator, wave.ends, self.found, self._start)
+        wave = climb(self._surface, ascent, self.found, pause)
+        self.is_cut_short |= wave.is_cut_short
+        self.found = _merge(self._surface, wave.ends, self.found, self._start)
         if not self.found and wave.ends.done.size:  # every ascent ran off into rounding error
-            self.found = [measure_peak(self._evaluator, wave.first_look.select(0))]
+            self.found = [measure_peak(self._surface, wave.first_look.select(0))]
         self.first_look, self._paused = wave.first_look, wave.paused
         return wave.paused
 
 
-def _merge(evaluator: Evaluator, ends: Ascent, known: list[Peak], start: Array) -> list[Peak]:
+def _merge(surface: Surface, ends: Ascent, known: list[Peak], start: Array) -> list[Peak]:
     """The `known` peaks and any new ones among `ends`. The density at `start` can be trusted."""
     peaks = list(known)
     smooth = ends.at_smooth_peak
@@ -272,12 +314,12 @@ def _merge(evaluator: Evaluator, ends: Ascent, known: list[Peak], start: Array) 
         if not pending[i]:
             continue
         end, is_smooth = ends.select(i), bool(smooth[i])
-        if not _is_worth_measuring(evaluator, end, is_smooth, peaks):
+        if not _is_worth_measuring(surface, end, is_smooth, peaks):
             continue
-        is_far = np.abs(end.position - start)[evaluator.space.is_transformed] > _FAR_ON_A_LOG_SCALE
+        is_far = np.abs(end.position - start)[surface.space.is_transformed] > _FAR_ON_A_LOG_SCALE
         is_doubtful = is_far.any() or not is_smooth
-        if not (is_doubtful and is_artefact(evaluator, start, end.position[None], is_smooth)[0]):
-            peaks.append(measure_peak(evaluator, end))
+        if not (is_doubtful and is_artefact(surface, start, end.position[None], is_smooth)[0]):
+            peaks.append(measure_peak(surface, end))
             strike_off_near(peaks[-1])
     kept = _massive(peaks)
     return kept + _new([_highest(peaks)] if peaks else [], kept)
@@ -291,11 +333,11 @@ def _highest(peaks: list[Peak]) -> Peak:
     return max(peaks, key=lambda peak: peak.value)
 
 
-def _log_mass(peaks: list[Peak]) -> float:
+def _log_mass(peaks: Sequence[Peak]) -> float:
     return float(np.logaddexp.reduce([peak.log_mass for peak in peaks], initial=-np.inf))
 
 
-def _weighty(peaks: list[Peak]) -> list[Peak]:
+def _weighty(peaks: Sequence[Peak]) -> list[Peak]:
     least = _log_mass(peaks) + _LEAST_LOG_SHARE
     return [peak for peak in peaks if peak.log_mass > least]
 
@@ -319,7 +361,7 @@ def _massive(peaks: list[Peak]) -> list[Peak]:
     return kept[:_MOST_PEAKS]
 
 
-def _is_worth_measuring(evaluator: Evaluator, end: Ascent, smooth: bool, peaks: list[Peak]) -> bool:
+def _is_worth_measuring(surface: Surface, end: Ascent, smooth: bool, peaks: list[Peak]) -> bool:
     if not peaks or end.value > max(peak.value for peak in peaks) + 1:
         return True
     if not (massive := _massive(peaks)):
@@ -338,11 +380,6 @@ def _is_worth_measuring(evaluator: Evaluator, end: Ascent, smooth: bool, peaks: 
         return float(np.linalg.norm(end.position - peak.position))
 
     nearest = min(peaks, key=distance)
-    return (smooth and nearest.regular) or valley_between(evaluator, end, nearest)
-
-
-def _starts_per_wave(evaluator: Evaluator) -> int:
-    """More starts where they are cheap. In few dimensions they also cover more."""
-    dim = evaluator.space.dim
-    work = dim * (evaluator.plan.footprint + dim**2)
-    return 32 if work <= 2**8 else 16 if work <= 2**16 else 8
+    if smooth and nearest.regular:
+        return True
+    return bool(has_valley(heights_between(surface, end.position[None], nearest.position))[0])

@@ -15,7 +15,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mcjax._core.arrays import Array, epsilon, matmul, namespace, while_loop
+from mcjax._engine.arrays import Array, epsilon, matmul, namespace, while_loop
 
 STATIONARY_DECREMENT = 0.01  # a tenth of a standard deviation from the maximum
 # The first rung is Newton's own step.
@@ -25,7 +25,9 @@ _PATIENCE = 6  # consecutive steps without a gain
 _LARGEST_GAIN = 1e6  # nats; where curvature vanishes, this gives a coordinate its scale
 
 
-class Objective(Protocol):
+class Differentiable(Protocol):
+    """A function and its first two derivatives, over batches of points (n, dim)."""
+
     def values(self, points: Array) -> Array: ...
 
     def derivatives(self, points: Array) -> tuple[Array, Array, Array]: ...
@@ -92,7 +94,11 @@ def curvature_floor() -> float:
 
 
 def maximize(
-    objective: Objective, starts: Array, *, max_steps: int = 200, tolerance: float | None = None
+    objective: Differentiable,
+    starts: Array,
+    *,
+    max_steps: int = 200,
+    tolerance: float | None = None,
 ) -> Ascent:
     """Climb from each of `starts` (n, dim), on either engine.
 
@@ -132,7 +138,7 @@ def _unless_done(update: Callable[[Ascent], Ascent], ascent: Ascent) -> Ascent:
     return merged
 
 
-def examine(objective: Objective, ascent: Ascent, tolerance: float) -> Ascent:
+def examine(objective: Differentiable, ascent: Ascent, tolerance: float) -> Ascent:
     """Differentiate at the current position, and decide whether to stop there."""
     xp = namespace(ascent.position)
     value, gradient, hessian = objective.derivatives(ascent.position)
@@ -165,7 +171,7 @@ def examine(objective: Objective, ascent: Ascent, tolerance: float) -> Ascent:
     )
 
 
-def advance(objective: Objective, ascent: Ascent, tolerance: float) -> Ascent:
+def advance(objective: Differentiable, ascent: Ascent, tolerance: float) -> Ascent:
     """Move to the best rung of the ladder, if it is an improvement."""
     xp = namespace(ascent.position)
     count, dim = ascent.position.shape

@@ -6,9 +6,9 @@ width. So it gets a component on each scale, down to where the mass left is negl
 
 import numpy as np
 
-from mcjax._core.evaluator import Evaluator
 from mcjax._optimize.peaks import Peak
 from mcjax._optimize.profiles import along_axes
+from mcjax._optimize.surface import Surface
 
 _RATIO = 6.0  # between scales; a t with four degrees of freedom spans it evenly
 _RADII = _RATIO ** np.arange(-36.0, 10.0)
@@ -16,11 +16,11 @@ _LEAST_POWER, _FEWEST_SCALES = 0.02, 3
 _LEAST_LOG_SHARE = np.log(1e-5)
 
 
-def find_pole(evaluator: Evaluator, highest: Peak) -> list[Peak]:
+def find_pole(surface: Surface, highest: Peak) -> list[Peak]:
     """Components from the narrowest outwards, if the `highest` point found is on a pole."""
     dim = len(highest.position)
     offsets = np.tile([_RADII, -_RADII], (dim, 1, 1))
-    values = along_axes(evaluator, highest.position, np.arange(dim), offsets).max(axis=1)
+    values = along_axes(surface, highest.position, np.arange(dim), offsets).max(axis=1)
     powers = -np.diff(values) / np.log(_RATIO)
     # One power below 1 holds over several scales, and then gives way to a proper tail.
     is_steady = (powers[:, 1:] > _LEAST_POWER) & (np.abs(np.diff(powers)) < 0.1 * powers[:, 1:])

@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, invert_lower, namespace
-from mcjax._core.space import Space
-from mcjax._optimize.newton import Objective
-from mcjax._optimize.peaks import LOG_SCALE_REACH, Gaussians, finite_values
+from mcjax._engine.arrays import Array, invert_lower, namespace
+from mcjax._optimize.newton import Differentiable
+from mcjax._optimize.peaks import LOG_SCALE_RANGE, Gaussians, finite_values
+from mcjax._optimize.surface import Coordinates
 
 RADII = 8 * 2.0 ** np.arange(16)  # in standard deviations
 _MOST_ENTRIES_AT_ONCE = 2**21
 
 
 def along_axes(
-    objective: Objective, centre: Array, coordinates: np.ndarray, offsets: Array
+    objective: Differentiable, centre: Array, coordinates: np.ndarray, offsets: Array
 ) -> Array:
     """Log-densities at `centre` (dim,) with `coordinates[i]` moved by each of `offsets[i]`."""
     xp, dim = namespace(centre, offsets), centre.size
@@ -36,13 +36,13 @@ class AxisProfile(NamedTuple):
     heights: Array  # (dim, 2, radii), relative to the peak; upwards first
 
     @classmethod
-    def of(cls, objective: Objective, space: Space, peaks: Gaussians) -> "AxisProfile":
+    def of(cls, objective: Differentiable, space: Coordinates, peaks: Gaussians) -> "AxisProfile":
         """Of the heaviest of `peaks`, on either engine."""
         xp, (position, value, factor) = namespace(peaks), (field[0] for field in peaks)
         widths = 1 / xp.linalg.norm(invert_lower(factor), axis=0)
         offsets = widths[:, None, None] * np.stack([RADII, -RADII])[None]
         heights = along_axes(objective, position, np.arange(space.dim), offsets) - value
-        farthest = np.where(space.is_transformed, LOG_SCALE_REACH, np.inf)
+        farthest = np.where(space.is_transformed, LOG_SCALE_RANGE, np.inf)
         is_reached = xp.abs(offsets) <= farthest[:, None, None]
         return cls(position, value, widths, xp.where(is_reached, heights, -np.inf))
 
@@ -50,14 +50,14 @@ class AxisProfile(NamedTuple):
 class Conditioned(NamedTuple):
     """An objective that Newton's method climbs with some coordinates fixed."""
 
-    objective: Objective
-    is_held: Array  # (dim,)
+    objective: Differentiable
+    is_held: Array  # (dim,), or (n, dim) if it is always given the same n ascents
 
     def values(self, points: Array) -> Array:
         return self.objective.values(points)
 
     def derivatives(self, points: Array) -> tuple[Array, Array, Array]:
-        xp, held = namespace(points), self.is_held
+        xp, held = namespace(points), self.is_held.reshape(-1, points.shape[1])
         value, gradient, hessian = self.objective.derivatives(points)
-        crossed, identity = held[None, :, None] | held[None, None], xp.eye(len(held))[None]
-        return value, xp.where(held[None], 0.0, gradient), xp.where(crossed, -identity, hessian)
+        crossed, identity = held[:, :, None] | held[:, None], xp.eye(points.shape[1])[None]
+        return value, xp.where(held, 0.0, gradient), xp.where(crossed, -identity, hessian)

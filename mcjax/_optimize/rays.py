@@ -9,28 +9,24 @@ import functools
 import numpy as np
 
 from mcjax._core import randomness
-from mcjax._core.arrays import Array, invert_lower, matmul, namespace
 from mcjax._core.randomness import Source
-from mcjax._optimize.newton import Objective
+from mcjax._engine.arrays import Array, invert_lower, matmul, namespace
+from mcjax._optimize.newton import Differentiable
 from mcjax._optimize.peaks import Gaussians, finite_values
+from mcjax._optimize.surface import Effort
 
-_RADII = np.geomspace(3, 500, 16)  # in standard deviations
 _SURPLUS = 2.0  # nats
 _SPIKE_SURPLUS = 0.3  # nats; a spike is so steep that where it adds this much it sets the gradient
-_SCREEN_WIDTH, _LINE_REACH = 1.2, 1e4  # in standard deviations
+_SCREEN_WIDTH, _LINE_LENGTH = 1.2, 1e4  # in standard deviations
 _MOST_HILLS = 8
 
 
 def promising_starts(
-    source: Source,
-    objective: Objective,
-    peaks: Gaussians,
-    num_rays: int,
-    most: int,
-    radii: np.ndarray = _RADII,
+    source: Source, objective: Differentiable, peaks: Gaussians, effort: Effort, most: int
 ) -> tuple[Array, Array]:
     """The best points (most, dim) of different rays, and which may lie in an unknown basin."""
     xp, dim = namespace(peaks), peaks.positions.shape[1]
+    num_rays, radii = effort.num_rays, np.array(effort.radii)
     direction_source, radius_source = randomness.split(source)
     centres, directions = _rays(direction_source, peaks, num_rays)
     jitter = (radii[1] / radii[0]) ** -randomness.uniform(radius_source, (num_rays, 1))
@@ -48,7 +44,7 @@ def promising_starts(
 
 
 def spike_starts(
-    rng: np.random.Generator, objective: Objective, peak: Gaussians, count: int
+    rng: np.random.Generator, objective: Differentiable, peak: Gaussians, count: int
 ) -> np.ndarray:
     """Among `count` points in the bulk of one peak, up to three that may be on a narrow one."""
     dim = peak.positions.shape[1]
@@ -64,9 +60,9 @@ def spike_starts(
     return points[np.unique([found[np.argmax(score)] for score in scores])]
 
 
-def line_starts(objective: Objective, peaks: Gaussians, count: int) -> np.ndarray:
+def line_starts(objective: Differentiable, peaks: Gaussians, count: int) -> np.ndarray:
     """In one dimension: of `count` points, the tops of a few hills that `peaks` do not explain."""
-    radii = np.sinh(np.linspace(0, np.arcsinh(_LINE_REACH), count // 2))
+    radii = np.sinh(np.linspace(0, np.arcsinh(_LINE_LENGTH), count // 2))
     points = peaks.positions[0] + peaks.factors[0, 0] * np.stack([radii, -radii])[:, :, None]
     values = np.asarray(finite_values(objective, points.reshape(-1, 1))).reshape(2, -1)
     is_top = (np.diff(values, prepend=np.inf) > 0) & (np.diff(values, append=np.inf) <= 0)

@@ -9,29 +9,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, invert_lower, logsumexp, namespace, triangular_factor
-from mcjax._core.evaluator import Evaluator
-from mcjax._optimize.newton import Objective, maximize
+from mcjax._engine.arrays import Array, invert_lower, logsumexp, namespace, triangular_factor
+from mcjax._optimize.newton import Differentiable, maximize
 from mcjax._optimize.peaks import (
-    LOG_SCALE_REACH,
+    LOG_SCALE_RANGE,
     NEGLIGIBLE,
-    RIPPLE,
     Peak,
     finite_values,
     principal_axes,
 )
 from mcjax._optimize.profiles import RADII, AxisProfile, Conditioned, along_axes
-from mcjax._results.budget import Budget
+from mcjax._optimize.surface import Surface
+from mcjax._optimize.valleys import RIPPLE
 from mcjax._results.policy import least_rounding
+from mcjax._results.rounding import measure_rounding
 
 _MOST_SCANNED = 4  # coordinates, for each peak that is scanned from
 _STENCIL = np.linspace(-1, 1, 9) + 0.03  # in standard deviations; off centre, to straddle a kink
 _ROUGH = 1e-3  # nats of scatter round a smooth curve; a skewed density leaves a tenth of this
+_PEAK_OVER_TYPICAL = 8  # the largest rounding error in a stencil, over the usual
 _LEVEL = 0.5  # nats lost as the distance doubles; any proper tail loses log 2
 _RIVAL = 5.0  # nats; the peaks of noise come this close to each other, and a signal's does not
 _FEWEST_POINTS, _MOST_POINTS = 256, 2**15
 _MOST_WORK = 2**27  # entries in all the Hessians of a scan: seconds at most
-_BOUNDED_REACH = 8.0  # on a logit scale, all but 0.1% of an interval
+_BOUNDED_RANGE = 8.0  # on a logit scale, all but 0.1% of an interval
 _MOST_REGIONS, _BACKGROUND_SHARE = 32, 1e-3
 
 
@@ -103,82 +104,95 @@ class Scan(NamedTuple):
         return Peak(centre, float(total - np.log(width)), factor, False, None)
 
 
-def scan_irregular(evaluator: Evaluator, profile: AxisProfile, budget: Budget) -> list[Scan]:
+def scan_irregular(surface: Surface, profile: AxisProfile) -> list[Scan]:
     """A scan through the peak for each coordinate that needs one. Most models need none."""
-    is_held = _rough_axes(evaluator, profile) | _flat_axes(evaluator, profile)
-    levels_off = (np.diff(profile.heights) > -_LEVEL).any(axis=(1, 2))
+    is_held = _rough_axes(surface, profile) | _flat_axes(surface, profile)
+    # An inexact surface gives up on some hopeless points, so a gap in it is no valley.
+    is_known = np.logical_and.accumulate(profile.heights > -np.inf, axis=2) | (not surface.blur)
+    levels_off = ((np.diff(profile.heights) > -_LEVEL) & is_known[..., 1:]).any(axis=(1, 2))
     for coordinate in np.flatnonzero(levels_off & ~is_held)[: 2 * _MOST_SCANNED]:
         # A smooth plateau, as when a mixture loses a component, has nothing more to show.
-        offsets = _first_grid(evaluator, profile, coordinate) - profile.position[coordinate]
-        values = along_axes(evaluator, profile.position, coordinate[None], offsets[None])
-        is_held[coordinate] = _is_maximum(values[0]).sum() > 1
+        grid = _first_grid(surface, profile, coordinate)
+        values = np.asarray(surface.precise_values(_on_grid(profile, coordinate, grid)))
+        is_finite = np.isfinite(values)
+        values = values[is_finite] if surface.blur else np.where(is_finite, values, -np.inf)
+        is_held[coordinate] = values.size and _is_maximum(values).sum() >= surface.effort.many_hills
     scans = []
     for coordinate in np.flatnonzero(is_held)[:_MOST_SCANNED]:
-        dim, plan = len(is_held), evaluator.plan
-        # A long loop of small operations, as in an ODE solver, costs more than its arrays suggest.
-        affordable = _MOST_WORK // (dim * max(plan.footprint, 2 * plan.num_operations) + dim**3)
-        most = min(max(affordable, 2 * _FEWEST_POINTS), _MOST_POINTS, budget.remaining // 40)
+        # A point takes two Hessians and a ladder of values, and a scan a quarter of the budget.
+        affordable = surface.meter.affordable(40, 8 * len(is_held) ** 3)
+        worthwhile = max(int(_MOST_WORK // surface.costs.hessian), 2 * _FEWEST_POINTS)
+        most = min(worthwhile, _MOST_POINTS, affordable)
         if most > _FEWEST_POINTS:
-            grid = _first_grid(evaluator, profile, coordinate)
-            scans.append(
-                _scan(Conditioned(evaluator, is_held), profile, int(coordinate), grid, most)
-            )
+            grid = _first_grid(surface, profile, coordinate)
+            scans.append(_scan(Conditioned(surface, is_held), profile, int(coordinate), grid, most))
     return scans
 
 
-def may_need_a_scan(objective: Objective, profile: AxisProfile) -> Array:
+def may_need_a_scan(objective: Differentiable, profile: AxisProfile) -> Array:
     """Whether the density is rough at the peak, or rises again along an axis. On either engine."""
     rises = namespace(profile).diff(profile.heights) > RIPPLE
     return rises.any() | _is_rough(_along_diagonal(objective, profile), profile)
 
 
-def _along_diagonal(objective: Objective, profile: AxisProfile) -> Array:
+def _along_diagonal(objective: Differentiable, profile: AxisProfile) -> Array:
     steps = _STENCIL[:, None] * profile.widths[None]
     return finite_values(objective, profile.position[None] + steps)
 
 
-def _is_rough(values: Array, profile: AxisProfile) -> Array:
+def _is_rough(values: Array, profile: AxisProfile, blur: float = 0.0) -> Array:
     """Whether values (..., stencil) scatter round any smooth curve, as steps and ripples do."""
     xp = namespace(values)
     scatter = xp.abs(xp.diff(values, n=6)) / 30  # what unit noise would give is √924
-    limit = _ROUGH + 8 * least_rounding(profile.value)
+    limit = _ROUGH + blur + _PEAK_OVER_TYPICAL * least_rounding(profile.value)
     return xp.any(xp.isfinite(scatter) & (scatter > limit), axis=-1)
 
 
-def _rough_axes(evaluator: Evaluator, profile: AxisProfile) -> np.ndarray:
+def _rough_axes(surface: Surface, profile: AxisProfile) -> np.ndarray:
     # All at once first, which is all that a smooth density pays.
-    dim, together = len(profile.widths), _along_diagonal(evaluator, profile)
-    if np.isfinite(together).all() and not _is_rough(together, profile):
+    dim, together = len(profile.widths), _along_diagonal(surface, profile)
+    if np.isfinite(together).all() and not _is_rough(together, profile, surface.blur):
         return np.zeros(dim, bool)
     offsets = profile.widths[:, None] * _STENCIL
-    values = along_axes(evaluator, profile.position, np.arange(dim), offsets)
-    return np.asarray(_is_rough(values, profile))
+    values = along_axes(surface, profile.position, np.arange(dim), offsets)
+    blur = surface.blur
+    if blur:  # which may be far more in an ill-conditioned fit
+        blur += _PEAK_OVER_TYPICAL * measure_rounding(
+            surface, profile.position, np.diag(profile.widths)
+        )
+    return np.asarray(_is_rough(values, profile, blur))
 
 
-def _flat_axes(evaluator: Evaluator, profile: AxisProfile) -> np.ndarray:
+def _flat_axes(surface: Surface, profile: AxisProfile) -> np.ndarray:
     """Along which axes only the Jacobian of a constraint makes a peak."""
     # Only a wide peak can be that of a Jacobian, which has a standard deviation of √2.
-    is_flat = evaluator.space.is_transformed & (profile.widths > 1) & (profile.widths < 2)
+    is_flat = surface.space.is_transformed & (profile.widths > 1) & (profile.widths < 2)
     if (wide := np.flatnonzero(is_flat)).size:
         centre, steps = profile.position, np.array([-0.5, 0.0, 0.5])
         points = centre + steps[:, None] * np.eye(len(centre))[wide, None]
         points = points.reshape(-1, len(centre))
-        natural = finite_values(evaluator, points) - evaluator.space.constrain(points)[1]
+        natural = finite_values(surface, points) - surface.space.log_jacobian(points)
         is_flat[wide] = np.ptp(natural.reshape(len(wide), -1), axis=1) < _ROUGH
     return is_flat
 
 
-def _first_grid(evaluator: Evaluator, profile: AxisProfile, coordinate: int) -> np.ndarray:
+def _first_grid(surface: Surface, profile: AxisProfile, coordinate: int) -> np.ndarray:
     """Even steps out to where the density has fallen well below any plateau."""
     heights, centre = profile.heights[coordinate], profile.position[coordinate]
     floor = heights[:, 1:][np.diff(heights) > -_LEVEL].min(initial=0.0) - NEGLIGIBLE / 2
     radii = np.where(heights > floor, 2 * RADII, RADII[0]).max(axis=1) * profile.widths[coordinate]
     high, low = centre + radii * [1, -1]
-    if not evaluator.space.is_transformed[coordinate]:
+    if not surface.space.is_transformed[coordinate]:
         return np.union1d(np.linspace(low, high, _FEWEST_POINTS), [centre])
-    low, high = np.clip([low, high], -LOG_SCALE_REACH, LOG_SCALE_REACH)
-    inner = _BOUNDED_REACH * np.sinh(np.linspace(-2, 2, _FEWEST_POINTS * 3 // 4)) / np.sinh(2)
+    low, high = np.clip([low, high], -LOG_SCALE_RANGE, LOG_SCALE_RANGE)
+    inner = _BOUNDED_RANGE * np.sinh(np.linspace(-2, 2, _FEWEST_POINTS * 3 // 4)) / np.sinh(2)
     return np.union1d(np.linspace(low, high, _FEWEST_POINTS // 4), np.append(inner, centre))
+
+
+def _on_grid(profile: AxisProfile, coordinate: int | np.integer, grid: np.ndarray) -> np.ndarray:
+    points = np.tile(profile.position, (len(grid), 1))
+    points[:, coordinate] = grid
+    return points
 
 
 def _scan(
@@ -187,9 +201,7 @@ def _scan(
     """Halve the cells near every maximum until that shows no more, or there are `most` points."""
 
     def at(grid: np.ndarray) -> Scan:
-        starts = np.tile(profile.position, (len(grid), 1))
-        starts[:, coordinate] = grid
-        ends = maximize(held, starts, max_steps=1, tolerance=0.01)
+        ends = maximize(held, _on_grid(profile, coordinate, grid), max_steps=1, tolerance=0.01)
         spreads = np.linalg.norm(principal_axes(ends), axis=2)
         spreads = np.where(ends.concave[:, None] & ~held.is_held, spreads, profile.widths)
         values = np.where(np.isfinite(ends.value), ends.value, -np.inf)

@@ -7,41 +7,23 @@ has fixed shapes and can be traced, while `modes.py` has one that decides as it 
 No finite search can promise to find a mode whose basin is small.
 """
 
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
 from mcjax._core import randomness
-from mcjax._core.arrays import Array, matmul, namespace, while_loop
 from mcjax._core.randomness import Source
-from mcjax._optimize.newton import Objective
+from mcjax._engine.arrays import Array, matmul, namespace, while_loop
+from mcjax._optimize.newton import Differentiable
 from mcjax._optimize.peaks import Gaussians
 from mcjax._optimize.rays import promising_starts
-
-SCALES_ROUND_START = (1.0, 2.0, 10.0, 0.5, 100.0, 4.0, 30.0, 1.5)
-_SCALES_ROUND_MODE = (4.0, 16.0, 8.0, 100.0, 32.0, 2.5, 6.0, 11.0)
-
-
-class Effort(NamedTuple):
-    """How hard to look.
-
-    Attributes:
-        num_scattered: Starts to add to the caller's own in the first wave.
-        scales: Their distances from the caller's first, used in turn, each on both sides.
-        most_waves: The first included.
-        num_rays: Rays to scan before each later wave.
-    """
-
-    num_scattered: int = 0
-    scales: tuple[float, ...] = SCALES_ROUND_START
-    most_waves: int = 1
-    num_rays: int = 0
+from mcjax._optimize.surface import Effort
 
 
 class Ledger(Protocol):
     """What a search has found so far."""
 
-    def after_wave(self, objective: Objective, starts: Array) -> Self:
+    def after_wave(self, objective: Differentiable, starts: Array) -> Self:
         """With the ends of ascents from `starts` (n, dim)."""
 
     @property
@@ -61,7 +43,12 @@ L = TypeVar("L", bound=Ledger)
 
 
 def search(
-    source: Source, objective: Objective, starts: Array, widest: Array, effort: Effort, ledger: L
+    source: Source,
+    objective: Differentiable,
+    starts: Array,
+    widest: Array,
+    effort: Effort,
+    ledger: L,
 ) -> L:
     """The ledger, after waves from `starts` (n, dim) and round them.
 
@@ -87,14 +74,14 @@ def search(
 
 
 def _later_starts(
-    source: Source, objective: Objective, ledger: Ledger, widest: Array, effort: Effort
+    source: Source, objective: Differentiable, ledger: Ledger, widest: Array, effort: Effort
 ) -> Array:
     """Starts round the peaks. Up to half give their places to promising points on rays."""
     ray_source, scatter_source = randomness.split(source)
     peaks, count = ledger.peaks, ledger.wave_size
     xp, most = namespace(peaks), min(count // 2, effort.num_rays)
-    leads, is_promising = promising_starts(ray_source, objective, peaks, effort.num_rays, most)
-    scattered = _round_peaks(scatter_source, peaks, count, widest)[::-1]
+    leads, is_promising = promising_starts(ray_source, objective, peaks, effort, most)
+    scattered = _round_peaks(scatter_source, peaks, count, widest, effort)[::-1]
     chosen = xp.where(is_promising[:, None], leads, scattered[:most])
     return xp.concatenate([chosen, scattered[most:]]).astype(scattered.dtype)
 
@@ -110,11 +97,13 @@ def _spread(source: Source, scales: tuple, count: int, dim: int) -> tuple[np.nda
     return np.resize(scales, pairs).repeat(2)[:count, None], both_sides[:count]
 
 
-def _round_peaks(source: Source, peaks: Gaussians, count: int, widest: Array) -> Array:
+def _round_peaks(
+    source: Source, peaks: Gaussians, count: int, widest: Array, effort: Effort
+) -> Array:
     """(count, dim): the mirror image of the heaviest peak, and points scattered round them all."""
     xp, centres = namespace(peaks), peaks.positions
     noise_source, owner_source, donor_source = randomness.split(source, 3)
-    scales, noise = _spread(noise_source, _SCALES_ROUND_MODE, count - 1, centres.shape[1])
+    scales, noise = _spread(noise_source, effort.later_scales, count - 1, centres.shape[1])
     owners = randomness.integers(owner_source, (count,), len(centres))[np.arange(count - 1) // 2]
     steps = matmul(peaks.factors[owners], noise[:, :, None])[:, :, 0]
     starts = centres[owners] + xp.clip(scales * steps, -2 * widest[None], 2 * widest[None])

@@ -1,7 +1,7 @@
 """Broad mass round a narrow peak, as under a spike-and-slab prior.
 
 A slab has no peak of its own, so every ascent crosses it and ends on the spike, whose
-proposal then never reaches it. Two things suggest one: the curvature at a start that lands on
+proposal then never half_widths it. Two things suggest one: the curvature at a start that lands on
 it, and a plateau along the axes through the peak. A few evaluations then test each suggestion.
 """
 
@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, namespace, triangular_factor
-from mcjax._core.evaluator import Evaluator
+from mcjax._engine.arrays import Array, namespace, triangular_factor
 from mcjax._optimize.newton import Ascent
 from mcjax._optimize.peaks import Gaussians, Peak, finite_values, principal_axes
 from mcjax._optimize.profiles import RADII, AxisProfile
+from mcjax._optimize.surface import Surface
 
 _LEAST_LOG_SHARE = np.log(1e-4)
 _MARGIN = 2.0  # nats
@@ -22,7 +22,7 @@ _MOST_OF_A_KIND, _NUM_PROBES = 3, 16
 
 def find_slabs(
     rng: np.random.Generator,
-    evaluator: Evaluator,
+    surface: Surface,
     starts: Ascent,
     peaks: list[Peak],
     profile: AxisProfile,
@@ -32,7 +32,7 @@ def find_slabs(
     for model in _from_curvature(starts, peaks[0]) + _from_plateaus(profile, peaks[0]):
         noise = rng.standard_normal((_NUM_PROBES, len(model.position)))
         points = model.position + noise @ model.factor.T
-        values = finite_values(evaluator, points)
+        values = finite_values(surface, points)
         holds = values > Gaussians.on([model]).explain(points) - _MARGIN
         is_new = values > Gaussians.on(peaks + slabs).explain(points) + _MARGIN
         if np.mean(holds & is_new) > 0.5:
@@ -58,7 +58,7 @@ class Plateaus(NamedTuple):
     There are dim + 1 candidates for a slab: along each axis alone, and along all that are level.
     """
 
-    reaches: Array  # (dim,): half the width of the plateau on each axis, or zero
+    half_widths: Array  # (dim,): half the width of the plateau on each axis, or zero
     heights: Array  # (dim + 1,): the log-density on it, less the peak's
     log_shares: Array  # (dim + 1,): its mass over the peak's; −inf where there is none
 
@@ -87,7 +87,7 @@ def _from_plateaus(profile: AxisProfile, top: Peak) -> list[Peak]:
     plateaus, dim = find_plateaus(profile), len(top.factor)
 
     def stretched(i: int) -> Peak:
-        extra = np.diag(plateaus.reaches)[:, [i] if i < dim else slice(None)]
+        extra = np.diag(plateaus.half_widths)[:, [i] if i < dim else slice(None)]
         factor = triangular_factor(np.hstack([top.factor, extra]))
         height = top.value + min(float(plateaus.heights[i]), 0.0)
         return Peak(top.position, height, factor, False, None)

@@ -4,10 +4,10 @@ floating point, and a step of one would mean nothing.
 
 import numpy as np
 
-from mcjax._core.arrays import Array, epsilon, float_dtype, to_device
 from mcjax._core.density import Density
 from mcjax._core.evaluator import Evaluator
-from mcjax._core.records import replace
+from mcjax._engine.arrays import Array, epsilon, float_dtype, to_device
+from mcjax._engine.records import replace
 from mcjax._optimize.profiles import along_axes
 
 _ORDINARY = 2.0**16  # scales within this factor of one need no help

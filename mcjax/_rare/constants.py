@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, float_dtype, namespace
 from mcjax._core.constraints import Constraint, Shape
-from mcjax._core.records import record
 from mcjax._core.space import is_number_list
 from mcjax._core.tables import read_array
 from mcjax._distributions.joint import is_distribution
+from mcjax._engine.arrays import Array, Key, PyTree, float_dtype, namespace
+from mcjax._engine.records import record
 
 
 @record

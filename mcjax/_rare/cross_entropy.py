@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, logsumexp
+from mcjax._engine.arrays import Array, logsumexp
 from mcjax._rare import design_points
 from mcjax._rare.event import Event, ScoredPoints, join
-from mcjax._rare.exploration import Regions, anchored_proposal, wide_proposal
+from mcjax._rare.exploration import Regions, proposal_at, wide_proposal
 from mcjax._rare.proposal import EventProposal, StretchedT, blend, heavy_df
 from mcjax._rare.shrinkage import denoise, fit_component
 from mcjax._rare.splitting import CHAIN_LENGTH
 from mcjax._results.averages import effective_sample_size
 from mcjax._results.pareto import normalize
 
-_FITTED, _WIDENED, _ANCHORED, _WIDE = 0.76, 0.12, 0.09, 0.03  # shares of the proposal
+_FITTED, _WIDENED, _UNFITTED, _WIDE = 0.76, 0.12, 0.09, 0.03  # shares of the proposal
 _FEWEST_TO_FIT = 12  # effective draws
 _MOST_ROUNDS, _ROUNDS_REMEMBERED = 12, 3
 
@@ -46,10 +46,10 @@ def draw_batch(
 class CrossEntropy:
     def __init__(self, event: Event, regions: Regions) -> None:
         self._event, self._batches = event, list[HitBatch]()
-        self._anchored = anchored_proposal(regions.centres)
+        self._unfitted = proposal_at(regions.centres)
         self._wide = wide_proposal(event.dim)
         self._fitted = blend(
-            (1.0, self._anchored),
+            (1.0, self._unfitted),
             (1.0, _particle_fits(regions)),
             (0.2, _stray_fits(regions, self._wide)),
         )
@@ -61,7 +61,7 @@ class CrossEntropy:
         return blend(
             (_FITTED, self._fitted),
             (_WIDENED, widened),
-            (_ANCHORED, self._anchored),
+            (_UNFITTED, self._unfitted),
             (_WIDE, self._wide),
         )
 

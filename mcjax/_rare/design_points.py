@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mcjax._core.arrays import Array
+from mcjax._engine.arrays import Array
 from mcjax._rare.event import Event, ScoredPoints
 
 _GRADIENT_STEPS, _BLIND_STEPS = 30, 160

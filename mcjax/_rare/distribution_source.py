@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, to_device, to_host
 from mcjax._core.constraints import Interval
-from mcjax._core.records import replace
 from mcjax._core.space import Space
-from mcjax._core.staging import compiled, staged
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.mixture import has_mixture, with_equal_weights, without_strata
 from mcjax._distributions.supports import require_volume, space_of
+from mcjax._engine.arrays import Array, PyTree, to_device, to_host
+from mcjax._engine.records import replace
+from mcjax._engine.staging import compiled, staged
 from mcjax._importance.expectation import derived_density_check
 from mcjax._rare import frames
 from mcjax._rare.constants import with_point_masses

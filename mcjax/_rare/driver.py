@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, as_float
-from mcjax._core.entry import entry_point
-from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
+from mcjax._core.tables import as_float
 from mcjax._core.target import Target
 from mcjax._core.validation import as_count, as_key, refuse_trace, require
+from mcjax._engine.arrays import Array, Key, PyTree
+from mcjax._engine.entry import entry_point
+from mcjax._engine.progress import Progress
 from mcjax._rare.distribution_source import DistributionSource
 from mcjax._rare.estimation import estimate
 from mcjax._rare.event import Event

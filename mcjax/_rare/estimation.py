@@ -6,7 +6,7 @@ against witnesses, points of the event that were found by other means.
 
 import numpy as np
 
-from mcjax._core.arrays import Array, logsumexp
+from mcjax._engine.arrays import Array, logsumexp
 from mcjax._rare import design_points
 from mcjax._rare.cross_entropy import CrossEntropy, HitBatch, draw_batch
 from mcjax._rare.event import Event, ScoredPoints, Witnesses, join

@@ -1,5 +1,6 @@
 """The density and the score at batches of points: the only code here that is compiled."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,20 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, float_dtype, namespace, to_device, to_host
-from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, log_density_at
-from mcjax._core.progress import Progress
-from mcjax._core.records import record, replace, static
 from mcjax._core.space import Space
-from mcjax._core.staging import Staged, compiled, stage, staged
 from mcjax._core.validation import explaining_trace_errors, returned_scalar
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.supports import discrete_leaves
+from mcjax._engine.arrays import Array, PyTree, namespace, to_device, to_host
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.meter import Meter
+from mcjax._engine.pointwise import InChunks
+from mcjax._engine.progress import Progress
+from mcjax._engine.records import record, replace, static
+from mcjax._engine.runner import Runner
+from mcjax._engine.staging import Staged, compiled, stage, staged
 from mcjax._rare.frames import NormalFrame, sharpen
 
 LARGEST_INTEGER = 2**30  # beyond it a cast may wrap round
-_BATCHES_IN_FLIGHT = 64  # bounds the wait for an interrupt
 
 
 class ScoredPoints(NamedTuple):
@@ -142,9 +145,14 @@ class Event:
         self.model, self.threshold, self.budget, self.progress = model, threshold, budget, progress
         self.space, self.dim = to_host(model.space), model.space.dim
         self.batch_size = 64 if budget >= 60_000 else 16 if budget >= 10_000 else 4
-        self.num_evaluations = self.num_undefined = 0
+        self.meter, self.num_undefined = Meter(bar=progress), 0
+        self._runner = Runner(self.meter)
         self.highest_margin = -np.inf
         self._placed = to_device(model)
+
+    @property
+    def num_evaluations(self) -> int:
+        return self.meter.num_evaluations
 
     @property
     def remaining(self) -> int:
@@ -154,10 +162,6 @@ class Event:
         """`wanted` rounded up to whole batches, or as many of those as the budget has left."""
         count = int(np.ceil(min(wanted, self.budget) / self.batch_size))
         return max(0, min(count, self.remaining // self.batch_size)) * self.batch_size
-
-    def count(self, evaluations: int) -> None:
-        self.num_evaluations += evaluations
-        self.progress.advance(evaluations)
 
     def at_free(self, z: Array) -> tuple[Array, Array]:
         """Log-densities and margins of unconstrained points."""
@@ -198,11 +202,7 @@ class Event:
         self.highest_margin = max(self.highest_margin, margin.max())
         return np.where(possible, log_density - self.log_normalizer, -np.inf), margin
 
-    def _run(self, program: Callable[[ScoredDensity, Array], Array], z: Array, cost: int) -> Array:
-        shape = (-(-len(z) // self.batch_size), self.batch_size, self.dim)
-        batches, results = np.resize(z.astype(float_dtype()), shape), list[Array]()
-        for start in range(0, len(batches), _BATCHES_IN_FLIGHT):
-            pending = [program(self._placed, b) for b in batches[start:][:_BATCHES_IN_FLIGHT]]
-            results += map(np.asarray, pending)
-            self.count(cost * self.batch_size * len(pending))
-        return np.concatenate(results, dtype=np.float64)[: len(z)]
+    def _run(self, kernel: Callable[[ScoredDensity, Array], Array], z: Array, cost: int) -> Array:
+        program = InChunks(functools.partial(kernel, self._placed), self.batch_size)
+        padded = np.resize(z, (-(-len(z) // self.batch_size) * self.batch_size, self.dim))
+        return self._runner.rows(program, padded, cost)[: len(z)]

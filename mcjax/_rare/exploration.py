@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, logsumexp
+from mcjax._engine.arrays import Array, logsumexp
 from mcjax._rare import design_points
 from mcjax._rare.event import Event, ScoredPoints, join
 from mcjax._rare.proposal import NEARLY_NORMAL, EventProposal, StretchedT, heavy_df
@@ -39,7 +39,7 @@ def wide_proposal(dim: int) -> EventProposal:
     return EventProposal.of(spheres, np.ones(len(spheres)))
 
 
-def anchored_proposal(centres: ScoredPoints) -> EventProposal:
+def proposal_at(centres: ScoredPoints) -> EventProposal:
     """A heavy-tailed component on each design point. Masses are rough, so they are flattened."""
     masses = design_points.log_masses(centres)
     spheres = [StretchedT.sphere(u, 1.0, heavy_df(u.size)) for u in centres.u]
@@ -76,7 +76,7 @@ def _trial_estimate(rng: np.random.Generator, event: Event, centres: ScoredPoint
     """The log-probability according to the design points, if they make a usable proposal."""
     if centres.size == 0:
         return None
-    proposal, count = anchored_proposal(centres), 16 * event.batch_size
+    proposal, count = proposal_at(centres), 16 * event.batch_size
     hits = event.at(proposal.draw(rng, count)).hits
     if hits.size == 0:
         return None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, cholesky, invert_lower, special
+from mcjax._engine.arrays import Array, cholesky, invert_lower, special
 
 _REACH, _SPACING = 38.0, 0.125  # of the knots in u; float64 ends near Φ(−38)
 _KNOTS = np.arange(-_REACH, _REACH + _SPACING, _SPACING)

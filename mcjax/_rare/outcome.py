@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, epsilon, float_dtype, logsumexp, to_device
-from mcjax._core.records import replace
 from mcjax._core.space import as_columns
+from mcjax._engine.arrays import Array, epsilon, float_dtype, logsumexp, to_device
+from mcjax._engine.records import replace
 from mcjax._rare.event import Event
 from mcjax._rare.tail_estimate import TailEstimate
 from mcjax._results.budget import as_number

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from mcjax._core.arrays import Array
 from mcjax._core.target import Target, as_density
+from mcjax._engine.arrays import Array
 from mcjax._infer.driver import solve
-from mcjax._optimize.laplace import check_hessian_fits
+from mcjax._methods.contract import Options
+from mcjax._optimize.laplace import check_hessians_fit
 from mcjax._rare import frames
 from mcjax._rare.event import Event, ScoredDensity
 from mcjax._rare.frames import NormalFrame
@@ -19,7 +20,6 @@ from mcjax._rare.outcome import EventEstimate
 from mcjax._results import averages, resampling
 from mcjax._results.budget import Limits
 from mcjax._results.verdict import Check
-from mcjax._routes.contract import Options
 
 _NORMALIZER_SHARE = 0.75  # of rtol; errors add in squares, which leaves as much again
 _SMALLEST_ESS, _MOST_ENTRIES = 2000, 2**24
@@ -29,7 +29,7 @@ class PosteriorSource:
     def __init__(self, target: Target, score: Any, has_own_budget: bool) -> None:
         """With `has_own_budget`, fitting is limited as in `infer`, and not charged to the event."""
         self._target, self._has_own_budget = as_density(target), has_own_budget
-        check_hessian_fits(self._target)
+        check_hessians_fit(self._target)
         self.model = ScoredDensity.of(self._target, target.space, target.space.example, score)
         self.names = target.names
 
@@ -95,7 +95,7 @@ class PosteriorSource:
         options = Options(int(min(ess, _MOST_ENTRIES / event.dim)), qmc=False)
         self._samples = solve(rng, self._target, options, limits, event.progress)
         self._z = np.nan_to_num(event.space.unconstrain(self._samples.draws))
-        event.num_evaluations += (cost := int(self._samples.num_evaluations))
+        event.meter.num_evaluations += (cost := int(self._samples.num_evaluations))  # shown already
         event.budget += cost if self._has_own_budget else 0
 
     def _resample(self, rng: np.random.Generator, count: int) -> Array:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._core.arrays import Array, logsumexp
 from mcjax._distributions.multivariate import t_log_density
+from mcjax._engine.arrays import Array, logsumexp
 
 NEARLY_NORMAL = 1e6  # degrees of freedom
 

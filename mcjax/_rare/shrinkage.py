@@ -7,8 +7,8 @@ the event does not care about stays, very nearly, standard normal.
 
 import numpy as np
 
-from mcjax._core.arrays import Array
 from mcjax._distributions.multivariate import t_log_density
+from mcjax._engine.arrays import Array
 from mcjax._rare.proposal import StretchedT
 
 _FEW_INPUTS = 4  # up to here there is too little to pool, and too little noise to matter

@@ -7,7 +7,7 @@ that lie nowhere near their design points, as is common in many dimensions.
 
 import numpy as np
 
-from mcjax._core.arrays import Array
+from mcjax._engine.arrays import Array
 from mcjax._rare.event import Event, ScoredPoints, join
 
 CHAIN_LENGTH = 8  # so an eighth of the particles survive each level

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from mcjax._core.arrays import Array, is_traced, on_host_if_concrete
-from mcjax._core.records import record, static
+from mcjax._engine.arrays import Array, is_traced, on_host_if_concrete
+from mcjax._engine.records import record, static
 from mcjax._results.estimate import Estimate, format_with_error
 from mcjax._results.samples import Samples
 

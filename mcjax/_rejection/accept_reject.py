@@ -13,17 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from mcjax._core.arrays import Array, Key, PyTree, Scalar, epsilon, float_dtype, namespace
 from mcjax._core.blocks import block_size_for, fold_blocks
-from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.constraints import Interval
 from mcjax._core.density import Density, masked_log_density
 from mcjax._core.derivatives import plan_for
-from mcjax._core.mesh import num_devices
-from mcjax._core.records import record, replace, static
-from mcjax._core.staging import compiled
 from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.joint import Joint
+from mcjax._engine.arrays import Array, Key, PyTree, Scalar, epsilon, float_dtype, namespace
+from mcjax._engine.backend import chunk_size_for
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.mesh import num_devices
+from mcjax._engine.records import record, replace, static
+from mcjax._engine.staging import compiled
 from mcjax._results import policy
 from mcjax._results.estimate import Estimate
 from mcjax._results.samples import Origin, Samples

@@ -10,18 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, Scalar, epsilon, to_host
 from mcjax._core.density import Density, describe_point, masked_log_density
 from mcjax._core.evaluator import Evaluator
-from mcjax._core.records import record
 from mcjax._core.space import Space, is_real
-from mcjax._core.staging import compiled
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.supports import require_volume, space_of
+from mcjax._engine.arrays import Array, PyTree, Scalar, epsilon, to_host
+from mcjax._engine.records import record
+from mcjax._engine.staging import compiled
 from mcjax._importance.adapt_proposal import draw_unconstrained
 from mcjax._optimize.maxima import Maxima
-from mcjax._optimize.newton import Objective
-from mcjax._optimize.search import Effort, search
+from mcjax._optimize.newton import Differentiable
+from mcjax._optimize.search import search
+from mcjax._optimize.surface import Effort
 from mcjax._rejection.accept_reject import rounding_of_ratio
 from mcjax._results.verdict import Check, literal, problem
 
@@ -47,7 +48,7 @@ class Pool(NamedTuple):
     ratios: Array
 
     @classmethod
-    def of(cls, ratio: Objective, z: Array) -> "Pool":
+    def of(cls, ratio: Differentiable, z: Array) -> "Pool":
         values = ratio.values(z)
         return cls(z, np.where(np.isfinite(values), values, -np.inf))
 
@@ -74,7 +75,7 @@ def find_bound(
     log_bound, check = judge(ratio, space, pool, centre, width)
     if np.isfinite(log_bound):
         log_bound += 2 * float(rounding_of_ratio(log_bound, 0.0))  # what `_LogRatio` took off
-    return Envelope(proposal, log_bound, (check,), ratio.num_evaluations)
+    return Envelope(proposal, log_bound, (check,), ratio.meter.num_evaluations)
 
 
 def rays(rng: np.random.Generator, centre: Array, factor: Array, towards: Array) -> Array:
@@ -88,7 +89,7 @@ def rays(rng: np.random.Generator, centre: Array, factor: Array, towards: Array)
     return (centre + distances[:, None, None] * directions).reshape(-1, dim)
 
 
-def climb(rng: np.random.Generator, ratio: Objective, pool: Pool, known: Array) -> Pool:
+def climb(rng: np.random.Generator, ratio: Differentiable, pool: Pool, known: Array) -> Pool:
     """The pool, and the ends of ascents from its best points, from random ones and `known`."""
     count = 16 if pool.z.shape[1] <= 16 else 4
     ranked = np.argsort(-pool.ratios)[: max(np.isfinite(pool.ratios).sum(), 1)]
@@ -105,7 +106,7 @@ def climb(rng: np.random.Generator, ratio: Objective, pool: Pool, known: Array) 
 
 
 def judge(
-    ratio: Objective, space: Space, pool: Pool, centre: Array, width: Array
+    ratio: Differentiable, space: Space, pool: Pool, centre: Array, width: Array
 ) -> tuple[float, Check]:
     """The highest log-ratio, or +inf if it is still rising far out or at a pole."""
     highest = pool.ratios.max()
@@ -113,10 +114,12 @@ def judge(
     level = pool.z[pool.ratios >= highest - _RISE / 10]
     top = level[np.argmin(np.abs((level - centre) / width).max(axis=1))]
     is_transformed = space.is_transformed
-    reach = np.where(is_transformed, np.maximum(_FAR_TRANSFORMED, 8 * width), _FAR_SCALES * width)
+    radius = np.where(is_transformed, np.maximum(_FAR_TRANSFORMED, 8 * width), _FAR_SCALES * width)
     beside = top + np.array([1e-6, 3e-5, 1e-3])[:, None] * width
     inward, *away = ratio.values(np.vstack([centre + (top - centre) / 4, beside]))
-    escapes = (np.abs(top - centre) > reach).any() and highest - inward > _RISE and inward > -np.inf
+    escapes = (
+        (np.abs(top - centre) > radius).any() and highest - inward > _RISE and inward > -np.inf
+    )
     # Beside a pole, the ratio falls by the same amount each time the distance is multiplied.
     falls = -np.diff(away)
     is_pole = falls.min() > _RISE and falls.max() < 2 * falls.min()

@@ -7,16 +7,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from mcjax._core.arrays import (
-    Array,
-    Key,
-    PyTree,
-    as_float,
-    float_dtype,
-    on_host_if_concrete,
-    to_host,
-    under_trace,
-)
 from mcjax._core.blocks import timed_spans
 from mcjax._core.density import (
     Density,
@@ -25,17 +15,27 @@ from mcjax._core.density import (
     log_density_at,
     masked_log_density,
 )
-from mcjax._core.entry import entry_point
-from mcjax._core.mesh import as_mesh, local, num_devices
-from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
-from mcjax._core.records import replace
-from mcjax._core.staging import compiled, staged
+from mcjax._core.tables import as_float
 from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory, refuse_trace
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.mixture import without_strata
 from mcjax._distributions.parameters import finite
+from mcjax._engine.arrays import (
+    Array,
+    Key,
+    PyTree,
+    float_dtype,
+    on_host_if_concrete,
+    to_host,
+    under_trace,
+)
+from mcjax._engine.entry import entry_point
+from mcjax._engine.mesh import as_mesh, local, num_devices
+from mcjax._engine.progress import Progress
+from mcjax._engine.records import replace
+from mcjax._engine.staging import compiled, staged
 from mcjax._importance.coverage import may_miss, probe_from_proposal
 from mcjax._rejection.accept_reject import Counts, Request, exact_samples, run_blocks
 from mcjax._rejection.bound import Envelope, find_bound
@@ -165,7 +165,8 @@ def _run(
         shown = made
         if counts.num_blocks < last * per_round or made == request.count:
             break
-    bar.advance(-shown * (shown < request.count))  # a restart begins from nothing
+    if shown < request.count:
+        bar.advance(-shown)  # a restart begins from nothing
     return local(state)
 
 

@@ -11,25 +11,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, invert_lower, logsumexp, to_device, to_host
 from mcjax._core.density import Density
 from mcjax._core.evaluator import Evaluator
-from mcjax._core.progress import Progress
-from mcjax._core.records import record, replace, static
 from mcjax._distributions.bits import open_uniform
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.pushforward import Pushforward
 from mcjax._distributions.stepped import Stepped
 from mcjax._distributions.t_mixture import TMixture
-from mcjax._importance.population import adapt
-from mcjax._importance.route import first_round
-from mcjax._optimize.laplace import check_hessian_fits
+from mcjax._engine.arrays import Array, Key, PyTree, invert_lower, logsumexp, to_device, to_host
+from mcjax._engine.records import record, replace, static
+from mcjax._importance.population import adapt, first_round
+from mcjax._objectives.joint import JointDensity
 from mcjax._optimize.modes import find_modes
 from mcjax._optimize.peaks import Gaussians
 from mcjax._optimize.rays import line_starts
 from mcjax._rejection.bound import Envelope, Pool, climb, judge, rays
 from mcjax._rejection.steps import step_envelope
-from mcjax._results.budget import Budget, Limits
 from mcjax._results.policy import rounding_check
 from mcjax._results.rounding import measure_rounding
 from mcjax._results.verdict import problem
@@ -37,7 +34,7 @@ from mcjax._results.verdict import problem
 # With the nats of bound that each must save: a heavier tail is safer, and quicker to draw.
 _DF_HANDICAPS = {1: 0.0, 2: 0.0, 4: 0.15, 8: 0.25, 16: 0.35}
 _STRETCHES, _REFINEMENTS = np.exp2(np.arange(-3, 5) / 3), np.exp2(np.arange(-4, 5) / 16)
-_FITTING_EVALUATIONS = 300_000
+_FITTING_EVALUATIONS = 1_000_000  # with room for the look for spikes, in four dimensions
 _SCATTERED = 2048
 _LINE_WORK, _LINE_POINTS = 2**22, (2**12, 2**16)  # entries; the most points cost a few milliseconds
 _EXCHANGES = 3
@@ -46,24 +43,22 @@ _MARGIN = 0.01  # nats; it costs 1% of the draws and spares most restarts
 
 def build_envelope(rng: np.random.Generator, target: Density, hints: list[PyTree]) -> Envelope:
     """A proposal and its bound. `hints` are draws at which an earlier bound failed."""
-    check_hessian_fits(target)
-    meter = Progress(False, unit="evaluations")
-    evaluator = Evaluator(target, meter)
-    space, budget = evaluator.space, Budget(meter, target, Limits(_FITTING_EVALUATIONS))
+    evaluator = JointDensity(target)
+    space = evaluator.space
     starts = np.stack([evaluator.start(), *map(space.unconstrain, to_host(hints))])
     starts = starts[np.isfinite(starts).all(axis=1)]
-    modes = find_modes(rng, evaluator, starts, budget)
-    if space.dim == 1 and modes.peaks and modes.flat_direction is None:
-        # Steps propose nothing far from the known mass, so no violation would reveal a hill there.
-        count = int(np.clip(_LINE_WORK // evaluator.plan.footprint, *_LINE_POINTS))
-        if (hills := line_starts(evaluator, Gaussians.on(modes.peaks), count)).size:
-            modes, starts = modes.extended(evaluator, hills, budget) or modes, np.r_[starts, hills]
-    initial, draws = first_round(rng, evaluator, modes, starts[0], budget)
-    shape = adapt(rng, evaluator, initial, draws, budget).mixture
+    with evaluator.meter.limited_to(_FITTING_EVALUATIONS):
+        modes = find_modes(rng, evaluator, starts)
+        if space.dim == 1 and modes.peaks and not modes.is_improper:
+            # Steps propose nothing far from the known mass, so no violation would reveal a hill.
+            count = int(np.clip(_LINE_WORK // evaluator.plan.footprint, *_LINE_POINTS))
+            if (hills := line_starts(evaluator, Gaussians.on(modes.peaks), count)).size:
+                modes, starts = modes.extended(evaluator, hills) or modes, np.r_[starts, hills]
+        shape = adapt(rng, evaluator, *first_round(rng, evaluator, modes.peaks)).mixture
     heaviest = np.argmax(shape.log_shares)
     centre, factor = shape.locs[heaviest], shape.factors[heaviest]
 
-    peaks = [modes.highest, *modes.peaks]
+    peaks = [peak for peak in (modes.highest, *modes.peaks) if peak is not None]
     known = np.concatenate([starts, [peak.position for peak in peaks]])
     flat = [peak.flat_direction for peak in peaks if peak.flat_direction is not None]
     towards = np.vstack([known - centre, *flat])
@@ -88,7 +83,7 @@ def build_envelope(rng: np.random.Generator, target: Density, hints: list[PyTree
         unbounded,
         rounding_check(np.asarray(rounding)),
         problem(
-            np.bool_(not modes.exhaustive),
+            np.bool_(not modes.is_exhaustive),
             "The search for modes was still finding more, so the proposal may miss some. Remove "
             "the symmetry behind them, or pass a proposal.",
         ),
@@ -100,7 +95,9 @@ def build_envelope(rng: np.random.Generator, target: Density, hints: list[PyTree
         if steps is not None and steps[1] < log_bound:
             fitted, log_bound = steps
     proposal = Joint.of("proposal", Pushforward(to_device(fitted), target.space), like=target.init)
-    return Envelope(proposal, log_bound + _MARGIN + rounding, checks, evaluator.num_evaluations)
+    return Envelope(
+        proposal, log_bound + _MARGIN + rounding, checks, evaluator.meter.num_evaluations
+    )
 
 
 def _tightest(shape: TMixture, z: Array, densities: Array) -> TMixture:

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, logsumexp, to_host
-from mcjax._core.records import record, static
 from mcjax._core.validation import as_count, require
+from mcjax._engine.arrays import Array, PyTree, logsumexp, to_host
+from mcjax._engine.records import record, static
 
 GROUP_SIZE = 4  # a training example is one step that was taken, and three that were not
 

@@ -8,10 +8,10 @@ makes up for the difference between its highest point and its average.
 
 import numpy as np
 
-from mcjax._core.arrays import Array, float_dtype, logsumexp
 from mcjax._core.evaluator import Evaluator
 from mcjax._distributions.stepped import Stepped
 from mcjax._distributions.t_mixture import TMixture
+from mcjax._engine.arrays import Array, float_dtype, logsumexp
 from mcjax._optimize.peaks import finite_values
 
 _NUM_CELLS = 2**12  # the tails take about a hundred

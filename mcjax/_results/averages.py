@@ -11,7 +11,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from mcjax._core.arrays import (
+from mcjax._core.space import as_columns
+from mcjax._engine.arrays import (
     Array,
     PyTree,
     align,
@@ -21,7 +22,6 @@ from mcjax._core.arrays import (
     namespace,
     while_loop,
 )
-from mcjax._core.space import as_columns
 from mcjax._results.pareto import normalize
 
 _MOST_ENTRIES_AT_ONCE = 2**21

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._core.arrays import PyTree, is_traced
-from mcjax._core.records import replace
 from mcjax._core.space import entry_names, leaf_names
+from mcjax._engine.arrays import PyTree, is_traced
+from mcjax._engine.records import replace
 
 
 def origin_of_mapped(samples: Any, mapped: PyTree, names: Sequence[str] | None) -> Any:

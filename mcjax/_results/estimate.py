@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._core.arrays import PyTree, Scalar, is_traced, on_host_if_concrete, special
-from mcjax._core.records import record, static
 from mcjax._core.space import entry_names, leaf_names
+from mcjax._engine.arrays import PyTree, Scalar, is_traced, on_host_if_concrete, special
+from mcjax._engine.records import record, static
 from mcjax._results.verdict import Check, Judged
 
 

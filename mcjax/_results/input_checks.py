@@ -4,16 +4,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, epsilon, float_dtype, to_device, to_host, under_trace
-from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, log_density_at
 from mcjax._core.precision import guess_remainder
-from mcjax._core.records import replace
 from mcjax._core.space import as_columns
-from mcjax._core.staging import compiled
 from mcjax._core.widening import in_float64
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.supports import discrete_names
+from mcjax._engine.arrays import (
+    Array,
+    PyTree,
+    epsilon,
+    float_dtype,
+    to_device,
+    to_host,
+    under_trace,
+)
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.records import replace
+from mcjax._engine.staging import compiled
 from mcjax._results import resampling
 from mcjax._results.pareto import usable_weights
 from mcjax._results.policy import ROUNDING_LIMIT
@@ -29,15 +37,17 @@ _REMEDY = (
 
 
 def with_input_checks(samples: Samples, target: Density) -> Samples:
-    """The result with `input_checks` in its verdict, and a record of any responses."""
+    """The result with `input_checks` in its verdict, and any model's fingerprint and review."""
     origin = samples._origin
-    if target.responses_at is not None:
-        origin = replace(origin, responses=target.data[target.responses_at])
+    if target.has_fingerprint:
+        responses, reading = target.data[-2:]
+        origin = replace(origin, responses=responses, reading=reading)
+    reviewed = target.review(target.data, samples.draws, samples.weights) if target.review else ()
     checks = input_checks(target, samples.draws, samples.log_weights)
     evidence = samples.log_evidence
     return replace(
         samples,
-        checks=(*checks, *samples.checks),
+        checks=(*checks, *samples.checks, *reviewed),
         log_evidence=replace(evidence, checks=(*checks, *evidence.checks)),
         _origin=replace(origin, checks=(*checks, *origin.checks)),
     )

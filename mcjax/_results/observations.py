@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core.arguments import as_given
-from mcjax._core.arrays import Array, PyTree, float_dtype
-from mcjax._core.chunks import map_in_chunks
-from mcjax._core.staging import Staged, compiled, stage
 from mcjax._core.target import Target
 from mcjax._core.validation import explaining_trace_errors
+from mcjax._engine.arrays import Array, PyTree, float_dtype
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.staging import Staged, compiled, stage
+from mcjax._results.fingerprint import Fingerprint, other_reading
 
 _MOST_ENTRIES_AT_ONCE = 2**25  # of a table of terms: 270 MB in float64
 
@@ -21,6 +22,7 @@ class Observing:
     """A target that knows its own observations, as a regression does."""
 
     _pointwise: Callable[..., Array]  # (params, *args): for each row, one observation's term
+    _with_counts: Callable[..., Array]  # (params, counts, *args): the log-density at other counts
 
     def _observed(self) -> dict[str, np.ndarray]:
         """The responses, under their name."""
@@ -30,14 +32,22 @@ class Observing:
         """How many observations each row stands for, if that is not always one."""
         return None
 
+    def _integrated_pointwise(self) -> Callable[..., Array] | None:
+        """Like `_pointwise`, but with any parameters that only one row has integrated out."""
+        return None
 
-def own_likelihood(target: Any) -> Callable[..., Array]:
+    def _fingerprint(self) -> Fingerprint | None:
+        """`None` if its data were traced."""
+        raise NotImplementedError
+
+
+def as_observing(target: Any) -> Observing:
     if not isinstance(target, Observing):
         raise TypeError(
             "log_likelihood is needed: only the regressions of mcjax.glm know their own. Give a "
             "function of (params, *args) that returns one term for each observation."
         )
-    return target._pointwise
+    return target
 
 
 def stage_terms(log_likelihood: Any, example: PyTree, target: Target | None) -> Staged:
@@ -100,6 +110,10 @@ def require_draws_of(target: Target, samples: Any, names: tuple[str, str]) -> No
         )
     if samples._origin.is_mapped:
         raise ValueError(f"{theirs} came from map, so it holds other quantities. {remedy}")
+    own = target._fingerprint() if isinstance(target, Observing) else None
+    difference = other_reading(None if own is None else own.reading, samples._origin.reading)
+    if difference == "":  # labels may still differ, as those of dates do with their resolution
+        return
     if target.names and samples._origin.names:
         for found, expected in zip(samples._origin.names, target.names, strict=True):
             if found != expected:
@@ -107,3 +121,8 @@ def require_draws_of(target: Target, samples: Any, names: tuple[str, str]) -> No
                     f"{theirs} has the parameters of another {ours}: {found!r} where this one has "
                     f"{expected!r}. {remedy}"
                 )
+    if difference:
+        raise ValueError(
+            f"{theirs} was fitted with {difference}, so this {ours} would misread its draws. "
+            + remedy
+        )

@@ -8,17 +8,17 @@ import math
 
 import numpy as np
 
-from mcjax._core.arrays import (
+from mcjax._core.tables import as_float
+from mcjax._engine.arrays import (
     Array,
     argsort_largest,
-    as_float,
     epsilon,
     logsumexp,
     namespace,
     on_host_if_concrete,
     set_at,
 )
-from mcjax._core.entry import entry_point
+from mcjax._engine.entry import entry_point
 
 _SHORTEST_TAIL = 5
 

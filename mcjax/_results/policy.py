@@ -8,8 +8,8 @@ import math
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, Scalar, epsilon, float_dtype, matmul, namespace
-from mcjax._core.space import Space
+from mcjax._core.space import Space, is_real
+from mcjax._engine.arrays import Array, PyTree, Scalar, epsilon, float_dtype, matmul, namespace
 from mcjax._results.averages import centre, effective_sample_size
 from mcjax._results.pareto import normalize, pareto_k, usable_weights
 from mcjax._results.verdict import Check, note, problem
@@ -317,6 +317,8 @@ def saturation_checks(space: Space, z: Array, log_weights: Array) -> tuple[Check
     """Draws that, once stored, no longer tell which `z` (S, dim) they came from are at a bound."""
     if not space.is_transformed.any():
         return ()
+    is_bounded = [not is_real(constraint) for constraint in space.constraints]
+    space, z = space.of_leaves(is_bounded), z[:, space.coordinates_of(is_bounded)]
     xp, x = namespace(z), space.constrain(z)[0]
     stored = jax.tree.map(lambda leaf: leaf.astype(float_dtype()).astype(leaf.dtype), x)
     moved = ~(xp.abs(space.unconstrain(stored) - z) < 0.3) & space.is_transformed[None]

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core import randomness
-from mcjax._core.arrays import Array, namespace, while_loop
 from mcjax._core.randomness import Source
+from mcjax._engine.arrays import Array, namespace, while_loop
 
 Scheme = Callable[[Source, Array, int], Array]
 

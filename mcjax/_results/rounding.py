@@ -4,9 +4,10 @@ from typing import Protocol
 
 import numpy as np
 
-from mcjax._core.arrays import Array, epsilon, float_dtype, invert_lower
 from mcjax._core.density import Density
 from mcjax._core.widening import values_in_float64
+from mcjax._engine.arrays import Array, epsilon, float_dtype, invert_lower
+from mcjax._engine.meter import Meter
 from mcjax._results.policy import MOST_LOST_MASS, least_rounding, precision_advice
 from mcjax._results.verdict import Check, problem
 
@@ -22,8 +23,8 @@ class EvaluatesTarget(Evaluates, Protocol):
     @property
     def target(self) -> Density: ...
 
-    def count(self, evaluations: int) -> None:
-        """Record evaluations made by other means."""
+    @property
+    def meter(self) -> Meter: ...
 
 
 def measure_rounding(evaluator: Evaluates, position: Array, factor: Array) -> float:
@@ -59,10 +60,10 @@ def hole_checks(
     if failed.mean() <= MOST_LOST_MASS:
         return ()
     chosen = np.resize(np.flatnonzero(failed), _NUM_RETRIED)  # one shape, so one compilation
+    evaluator.meter.charge(2 * _NUM_RETRIED)
     wide = values_in_float64(evaluator.target, np.concatenate([there[chosen], here[chosen]]))
     if wide is None:
         return ()
-    evaluator.count(len(wide))
     chances = np.exp(np.minimum(wide[:_NUM_RETRIED] - wide[_NUM_RETRIED:], 0.0))
     share = failed.mean() * np.nan_to_num(chances).mean()
     return (

@@ -8,22 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import (
-    Array,
-    Key,
-    PyTree,
-    Scalar,
-    as_float,
-    is_traced,
-    matmul,
-    namespace,
-    on_host_if_concrete,
-    to_device,
-)
-from mcjax._core.chunks import map_once
-from mcjax._core.entry import entry_point
-from mcjax._core.records import record, replace, static
 from mcjax._core.space import as_columns, from_columns
+from mcjax._core.tables import as_float
 from mcjax._core.validation import (
     as_count,
     as_key,
@@ -31,10 +17,25 @@ from mcjax._core.validation import (
     require,
     require_one_result,
 )
-from mcjax._results import arviz_export, averages, pareto, policy, resampling, saving
+from mcjax._engine.arrays import (
+    Array,
+    Key,
+    PyTree,
+    Scalar,
+    is_traced,
+    matmul,
+    namespace,
+    on_host_if_concrete,
+    to_device,
+)
+from mcjax._engine.chunks import map_once
+from mcjax._engine.entry import entry_point
+from mcjax._engine.records import record, replace, static
+from mcjax._results import averages, pareto, policy, resampling
 from mcjax._results.derived import origin_of_mapped
 from mcjax._results.estimate import Estimate, as_level
 from mcjax._results.shortest import shortest_intervals
+from mcjax._results.storage import arviz_export, saving
 from mcjax._results.summary import Summary, summarize
 from mcjax._results.verdict import Check, Judged, announce, problem, warn
 
@@ -281,12 +282,12 @@ class Origin:
     routes: tuple["RouteTried", ...] = ()
     leading: tuple[str, ...] = static(default=())  # the leaves that a summary shows first, in full
     is_mapped: bool = static(default=False)  # whether the draws are functions of the target's
+    is_reweighted: bool = static(default=False)  # whether their density is no longer the target's
     acceptance_rate: Array | None = None
     log_bound: Array | None = None
     proposal: Any = None
-    responses: Array | None = (
-        None  # a regression's, as a fingerprint by which `compare` knows other rows
-    )
+    responses: Array | None = None  # this and the next are a regression's `Fingerprint`
+    reading: Array | None = None
 
 
 def weigh(draws: PyTree, log_weights: Array, origin: Origin) -> Samples:
@@ -349,9 +350,10 @@ def _evidence(log_weights: Array, origin: Origin, checks: tuple[Check, ...]) -> 
 def _reweighted(samples: Samples, log_factor: Array) -> Samples:
     xp = namespace(log_factor)
     log_weights = xp.where(samples.log_weights > -np.inf, samples.log_weights + log_factor, -np.inf)
-    route = samples.route.removesuffix(", reweighted") + ", reweighted"
+    route = samples.route if samples._origin.is_reweighted else f"{samples.route}, reweighted"
     advice = "The change is too large for reweighting: refit with the new density."
-    return weigh(samples.draws, log_weights, replace(samples._origin, route=route, advice=advice))
+    origin = replace(samples._origin, route=route, advice=advice, is_reweighted=True)
+    return weigh(samples.draws, log_weights, origin)
 
 
 def _of_draws(function: Callable[..., PyTree], samples: Samples, *others: Array) -> PyTree:

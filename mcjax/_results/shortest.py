@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, epsilon, namespace
+from mcjax._engine.arrays import Array, epsilon, namespace
 
 
 def shortest_intervals(weights: Array, values: Array, level: float) -> Array:

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, to_host
-from mcjax._core.records import replace
 from mcjax._core.space import as_columns, entry_names, leaf_names
+from mcjax._engine.arrays import Array, to_host
+from mcjax._engine.records import replace
 from mcjax._results import averages, pareto
 from mcjax._results.estimate import format_with_error
 from mcjax._results.policy import is_heavy, pareto_k_limit, tail_shapes

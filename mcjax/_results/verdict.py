@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mcjax._core.arrays import Array, Scalar, is_traced, namespace
-from mcjax._core.records import record, static
+from mcjax._engine.arrays import Array, Scalar, is_traced, namespace
+from mcjax._engine.records import record, static
 
 
 class ReliabilityWarning(UserWarning):

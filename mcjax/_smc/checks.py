@@ -1,7 +1,7 @@
 """The verdict on a finished run of tempering."""
 
-from mcjax._core.arrays import Array
-from mcjax._core.records import replace
+from mcjax._engine.arrays import Array
+from mcjax._engine.records import replace
 from mcjax._hamiltonian.drift import drift_between, drift_limit
 from mcjax._results import policy
 from mcjax._results.pareto import usable_weights

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, logsumexp, namespace
 from mcjax._core.validation import as_count
+from mcjax._engine.arrays import Array, Key, logsumexp, namespace
 from mcjax._results import averages, pareto, policy, resampling
 from mcjax._results.policy import FEWEST_EFFECTIVE_DRAWS
 from mcjax._results.verdict import Check, problem

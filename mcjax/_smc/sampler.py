@@ -7,22 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, is_traced, on_host_if_concrete
-from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, check_data, check_inside, check_start, masked_log_density
 from mcjax._core.derivatives import Plan, plan_for
-from mcjax._core.entry import entry_point
 from mcjax._core.evaluator import TracedEvaluator
-from mcjax._core.records import record
 from mcjax._core.space import Space
-from mcjax._core.staging import compiled
 from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count, as_key, check_fits_in_memory
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.t_mixture import TMixture
+from mcjax._engine.arrays import Array, Key, PyTree, is_traced, on_host_if_concrete
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.entry import entry_point
+from mcjax._engine.records import record
+from mcjax._engine.staging import compiled
 from mcjax._importance.adapt_proposal import draw_unconstrained
 from mcjax._importance.coverage import may_miss, probe_coverage
-from mcjax._optimize.laplace import check_hessian_fits
+from mcjax._optimize.laplace import check_hessians_fit
 from mcjax._optimize.missed_mass import MissedMass, find_missed_mass
 from mcjax._results import averages
 from mcjax._results.input_checks import with_input_checks
@@ -74,7 +74,7 @@ def smc(
     """
     key, density = as_key(key), as_density(target)
     count = as_count("num_particles", num_particles, minimum=64)
-    check_hessian_fits(density)
+    check_hessians_fit(density)
     check_fits_in_memory(f"Moving {count:,} particles", 12 * count * density.space.dim, "fewer")
     check_inside("init", density.space, density.init)
     num_replicates = min(range(12, 25), key=lambda r: (-count % r, abs(r - 16)))

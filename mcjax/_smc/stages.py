@@ -6,7 +6,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mcjax._core.arrays import Array, Scalar, namespace, while_loop
+from mcjax._engine.arrays import Array, Scalar, namespace, while_loop
 from mcjax._smc.tempering import Population
 
 MOST_STAGES = 500

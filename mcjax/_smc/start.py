@@ -4,14 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Key
 from mcjax._core.density import Density
 from mcjax._core.evaluator import TracedEvaluator
-from mcjax._core.records import replace
 from mcjax._distributions.t_mixture import TMixture
+from mcjax._engine.arrays import Key
+from mcjax._engine.records import replace
 from mcjax._importance.mixture_fit import broad_mixture, lightest_df
 from mcjax._optimize.maxima import Maxima
-from mcjax._optimize.search import Effort, search
+from mcjax._optimize.search import search
+from mcjax._optimize.surface import Effort
 
 _EFFORT = Effort(num_scattered=11, scales=(1.0, 3.0, 3.0, 10.0, 10.0, 30.0))
 _MOST_MODES = 4

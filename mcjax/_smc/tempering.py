@@ -14,11 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from mcjax._core.arrays import Array, Key, logsumexp, namespace
-from mcjax._core.chunks import chunk_size_for, map_in_chunks
 from mcjax._core.density import Density
 from mcjax._core.derivatives import Plan, first_order
-from mcjax._core.staging import compiled
+from mcjax._engine.arrays import Array, Key, logsumexp, namespace
+from mcjax._engine.backend import chunk_size_for
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.staging import compiled
 from mcjax._hamiltonian.moves import Particles, fit_metric, is_steep, move, quarter_orbit
 from mcjax._results.averages import tempering_exponent
 from mcjax._results.pareto import normalize
@@ -83,8 +84,12 @@ def advance(
     base: Any,
     population: Population,
     max_moves: Array | int,
+    max_gradients: Array | None = None,
 ) -> Population:
-    """The next stage. `base` has the `log_prob` of q over one z. At β = 1 it only moves."""
+    """The next stage. `base` has the `log_prob` of q over one z. At β = 1 it only moves.
+
+    No move is begun that would take a particle past `max_gradients` in this stage.
+    """
     resample_key, move_key = jax.random.split(key)
     pilot = slice(layout.pilot_size)
     chunk_size = chunk_size_for(max(plan.footprint, target.space.dim))
@@ -150,10 +155,16 @@ def advance(
             num_gradients=record.num_gradients + num_steps,
         )
 
+    def goes_on(state: tuple[Particles, Population]) -> Array:
+        record = state[1]
+        is_wanted = (record.num_moves < max_moves) & ~(record.autocorrelation < _DECORRELATED)
+        if max_gradients is None:
+            return is_wanted
+        used = record.num_gradients - population.num_gradients
+        return is_wanted & (used + quarter_orbit(metric, record.step_size) < max_gradients)
+
     particles, record = jax.lax.while_loop(
-        lambda state: (
-            (state[1].num_moves < max_moves) & ~(state[1].autocorrelation < _DECORRELATED)
-        ),
+        goes_on,
         move_all,
         (
             particles,

@@ -5,16 +5,16 @@ Then use `exact` if the network is small, and otherwise `importance_sample`, gui
 `learn_acceptor`. To learn the rates from records, use `likelihood` in a log-density.
 """
 
-from mcjax.ctbn._acceptor import Acceptor
-from mcjax.ctbn._evidence import Jump, Observed
-from mcjax.ctbn._exact import ExactPosterior, exact
-from mcjax.ctbn._examples import drug_network, strong_cycle
-from mcjax.ctbn._likelihood import Likelihood, likelihood
-from mcjax.ctbn._network import Network, Variable
-from mcjax.ctbn._paths import Paths
-from mcjax.ctbn._posterior import Posterior
-from mcjax.ctbn._sampling import importance_sample, simulate
-from mcjax.ctbn._training import learn_acceptor
+from mcjax.ctbn._evidence.items import Jump, Observed
+from mcjax.ctbn._exact.inference import ExactPosterior, exact
+from mcjax.ctbn._exact.likelihood import Likelihood, likelihood
+from mcjax.ctbn._model.examples import drug_network, strong_cycle
+from mcjax.ctbn._model.network import Network, Variable
+from mcjax.ctbn._model.paths import Paths
+from mcjax.ctbn._sampling.acceptor import Acceptor
+from mcjax.ctbn._sampling.driver import importance_sample, simulate
+from mcjax.ctbn._sampling.posterior import Posterior
+from mcjax.ctbn._sampling.training import learn_acceptor
 
 __all__ = [
     "Acceptor",

@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, as_float, is_traced, namespace
-from mcjax._core.chunks import map_once
+from mcjax._core.tables import as_float
 from mcjax._core.validation import as_count
+from mcjax._engine.arrays import Array, is_traced, namespace
+from mcjax._engine.chunks import map_once
 from mcjax.glm._tables import Table
+
+_MADE_UP_RANGE = (0.37, 0.83)  # in the domain of logs, roots and logits, and at no special point
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +59,17 @@ def expand(basis: Callable[[Array], Any], rows: Table) -> Array:
         )
     table = Table(f"basis({rows.name})", features.reshape(len(features), -1), None, rows.source)
     return table.complete("Check that the basis is defined for every row.").values
+
+
+def landmarks(basis: Callable[[Array], Any], width: int) -> np.ndarray | None:
+    """Features of a made-up row, which tell one function from another; `None` if it has none."""
+    if isinstance(basis, Polynomial):  # whose features' names say all
+        return np.zeros(0)
+    try:
+        features = np.asarray(_row_by_row(basis, np.linspace(*_MADE_UP_RANGE, width)[None]))
+    except Exception:  # a user's function need only take the user's rows, and it may be traced
+        return None
+    return np.arcsinh(np.nan_to_num(features.ravel().astype(np.float64)))
 
 
 def feature_names(basis: Callable[[Array], Any], rows: Table, count: int) -> list[str]:

@@ -2,16 +2,14 @@
 
 import numpy as np
 
-from mcjax._assess.loo import MAX_REFITS, repair, score_rows
+from mcjax._assess.loo import cross_validate
 from mcjax._assess.scores import LeaveOneOut
-from mcjax._core.arrays import Array, Key, to_device
-from mcjax._core.entry import entry_point
-from mcjax._core.target import Target, as_density
+from mcjax._core.target import Target
 from mcjax._core.validation import as_key, check_fits_in_memory, refuse_trace
-from mcjax._results.observations import own_likelihood, stage_terms
+from mcjax._engine.arrays import Array, Key, to_device
+from mcjax._engine.entry import entry_point
 from mcjax._results.samples import Samples
-from mcjax._results.verdict import announce
-from mcjax.glm._fitted import Fitted
+from mcjax.glm._fitted import Fitted, require_fit
 
 
 def log_likelihood(model: Target, posterior: Samples) -> Array:
@@ -62,13 +60,5 @@ def loo(
         -6
     """
     refuse_trace("loo", "mcjax.psis", model, posterior)
-    fitted, key = Fitted(model, posterior), None if key is None else as_key(key)
-    count = len(fitted.rows.features)
-    blocks = (fitted.log_likelihood(rows).T for rows in fitted.chunks(count))
-    advice = "Check those rows for errors, or pass a key to have them repaired."
-    with np.errstate(all="ignore"):
-        scores = score_rows(posterior, blocks, count, fitted.counts, progress)
-        if key is not None and scores.doubtful:
-            terms = stage_terms(own_likelihood(model), model.space.example, model)
-            advice = repair(key, as_density(model), terms, scores, True, MAX_REFITS, progress)
-        return announce(scores.result(advice))
+    require_fit(model, posterior)
+    return cross_validate(None if key is None else as_key(key), model, posterior, progress=progress)

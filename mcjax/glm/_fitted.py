@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax._core.arrays import to_host
+from mcjax._engine.arrays import to_host
 from mcjax._results.observations import require_draws_of
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import Check, literal, note
@@ -14,10 +14,10 @@ from mcjax.glm._formula.columns import Frame
 from mcjax.glm._formula.correlations import as_matrix
 from mcjax.glm._formula.density import noise_of
 from mcjax.glm._formula.design import GroupRows, Rows
-from mcjax.glm._formula.expressions import Interpreter
+from mcjax.glm._formula.language.expressions import Interpreter
 from mcjax.glm._formula.model import FormulaModel
 from mcjax.glm._formula.responses import read_trials
-from mcjax.glm._regression import as_regression, split_draw
+from mcjax.glm._regression import Regression, as_regression, split_draw
 
 _ENTRIES_PER_CHUNK = 2**20
 
@@ -35,6 +35,18 @@ class NewRows(NamedTuple):
     checks: tuple[Check, ...] = ()
 
 
+def require_fit(model: Any, posterior: Any) -> FormulaModel | Regression:
+    """The model, once it is known to be a regression whose draws these are."""
+    model = model if isinstance(model, FormulaModel) else as_regression(model)
+    if not isinstance(posterior, Samples):
+        raise TypeError(
+            "posterior must be the Samples from mcjax.infer(key, model), not a "
+            f"{type(posterior).__name__}."
+        )
+    require_draws_of(model, posterior, ("model", "posterior"))
+    return model
+
+
 class Fitted:
     """Of a model from any function of `glm`.
 
@@ -45,13 +57,7 @@ class Fitted:
     """
 
     def __init__(self, model: Any, posterior: Any) -> None:
-        self._model = model if isinstance(model, FormulaModel) else as_regression(model)
-        if not isinstance(posterior, Samples):
-            raise TypeError(
-                "posterior must be the Samples from mcjax.infer(key, model), not a "
-                f"{type(posterior).__name__}."
-            )
-        require_draws_of(model, posterior, ("model", "posterior"))
+        self._model = require_fit(model, posterior)
         self.samples, data = to_host(posterior), model.args[0]
         self.family: Family = to_host(data.family)
         self.counts, self._scaling = model._counts(), to_host(data.scaling)
@@ -75,7 +81,7 @@ class Fitted:
             features = self._model.features_of(name, table)
             return NewRows(Rows(features, np.zeros(len(features)), ()))
         design = self._model.description.design
-        reader = Interpreter(Frame(name, table), design.states)
+        reader = Interpreter(Frame(name, table), design.learned)
         rows = design.rows(reader)
         checks = tuple(
             note(
@@ -87,6 +93,7 @@ class Fitted:
             )
             for grouping, own in zip(design.groupings, rows.groups, strict=True)
         )
+        checks += tuple(note(np.True_, literal(text)) for text in dict.fromkeys(reader.remarks))
         has_trials = with_trials and isinstance(self.family, Binomial)
         trials = read_trials(design.formula, reader) if has_trials else None
         features = np.asarray(self._scaling.standardize(rows.features))

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mcjax._core.arrays import Array, namespace
-from mcjax._core.entry import entry_point
 from mcjax._core.tables import require_aligned
 from mcjax._core.target import Target
 from mcjax._distributions.parameters import positive
+from mcjax._engine.arrays import Array, namespace
+from mcjax._engine.entry import entry_point
 from mcjax.glm._families import Bernoulli, Gaussian, Poisson
 from mcjax.glm._regression import Regression
 from mcjax.glm._tables import Table, read_column, read_signs, read_table

@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, matmul, to_device, to_host
-from mcjax._core.entry import entry_point
-from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
-from mcjax._core.records import record, static
 from mcjax._core.target import Target
 from mcjax._core.validation import as_key, refuse_trace
+from mcjax._engine.arrays import Array, Key, matmul, to_device, to_host
+from mcjax._engine.entry import entry_point
+from mcjax._engine.progress import Progress
+from mcjax._engine.records import record, static
 from mcjax._infer.laplace import laplace
 from mcjax._rare.driver import tail_probability
 from mcjax._rare.tail_estimate import TailEstimate

@@ -9,25 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core import constraints
-from mcjax._core.arrays import Array, PyTree, Scalar, is_traced, matmul, to_device, to_host
 from mcjax._core.density import Density
 from mcjax._core.precision import RoundingRisk
-from mcjax._core.records import initialize, record, replace, static
 from mcjax._core.space import Space, is_real
-from mcjax._core.staging import Held
 from mcjax._core.target import Target
 from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.multivariate import MultivariateNormal
 from mcjax._distributions.supports import require_continuous, space_of
+from mcjax._engine.arrays import Array, PyTree, Scalar, is_traced, matmul, to_device, to_host
+from mcjax._engine.records import initialize, record, replace, static
+from mcjax._engine.staging import Held
 from mcjax._optimize.laplace import LaplaceFit
 from mcjax._results import averages
+from mcjax._results.fingerprint import Fingerprint
 from mcjax._results.observations import Observing
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import Judged
-from mcjax.glm._basis import Polynomial, expand, feature_names
-from mcjax.glm._families import Bernoulli, Gaussian, Poisson
+from mcjax.glm._basis import Polynomial, expand, feature_names, landmarks
+from mcjax.glm._families import Bernoulli, Gaussian, Poisson, weighted_total
+from mcjax.glm._fingerprint import Reading, fingerprint
 from mcjax.glm._scaling import Scaling
-from mcjax.glm._tables import Table, fingerprint, read_new_rows
+from mcjax.glm._tables import Table, read_new_rows
 
 PRIOR_SCALE = 2.5  # of a standardised effect: rstanarm's default
 
@@ -40,7 +42,7 @@ class Data(NamedTuple):
     scaling: Scaling
     noise: Array | None  # the sd of a linear regression's errors, if it is known
     priors: dict[str, Joint]  # for "coefficients", or for the whole "draw"; else the defaults
-    fingerprint: Array | None  # of the responses; it comes last among the leaves
+    fingerprint: Fingerprint | None  # it comes last among the leaves
 
 
 def split_draw(draw: PyTree, data: Data) -> tuple[Array, Array | None]:
@@ -52,6 +54,12 @@ def log_posterior(draw: PyTree, data: Data) -> Array:
     coefficients, noise = split_draw(draw, data)
     eta = matmul(data.features, data.scaling.effects(coefficients))
     return data.family.total(eta, noise) + _log_prior(draw, data)
+
+
+def with_counts(draw: PyTree, counts: Array, data: Data) -> Array:
+    coefficients, noise = split_draw(draw, data)
+    eta = matmul(data.features, data.scaling.effects(coefficients))
+    return weighted_total(data.family, eta, noise, counts) + _log_prior(draw, data)
 
 
 def pointwise(draw: PyTree, data: Data) -> Array:
@@ -116,9 +124,9 @@ class Regression(Target, Observing):
         init = space.constrain(jnp.asarray(origin) if is_traced(space) else origin)[0]
         if isinstance(init, dict) and space.constraints[1] is constraints.positive:
             init["noise"] = scaling.unit
-        data = Data(
-            scaling.standardize(features), family, scaling, noise, priors, fingerprint(responses)
-        )
+        reading = _reading(names, landmarks(basis, rows.values.shape[1]), noise)
+        checksums = fingerprint(responses, family, None, reading)
+        data = Data(scaling.standardize(features), family, scaling, noise, priors, checksums)
         sets = space.structure.unflatten(space.constraints)
         Target.__init__(self, log_posterior, init, args=(data,), constraints=sets, names=names)
         kept = basis if isinstance(basis, Polynomial) else Held(basis)
@@ -128,10 +136,12 @@ class Regression(Target, Observing):
     def _staged(self) -> Density:
         density = Target._staged(self)
         risk = RoundingRisk(*map(operator.add, density.risk, self._risk))
-        place = None if self._args[0].fingerprint is None else len(density.data) - 1
-        return replace(density, risk=risk, responses_at=place)
+        return replace(density, risk=risk, has_fingerprint=self._fingerprint() is not None)
 
-    _pointwise = staticmethod(pointwise)
+    _pointwise, _with_counts = staticmethod(pointwise), staticmethod(with_counts)
+
+    def _fingerprint(self) -> Fingerprint | None:
+        return self._args[0].fingerprint
 
     def _observed(self) -> dict[str, np.ndarray]:
         return {"y": to_host(self.args[0].family).observed}
@@ -141,6 +151,12 @@ class Regression(Target, Observing):
         table = read_new_rows(name, rows, self._columns, self._width)
         basis = self._basis.value if isinstance(self._basis, Held) else self._basis
         return to_host(self.args[0].scaling).standardize(expand(basis, table))
+
+
+def _reading(names: list[str], of_basis: np.ndarray | None, noise: Array | None) -> Reading:
+    if of_basis is None or is_traced(noise):
+        return Reading("y", names, (), None)
+    return Reading("y", names, (), np.append(of_basis, [] if noise is None else np.log(noise)))
 
 
 def _read_prior(prior: Any, example: PyTree, names: list[str]) -> dict[str, Joint]:

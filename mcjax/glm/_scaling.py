@@ -10,10 +10,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from mcjax._core.arrays import Array, Scalar, align, as_float, is_traced, namespace
 from mcjax._core.constraints import Constraint
 from mcjax._core.precision import RoundingRisk
-from mcjax._core.records import record
+from mcjax._core.tables import as_float
+from mcjax._engine.arrays import Array, Scalar, align, is_traced, namespace
+from mcjax._engine.records import record
 
 # A feature's mean over its sd. Rounding the intercept to float32 then moves it by 6e-8 times this
 # times the slope's t statistic, in sds: a twentieth at t = 1,000 and at t = 1.

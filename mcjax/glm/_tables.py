@@ -1,6 +1,5 @@
 """The rows and responses of a regression, with errors that name the row and the column."""
 
-import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._core import tables
-from mcjax._core.arrays import Array, as_float, is_traced, namespace
-from mcjax._core.tables import ENCODE, Column
+from mcjax._core.tables import ENCODE, Column, as_float
+from mcjax._engine.arrays import Array, is_traced, namespace
 
 
 class Table(NamedTuple):
@@ -84,7 +83,7 @@ def read_new_rows(name: str, data: Any, columns: tuple[str, ...] | None, width: 
     if columns and labels is not None and set(columns) <= set(map(str, labels)):
         data = data.to_frame().T  # one row of a pandas frame
     if columns and (tables.is_frame(data) or _is_record_array(data)):
-        chosen = _select(name, tables.read_columns(name, data), columns)
+        chosen = _select(name, data, columns)
         table = _from_columns(name, chosen, data, ENCODE)
     else:
         is_number = np.isscalar(data) or getattr(data, "ndim", None) == 0
@@ -98,26 +97,16 @@ def read_new_rows(name: str, data: Any, columns: tuple[str, ...] | None, width: 
     return table
 
 
-def fingerprint(responses: Table) -> np.ndarray | None:
-    """The number of responses, and checksums of them in order, sorted, and of any row labels."""
-    if is_traced(responses.values):
-        return None
-    values = np.asarray(responses.values[:, 0], np.float32) + 0.0  # one precision, and one zero
-    index = tables.row_labels(responses.source)
-    labels = b"" if index is None else np.sort(np.asarray(index.to_flat_index(), str)).tobytes()
-    contents = values.tobytes(), np.sort(values).tobytes(), labels
-    return np.array([len(values), *(zlib.crc32(c) >> 8 for c in contents)], np.int32)
-
-
-def _select(name: str, given: list[Column], wanted: tuple[str, ...]) -> list[Column]:
+def _select(name: str, data: Any, wanted: tuple[str, ...]) -> list[Column]:
     """Columns that share a label are taken in their order."""
     by_label: dict[str, list[Column]] = {}
-    for column in given:
+    for column in tables.read_columns(name, data):
         by_label.setdefault(str(column.label), []).append(column)
     chosen = []
     for label in wanted:
         if not by_label.get(label):
-            raise ValueError(f"{name} lacks the column {label!r}, which the model uses.")
+            hint = tables.misread_header(data, label)
+            raise ValueError(f"{name} lacks the column {label!r}, which the model uses.{hint}")
         chosen.append(by_label[label].pop(0))
     return chosen
 
@@ -125,7 +114,10 @@ def _select(name: str, given: list[Column], wanted: tuple[str, ...]) -> list[Col
 def _from_columns(name: str, columns: list[Column], source: Any, advice: str) -> Table:
     if not columns:
         raise ValueError(f"{name} has no columns.")
-    parts = [_as_quantity(column, advice) for column in columns]
+    try:
+        parts = [_as_quantity(column, advice) for column in columns]
+    except tables.NotNumericError as error:
+        raise tables.NotNumericError(f"{error}{tables.misread_header(source)}") from None
     values = parts[0] if len(parts) == 1 else np.column_stack(parts)
     labels = tuple(str(column.label) for column in columns)
     is_named = any(isinstance(column.label, str) and column.label for column in columns)

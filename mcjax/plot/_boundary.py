@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mcjax._core.arrays import Array
 from mcjax._core.target import Target
 from mcjax._core.validation import as_count
+from mcjax._engine.arrays import Array
 from mcjax._results import averages
 from mcjax._results.samples import Samples
 from mcjax.glm._fitted import Fitted

@@ -7,8 +7,8 @@ import numpy as np
 
 from mcjax._core.validation import as_count
 from mcjax.ctbn import ExactPosterior, Network, Paths, Posterior
-from mcjax.ctbn._network import variable_index
-from mcjax.ctbn._schedule import Schedule, as_schedule
+from mcjax.ctbn._evidence.schedule import Schedule, as_schedule
+from mcjax.ctbn._model.network import variable_index
 from mcjax.plot._canvas import INK, Axes, flag, legend, note_left_out, panels, plain, pyplot
 from mcjax.plot._draws import check_has_weight, representatives
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mcjax._core.arrays import PyTree, to_host
-from mcjax._core.chunks import map_once
 from mcjax._core.space import as_columns
+from mcjax._engine.arrays import PyTree, to_host
+from mcjax._engine.chunks import map_once
 from mcjax._results import averages, pareto, policy
 from mcjax._results.estimate import Estimate
 from mcjax._results.samples import Samples
@@ -58,7 +58,8 @@ def _draw_histogram(ax: Axes, relative: np.ndarray) -> None:
     ax.hist(shown, edges, histtype="stepfilled", facecolor=("C0", 0.35), edgecolor="C0")
     ax.set(xscale="log", xlabel="weight / mean weight", ylabel="draws")
     negligible = 1 - shown.size / relative.size
-    _headline(ax, f"{relative.size:,} draws" + f", {negligible:.0%} near 0" * (negligible > 0.005))
+    near_zero = f", {negligible:.0%} near 0" if negligible > 0.005 else ""
+    _headline(ax, f"{relative.size:,} draws{near_zero}")
 
 
 def _draw_concentration(ax: Axes, relative: np.ndarray, ess: float) -> None:
@@ -134,7 +135,7 @@ def convergence(
 
     ax = panel(ax)
     if label is not None:
-        label = plain(label) + " (unreliable)" * (not trusted[-1])
+        label = plain(label) if trusted[-1] else f"{plain(label)} (unreliable)"
     else:
         flag(ax, trusted[-1])
     marker = "o" if len(estimates) < _NUM_POINTS / 5 else ""

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, to_host
 from mcjax._core.space import as_columns, leaf_names
 from mcjax._core.validation import require_one_result
+from mcjax._engine.arrays import Array, to_host
 from mcjax._optimize.laplace import LaplaceFit
 from mcjax._results import averages, resampling
 from mcjax._results.samples import Samples
@@ -51,7 +51,7 @@ def choose_columns(samples: Samples, names: str | Sequence[str] | None) -> dict[
         source = labels if name in labels else owners
         if name not in source:
             close = difflib.get_close_matches(str(name), labels, n=1)
-            listed = ", ".join(labels[:8]) + ", ..." * (len(labels) > 8)
+            listed = ", ".join(labels[:8]) + (", ..." if len(labels) > 8 else "")
             hint = f"Did you mean {close[0]!r}?" if close else f"There are {listed}."
             raise ValueError(f"names holds {name!r}, which is not a parameter. {hint}")
         chosen |= {i: labels[i] for i, other in enumerate(source) if other == name}

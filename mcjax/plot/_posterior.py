@@ -114,7 +114,9 @@ def pairs(
         panel.set_xlabel(scene.labels[column] if row == count - 1 else "")
         panel.tick_params(labelbottom=row == count - 1, labelleft=column == 0)
     handles, _ = axes[0, 0].get_legend_handles_labels()
-    title = "Shaded: 50%, 80%\nand 95% of the mass" + "\nDashed: 50% and 95%" * bool(handles)
+    title = "Shaded: 50%, 80%\nand 95% of the mass"
+    if handles:
+        title += "\nDashed: 50% and 95%"
     legend(axes[0, -1], handles=handles, title=title, title_fontsize="small", loc="center")
     scene.annotate(axes[0, 0], is_own_figure=ax is None)
     return axes

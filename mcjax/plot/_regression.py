@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from mcjax._core.arrays import Key
 from mcjax._core.randomness import host_generator
 from mcjax._core.target import Target
 from mcjax._core.validation import as_count, as_key
+from mcjax._engine.arrays import Key
 from mcjax._results import averages
 from mcjax._results.estimate import as_level
 from mcjax._results.samples import Samples

@@ -5,15 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._core.arrays import Array, PyTree, to_host
-from mcjax._core.chunks import map_in_chunks
 from mcjax._core.density import Density, masked_log_density
-from mcjax._core.entry import entry_point
 from mcjax._core.space import as_columns, from_columns
-from mcjax._core.staging import compiled
 from mcjax._core.target import Target, as_density
 from mcjax._core.validation import as_count
 from mcjax._distributions.joint import Joint
+from mcjax._engine.arrays import Array, PyTree, to_host
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.entry import entry_point
+from mcjax._engine.staging import compiled
 from mcjax._results.summary import parameter_names
 from mcjax.plot._canvas import ALARM, GREY, REFERENCE, Axes, legend, panel, plain
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, float_dtype, is_traced, matmul
-from mcjax._core.records import record
-from mcjax._core.staging import Staged, UserCode, stage
+from mcjax._engine.arrays import Array, Key, PyTree, float_dtype, is_traced, matmul
+from mcjax._engine.records import record
+from mcjax._engine.staging import Staged, UserCode, stage
 from mcjax._rejection.learning import Rule, choose, reject
 from mcjax.sequential._model import Model, one_observation, propose, stage_start, without_nan
 

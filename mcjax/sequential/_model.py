@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, float_dtype
-from mcjax._core.chunks import map_in_chunks
-from mcjax._core.records import initialize, record, replace
 from mcjax._core.space import as_arrays
-from mcjax._core.staging import Staged, UserCode, example_key, stage
 from mcjax._core.tables import read_array, require_aligned
+from mcjax._engine.arrays import Array, Key, PyTree, float_dtype
+from mcjax._engine.chunks import map_in_chunks
+from mcjax._engine.records import initialize, record, replace
+from mcjax._engine.staging import Staged, UserCode, example_key, stage
 
 
 @record

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, epsilon, float_dtype, logsumexp, namespace
 from mcjax._core.precision import AT_RISK, SEVERE, coarseness, guess_remainder
-from mcjax._core.records import replace
 from mcjax._core.space import as_columns
-from mcjax._core.staging import Staged, compiled
+from mcjax._engine.arrays import Array, Key, PyTree, epsilon, float_dtype, logsumexp, namespace
+from mcjax._engine.records import replace
+from mcjax._engine.staging import Staged, compiled
 from mcjax._results.policy import ROUNDING_LIMIT
 from mcjax._results.verdict import Check, literal, problem
 from mcjax.sequential._model import Model, propose, without_nan

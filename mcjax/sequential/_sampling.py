@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import (
+from mcjax._core.space import as_columns, from_columns
+from mcjax._core.validation import as_key, check_fits_in_memory
+from mcjax._engine.arrays import (
     Array,
     Key,
     PyTree,
@@ -21,11 +23,9 @@ from mcjax._core.arrays import (
     to_host,
     under_trace,
 )
-from mcjax._core.entry import entry_point
-from mcjax._core.records import record, replace
-from mcjax._core.space import as_columns, from_columns
-from mcjax._core.staging import compiled
-from mcjax._core.validation import as_key, check_fits_in_memory
+from mcjax._engine.entry import entry_point
+from mcjax._engine.records import record, replace
+from mcjax._engine.staging import compiled
 from mcjax._results import averages, pareto
 from mcjax._results.estimate import Estimate, format_with_error
 from mcjax._results.policy import least_rounding, rounding_check
@@ -191,7 +191,7 @@ def _run(
     check_fits_in_memory(
         f"Storing {count:,} particles",
         entries * (2 * length if keep_paths else 2),
-        "fewer" + ", or keep_paths=False" * keep_paths,
+        "fewer, or keep_paths=False" if keep_paths else "fewer",
     )
 
     def advance(carry: tuple, inputs: tuple) -> tuple[tuple, Stage]:

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.arrays import Array, Key, PyTree, matmul, to_host
-from mcjax._core.entry import entry_point
-from mcjax._core.progress import Progress
 from mcjax._core.randomness import host_generator
-from mcjax._core.staging import Staged, UserCode, compiled
 from mcjax._core.validation import as_count, as_key, refuse_trace
+from mcjax._engine.arrays import Array, Key, PyTree, matmul, to_host
+from mcjax._engine.entry import entry_point
+from mcjax._engine.progress import Progress
+from mcjax._engine.staging import Staged, UserCode, compiled
 from mcjax._rejection.learning import GROUP_SIZE, as_rule, fit
 from mcjax._results.pareto import normalize
 from mcjax._smc.islands import resample_islands

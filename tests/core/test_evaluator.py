@@ -30,7 +30,7 @@ def test_any_number_of_points_gets_its_own_values_and_derivatives(dim):
         np.testing.assert_allclose(value, x**3 @ weights, atol=1e-10)
         np.testing.assert_allclose(gradient, 3 * weights * x**2)
         np.testing.assert_allclose(hessian, (6 * weights * x)[:, :, None] * np.eye(dim))
-    assert evaluator.num_evaluations == sum(count + min(count, 300) for count in counts)
+    assert evaluator.meter.num_evaluations == sum(count + min(count, 300) for count in counts)
 
 
 def test_sharing_a_batch_among_threads_changes_no_digit(monkeypatch):
@@ -38,8 +38,8 @@ def test_sharing_a_batch_among_threads_changes_no_digit(monkeypatch):
     evaluator = Evaluator(as_density(Target(cubic, np.zeros(2), args=(rng.normal(size=2),))))
     x = rng.normal(size=(1000, 2))
     alone = evaluator.values(x)
-    monkeypatch.setattr("mcjax._core.evaluator._WORTH_A_THREAD", 1e-12)
-    assert len(evaluator._programs.values.shares_of(x)) > 1
+    monkeypatch.setattr("mcjax._engine.runner._WORTH_A_THREAD", 1e-12)
+    assert len(evaluator.runner._shares(evaluator._values, x)) > 1
     np.testing.assert_array_equal(evaluator.values(x), alone)
 
 
@@ -55,7 +55,7 @@ def test_outside_code_is_never_entered_twice_at_once(monkeypatch):
     def log_density(x):
         return -jax.pure_callback(square, x, x, vmap_method="expand_dims")
 
-    monkeypatch.setattr("mcjax._core.evaluator._WORTH_A_THREAD", 1e-12)
+    monkeypatch.setattr("mcjax._engine.runner._WORTH_A_THREAD", 1e-12)
     evaluator, x = Evaluator(as_density(Target(log_density, 0.0))), np.linspace(0, 1, 2000)
     for _ in range(2):
         np.testing.assert_allclose(evaluator.values(x[:, None]), -(x**2))

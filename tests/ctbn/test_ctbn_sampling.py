@@ -20,10 +20,13 @@ from benchmarks.ctbn_records import chain, full_record, partial_record
 from mcjax import ctbn
 from mcjax._rejection.learning import as_rule
 from mcjax._results import averages
-from mcjax.ctbn import Jump, Network, Observed, Variable, _acceptor, _ensemble, _kernels
-from mcjax.ctbn._defensive import Proposal
-from mcjax.ctbn._network import tabulate
-from mcjax.ctbn._schedule import as_schedule
+from mcjax.ctbn import Jump, Network, Observed, Variable
+from mcjax.ctbn._evidence.schedule import as_schedule
+from mcjax.ctbn._model.network import tabulate
+from mcjax.ctbn._sampling import acceptor as _acceptor
+from mcjax.ctbn._sampling import ensemble as _ensemble
+from mcjax.ctbn._sampling import kernels as _kernels
+from mcjax.ctbn._sampling.defensive import Proposal
 
 pytestmark = pytest.mark.optimised
 HORIZON = 2.0

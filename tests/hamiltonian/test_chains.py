@@ -9,9 +9,9 @@ from jax.scipy.stats import laplace, norm
 from scipy import stats
 
 import mcjax
-from mcjax._core.evaluator import Evaluator
 from mcjax._core.target import as_density
 from mcjax._hamiltonian.bridge import bridge
+from mcjax._objectives.joint import JointDensity
 
 KEY = jax.random.key(0)
 Y = np.append(np.random.default_rng(12).normal(size=27), [4, -5, 6])
@@ -48,7 +48,7 @@ def test_a_budget_that_ends_during_the_chains_is_named():
 def test_the_bridge_has_honest_errors_and_sees_mass_that_the_draws_lack():
     rng, shape = np.random.default_rng(0), (32, 60, 8)
     target = mcjax.Target(lambda x: -jnp.abs(x).sum(), np.zeros(8))
-    evaluator = Evaluator(as_density(target))
+    evaluator = JointDensity(as_density(target))
 
     def across(z):
         return bridge(rng, evaluator, z, -np.abs(z).sum(axis=-1), np.eye(8), 32 * 60)
@@ -107,7 +107,9 @@ def test_a_dense_basis_is_recognised_although_it_underflows_at_init(float32):
 
 def test_the_bridge_is_unbiased_to_a_thousandth_given_exact_draws():
     rng, dim = np.random.default_rng(0), 10
-    evaluator = Evaluator(as_density(mcjax.Target(lambda x: norm.logpdf(x).sum(), np.zeros(dim))))
+    evaluator = JointDensity(
+        as_density(mcjax.Target(lambda x: norm.logpdf(x).sum(), np.zeros(dim)))
+    )
     z = rng.standard_normal((32, 3000, dim))
     values = stats.norm.logpdf(z).sum(axis=-1)
     span = bridge(rng, evaluator, z, values, np.eye(dim), values.size)

@@ -17,8 +17,8 @@ from scipy import special, stats
 import mcjax
 from benchmarks.exact_targets import Exact, eight_schools
 from mcjax import Target, constraints
-from mcjax._core import progress
 from mcjax._datasets import damage_logit, o_rings
+from mcjax._engine import progress
 
 KEY = jax.random.key(0)
 

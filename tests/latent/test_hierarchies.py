@@ -36,7 +36,7 @@ def test_the_long_tail_of_a_scale_that_could_be_zero_needs_no_other_route():
 
 
 @pytest.mark.slow
-def test_error_bars_cover_where_tails_need_guards():
+def test_error_bars_cover_where_the_latents_have_heavy_tails():
     """Few groups, some with no successes, whose effects have tails as wide as their prior."""
     case, hits = hierarchies.binary_case(np.array([0, 0, 0, 4, 4, 1, 0, 3])), []
     for seed in range(40):

@@ -7,11 +7,10 @@ from scipy import stats
 
 from benchmarks import exact_targets as families
 from mcjax._core.evaluator import Evaluator, TracedEvaluator
-from mcjax._core.progress import Progress
 from mcjax._core.target import as_density
+from mcjax._objectives.joint import JointDensity
 from mcjax._optimize.missed_mass import find_missed_mass
 from mcjax._optimize.modes import find_modes
-from mcjax._results.budget import Budget, Limits
 
 DIM, SPREAD, COUNT = 12, 2.0, 8000
 
@@ -66,11 +65,10 @@ def test_complete_draws_raise_no_alarm():
 @np.errstate(all="ignore")
 def test_starts_whose_gradient_overflows_in_a_neck_still_count():
     target = as_density(families.simulated_hierarchy(60, 0.8, centred=True, seed=6).target)
-    evaluator = Evaluator(target, meter := Progress(False, unit="evaluations"))
+    evaluator = JointDensity(target)
     modes = find_modes(
         np.random.default_rng([0, 1]),
         evaluator,
         evaluator.start()[None],
-        Budget(meter, target, Limits()),
     )
     assert modes.highest.value > evaluator.values(evaluator.start()[None])[0]

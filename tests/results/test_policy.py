@@ -8,7 +8,7 @@ from assertions import assert_agrees, quietly
 from scipy import stats
 
 from benchmarks.verdict import effective_size
-from mcjax._core.arrays import on_host_if_concrete
+from mcjax._engine.arrays import on_host_if_concrete
 from mcjax._results import averages, policy
 from mcjax._results.samples import Origin, weigh
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import mcjax
-from mcjax._core.arrays import on_host_if_concrete
+from mcjax._engine.arrays import on_host_if_concrete
 from mcjax._results import resampling
 from mcjax._results.samples import Origin, weigh
 

@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import mcjax
-from mcjax._core.arrays import on_host_if_concrete
+from mcjax._engine.arrays import on_host_if_concrete
 from mcjax._results.samples import Origin, weigh
 
 KEY = jax.random.key(0)

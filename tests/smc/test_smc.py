@@ -5,9 +5,8 @@ from assertions import assert_covers, assert_solves
 
 import mcjax
 from benchmarks import exact_targets as families
-from mcjax._importance import route as importance_route
+from mcjax._methods import importance, smc
 from mcjax._results.verdict import problem
-from mcjax._smc import route as smc_route
 from mcjax.distributions import Normal, Uniform
 
 KEY = jax.random.key(0)
@@ -52,7 +51,7 @@ def test_an_unfinished_run_and_a_narrow_proposal_say_so():
 @pytest.mark.slow
 @pytest.mark.parametrize("extra_evidence", [0.0, 5.0])
 def test_infer_restarts_a_failed_run_and_remembers_its_evidence(extra_evidence, monkeypatch):
-    collect, runs = smc_route._Chain.collect, []
+    collect, runs = smc._Chain.collect, []
 
     def spoil_the_first(chain, ess):
         runs.append(run := collect(chain, ess))
@@ -61,11 +60,11 @@ def test_infer_restarts_a_failed_run_and_remembers_its_evidence(extra_evidence, 
         draws = run.draws._replace(log_weights=run.draws.log_weights + extra_evidence)
         return run._replace(draws=draws).with_check(problem(np.True_, "Spoilt."))
 
-    monkeypatch.setattr(smc_route._Chain, "collect", spoil_the_first)
-    monkeypatch.setattr(importance_route, "_LEAST_EFFICIENCY", 2.0)
+    monkeypatch.setattr(smc._Chain, "collect", spoil_the_first)
+    monkeypatch.setattr(importance, "LEAST_EFFICIENCY", 2.0)
     exact = two_modes()
     if extra_evidence:
-        monkeypatch.setattr(smc_route, "replicates_agree", lambda _: False)  # so three runs
+        monkeypatch.setattr(smc, "replicates_agree", lambda _: False)  # so three runs
         with pytest.warns(mcjax.ReliabilityWarning, match="earlier run found an evidence 5 nats"):
             mcjax.infer(KEY, exact.target)
     else:

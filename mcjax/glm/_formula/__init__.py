@@ -1,7 +1,7 @@
 """From a formula and a table to a `Target`.
 
-`syntax` splits the formula, `columns` reads the table, and `expressions` computes each variable.
-`design` makes matrices and codes of them, for which `priors` and `density` give the posterior.
-formulaic expands terms and codes contrasts, but sees only placeholders such as `v0`: it would run
-a user's text as Python, and drop rows in silence.
+`language` parses the text, expands its terms as R does, and computes each variable from the
+`columns` of the table. `factors` finds the levels of those that have any, and chooses each term's
+columns, which `design` makes. `priors` and `density` give the posterior, and `description` says
+what it all means.
 """

@@ -2,40 +2,19 @@
 
 import difflib
 import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 
 from mcjax._core import tables
 from mcjax._core.tables import Column
+from mcjax.glm._formula.factors.labels import appearances
+from mcjax.glm._formula.factors.levels import Levels
+from mcjax.glm._formula.language.limits import shortened
 
 _NUMERAL = re.compile(r"\W*\d[\d\W]*([eE][-+]?\d+)?")  # with any separators or symbols
-
-
-class Levels(NamedTuple):
-    """A categorical variable. Levels are matched by their labels, so 308 is "308" and 308.0."""
-
-    codes: np.ndarray  # (rows,)
-    labels: tuple[str, ...]  # those that occur, in order
-
-    @classmethod
-    def of(cls, values: np.ndarray, declared: Any = ()) -> "Levels":
-        """In the `declared` order, or else sorted, so that the order of the rows plays no part."""
-        import pandas
-
-        codes, distinct = pandas.factorize(values)
-        found, places = list(map(_label, distinct)), {_label(d): i for i, d in enumerate(declared)}
-        labels = sorted(set(found), key=lambda text: (places.get(text, 0), _number(text), text))
-        return cls(codes, tuple(found)).recoded(tuple(labels))
-
-    def recoded(self, labels: tuple[str, ...]) -> "Levels":
-        """With other labels. A row whose own is not among them gets the code −1."""
-        places = {label: place for place, label in enumerate(labels)}
-        return Levels(np.array([places.get(own, -1) for own in self.labels])[self.codes], labels)
-
-    def at(self, row: int) -> str:
-        return self.labels[self.codes[row]]
+_MOST_LISTED = 20
 
 
 class Frame:
@@ -43,20 +22,24 @@ class Frame:
 
     def __init__(self, name: str, data: Any) -> None:
         if isinstance(data, Mapping):
-            self._labels = list(data)
+            labels = list(data)
         elif tables.is_frame(data):
-            self._labels = tables.column_labels(data)
+            labels = tables.column_labels(data)
         else:
             raise TypeError(
                 f"{name} must be a data frame or a dict of columns, not {type(data).__name__}."
             )
-        if not self._labels:
+        if not labels:
             raise ValueError(f"{name} has no columns.")
         self.name, self._data = name, data
+        self._labels: dict[str, list[Hashable]] = {}
+        for label in labels:
+            self._labels.setdefault(str(label), []).append(label)
         self._read: dict[str, Column] = {}
+        self._levels: dict[str, Levels] = {}
 
     def __contains__(self, label: str) -> bool:
-        return label in map(str, self._labels)
+        return label in self._labels
 
     def __len__(self) -> int:
         return len(self._first.values)
@@ -78,62 +61,78 @@ class Frame:
                     f"In {self.name}, column {label!r} has {len(column.values):,} rows but "
                     f"{first.label!r} has {len(first.values):,}."
                 )
-            tables.require_aligned({f"{self.name}[{k!r}]": self._given(k) for k in self._read})
+            if isinstance(self._data, Mapping):  # those of a frame share one index
+                indexed = (k for k, read in self._read.items() if read.row_labels is not None)
+                pair = next(indexed, label), label
+                tables.require_aligned({f"{self.name}[{k!r}]": self._given(k) for k in pair})
         return self._read[label]
 
     def numbers(self, label: str) -> np.ndarray:
+        """Floats, or booleans."""
         advice = f"If its entries are categories, write C({label}) in the formula."
-        return self.column(label).numbers(advice).astype(np.float64)
+        values = self.column(label).numbers(advice)
+        if values.dtype.kind == "c":
+            raise ValueError(f"Column {label!r} of {self.name} is complex. Use its two parts.")
+        return values if values.dtype == bool else values.astype(np.float64)
 
     def levels(self, label: str) -> Levels:
-        column, kind = self.column(label), getattr(self._given(label), "dtype", None)
-        is_declared = type(kind).__name__ in ("CategoricalDtype", "Enum")
-        levels = Levels.of(column.values, getattr(kind, "categories", ()) if is_declared else ())
-        spellings: dict[str, int] = {}
-        for code in np.argsort(-np.bincount(levels.codes), kind="stable").tolist():
-            text = levels.labels[code]
-            usual = spellings.setdefault(" ".join(text.split()).casefold(), code)
-            if usual != code or not text.strip():
-                row = int(np.argmax(levels.codes == code))
-                like = f"differs from {levels.labels[usual]!r} only in spaces or case"
-                raise ValueError(
-                    f"{self.name} has {text!r} at {column.locate(row)}, which "
-                    f"{like if text.strip() else 'is blank'}. Correct it, or drop that row."
-                )
-        return levels
+        if label not in self._levels:
+            self._levels[label] = self._read_levels(label)
+        return self._levels[label]
 
-    def as_it_stands(self, label: str) -> np.ndarray | Levels:
-        """Levels if the column is categorical or holds words. Numerals among text are an error."""
+    def _read_levels(self, label: str) -> Levels:
+        column = self.column(label)
+        for row, entry in enumerate(column.values if column.values.dtype.kind == "O" else ()):
+            try:
+                hash(entry)
+            except TypeError:
+                raise ValueError(
+                    f"{self.name} has a {type(entry).__name__} at {column.locate(row)}, where a "
+                    "single label is needed."
+                ) from None
+        declared, is_ordinal = tables.declared_levels(self._given(label))
+        return Levels.of(column.values, declared)._replace(is_ordinal=is_ordinal)
+
+    def holds_levels(self, label: str) -> bool:
+        """Whether the column is categorical or holds words, and not numerals with a stray word."""
         column = self.column(label)
         if column.is_categorical:
-            return self.levels(label)
-        if column.values.dtype.kind in "OSUT" and any(isinstance(v, str) for v in column.values):
-            levels = self.levels(label)
-            is_numeral = np.array([bool(_NUMERAL.fullmatch(text)) for text in levels.labels])
-            is_range = np.array([bool(re.search(r"\d\s*[-–]\s*\d", t)) for t in levels.labels])
-            if is_range.any() or is_numeral[levels.codes].mean() <= 0.5:
-                return levels
-        return self.numbers(label)
+            return True
+        if column.values.dtype.kind not in "OUT" or not any(
+            isinstance(v, str) for v in column.values
+        ):
+            return False
+        levels = self.levels(label)
+        is_numeral = np.array([bool(_NUMERAL.fullmatch(text)) for text in levels.labels])
+        has_range = any(re.search(r"\d\s*[-–]\s*\d", text) for text in levels.labels)
+        return has_range or is_numeral[levels.codes].mean() <= 0.5
 
     @property
     def _first(self) -> Column:
-        if not self._read:  # as for an intercept alone
-            return tables.read_column(self.name, self._data[self._labels[0]])
-        return next(iter(self._read.values()))
+        if self._read:
+            return next(iter(self._read.values()))
+        label = next(iter(self._labels))  # any will do to count the rows, as for an intercept alone
+        column = tables.read_column(self.name, self._given(label))
+        return column if column.values.ndim else self._complete(label)
 
     def _given(self, label: str) -> Any:
-        found = [own for own in self._labels if str(own) == label]
+        found = self._labels.get(label, [])
         if len(found) > 1:
             raise ValueError(f"{self.name} has {len(found)} columns called {label!r}. Rename one.")
         if not found:
-            names = list(map(str, self._labels))
-            near = [n for n in names if n.strip().casefold() == label.casefold()]
-            shown = near or difflib.get_close_matches(label, names) or names[:20]
             raise ValueError(
-                f"{self.name} lacks the column {label!r}, which the formula uses. It has "
-                f"{', '.join(map(repr, shown))}{', among others' * (len(shown) < len(names))}."
+                f"{self.name} lacks the column {shortened(label)!r}, which the formula uses. "
+                + self._instead_of(label)
             )
         return self._data[found[0]]
+
+    def _instead_of(self, label: str) -> str:
+        names = list(self._labels)
+        alike = [name for name in names if appearances(name) & appearances(label)]
+        shown = alike or difflib.get_close_matches(label, names) or names[:_MOST_LISTED]
+        text = f"It has {', '.join(repr(shortened(name)) for name in shown)}"
+        text += ", among others." if len(shown) < len(names) else "."
+        return text if alike else text + tables.misread_header(self._data, label)
 
     def _complete(self, label: str) -> Column:
         column = tables.read_column(self.name, self._given(label))._replace(label=label)
@@ -143,18 +142,9 @@ class Frame:
                 f"one row, not shape {column.values.shape}."
             )
         if (missing := np.flatnonzero(column.missing)).size:
-            others = f", and at {missing.size - 1:,} more" * (missing.size > 1)
+            others = f", and at {missing.size - 1:,} more" if missing.size > 1 else ""
             raise ValueError(
                 f"{self.name} has a missing value at {column.locate(int(missing[0]))}{others}. "
                 "Drop those rows, or fill them in."
             )
         return column
-
-
-def _label(value: Any) -> str:
-    value = tables.plain(value)
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
-
-
-def _number(label: str) -> float:
-    return float(label) if re.fullmatch(r"-?\d+(\.\d+)?", label) else np.inf

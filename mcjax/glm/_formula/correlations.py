@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mcjax._core.arrays import Array, namespace, special
 from mcjax._core.constraints import Constraint, Shape
 from mcjax._core.matrix_constraints import corr_matrix
-from mcjax._core.records import record
+from mcjax._engine.arrays import Array, namespace, special
+from mcjax._engine.records import record
 
 
 @record

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from mcjax._core.arrays import Array, PyTree, matmul
-from mcjax._core.records import record, static
 from mcjax._distributions.joint import Joint
-from mcjax.glm._families import Family
+from mcjax._engine.arrays import Array, PyTree, matmul
+from mcjax._engine.records import record, static
+from mcjax._results.fingerprint import Fingerprint
+from mcjax.glm._families import Family, weighted_total
 from mcjax.glm._formula.correlations import whitened
 from mcjax.glm._regression import PRIOR_SCALE
 from mcjax.glm._scaling import Scaling
@@ -37,6 +38,7 @@ class Override:
 
     leaf: str = static()
     entry: int = static()
+    at_average_row: bool = static()  # if the entry is the intercept
     distribution: Joint
     log_mass: Array  # that it has where the entry can be
 
@@ -53,7 +55,7 @@ class FormulaData(NamedTuple):
     scale_means: Mapping[str, Array]  # of the exponential prior on each positive leaf
     is_default: Mapping[str, Array]  # for those leaves and the coefficients: 0 where overridden
     overrides: tuple[Override, ...]
-    fingerprint: Array  # of the responses; it comes last among the leaves
+    fingerprint: Fingerprint  # it comes last among the leaves
 
 
 def noise_of(draw: PyTree) -> Array | None:
@@ -61,18 +63,25 @@ def noise_of(draw: PyTree) -> Array | None:
 
 
 def pointwise(draw: PyTree, data: FormulaData) -> Array:
+    return data.family.pointwise(predictors(draw, data), noise_of(draw))
+
+
+def log_posterior(draw: PyTree, data: FormulaData) -> Array:
+    return with_counts(draw, data.weights, data)
+
+
+def with_counts(draw: PyTree, counts: Array | None, data: FormulaData) -> Array:
+    total = weighted_total(data.family, predictors(draw, data), noise_of(draw), counts)
+    return total + _log_prior(draw, data) + sum(_log_effects(draw, group) for group in data.groups)
+
+
+def predictors(draw: PyTree, data: FormulaData) -> Array:
     eta = matmul(data.features, data.scaling.effects(draw["coefficients"])) + data.offset
     for group in data.groups:
         effects = draw[f"effects({group.key})"]
         for k in range(effects.shape[1]):
             eta += group.columns[:, k] * effects[:, k][group.codes]
-    return data.family.pointwise(eta, noise_of(draw))
-
-
-def log_posterior(draw: PyTree, data: FormulaData) -> Array:
-    terms = pointwise(draw, data)
-    total = (terms if data.weights is None else data.weights * terms).sum()
-    return total + _log_prior(draw, data) + sum(_log_effects(draw, group) for group in data.groups)
+    return eta
 
 
 def _log_effects(draw: PyTree, group: Group) -> Array:
@@ -91,5 +100,8 @@ def _log_prior(draw: PyTree, data: FormulaData) -> Array:
     for leaf, means in data.scale_means.items():
         total -= (data.is_default[leaf] * (draw[leaf] / means + jnp.log(means))).sum()
     for prior in data.overrides:
-        total += prior.distribution.log_prob(draw[prior.leaf].ravel()[prior.entry]) - prior.log_mass
+        values = (
+            data.scaling.effects(draw[prior.leaf]) if prior.at_average_row else draw[prior.leaf]
+        )
+        total += prior.distribution.log_prob(values.ravel()[prior.entry]) - prior.log_mass
     return total

@@ -1,38 +1,60 @@
 """The right side of a formula as matrices and integer codes, for the rows of a fit or new ones."""
 
-import re
+import collections
+import itertools
+import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, NoReturn, cast
 
 import numpy as np
 
-from mcjax.glm._formula.columns import Levels
-from mcjax.glm._formula.expressions import Interpreter, Value
-from mcjax.glm._formula.syntax import Formula
+from mcjax._core.validation import check_fits_in_memory
+from mcjax.glm._formula.columns import Frame
+from mcjax.glm._formula.factors import coding
+from mcjax.glm._formula.factors.coding import Block, Piece
+from mcjax.glm._formula.factors.levels import Level, Levels
+from mcjax.glm._formula.language import limits
+from mcjax.glm._formula.language.expressions import Interpreter, Value
+from mcjax.glm._formula.language.terms import Formula, Term, Terms
+from mcjax.glm._formula.variables import Boolean, Factor, Numbers, column_name, variable_of
 
-_PLACEHOLDER = re.compile(r"(v\d+)(?:\[(?:T\.)?(\d+)\])?")
 _ALIASED = 1e-10  # of the largest eigenvalue: far above rounding, and below any real information
+_COPIES = 6  # of a design matrix at the peak, in floats of the working precision
+
+
+class Column(NamedTuple):
+    name: str
+    block: Block
+    labels: tuple[str | None, ...]  # one for each of the block's variables
 
 
 class Columns(NamedTuple):
-    """How to make the columns of some terms."""
+    """Those of some terms."""
 
-    spec: Any  # formulaic's
-    names: tuple[str, ...]
+    blocks: tuple[Block, ...]
+    each: tuple[Column, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.each)
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.blocks[0] == Block(())
 
 
 class Grouping(NamedTuple):
     """A term with effects for each level of a grouping."""
 
     name: str
-    placeholders: tuple[str, ...]  # of the variables whose tuples are the levels
-    levels: tuple[tuple[str, ...], ...]
+    variables: Term  # whose tuples are the levels
+    levels: tuple[tuple[Level, ...], ...]
     columns: Columns
     is_correlated: bool
 
     @property
     def labels(self) -> list[str]:
-        return [":".join(level) for level in self.levels]
+        return [":".join(part.label for part in level) for level in self.levels]
 
 
 class GroupRows(NamedTuple):
@@ -47,129 +69,169 @@ class Rows(NamedTuple):
 
 
 class Design:
-    """What a formula made of the rows of a fit, by which it reads any others."""
+    """What a formula made of the rows of a fit, by which it reads any others.
+
+    Attributes:
+        variables: Those that make columns, by their places in the formula's.
+        remarks: On terms whose meaning may surprise.
+    """
 
     def __init__(self, formula: Formula, reader: Interpreter) -> None:
-        self.formula, self.states = formula, reader.states
+        self.formula, self.learned, self.remarks = formula, reader.learned, list[str]()
         sides = [formula.fixed, *(term.columns for term in formula.groups)]
-        used = {
-            str(factor) for side in sides for term in self._terms(side) for factor in term.factors
-        }
-        values = {v: reader.value(formula.variables[v]) for v in formula.variables if v in used}
-        self._labels = {v: x.labels if isinstance(x, Levels) else None for v, x in values.items()}
-        self.fixed = self._columns(formula.fixed, values, len(reader.frame))
-        if not self.fixed.names:
-            raise ValueError(f"{formula.text!r} has no fixed term. Keep at least the intercept.")
-        self.groupings = tuple(self._groupings(reader, values))
+        used = sorted({v for side in sides for term in side.terms for v in term})
+        values = {v: reader.value(formula.variables[v]) for v in used}
+        self.variables = {v: variable_of(formula.variables[v], x) for v, x in values.items()}
+        self._factors = {v for v, x in self.variables.items() if not isinstance(x, Numbers)}
+        self._booleans = {v for v, x in self.variables.items() if isinstance(x, Boolean)}
+        self._num_rows = len(reader.frame)
+        if not formula.fixed.terms:
+            raise ValueError("The formula has no fixed term. Keep at least the intercept.")
+        self._ordinal = {v for v, x in values.items() if _is_implicitly_ordinal(x)}
+        self._refuse_ids(reader)
+        most = limits.most_columns(self._num_rows)
+        fixed = self._blocks(formula.fixed, most, f"{self._num_rows:,} rows")
+        most = min(most, limits.MOST_GROUP_COLUMNS)
+        # lme4 splits the left of a double bar into single terms, whose factors are all in full.
+        groups = [
+            self._blocks(term.columns, most, "a group term", is_split=not term.is_correlated)
+            for term in formula.groups
+        ]
+        self.fixed = self._columns(fixed)
+        self.groupings = tuple(self._groupings(reader, list(map(self._columns, groups))))
 
     def rows(self, reader: Interpreter) -> Rows:
-        values = {v: self._as_fitted(reader, v) for v in self._labels}
+        values = {v: variable.read(reader) for v, variable in self.variables.items()}
         offsets = [reader.vector(offset) for offset in self.formula.offsets]
-        tuples = [self._tuples(reader, g.placeholders) for g in self.groupings]
-        count, groups = len(reader.frame), []
-        for grouping, (codes, levels) in zip(self.groupings, tuples, strict=True):
-            places = {level: place for place, level in enumerate(grouping.levels)}
-            codes = np.array([places.get(level, -1) for level in levels], np.int32)[codes]
-            groups.append(GroupRows(codes, _matrix(grouping.columns.spec, values, count)[0]))
-        features = _matrix(self.fixed.spec, values, count)[0]
-        return Rows(features, sum(offsets, np.zeros(count)), tuple(groups))
+        codes = [self._codes(reader, grouping) for grouping in self.groupings]
+        frame = reader.frame
+        groups = tuple(
+            GroupRows(own, self._matrix(grouping.columns, values, frame))
+            for own, grouping in zip(codes, self.groupings, strict=True)
+        )
+        offset = sum(offsets, np.zeros(len(frame)))
+        return Rows(self._matrix(self.fixed, values, frame), offset, groups)
 
-    def _groupings(self, reader: Interpreter, values: dict[str, Value]) -> Iterator[Grouping]:
+    def name(self, term: Term) -> str:
+        return ":".join(self.formula.variables[v].name for v in term)
+
+    def _refuse_ids(self, reader: Interpreter) -> None:
+        count = self._num_rows if reader.frequencies is None else reader.frequencies.sum()
+        for factor in (x for x in self.variables.values() if isinstance(x, Factor)):
+            if len(factor.levels) >= max(count, limits.MOST_SINGLE_LEVELS + 1):
+                raise ValueError(
+                    f"The factor {factor.node} has a level for each of its {len(factor.levels):,} "
+                    "rows, as an id has, so nothing is left to learn from. Drop that term."
+                )
+
+    def _blocks(self, terms: Terms, most: int, where: str, is_split: bool = False) -> list[Block]:
+        pieces = self._pieces_within(terms, most, where)
+        wanted = set(pieces) if is_split else coding.kept_by_r(terms, self._factors)
+        if omitted := {piece: found for piece, found in pieces.items() if piece not in wanted}:
+            piece, term = next(iter(omitted.values()))
+            self.remarks.append(
+                f"As in R, {self.name(term)} is coded as if the formula had the term "
+                f"{self.name(piece)}, so that effect is held at zero and the model depends on the "
+                "order of the levels. Add the term, unless that is meant."
+            )
+            # Only here do contrasts change the span, so only here is R's default for them needed.
+            for v in {v for own in wanted for v in own & self._ordinal if own - {v} in omitted}:
+                self.variables[v] = cast(Factor, self.variables[v])._replace(contrasts="poly")
+        return coding.blocks(terms, self._factors, self._booleans, wanted)
+
+    def _pieces_within(self, terms: Terms, most: int, where: str) -> dict[Piece, tuple[Term, Term]]:
+        """Each with the term that has it, unless they come to more than `most` columns."""
+        sizes = {v: len(x.labels(in_full=False)) for v, x in self.variables.items()}
+        pieces, widths, total = {}, collections.Counter[Term](), 0
+        for piece, term in coding.spanned(terms, self._factors):
+            pieces[frozenset(piece)], width = (piece, term), math.prod(sizes[v] for v in piece)
+            widths[term] += width
+            if (total := total + width) > most:
+                self._refuse_width(widths.most_common(1)[0][0], most, where)
+        request = f"A design of {self._num_rows:,} rows and {total:,} columns"
+        check_fits_in_memory(request, _COPIES * self._num_rows * total, "fewer terms or rows")
+        return pieces
+
+    def _refuse_width(self, widest: Term, most: int, where: str) -> NoReturn:
+        factors = [x for v in widest if isinstance(x := self.variables[v], Factor)]
+        advice = "Keep the terms that matter."
+        if factors:
+            largest = max(factors, key=lambda factor: len(factor.levels))
+            advice = (
+                f"Its widest term is {limits.shortened(self.name(widest))}, where "
+                f"{largest.node} has {len(largest.levels):,} levels. Many levels belong after a "
+                f"bar, as in (1 | {largest.node})."
+            )
+        raise ValueError(
+            f"The formula makes more than {most:,} columns, the limit for {where}. {advice}"
+        )
+
+    def _columns(self, blocks: list[Block]) -> Columns:
+        """In a block, the labels of the first variable change fastest."""
+        each = []
+        for block in blocks:
+            variables = [self.variables[v] for v in block.variables]
+            choices = [self.variables[v].labels(v in block.in_full) for v in block.variables]
+            for backwards in itertools.product(*choices[::-1]):
+                name = ":".join(map(column_name, variables, backwards[::-1]))
+                each.append(Column(name or "Intercept", block, backwards[::-1]))
+        return Columns(tuple(blocks), tuple(each))
+
+    def _matrix(self, columns: Columns, values: dict[int, np.ndarray], frame: Frame) -> np.ndarray:
+        parts = []
+        for block in columns.blocks:
+            product = np.ones((len(frame), 1))
+            for v in block.variables:
+                own = self.variables[v].columns(values[v], v in block.in_full)
+                with np.errstate(all="ignore"):
+                    product = (own[:, :, None] * product[:, None]).reshape(len(frame), -1)
+            parts.append(product)
+            for row in np.flatnonzero(~np.isfinite(product).all(axis=1))[:1]:
+                raise ValueError(
+                    f"{self.name(block.variables)} overflows at {frame.locate(int(row))} of "
+                    f"{frame.name}. Change the units of its columns."
+                )
+        return np.hstack(parts)
+
+    def _groupings(self, reader: Interpreter, columns: list[Columns]) -> Iterator[Grouping]:
         seen = set()
-        for term in self.formula.groups:
-            columns = self._columns(term.columns, values, len(reader.frame))
-            factors = [tuple(map(str, t.factors)) for t in self._terms(f"0 + {term.groupings}")]
-            if not columns.names or not factors or ("1",) in factors:
-                raise ValueError(f"A group term of {self.formula.text!r} is empty on one side.")
-            for placeholders in factors:
-                name = ":".join(self._name(v) for v in placeholders)
-                levels = self._tuples(reader, placeholders)[1]
-                if len(levels) < 2:
+        for term, own in zip(self.formula.groups, columns, strict=True):
+            name, levels = self.name(term.grouping), self._tuples(reader, term.grouping)[1]
+            grouping = Grouping(name, term.grouping, levels, own, term.is_correlated)
+            if len(levels) < 2:
+                raise ValueError(
+                    f"The grouping {name} has only the level {grouping.labels[0]!r}, so nothing "
+                    "can be learned of how groups vary. Drop its term."
+                )
+            for effect in ((frozenset(term.grouping), column) for column in own.names):
+                if effect in seen:
                     raise ValueError(
-                        f"The grouping {name} has only the level {':'.join(levels[0])!r}, so "
-                        "nothing can be learned of how groups vary. Drop its term."
+                        f"Two terms give {name} an effect of {effect[1]}. To leave the intercept "
+                        f"out of one, write (0 + x | {name})."
                     )
-                for effect in ((frozenset(placeholders), column) for column in columns.names):
-                    if effect in seen:
-                        raise ValueError(
-                            f"Two terms give {name} an effect of {effect[1]}. To leave the "
-                            f"intercept out of one, write (0 + x | {name})."
-                        )
-                    seen.add(effect)
-                yield Grouping(name, placeholders, levels, columns, term.is_correlated)
+                seen.add(effect)
+            yield grouping
 
     def _tuples(
-        self, reader: Interpreter, placeholders: tuple[str, ...]
-    ) -> tuple[np.ndarray, tuple[tuple[str, ...], ...]]:
-        """Each row's code, and the tuples of labels that occur."""
-        parts = [reader.levels(self.formula.variables[v]) for v in placeholders]
+        self, reader: Interpreter, grouping: Term
+    ) -> tuple[np.ndarray, tuple[tuple[Level, ...], ...]]:
+        """Each row's code, and the tuples of levels that occur."""
+        parts = [reader.levels(self.formula.variables[v]) for v in grouping]
         codes = np.zeros(len(parts[0].codes), np.int64)
         for part in parts:
             _, firsts, codes = np.unique(
-                codes * len(part.labels) + part.codes, return_index=True, return_inverse=True
+                codes * len(part.levels) + part.codes, return_index=True, return_inverse=True
             )
         return codes, tuple(tuple(part.at(row) for part in parts) for row in firsts)
 
-    def _as_fitted(self, reader: Interpreter, placeholder: str) -> Value:
-        text, labels = self.formula.variables[placeholder], self._labels[placeholder]
-        if labels is None:
-            return reader.numbers(text)
-        given = reader.levels(text)
-        if (unseen := np.flatnonzero((levels := given.recoded(labels)).codes < 0)).size:
-            raise ValueError(
-                f"{reader.frame.name} has {given.at(unseen[0])!r} at "
-                f"{reader.frame.locate(int(unseen[0]))}, column {text!r}, but the fit knows only "
-                f"the levels {', '.join(map(repr, labels[:20]))}."
-            )
-        return levels
-
-    def _terms(self, side: str) -> Any:
-        try:
-            import formulaic
-        except ImportError as error:
-            raise ImportError(
-                'Formulas need formulaic. In a clone of mcjax, run: pip install ".[glm]"'
-            ) from error
-        try:
-            return formulaic.Formula(side)
-        except formulaic.errors.FormulaicError:
-            written = re.sub(r"v\d+", lambda v: self.formula.variables[v.group()], side)
-            raise ValueError(f"formula has terms that cannot be read: {written}") from None
-
-    def _columns(self, side: str, values: dict[str, Value], count: int) -> Columns:
-        def named(match: re.Match) -> str:
-            placeholder, number = match.groups()
-            if number is None:
-                return self._name(placeholder)
-            labels = self._labels[placeholder]
-            return (
-                f"{self._name(placeholder)}[{labels[int(number)] if labels else int(number) + 1}]"
-            )
-
-        spec = _matrix(self._terms(side), values, count)[1]
-        return Columns(spec, tuple(_PLACEHOLDER.sub(named, name) for name in spec.column_names))
-
-    def _name(self, placeholder: str) -> str:
-        return self.formula.variables[placeholder].replace("`", "")
+    def _codes(self, reader: Interpreter, grouping: Grouping) -> np.ndarray:
+        codes, levels = self._tuples(reader, grouping.variables)
+        places = {level: place for place, level in enumerate(grouping.levels)}
+        return np.array([places.get(level, -1) for level in levels], np.int32)[codes]
 
 
-def _matrix(spec: Any, values: dict[str, Value], count: int) -> tuple[np.ndarray, Any]:
-    """From terms, or from the spec that an earlier call returned."""
-    import formulaic
-    import pandas
-
-    frame, bases = pandas.DataFrame(index=range(count)), {}
-    for placeholder, value in values.items():
-        if isinstance(value, Levels):
-            frame[placeholder] = pandas.Categorical.from_codes(
-                value.codes, range(len(value.labels))
-            )
-        elif value.ndim == 1:
-            frame[placeholder] = value
-        else:
-            bases[placeholder] = dict(enumerate(value.T))
-    matrix = formulaic.model_matrix(spec, frame, context=bases, output="numpy", na_action="raise")
-    return np.asarray(matrix, np.float64), matrix.model_spec
+def _is_implicitly_ordinal(value: Value) -> bool:
+    return isinstance(value, Levels) and value.is_ordinal and value.contrasts is None
 
 
 def aliased(standardised: np.ndarray, names: tuple[str, ...]) -> list[str]:

@@ -1,29 +1,36 @@
 """`regression`: a `Target` from a formula and a table."""
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from mcjax._core.arrays import to_host
 from mcjax._core.density import Density
-from mcjax._core.entry import entry_point
 from mcjax._core.precision import RoundingRisk
-from mcjax._core.records import initialize, record, replace, static
-from mcjax._core.staging import Held
 from mcjax._core.target import Target
+from mcjax._engine.arrays import Array, float_dtype, to_host
+from mcjax._engine.entry import entry_point
+from mcjax._engine.records import initialize, record, replace, static
+from mcjax._engine.staging import Held
+from mcjax._results.fingerprint import Fingerprint
 from mcjax._results.observations import Observing
 from mcjax.glm._families import Binomial, Gaussian, NegativeBinomial
+from mcjax.glm._fingerprint import fingerprint
 from mcjax.glm._formula.columns import Frame
-from mcjax.glm._formula.density import FormulaData, Group, log_posterior, pointwise
+from mcjax.glm._formula.density import FormulaData, Group, log_posterior, pointwise, with_counts
+from mcjax.glm._formula.description import describe
 from mcjax.glm._formula.design import Design, Grouping, GroupRows, aliased
-from mcjax.glm._formula.expressions import Interpreter
+from mcjax.glm._formula.language.expressions import Interpreter
+from mcjax.glm._formula.language.terms import expand
+from mcjax.glm._formula.lone_effects import integrated_pointwise
 from mcjax.glm._formula.priors import Parameters
+from mcjax.glm._formula.reading import reading_of
+from mcjax.glm._formula.remarks import Review, distant_slopes, remarks_on, split_factors
 from mcjax.glm._formula.responses import LINKS, Responses, read_responses, read_weights
-from mcjax.glm._formula.syntax import parse
 from mcjax.glm._scaling import Scaling
-from mcjax.glm._tables import Table, fingerprint
+from mcjax.glm._tables import Table
 
 
 @entry_point
@@ -39,10 +46,13 @@ def regression(
         formula: Such as `"y ~ x * treatment + offset(log(time)) + (1 + x | site)"`. The response
             may be `y | trials(n)` or `cbind(successes, failures)`, and take `| weights(w)`.
         data: A pandas or polars frame, or a dict of columns.
-        family: "gaussian", "bernoulli", "binomial", "poisson" or "negative_binomial".
+        family: "gaussian", "bernoulli", "binomial", "poisson" or "negative_binomial". The last has
+            the variance μ + (dispersion · μ)², so its θ is 1 / dispersion².
         priors: Distributions by the names that the model prints, or for a whole leaf such as
             "coefficients" or "sd(site)". One for a scale is cut off at zero. For "cor(site)",
-            give the shape of an LKJ distribution. The defaults follow the data's units.
+            give the shape of an LKJ distribution. The defaults follow the data's units. One for
+            "Intercept" applies where every column is zero; to replace the default where it
+            applies, name it "Intercept at the average row".
 
     Example:
         >>> import mcjax
@@ -50,6 +60,10 @@ def regression(
         >>> mcjax.glm.regression("crop ~ 1 + (1 | field)", plots)
         crop ~ 1 + (1 | field)
         Family gaussian, with the identity link. 6 rows; 3 levels of field.
+        Parameters:
+          Intercept            Mean of crop
+          noise                Sd of crop about its mean
+          sd(Intercept|field)  Sd of Intercept between levels of field
         Priors:
           Intercept            Normal(4.983, 3.309) at the average row
           noise                Exponential with mean 1.323
@@ -57,7 +71,7 @@ def regression(
     """
     if not isinstance(family, str) or family not in LINKS:
         raise ValueError(f"family must be one of {', '.join(LINKS)}, not {family!r}.")
-    parsed, reader = parse(formula), Interpreter(Frame("data", data), {})
+    parsed, reader = expand(formula), Interpreter(Frame("data", data))
     weights = reader.frequencies = read_weights(parsed, reader)
     responses = read_responses(family, parsed, reader)
     return FormulaModel(family, Design(parsed, reader), reader, responses, weights, priors)
@@ -71,6 +85,7 @@ class Description(NamedTuple):
     text: str
     remarks: tuple[str, ...]
     risk: RoundingRisk
+    review: Review
 
 
 @record
@@ -95,9 +110,9 @@ class FormulaModel(Target, Observing):
         )
         level, unit = responses.typical(rows.offset, sizes)
         # With no intercept to take up the level, the other coefficients must reach it.
-        reach = unit if "Intercept" in design.fixed.names else np.hypot(level, unit)
-        scaling = Scaling.of(rows.features, level, reach, sizes)
-        parameters.add_coefficients(design.fixed.names, scaling)
+        width = unit if design.fixed.has_intercept else np.hypot(level, unit)
+        scaling = Scaling.of(rows.features, level, width, sizes)
+        parameters.add_coefficients(design.fixed.names, scaling, design.fixed.has_intercept)
         if isinstance(likelihood, Gaussian | NegativeBinomial):
             leaf = "noise" if isinstance(likelihood, Gaussian) else "dispersion"
             parameters.add_scales(leaf, [leaf], np.array(unit))
@@ -113,7 +128,7 @@ class FormulaModel(Target, Observing):
 
         features = np.asarray(scaling.standardize(rows.features))
         observed = Table("y", np.asarray(likelihood.observed)[:, None], None, reader.frame.source)
-        checksums = fingerprint(observed)
+        checksums = fingerprint(observed, likelihood, weights, reading_of(design, responses))
         assert checksums is not None
         data = FormulaData(
             features,
@@ -124,7 +139,7 @@ class FormulaModel(Target, Observing):
             scaling,
             parameters.scale_means,
             parameters.is_default,
-            tuple(parameters.overrides),
+            tuple(parameters.overrides.values()),
             checksums,
         )
         Target.__init__(
@@ -136,12 +151,17 @@ class FormulaModel(Target, Observing):
             names=[name for leaf in sorted(parameters.names) for name in parameters.names[leaf]],
             latent=[f"effects({group.key})" for group in groups],
         )
-        remarks = _remarks(responses, aliased(features[sizes > 0], design.fixed.names))
-        text = _text(family, design, len(counts), parameters.described, remarks)
-        risk = scaling.rounding_risk(list(design.fixed.names))
-        initialize(
-            self, _description=Held(Description(design, responses.name, text, remarks, risk))
+        remarks = (
+            *remarks_on(responses, aliased(features[sizes > 0], design.fixed.names)),
+            *dict.fromkeys([*reader.remarks, *design.remarks, *parameters.remarks]),
+            *split_factors(design),
+            *distant_slopes(design.groupings, groups, parameters, sizes),
         )
+        text = describe(family, design, responses, groups, parameters, remarks)
+        risk = scaling.rounding_risk(list(design.fixed.names))
+        review = Review(jax.tree.structure(self._args), parameters.default_scales)
+        known = Description(design, responses.name, text, remarks, risk, review)
+        initialize(self, _description=Held(known))
 
     @property
     def description(self) -> Description:
@@ -151,16 +171,22 @@ class FormulaModel(Target, Observing):
         density, known = Target._staged(self), self.description
         risk = RoundingRisk(*map(operator.add, density.risk, known.risk))
         return replace(
-            density, risk=risk, responses_at=len(density.data) - 1, remarks=known.remarks
+            density, risk=risk, has_fingerprint=True, remarks=known.remarks, review=known.review
         )
 
-    _pointwise = staticmethod(pointwise)
+    _pointwise, _with_counts = staticmethod(pointwise), staticmethod(with_counts)
 
     def _observed(self) -> dict[str, np.ndarray]:
         return {self.description.response: to_host(self.args[0].family).observed}
 
     def _counts(self) -> np.ndarray | None:
         return to_host(self.args[0].weights)
+
+    def _integrated_pointwise(self) -> Callable[..., Array] | None:
+        return integrated_pointwise(self.args[0])
+
+    def _fingerprint(self) -> Fingerprint:
+        return self.args[0].fingerprint
 
     def __repr__(self) -> str:
         return self.description.text
@@ -174,8 +200,13 @@ def _add_group(
         key += "'"
     effects = [f"{column}|{name}[{label}]" for label in grouping.labels for column in columns]
     parameters.add_effects(f"effects({key})", effects, (len(grouping.levels), len(columns)))
-    reaches = np.average(rows.columns**2, axis=0, weights=sizes) ** 0.5
-    means = unit / np.where(reaches > 0, reaches, 1.0)
+    with np.errstate(over="ignore"):
+        magnitudes = np.average(rows.columns**2, axis=0, weights=sizes) ** 0.5
+        if not np.isfinite(magnitudes.astype(float_dtype())).all():
+            raise ValueError(
+                f"{columns[magnitudes.argmax()]} is too large for {float_dtype()}. Change its unit."
+            )
+    means = unit / np.where(magnitudes > 0, magnitudes, 1.0)
     parameters.add_scales(f"sd({key})", [f"sd({column}|{name})" for column in columns], means)
     lkj = None
     if grouping.is_correlated and len(columns) > 1:
@@ -183,30 +214,3 @@ def _add_group(
         names = [f"cor({columns[j]},{columns[i]}|{name})" for i, j in pairs]
         lkj = parameters.add_correlations(f"cor({key})", names, len(columns))
     return Group(key, rows.codes, rows.columns, lkj)
-
-
-def _remarks(responses: Responses, undetermined: list[str]) -> tuple[str, ...]:
-    modelled = f"The probability modelled is that {responses.name} is {responses.modelled!r}."
-    prior_alone = (
-        f"The columns {', '.join(undetermined)} are empty or collinear, so only the prior "
-        "determines each of their coefficients."
-    )
-    return (modelled,) * bool(responses.modelled) + (prior_alone,) * bool(undetermined)
-
-
-def _text(
-    family: str, design: Design, num_rows: int, priors: dict[str, str], remarks: tuple[str, ...]
-) -> str:
-    levels = dict.fromkeys(f"{len(g.levels):,} levels of {g.name}" for g in design.groupings)
-    width = max(map(len, priors))
-    return "\n".join(
-        [
-            design.formula.text,
-            f"Family {family}, with the {LINKS[family]} link. "
-            + "; ".join([f"{num_rows:,} rows", *levels])
-            + ".",
-            "Priors:",
-            *(f"  {name:<{width}}  {prior}" for name, prior in priors.items()),
-            *(f"Note: {remark}" for remark in remarks),
-        ]
-    )

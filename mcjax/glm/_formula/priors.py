@@ -17,6 +17,8 @@ from mcjax.glm._regression import PRIOR_SCALE
 from mcjax.glm._scaling import Scaling
 
 LKJ_SHAPE = 2.0  # the least that keeps correlations of a few groups away from ±1
+AVERAGE_ROW = "Intercept at the average row"  # the name under which `priors` takes it
+_OFF_CENTRE = 1e-6  # in sds; a column that was centred has a mean of far less
 _NUM_DRAWS = 1024  # of a user's prior, to start from its median
 _LOG_GRID, _LOG_STEP = np.linspace(-60, 60, 6001, retstep=True)
 
@@ -27,6 +29,7 @@ class Parameters:
     Attributes:
         names: Those of each leaf's entries.
         described: A line on each prior, by name.
+        remarks: On priors that may not do what was meant.
     """
 
     def __init__(self, priors: Any) -> None:
@@ -42,9 +45,12 @@ class Parameters:
         self.described: dict[str, str] = {}
         self.scale_means: dict[str, np.ndarray] = {}
         self.is_default: dict[str, np.ndarray] = {}
-        self.overrides: list[Override] = []
+        self.overrides: dict[tuple[str, int], Override] = {}
+        self.remarks: list[str] = []
 
-    def add_coefficients(self, names: tuple[str, ...], scaling: Scaling) -> None:
+    def add_coefficients(
+        self, names: tuple[str, ...], scaling: Scaling, has_intercept: bool
+    ) -> None:
         sds = PRIOR_SCALE * scaling.unit / scaling.spreads
         defaults = [
             f"Normal({scaling.level + 0.0:.4g}, {sd:.4g}) at the average row"
@@ -54,6 +60,27 @@ class Parameters:
         ]
         start = np.array(scaling.constrain(np.zeros(len(names)))[0])
         self._add("coefficients", list(names), start, scaling, defaults)
+        if has_intercept:
+            self._place_intercept_prior(scaling)
+
+    def _place_intercept_prior(self, scaling: Scaling) -> None:
+        """One for the coefficient applies where every column is zero, unlike the default."""
+        self._known.append(AVERAGE_ROW)
+        if (given := self._given.get(AVERAGE_ROW)) is not None:
+            if self._given.get("Intercept") is not None:
+                raise ValueError(f"priors has both 'Intercept' and {AVERAGE_ROW!r}. Keep one.")
+            level = self._override(AVERAGE_ROW, given, "coefficients", 0, float(scaling.level))
+            start = self.init["coefficients"]
+            start[0] = level - start[1:] @ scaling.centres[1:]
+            self.described["Intercept"] = f"{_describe(given)} at the average row"
+        elif not self.is_default["coefficients"][0]:
+            self.described["Intercept"] += " where every column is zero"
+            if np.abs(scaling.centres / scaling.spreads).max() > _OFF_CENTRE:
+                self.remarks.append(
+                    "The prior given for the Intercept applies where every column is zero, so it "
+                    "bears on the other coefficients too. The default applies at the average row: "
+                    f"for a prior there, name it {AVERAGE_ROW!r}."
+                )
 
     def add_scales(self, leaf: str, names: list[str], means: np.ndarray) -> None:
         defaults = [f"Exponential with mean {mean:.4g}" for mean in means.ravel()]
@@ -73,6 +100,16 @@ class Parameters:
         self.constraints[leaf], self.described[leaf] = Correlations(), f"LKJ({shape:g})"
         return np.array([shape, lkj_log_constant(size, float(shape))])
 
+    @property
+    def default_scales(self) -> tuple[tuple[str, int, str], ...]:
+        """The leaf, entry and name of each scale that has its default prior."""
+        return tuple(
+            (leaf, entry, name)
+            for leaf in self.scale_means
+            for entry, name in enumerate(self.names[leaf])
+            if self.is_default[leaf].flat[entry]
+        )
+
     def require_all_used(self) -> None:
         for name in (name for name in self._given if name not in self._known):
             near = difflib.get_close_matches(str(name), self._known) or self._known[:30]
@@ -86,22 +123,28 @@ class Parameters:
         constraint: constraints.Constraint,
         defaults: list[str],
     ) -> None:
-        names, is_positive = self._distinct(names), constraint is constraints.positive
+        names = self._distinct(names)
         self._known += [leaf, *names]
         self.init[leaf], self.names[leaf], self.constraints[leaf] = start, names, constraint
         self.is_default[leaf] = np.ones(start.shape)
         for entry, name in enumerate(names):
             self.described[name] = defaults[entry]
-            if (given := self._given.get(name, self._given.get(leaf))) is None:
-                continue
-            prior = Joint.of(f"The prior of {name}", given, like=np.zeros(()))
-            require_continuous(f"The prior of {name}", prior)
-            median, log_mass = _median_and_log_mass(name, prior, is_positive)
-            if is_positive or not np.isfinite(prior.log_prob(start.flat[entry])):
-                start.flat[entry] = median
-            self.is_default[leaf].flat[entry] = 0.0
-            self.overrides.append(Override(leaf, entry, prior, np.asarray(log_mass)))
-            self.described[name] = _describe(given) + ", cut off at 0" * bool(log_mass)
+            if (given := self._given.get(name, self._given.get(leaf))) is not None:
+                start.flat[entry] = self._override(name, given, leaf, entry, start.flat[entry])
+                is_cut_off = self.overrides[leaf, entry].log_mass != 0
+                self.described[name] = _describe(given) + (", cut off at 0" if is_cut_off else "")
+
+    def _override(self, name: str, given: Any, leaf: str, entry: int, start: float) -> float:
+        """Returns a start at which the prior is positive."""
+        prior = Joint.of(f"The prior of {name}", given, like=np.zeros(()))
+        require_continuous(f"The prior of {name}", prior)
+        is_positive = self.constraints[leaf] is constraints.positive
+        median, log_mass = _median_and_log_mass(name, prior, is_positive)
+        self.is_default[leaf].flat[entry] = 0.0
+        self.overrides[leaf, entry] = Override(
+            leaf, entry, name == AVERAGE_ROW, prior, np.asarray(log_mass)
+        )
+        return median if is_positive or not np.isfinite(prior.log_prob(start)) else start
 
     def _distinct(self, names: list[str]) -> list[str]:
         """A column may be called "noise", and two tuples of levels may be spelt alike."""

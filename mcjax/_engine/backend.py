@@ -1,0 +1,79 @@
+"""Every question about the device, and what follows from the answers."""
+
+import contextlib
+import functools
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+# Entries in a chunk's largest temporary: the aim, and the most that is ever allowed.
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES, MOST_ENTRIES = 2**17, 2**25, 2**25
+_FEWEST_DRAWS = 32  # below this, matrix products stop reusing the data that they load
+_CPU_DRAWS, _ACCELERATOR_DRAWS = 2**10, 2**14
+_WIDTHS = 8, 256  # of a batch on a last axis: enough for vector instructions, and for any gain
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_UNKNOWN_MEMORY = 2**40  # Windows does not say; this still refuses the absurd
+
+
+def is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def placement() -> Any:
+    """The user's default device, if any, which compiled programs are tied to."""
+    return jax.default_device.value
+
+
+def chunk_size_for(entries_per_draw: int, fewest: int = _FEWEST_DRAWS) -> int:
+    """How many draws to take under one `vmap`: a power of two that suits the device."""
+    entries = _CPU_ENTRIES if is_cpu() else _ACCELERATOR_ENTRIES
+    most = min(_CPU_DRAWS if is_cpu() else _ACCELERATOR_DRAWS, MOST_ENTRIES // entries_per_draw)
+    return _power_of_two_below(min(max(entries // entries_per_draw, fewest), most))
+
+
+def batch_width(entries_per_draw: int) -> int:
+    """The same for kernels that take second derivatives, and so hold twice as much."""
+    entries = (_CPU_ENTRIES if is_cpu() else _ACCELERATOR_ENTRIES) // 2
+    return _power_of_two_below(int(np.clip(entries // entries_per_draw, *_WIDTHS)))
+
+
+def _power_of_two_below(number: int) -> int:
+    return 1 << (max(number, 1).bit_length() - 1)
+
+
+def quick_compilation() -> dict[str, Any]:
+    """Options with which XLA compiles small loops for a CPU in half the time, to code as fast."""
+    if not is_cpu():
+        return {}
+    options: dict[str, Any] = {}
+    if not jax.config.read("jax_disable_most_optimizations"):
+        options["xla_backend_optimization_level"] = 1
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+def memory_limit() -> int:
+    """Bytes: the least that the device, the host, a container or `ulimit -v` allows."""
+    limits = [_hardware_memory()]
+    with contextlib.suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
+
+
+@functools.cache
+def _hardware_memory() -> int:
+    limits = [_UNKNOWN_MEMORY]
+    if statistics := jax.local_devices()[0].memory_stats():
+        limits.append(statistics["bytes_limit"])
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int(Path(path).read_text()))
+    return min(limits)

@@ -1,0 +1,1 @@
+"""Readers of traced functions. `primitives` lists every name that they rely on."""

@@ -1,0 +1,1 @@
+"""Gaussian fits of the latents given the globals: by Newton's method, and by shortcuts."""

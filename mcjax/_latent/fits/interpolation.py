@@ -1,0 +1,130 @@
+"""Conditional fits as polynomials in θ, so that a draw needs no Newton step and no factorisation.
+
+The more latents there are, the less θ varies, and the more nearly the fit is linear in it. Any
+Gaussian gives proper weights, so the polynomial's error only adds to their noise, which is
+measured. It grows quickly with distance, so far draws get a fit of their own.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from mcjax._engine.arrays import Array, float_dtype, special
+from mcjax._latent.fits.conditional import Fit
+from mcjax._latent.linalg.factor import Factor
+
+_SHARE_BEYOND = 0.001  # of a Gaussian's mass, outside the region that the polynomial serves
+_SHARE_FITTED = 0.15  # of a t proposal's draws, likewise
+_SPREAD = 1.2  # of the points that it is fitted to, in standard deviations: as wide as a proposal
+_POINTS_FOR_A_TERM = 2.5
+_MOST_TERMS, _MOST_COEFFICIENTS = 66, 2**25  # quadratic up to 10 globals, and 270 MB
+
+
+class Region(NamedTuple):
+    """An ellipsoid of θ, and the terms of a polynomial on it."""
+
+    centre: np.ndarray  # (d,)
+    axes: np.ndarray  # (d, d): columns a standard deviation long
+    is_quadratic: bool = True
+    bounds: tuple[np.ndarray, ...] = ()  # b · (θ − centre) < 1 leaves out a long tail
+
+    @property
+    def radius(self) -> float:
+        return math.sqrt(special().chdtri(len(self.centre), _SHARE_BEYOND))
+
+    @property
+    def num_terms(self) -> int:
+        return len(self.terms(self.centre[:, None]))
+
+    def covers(self, points: np.ndarray) -> np.ndarray:
+        """Which of `points` (m, d)."""
+        is_near = np.linalg.norm(self._whitened(points.T), axis=0) < self.radius
+        return np.all([is_near, *((points - self.centre) @ b < 1 for b in self.bounds)], axis=0)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Points (count, d) inside."""
+        white = _SPREAD * rng.standard_normal((len(self.centre), count))
+        white /= np.maximum(1.0, 1.01 * np.linalg.norm(white, axis=0) / self.radius)
+        return self.centre + (self.axes @ white).T
+
+    def terms(self, theta: np.ndarray) -> np.ndarray:
+        """(terms, batch), at `theta` (d, batch). Beyond the region they stay as at its edge."""
+        white = self._whitened(theta)
+        white /= np.maximum(1.0, np.linalg.norm(white, axis=0) / self.radius)
+        first, second = np.triu_indices(len(white) * self.is_quadratic)
+        return np.vstack([np.ones_like(white[:1]), white, white[first] * white[second]])
+
+    def affordable(self, like: Fit) -> "Region | None":
+        """With the highest degree whose coefficients fit in memory, for fits `like` that one."""
+        most = min(_MOST_TERMS, _MOST_COEFFICIENTS // len(_packed(like, like.factor.directions)))
+        options = self, self._replace(is_quadratic=False)
+        return next((region for region in options if region.num_terms <= most), None)
+
+    def num_points(self, step: int) -> int:
+        """How many fits to take, in whole batches of `step`."""
+        return step * math.ceil(_POINTS_FOR_A_TERM * self.num_terms / step)
+
+    def _whitened(self, theta: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.axes, theta - self.centre[:, None])
+
+
+class Interpolant(NamedTuple):
+    """A `Shortcut`: least-squares polynomials for every number in a fit."""
+
+    region: Region
+    coefficients: np.ndarray  # (numbers, terms)
+    shapes: tuple[tuple[int, ...], ...]  # of the parts that those make up
+    cost: float
+
+    @classmethod
+    def through(cls, region: Region, fits: Iterable[Fit], cost: float) -> "Interpolant | None":
+        """From fits of that `cost`, a batch at a time. `None` if they are not smooth maxima."""
+        gram, moments, directions = np.zeros((region.num_terms,) * 2), np.zeros(()), None
+        for fit in fits:
+            if not (fit.converged & np.asarray(fit.factor.is_concave)).all():
+                return None
+            if directions is None:
+                directions = np.asarray(fit.factor.directions)[..., :1]
+            terms = region.terms(fit.theta)
+            gram, moments = gram + terms @ terms.T, moments + _packed(fit, directions) @ terms.T
+        shapes = tuple(part.shape[:-1] for part in _parts(fit, fit.factor.directions))
+        return cls(region, moments @ np.linalg.inv(gram), shapes, _SHARE_FITTED * cost)
+
+    def covers(self, points: np.ndarray) -> np.ndarray:
+        return self.region.covers(points)
+
+    def __call__(self, theta: np.ndarray) -> Fit:
+        """At `theta` (d, batch)."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
+        pieces = np.split(self.coefficients @ self.region.terms(theta), ends)
+        log_marginal, mean, lower, log_scales, core, directions, log_widths = (
+            piece.reshape(*shape, theta.shape[1])
+            for piece, shape in zip(pieces, self.shapes, strict=True)
+        )
+        if len(directions):  # the volume is right only if they are orthonormal
+            directions = np.linalg.qr(directions.T)[0].T
+        log_volume = log_scales.sum(axis=0) + log_widths.sum(axis=0)
+        log_volume -= np.log(np.abs(np.diagonal(core))).sum(axis=-1)
+        arrays = lower, np.exp(log_scales), core, directions, np.expm1(log_widths)
+        lower, scales, core, directions, stretches = (
+            np.ascontiguousarray(array, float_dtype()) for array in arrays
+        )
+        sound = np.ones(theta.shape[1], bool)
+        volume = log_volume.astype(float_dtype())
+        factor = Factor(lower, scales, core, directions, stretches, volume, sound)
+        return Fit(theta, mean, factor, log_marginal, sound)
+
+
+def _parts(fit: Fit, reference: Array) -> list[np.ndarray]:
+    """The numbers of a fit, in forms that vary smoothly. Directions take the `reference` signs."""
+    lower, scales, core, directions, stretches = map(np.asarray, fit.factor[:5])
+    agrees = (directions * np.asarray(reference)).sum(axis=1, keepdims=True) >= 0
+    aligned = np.where(agrees, directions, -directions)
+    return [fit.log_marginal, fit.mean, lower, np.log(scales), core, aligned, np.log1p(stretches)]
+
+
+def _packed(fit: Fit, reference: Array) -> np.ndarray:
+    width = fit.theta.shape[1]
+    return np.vstack([part.reshape(-1, width) for part in _parts(fit, reference)], dtype=np.float64)

@@ -1,0 +1,1 @@
+"""Sparse factorisations of a batch of matrices that share one pattern."""

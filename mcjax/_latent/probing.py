@@ -1,0 +1,72 @@
+"""Whether a target has latents worth integrating out, by a look at their Hessian."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+from scipy import sparse
+
+from mcjax._core.density import Density, check_starts
+from mcjax._engine.meter import Meter
+from mcjax._latent.analysis.partition import MOST_GLOBALS, find_partition
+from mcjax._latent.analysis.structure import Structure, generic_point, pattern_at
+from mcjax._latent.batches import Batches
+from mcjax._latent.marginal import Marginal
+from mcjax._latent.surface import LaplaceMarginal
+from mcjax._optimize.laplace import gradient_error
+
+MOST_FOR_JOINT = 256  # dimensions, up to which the joint density can take over from a marginal
+_COSTLY_DENSE = 32  # latents, whose Hessians for one fit cost more than a whole trajectory
+_OTHER_SCALES = -3.0, 3.0  # shifts of their logarithms: a factor of twenty either way
+
+
+class NoMarginal(NamedTuple):
+    reason: str
+    is_non_centred: bool = False  # a dense hierarchy whose scales multiply their effects
+
+
+_SUITS_CHAINS = NoMarginal("the latents are dense and non-centred, which suits chains better", True)
+
+
+def find_marginal(
+    rng: np.random.Generator, target: Density, starts: np.ndarray, meter: Meter, mesh: Mesh | None
+) -> Marginal | NoMarginal:
+    """Latents that the user has named are integrated out however little they suit it."""
+    if (partition := find_partition(target)) is None:
+        return NoMarginal("no leaves are latent")
+    is_latent, is_guess = partition.is_latent, target.latent is None
+    has_alternative = target.space.dim <= MOST_FOR_JOINT
+    if is_guess and has_alternative and (~is_latent).sum() > MOST_GLOBALS:
+        return NoMarginal("too many parameters are global")
+    may_suit_chains = is_guess and has_alternative and not partition.is_centred
+    if may_suit_chains and partition.is_mixed:
+        return _SUITS_CHAINS
+
+    meter.stage("Finding the structure")
+    batches = Batches(target, partition, meter, mesh)
+    with meter.unlimited():
+        check_starts(target, starts, batches.values(starts))
+    theta, u = starts[:, ~is_latent], starts[0, is_latent]
+    nearby = generic_point(rng, batches, theta[0], u)
+    pattern = pattern_at(rng, batches, *nearby)
+    if is_guess and _is_dense(pattern) and not partition.is_hierarchical:
+        return NoMarginal("the large leaves are dense, and have no scale of their own")
+    if may_suit_chains and batches.size >= _COSTLY_DENSE and pattern.nnz:
+        # Entries can underflow at init, as a Gaussian process's do under a long length scale.
+        is_scale = batches.space.is_transformed[~is_latent]
+        others = (nearby[0] + shift * is_scale for shift in _OTHER_SCALES)
+        patterns = (pattern_at(rng.spawn(1)[0], batches, other, nearby[1]) for other in others)
+        if _is_dense(pattern) or any(map(_is_dense, patterns)):
+            return _SUITS_CHAINS
+
+    structure = Structure.of(rng, batches, pattern, *nearby)
+    surface = LaplaceMarginal.starting_at(structure, theta[0], u)
+    if surface.values(theta[:1])[0] != -np.inf:
+        return Marginal(surface, theta)
+    if has_alternative:
+        return NoMarginal("the latents had no finite gradient and Hessian at init")
+    raise gradient_error(target)
+
+
+def _is_dense(pattern: sparse.csr_array) -> bool:
+    return bool(pattern.nnz > pattern.shape[0] ** 2 / 4)

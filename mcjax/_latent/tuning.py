@@ -1,0 +1,283 @@
+"""From the peaks of Laplace's marginal to the estimator that costs least for its ESS."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mcjax._engine.arrays import triangular_factor
+from mcjax._latent.analysis.structure import Structure
+from mcjax._latent.corrections.blocks import Blocks, find_blocks
+from mcjax._latent.corrections.choice import QUIET, TOLERABLE, Trial, Trials, choose_correction
+from mcjax._latent.corrections.contract import Correction, Noise, Shifted
+from mcjax._latent.corrections.rivals import find_rivals, has_distant_mode
+from mcjax._latent.corrections.shapes import Shapes, measure_shapes
+from mcjax._latent.corrections.tails import HeavyTails
+from mcjax._latent.estimator import Estimator
+from mcjax._latent.fits.conditional import Fit, rough_tolerance
+from mcjax._latent.fits.fitter import Expansion, Fitter, Shortcut
+from mcjax._latent.fits.frozen import Frozen
+from mcjax._latent.fits.interpolation import Interpolant, Region
+from mcjax._latent.scale_tails import long_tails
+from mcjax._latent.surface import LaplaceMarginal, Precision
+from mcjax._objectives.draws import Round
+from mcjax._optimize.newton import maximize
+from mcjax._optimize.peaks import Peak, principal_axes
+from mcjax._results.policy import NEGLIGIBLE_MODE_SHARE
+
+_PILOT_FITS = 32, 128  # enough to tell a quiet weight from a noisy one, and more if they are free
+_FEWEST_STARTS, _MOST_STARTS = 16, 48  # from which to look for other modes of the latents
+_MOST_EXAMINED = 4  # peaks of θ round which to do so; any more are mostly their mirror images
+_FARTHEST_PILOT = 3.0  # nats along a log scale, whose standard deviation may be much more
+_BIAS_WORTH_A_CLIMB = 0.75  # in standard deviations; one round of adaptation mends less
+_RECENTRING = Precision(spacing=1.0, tolerance=0.01)  # wide, since the estimate is not quite smooth
+_SMOOTH_TOLERANCE = 0.05  # a Newton decrement, small enough for the fits to vary smoothly
+_GAIN_WORTH_A_TRIAL = 3.0
+_HARMLESS = 0.03  # a shortcut's noise; it is many times more at the edge of its region
+_SHORTCUT_TO_BLAME = 0.7  # if exact fits leave less of the noise; a smaller drop may be chance
+
+
+class Pilot(NamedTuple):
+    """Fits at θ drawn round the heaviest peak, and what they showed of the latents.
+
+    Attributes:
+        covers_all_modes: Whether every mode of the latents that was found will be drawn.
+        bias: The typical logarithm of an estimate, less Laplace's value.
+    """
+
+    structure: Structure
+    peak: Peak
+    expansion: Expansion
+    fits: list[Fit]
+    blocks: Blocks | None = None
+    covers_all_modes: bool = True
+    bias: float = 0.0
+
+    @property
+    def fitter(self) -> Fitter:
+        return Fitter(self.structure, (self.expansion,), rough_tolerance(self.structure))
+
+    @property
+    def num_fits(self) -> int:
+        return sum(len(fit.converged) for fit in self.fits)
+
+
+class Tuned(NamedTuple):
+    estimator: Estimator
+    pilot: Pilot
+    peaks: list[Peak]  # for a first proposal
+
+
+def tune(rng: np.random.Generator, surface: LaplaceMarginal, peaks: Sequence[Peak]) -> Tuned:
+    expansions = [surface.expansion_at(np.asarray(peak.position)) for peak in peaks]
+    pilot = _pilot(rng, surface.structure, peaks[0], expansions[0])
+    if (mended := pilot.structure.mended(rng, *_draw_from(rng, pilot))) is not None:
+        pilot = _pilot(rng, mended, peaks[0], expansions[0])
+    pilot = _with_blocks(rng, pilot)
+    for peak, expansion in itertools.islice(zip(peaks, expansions, strict=True), 1, _MOST_EXAMINED):
+        if peak.log_mass > peaks[0].log_mass + np.log(NEGLIGIBLE_MODE_SHARE):
+            pilot = _with_modes_of(
+                pilot, _with_blocks(rng, _pilot(rng, pilot.structure, peak, expansion))
+            )
+    # Shapes are left out, since they hold only near the centre, which may be about to move.
+    trials = Trials(rng, pilot.fits, pilot.structure.cost, pilot.structure.batches.meter)
+    rough = choose_correction(pilot.structure, trials, pilot.blocks, lambda _: None, TOLERABLE)
+    pilot = _recentred(rng, pilot, rough.correction)
+
+    tails = long_tails(LaplaceMarginal(pilot.structure, [pilot.expansion]), pilot.peak)
+    bounds = tuple(tail.bound for tail in tails)
+    region = Region(np.asarray(pilot.peak.position), np.asarray(pilot.peak.factor), bounds=bounds)
+    shortcut, trial = _best_trial(rng, pilot, region, rough, has_one_peak=len(peaks) == 1)
+    fitter = dataclasses.replace(
+        pilot.fitter, expansions=(pilot.expansion, *expansions[1:]), shortcut=shortcut
+    )
+    is_resolvable = bool(pilot.structure.resolves(pilot.fits[0].factor, pilot.fits[0].mean).any())
+    estimator = Estimator(fitter, trial, HeavyTails(pilot.structure), is_resolvable)
+    return Tuned(estimator, pilot, [pilot.peak, *peaks[1:], *(tail.component for tail in tails)])
+
+
+def strengthened(
+    rng: np.random.Generator, estimator: Estimator, pilot: Pilot, draws: Round
+) -> Estimator:
+    """After a run with uneven weights, for which the noise may be as much to blame as θ.
+
+    The correction was tried round the mode. It is tried again where the weights were heaviest,
+    and if it is noisy there the shortcut goes, or else a stronger correction comes.
+    """
+    fitter, trial, meter = estimator.fitter, estimator.trial, pilot.structure.batches.meter
+    heaviest = np.asarray(draws.z)[np.argsort(-draws.weights)[: pilot.num_fits]]
+
+    def retried(fitter: Fitter) -> tuple[float, list[Fit]]:
+        trials = Trials(rng, fitter.fits(heaviest), 0.0, meter)
+        return trials.attempt(trial.correction).variance, trials.fits
+
+    (variance, fits), fit_cost = retried(fitter), trial.cost - trial.correction.cost
+    if variance > QUIET and fitter.shortcut is not None:
+        exact = dataclasses.replace(fitter, shortcut=None)
+        exact_variance, exact_fits = retried(exact)
+        if exact_variance < variance * _SHORTCUT_TO_BLAME:
+            fitter, fit_cost, variance, fits = (
+                exact,
+                pilot.structure.cost,
+                exact_variance,
+                exact_fits,
+            )
+    trial = Trial(trial.correction, variance, fit_cost + trial.correction.cost)
+    if variance > QUIET:
+        trial = _choose(rng, pilot, pilot.fits + fits, fit_cost, least_cost=trial.cost)
+    return dataclasses.replace(estimator, fitter=fitter, trial=trial)
+
+
+def _pilot(
+    rng: np.random.Generator, structure: Structure, peak: Peak, expansion: Expansion
+) -> Pilot:
+    batches = structure.batches
+    count = int(np.clip(batches.width, *_PILOT_FITS))
+    widest = np.where(batches.space.is_transformed[~batches.is_latent], _FARTHEST_PILOT, np.inf)
+    offsets = np.clip(
+        rng.standard_normal((count, len(peak.factor))) @ peak.factor.T, -widest, widest
+    )
+    fitter = Fitter(structure, (expansion,), rough_tolerance(structure), prunes=False)
+    return Pilot(structure, peak, expansion, fitter.fits(np.asarray(peak.position) + offsets))
+
+
+def _draw_from(rng: np.random.Generator, pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
+    """Typical θ and u, as batches."""
+    fit = pilot.fits[0]
+    u = fit.mean + pilot.structure.colour(fit.factor, rng.standard_normal(fit.mean.shape))
+    return fit.theta, np.where(fit.converged, u, np.nan)
+
+
+def _with_blocks(rng: np.random.Generator, pilot: Pilot) -> Pilot:
+    """With the blocks, and with any other modes of the latents."""
+    structure, width = pilot.structure, pilot.structure.batches.width
+    count = int(np.clip(width, _FEWEST_STARTS, _MOST_STARTS))
+    points = np.hstack([fit.theta for fit in pilot.fits]).T
+    points = points[np.linspace(0, len(points) - 1, count).astype(int)]
+    fits = dataclasses.replace(pilot.fitter, tolerance=_SMOOTH_TOLERANCE).fits(
+        rng.permutation(points)
+    )
+    blocks, is_watched = find_blocks(rng, structure, fits[0]), np.ones(structure.batches.size, bool)
+    are_all_found = True
+    if blocks is not None and not structure.batches.num_totals:
+        blocks, are_all_found = find_rivals(rng, structure, blocks, fits)
+        is_watched = blocks.by_variable(structure) < 0
+    if are_all_found and is_watched.any():
+        are_all_found = not has_distant_mode(rng, structure, fits[0], is_watched)
+    return pilot._replace(blocks=blocks, covers_all_modes=are_all_found)
+
+
+def _with_modes_of(pilot: Pilot, other: Pilot) -> Pilot:
+    """With the modes that the latents have round another peak of θ."""
+    covers_all_modes, blocks = pilot.covers_all_modes and other.covers_all_modes, pilot.blocks
+    if other.blocks is not None and other.blocks.rivals:
+        own = blocks.rivals if blocks else ()
+        rivals = (*own, *other.blocks.rivals)
+        blocks = dataclasses.replace(blocks, rivals=rivals) if blocks and own else other.blocks
+    return pilot._replace(blocks=blocks, covers_all_modes=covers_all_modes)
+
+
+def _recentred(rng: np.random.Generator, pilot: Pilot, correction: Correction) -> Pilot:
+    """Moved to the mode of the corrected marginal, if Laplace's is biased."""
+
+    def error_of(fit: Fit) -> np.ndarray:
+        return correction(fit, Noise(rng, len(fit.converged)))[1] - fit.log_marginal
+
+    errors = np.array([np.concatenate([*map(error_of, pilot.fits)]) for _ in range(2)])
+    if (errors := errors[:, np.isfinite(errors).all(axis=0)]).shape[1] < 2:
+        return pilot
+    pilot = pilot._replace(bias=float(np.median(errors)))
+    # What two independent estimates share is the part that varies with θ.
+    if not np.cov(errors)[0, 1] > _BIAS_WORTH_A_CLIMB**2:
+        return pilot
+    seed = rng.integers(2**63)
+
+    def smooth_estimate(fit: Fit) -> np.ndarray:
+        return correction(fit, Noise(np.random.default_rng(seed), 1))[1]
+
+    first = pilot.expansion._replace(value=-np.inf)
+    corrected = LaplaceMarginal(pilot.structure, [first], _RECENTRING, smooth_estimate)
+    end = maximize(corrected, first.theta[None], max_steps=6, tolerance=0.5).select(0)
+    if not (end.concave and np.isfinite(end.value)):
+        return pilot
+    peak = pilot.peak._replace(position=end.position, factor=triangular_factor(principal_axes(end)))
+    expansion = corrected.expansion_at(np.asarray(end.position))
+    fits = _pilot(rng, pilot.structure, peak, expansion).fits
+    level = float(
+        Fitter(pilot.structure, (expansion,), _SMOOTH_TOLERANCE, False)
+        .fits(expansion.theta[None])[0]
+        .log_marginal[0]
+    )
+    bias = float(end.value) - level
+    return pilot._replace(
+        peak=peak, expansion=expansion._replace(value=level), fits=fits, bias=bias
+    )
+
+
+def _best_trial(
+    rng: np.random.Generator, pilot: Pilot, region: Region, rough: Trial, has_one_peak: bool
+) -> tuple[Shortcut | None, Trial]:
+    """The best correction, and any shortcut to the fits that goes with it."""
+    best, chosen, cost = rough, None, pilot.structure.cost
+    for shortcut in _shortcuts(rng, pilot, region, has_one_peak):
+        fitter = dataclasses.replace(pilot.fitter, shortcut=shortcut)
+        fits = fitter.fits(region.draw(rng, pilot.num_fits))
+        if (
+            pilot.structure.is_quadratic
+        ):  # exact fits have no noise, so no correction will beat them
+            trial = Trials(rng, fits, shortcut.cost, pilot.structure.batches.meter).attempt(
+                rough.correction
+            )
+            if trial.variance < _HARMLESS:
+                return shortcut, trial
+        elif (trial := _choose(rng, pilot, fits, shortcut.cost, rival=best)).rank < best.rank:
+            best, chosen = trial, shortcut
+            if best.variance < QUIET:
+                return chosen, best
+    if Trial(rough.correction, 0.0, cost + 1).rank < best.rank:
+        exact = _choose(rng, pilot, pilot.fits, cost, rival=best)
+        if exact.rank < best.rank:
+            return None, exact
+    return chosen, best
+
+
+def _shortcuts(
+    rng: np.random.Generator, pilot: Pilot, region: Region, has_one_peak: bool
+) -> Iterator[Shortcut]:
+    """Each is made only if those before it leave something to gain."""
+    structure = pilot.structure
+    if not pilot.peak.regular:
+        return
+    fitter = dataclasses.replace(pilot.fitter, tolerance=_SMOOTH_TOLERANCE)
+    if (fitting := region.affordable(pilot.fits[0])) is not None:
+        points = fitting.draw(rng, fitting.num_points(structure.batches.width))
+        # A few batches at a time, since all of them might not fit in memory.
+        parts = np.split(points, range(pilot.num_fits, len(points), pilot.num_fits))
+        fits = itertools.chain.from_iterable(map(fitter.fits, parts))
+        if (interpolant := Interpolant.through(fitting, fits, structure.cost)) is not None:
+            yield interpolant
+    if structure.cost > _GAIN_WORTH_A_TRIAL * Frozen.cost and has_one_peak:
+        yield Frozen(structure, fitter.fits(region.centre[None])[0])
+
+
+def _choose(
+    rng: np.random.Generator,
+    pilot: Pilot,
+    fits: list[Fit],
+    fit_cost: float,
+    least_cost: float = 0.0,
+    rival: Trial | None = None,
+) -> Trial:
+    def reshape(shifted: Shifted) -> Shapes | None:
+        if pilot.blocks is None:
+            return None
+        (centre,) = pilot.fitter.fits(pilot.expansion.theta[None])
+        region = Region(np.asarray(pilot.peak.position), np.asarray(pilot.peak.factor))
+        is_determined = region.num_points(1) <= sum(len(fit.converged) for fit in fits)
+        region = region._replace(is_quadratic=is_determined)
+        return measure_shapes(shifted, pilot.blocks, centre, fits, region)
+
+    trials = Trials(rng, fits, fit_cost, pilot.structure.batches.meter, least_cost, rival)
+    return choose_correction(pilot.structure, trials, pilot.blocks, reshape, QUIET)

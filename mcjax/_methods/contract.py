@@ -1,0 +1,91 @@
+"""A method is a function `(task, learned, keep)` that gives an `Answer` or `GivesWay`.
+
+Any evaluation may raise `BudgetSpent`, so a method hands its best draws to `keep` as it goes.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jax.sharding import Mesh
+
+from mcjax._core.density import Density
+from mcjax._distributions.t_mixture import TMixture
+from mcjax._engine.meter import Meter
+from mcjax._engine.records import replace
+from mcjax._objectives.draws import Round
+from mcjax._objectives.objective import Objective
+from mcjax._results.samples import Origin
+from mcjax._results.verdict import Check
+
+
+class Options(NamedTuple):
+    """What the user asked of the draws, checked."""
+
+    ess: int
+    smooth: bool = True
+    qmc: bool | None = None
+    mesh: Mesh | None = None
+
+
+class Task(NamedTuple):
+    """The target and the request.
+
+    Attributes:
+        starts: Unconstrained points (n, dim), `init` first.
+    """
+
+    rng: np.random.Generator
+    target: Density
+    starts: np.ndarray
+    options: Options
+    meter: Meter
+
+
+class Learned(NamedTuple):
+    """An objective, and what earlier methods found out about it.
+
+    Attributes:
+        checks: Those that hold for any answer, such as on the search for modes.
+        causes: Those that say why a method failed, which matter only if no later one succeeds.
+        mixture: A proposal with a component for each mode.
+        is_multimodal: Whether more than one mode, or other separate region, holds mass.
+    """
+
+    objective: Objective
+    checks: tuple[Check, ...] = ()
+    causes: tuple[Check, ...] = ()
+    mixture: TMixture | None = None
+    is_multimodal: bool = False
+
+
+class Answer(NamedTuple):
+    """Draws of an objective, whose mean weight is the evidence."""
+
+    objective: Objective
+    draws: Round
+    origin: Origin
+
+    def with_checks(self, *checks: Check) -> "Answer":
+        return self._replace(origin=replace(self.origin, checks=(*self.origin.checks, *checks)))
+
+
+class GivesWay(NamedTuple):
+    """Why a method leaves the target to the next. The draws that it kept may still come back.
+
+    Attributes:
+        reason: What it observed, as a phrase. It is part of a result's structure, so it
+            holds no numbers that vary from run to run.
+        learned: Whatever would save the next some work.
+        lacked_budget: Whether more budget would have let it go on.
+    """
+
+    reason: str
+    learned: Learned | None = None
+    lacked_budget: bool = False
+
+
+OUT_OF_BUDGET = GivesWay("the budget ran out", lacked_budget=True)
+
+Keep: TypeAlias = Callable[[Answer], None]
+Method: TypeAlias = Callable[[Task, Learned, Keep], Answer | GivesWay]

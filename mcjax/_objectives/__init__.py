@@ -1,0 +1,1 @@
+"""The densities that `infer` samples. The third kind, a marginal, is in `_latent`."""

@@ -1,0 +1,104 @@
+"""The user's density as it stands, with exact derivatives."""
+
+import time
+
+import numpy as np
+from jax.sharding import Mesh
+
+from mcjax._core.density import Density, check_starts
+from mcjax._core.derivatives import plan_for
+from mcjax._core.evaluator import Evaluator
+from mcjax._core.space import Space
+from mcjax._distributions.t_mixture import TMixture
+from mcjax._engine.arrays import special, to_host
+from mcjax._engine.meter import Meter
+from mcjax._objectives.draws import Round
+from mcjax._objectives.objective import Objective
+from mcjax._optimize.first_order import LARGE_DIMENSION, approach_mode
+from mcjax._optimize.laplace import check_hessians_fit
+from mcjax._optimize.modes import MOST_WAVES
+from mcjax._optimize.surface import Costs, Effort
+from mcjax._optimize.units import extreme_units, in_units
+from mcjax._results.rounding import measure_rounding
+
+# Starts in a wave, by the most entries in a Hessian. In few dimensions they also cover more.
+_WAVE_SIZES = {32: 2**8, 16: 2**16, 8: np.inf}
+_RAY_WORK = 2**14  # rays × entries in each evaluation; about the cost of a Newton step for a wave
+_FEWEST_RAYS, _MOST_RAYS = 32, 256
+_TIMED_STEPS, _MOST_FIRST_ORDER_STEPS = 3, 1000
+_GRADIENTS_IN_A_STEP = 2  # of L-BFGS: one, and about one more in its line search
+
+
+class JointDensity(Evaluator, Objective):
+    """An `Evaluator` with the sizes of search that suit it."""
+
+    space: Space
+    is_exact = True
+
+    def __init__(
+        self,
+        target: Density,
+        meter: Meter | None = None,
+        mesh: Mesh | None = None,
+        starts: np.ndarray | None = None,
+    ) -> None:
+        plan, dim = plan_for(target), target.space.dim
+        work = dim * (plan.footprint + dim**2)
+        wave_size = next(size for size, most in _WAVE_SIZES.items() if work <= most)
+        check_hessians_fit(target, 2 * wave_size)  # one wave's stragglers climb with the next
+        super().__init__(target, meter, mesh)
+        num_rays = np.clip(_RAY_WORK // (plan.footprint + 4 * dim), _FEWEST_RAYS, _MOST_RAYS)
+        num_rays = _FEWEST_RAYS if dim == 1 else int(num_rays)
+        self.effort = Effort(wave_size - 1, most_waves=MOST_WAVES, num_rays=num_rays)
+        # A long loop of small operations, as in an ODE solver, costs more than its arrays suggest.
+        hessian = dim * max(plan.footprint, 2 * plan.num_operations) + dim**3
+        self.costs = Costs(plan.footprint, hessian)
+        self.starts = (
+            np.asarray(self.space.unconstrain(to_host(target.init)))[None]
+            if starts is None
+            else starts
+        )
+
+    @classmethod
+    def checked(
+        cls, target: Density, meter: Meter, mesh: Mesh | None, starts: np.ndarray
+    ) -> "JointDensity":
+        """With valid `starts` (n, dim), and in other units if the user's are extreme."""
+        joint = cls(target, meter, mesh, starts)
+        special()  # imports SciPy's functions now, while XLA compiles in other threads
+        if target.space.dim > LARGE_DIMENSION:
+            joint._first_order(starts[0], 0)  # compiled now, so that no later step waits for it
+        with meter.unlimited():
+            check_starts(target, starts, np.asarray(joint.values(starts)))
+        if (units := extreme_units(joint, starts[0])) is None:
+            return joint
+        return cls(in_units(target, units), meter, mesh, starts / units)
+
+    @property
+    def whole(self) -> "JointDensity":  # type: ignore[override]
+        return self
+
+    def approach(self, starts: np.ndarray) -> np.ndarray:
+        """In many dimensions, by L-BFGS."""
+        if self.space.dim <= LARGE_DIMENSION:
+            return starts
+        ends = starts.copy()
+        if self.meter.max_seconds < np.inf:  # a gradient alone may take fifty values' time
+            self._first_order(starts[0], _TIMED_STEPS)
+        for i, start in enumerate(starts):
+            affordable = self.meter.affordable(_GRADIENTS_IN_A_STEP) // (2 * len(starts))
+            if affordable:
+                ends[i] = self._first_order(start, min(affordable, _MOST_FIRST_ORDER_STEPS))
+        return ends
+
+    def _first_order(self, start: np.ndarray, max_steps: int) -> np.ndarray:
+        began = time.monotonic()
+        end, steps = to_host(approach_mode(self.plan, None, max_steps, self.target, start))
+        if gradients := _GRADIENTS_IN_A_STEP * int(steps):
+            self.meter.count(gradients)
+            self.meter.note_pace(gradients, time.monotonic() - began, is_steady=True)
+        return np.asarray(end)
+
+    def rounding(self, draws: Round, mixture: TMixture) -> float:
+        typical = draws.z[np.argmax(np.cumsum(draws.weights) >= 0.5)]
+        return measure_rounding(self, typical, mixture.factors[np.argmax(mixture.log_shares)])

@@ -1,0 +1,98 @@
+"""What every method of `infer` works on."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from mcjax._core.space import Space
+from mcjax._distributions.t_mixture import TMixture
+from mcjax._engine.arrays import Array
+from mcjax._objectives.draws import Round
+from mcjax._optimize.peaks import Peak
+from mcjax._optimize.surface import Surface
+from mcjax._results.policy import PROPOSAL_ADVICE
+from mcjax._results.rounding import EvaluatesTarget
+from mcjax._results.verdict import Check
+
+
+class Whole(EvaluatesTarget, Protocol):
+    """The user's own density, over all its coordinates."""
+
+    @property
+    def space(self) -> Space: ...
+
+
+class Objective(Surface):
+    """A density over some of a target's coordinates: joint, estimated or marginal.
+
+    Its `values` steer the search and the chains, and may be approximate. Weights come only from
+    its `estimate`, which is unbiased. An objective never changes: tuning returns another.
+
+    Attributes:
+        starts: The user's (n, dim), `init` first.
+        whole: The density of the coordinates that `completed` gives.
+        is_exact: Whether an estimate is just the value. If not it is costly, and rounds are small.
+        has_derivatives: Without them there is no search for modes, and there are no chains.
+        noise: The variance of the logarithm of an estimate.
+        bias: What the logarithm of the true density exceeds a value by, near the mode.
+        value_cost, gradient_cost, draw_cost: Of a value, gradient and estimate, in evaluations.
+        batch_size: The number of estimates that cost no more than one.
+        flaw: Why no draws of it could be trusted, if that is known.
+        title: What a result adds to the name of its method.
+        advice: For when the weights are bad.
+        leading: The leaves that a summary shows first.
+    """
+
+    starts: np.ndarray
+    whole: Whole
+    is_exact: bool = False
+    has_derivatives: bool = True
+    noise: float = 0.0
+    bias: float = 0.0
+    value_cost: float = 1.0
+    gradient_cost: float = 1.0
+    draw_cost: float = 1.0
+    batch_size: int = 1
+    flaw: str | None = None
+    title: str = ""
+    advice: str = PROPOSAL_ADVICE
+    leading: tuple[str, ...] = ()
+
+    def gradients(self, points: np.ndarray) -> tuple[Array, Array]:
+        """Values (n,) and their gradients (n, dim)."""
+        return self.derivatives(points)[:2]
+
+    def estimate(self, rng: np.random.Generator, points: np.ndarray) -> Round:
+        """Points (n, dim), weighted by unbiased estimates of the density there."""
+        return Round(points, self.values(points))
+
+    def tuned(
+        self, rng: np.random.Generator, peaks: Sequence[Peak]
+    ) -> tuple["Objective", Sequence[Peak]]:
+        """Made quiet and cheap round its `peaks`; and the Gaussians to start a proposal from."""
+        return self, peaks
+
+    def allowing_for_tails(self, draws: Round) -> "Objective | None":
+        """With wider draws of its latents, if the heaviest `draws` show a need for them."""
+        return None
+
+    def strengthened(self, rng: np.random.Generator, draws: Round) -> "Objective":
+        """With more effort on each estimate, if those of the heaviest `draws` are noisy."""
+        return self
+
+    def completed(self, draws: Round) -> Array:
+        """The draws with any latents in place, as points of the `whole`."""
+        return draws.z
+
+    def rounding(self, draws: Round, mixture: TMixture) -> float:
+        """The error in the log-density at typical draws, in nats. `mixture` gives their widths."""
+        raise NotImplementedError
+
+    def remarks(self, rng: np.random.Generator, draws: Round) -> tuple[Check, ...]:
+        """What a result must say about how this density was obtained."""
+        return ()
+
+    def affordable_draws(self, mixture: TMixture) -> int:
+        """With the host's work of drawing each, and of refitting the `mixture` to it."""
+        return self.meter.affordable(self.draw_cost, 4 * mixture.size * mixture.dim**2)

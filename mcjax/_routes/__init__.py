@@ -1,1 +1,0 @@
-"""What every route of `infer` is given, and what it hands back."""

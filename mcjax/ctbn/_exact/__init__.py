@@ -1,0 +1,1 @@
+"""Exact inference and likelihoods, on the joint state space."""

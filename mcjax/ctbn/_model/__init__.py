@@ -1,0 +1,1 @@
+"""Networks, their rates and their paths."""

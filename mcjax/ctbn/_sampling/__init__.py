@@ -1,0 +1,1 @@
+"""Importance sampling of paths, and the acceptor that it learns."""

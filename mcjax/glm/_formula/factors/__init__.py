@@ -1,0 +1,1 @@
+"""Factors: their labels and levels, and the columns that code them."""

@@ -1,0 +1,46 @@
+"""Small hierarchies, and the parts that `infer` would make for them."""
+
+import jax
+import numpy as np
+from jax.scipy.stats import norm
+
+import mcjax
+from mcjax._core.target import as_density
+from mcjax._engine.meter import Meter
+from mcjax._latent.analysis.partition import find_partition
+from mcjax._latent.analysis.structure import Structure, pattern_at
+from mcjax._latent.batches import Batches, repeated
+from mcjax._latent.fits.conditional import fit_conditional
+from mcjax._methods.contract import Options, Task
+
+
+def target_of(size, observe, likelihood=norm.logpdf):
+    def log_density(p, y):
+        prior = norm.logpdf(p["u"], 0, p["scale"]).sum() - p["scale"]
+        return prior + likelihood(y - observe(p["u"])).sum()
+
+    rng = np.random.default_rng(size)
+    y = np.asarray(jax.jit(observe)(1.3 * rng.normal(size=size)))
+    y = y + rng.normal(size=y.shape)
+    init, bounds = {"scale": 1.0, "u": np.zeros(size)}, {"scale": mcjax.constraints.positive}
+    return mcjax.Target(log_density, init, args=(y,), constraints=bounds), y
+
+
+def task_for(target, ess=1000, seed=0):
+    density = as_density(target, may_be_stochastic=True)
+    start = jax.device_get(density.space).unconstrain(jax.device_get(density.init))
+    return Task(np.random.default_rng(seed), density, start[None], Options(ess), Meter())
+
+
+def structure_of(target, partition=None):
+    density, rng = as_density(target), np.random.default_rng(0)
+    batches = Batches(density, partition or find_partition(density), Meter())
+    point = np.full(density.space.dim - batches.size, 0.5), rng.normal(size=batches.size)
+    return Structure.of(rng, batches, pattern_at(rng, batches, *point), *point)
+
+
+def fit_at(structure, theta, count=None, start=0.0):
+    """A batch of fits at one θ."""
+    count = count or structure.batches.width
+    u = repeated(np.zeros(structure.batches.size) + start, count)
+    return fit_conditional(structure, repeated(np.asarray(theta, float), count), u, u, 1e-12)
