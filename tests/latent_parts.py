@@ -29,7 +29,7 @@ def target_of(size, observe, likelihood=norm.logpdf):
 def task_for(target, ess=1000, seed=0):
     density = as_density(target, may_be_stochastic=True)
     start = jax.device_get(density.space).unconstrain(jax.device_get(density.init))
-    return Task(np.random.default_rng(seed), density, start[None], Options(ess), Meter())
+    return Task(np.random.default_rng(seed), density, start[None], Options(ess), Meter(), [])
 
 
 def structure_of(target, partition=None):

@@ -18,6 +18,10 @@ from mcjax._engine.records import record, static
 from mcjax._engine.staging import compiled
 
 
+class StartError(ValueError):
+    """A start or the data are at fault, so no other method would do better."""
+
+
 @record
 class Density:
     """The first three fields are the leaves of the `Target`, in the same order.
@@ -78,7 +82,7 @@ def check_inside(name: str, space: Space, x: PyTree) -> None:
         with np.errstate(all="ignore"):
             if np.all(constraint(leaf)) and np.all(np.isfinite(constraint.unconstrain(leaf))):
                 continue
-        raise ValueError(
+        raise StartError(
             f"{name} has {leaf_name} = {np.array2string(leaf, threshold=12)}, which is not "
             f"strictly inside its constraint, {constraint}."
         )
@@ -91,7 +95,7 @@ def check_start(target: Density, value: float) -> None:
         if any(switches := users_switches()) and not target.stochastic:
             with switches.applied():  # so that JAX names the operation at fault
                 log_density_at(target, target.init)
-        raise ValueError(
+        raise StartError(
             f"log_density is {value} at init ({describe_point(target.space, target.init)}), but "
             "must be finite. Start where the density is positive, declare any bounds in "
             "constraints, and look for NaN in any data that it closes over."
@@ -103,7 +107,7 @@ def check_starts(target: Density, starts: np.ndarray, values: np.ndarray) -> Non
     check_start(target, values[0])
     for i in np.flatnonzero(~np.isfinite(values))[:1]:
         point = describe_point(target.space, to_host(target.space).constrain(starts[i])[0])
-        raise ValueError(
+        raise StartError(
             f"log_density is {values[i]} at starts[{i - 1}] ({point}), but must be finite."
         )
 
@@ -118,7 +122,7 @@ def check_data(target: Density, value: float) -> None:
     for what, test in (("NaN", np.isnan), ("an infinity", np.isinf)):
         for name, leaf in zip(target.data_names, target.data, strict=True):
             if (bad := test(np.atleast_1d(leaf))).any():
-                raise ValueError(
+                raise StartError(
                     f"log_density is {value} at init, and {name} holds "
                     f"{what}, first at index {np.argwhere(bad)[0].tolist()}. Drop or fill in the "
                     "missing data."

@@ -12,15 +12,16 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
 from mcjax._core import differences
-from mcjax._core.density import Density, free_log_density
-from mcjax._engine.arrays import Array, epsilon, float_dtype
+from mcjax._core.density import Density, StartError, describe_point, free_log_density
+from mcjax._engine.arrays import Array, epsilon, float_dtype, to_host
 from mcjax._engine.backend import chunk_size_for
 from mcjax._engine.chunks import map_in_chunks
 from mcjax._engine.jaxprs.costs import Survey, survey
-from mcjax._engine.staging import abstract, example_key
+from mcjax._engine.staging import abstract, compiled, example_key
 
 
 class Plan(NamedTuple):
@@ -28,6 +29,7 @@ class Plan(NamedTuple):
 
     footprint: int  # entries in the largest temporary of one evaluation
     num_operations: int  # in one evaluation, with those of a `scan` counted at every step
+    work: float  # of a gradient; see `Meter`
     first: Literal["reverse", "forward", "differences"]
     second: Literal["forward", "reverse", "differences"]
     has_forward_mode: bool = False  # known for certain
@@ -37,6 +39,21 @@ class Plan(NamedTuple):
         """On a mesh, every process must make its calls in one order."""
         return mesh is None and not self.calls_out
 
+
+class Work(NamedTuple):
+    """Of one evaluation of each kind; see `Meter`."""
+
+    value: float
+    gradient: float
+    hessian: float  # with the eigendecomposition that follows it
+
+    @classmethod
+    def of(cls, gradient: float, dim: int) -> "Work":
+        return cls(_VALUE_SHARE * gradient, gradient, dim * (_COLUMN_SHARE * gradient + dim**2))
+
+
+# Of the work of a gradient: a value, and a column of a Hessian, both of which come in batches.
+_VALUE_SHARE, _COLUMN_SHARE = 0.3, 0.5
 
 _PLANS: tuple[tuple[Any, Any], ...] = (
     ("reverse", "forward"),
@@ -52,8 +69,14 @@ def footprint_of(target: Density) -> int:
     return _survey(*abstract(target), float_dtype()).footprint
 
 
-def plan_for(target: Density) -> Plan:
-    return _plan(*abstract(target), float_dtype())
+def work_of(target: Density) -> float:
+    """Of a gradient, by reverse mode. It differentiates nothing to find out."""
+    return _survey(*abstract(target), float_dtype()).work
+
+
+def plan_for(target: Density, has_hessians: bool = True) -> Plan:
+    """Unless it `has_hessians` none is tried, which for an ODE would take seconds."""
+    return _plan(*abstract(target), float_dtype(), has_hessians)
 
 
 @functools.lru_cache(maxsize=128)
@@ -64,16 +87,18 @@ def _survey(structure: Any, leaves: tuple, dtype: Any) -> Survey:
 
 
 @functools.lru_cache(maxsize=128)
-def _plan(structure: Any, leaves: tuple, dtype: Any) -> Plan:
+def _plan(structure: Any, leaves: tuple, dtype: Any, has_hessians: bool) -> Plan:
     target, found = structure.unflatten(leaves), _survey(structure, leaves, dtype)
-    z = jax.ShapeDtypeStruct((target.space.dim,), dtype)
-    plan = Plan(found.footprint, found.num_operations, "reverse", "forward", False, found.calls_out)
+    z, dim = jax.ShapeDtypeStruct((target.space.dim,), dtype), target.space.dim
+    plan = Plan(*found[:3], "reverse", "forward", False, found.calls_out)
     if not found.may_lack_a_mode:
         return plan._replace(has_forward_mode=True)
-    for first, second in _PLANS:
-        plan = plan._replace(first=first, second=second)
+    order = second_order if has_hessians else first_order
+    for first, second in _PLANS if has_hessians else _PLANS[-2:]:
+        work = found.work * (1 if first == "reverse" else dim)
+        plan = plan._replace(first=first, second=second, work=work)
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-            jax.jit(functools.partial(second_order, plan)).lower(target, z)  # some fail only here
+            jax.jit(functools.partial(order, plan)).lower(target, z)  # some fail only here
             return plan
     return plan._replace(first="differences", second="differences")
 
@@ -120,3 +145,25 @@ def second_order(plan: Plan, target: Density, z: Array) -> tuple[Array, Array, A
             return (ahead - behind) / (2 * step)
 
     return value, gradient, map_in_chunks(column, jnp.eye(z.size, dtype=z.dtype), rows_at_once)
+
+
+def derivative_error(target: Density) -> ValueError:
+    """For when no ascent could leave `init`. It looks at which derivative is at fault."""
+    where = f"at init ({describe_point(target.space, target.init)})"
+    z = np.asarray(to_host(target.space).unconstrain(to_host(target.init)), float_dtype())
+    if np.isfinite(_gradient(plan_for(target, has_hessians=False), target, z)).all():
+        return ValueError(
+            f"log_density and its gradient are finite {where}, but no fit could start from there: "
+            "its Hessian is not, or it overflows nearby. Start elsewhere, or use infer."
+        )
+    return StartError(
+        f"log_density is finite {where}, but its gradient is not. The usual cause is jnp.where: "
+        "it differentiates both branches, so a NaN or infinity in the one not taken still reaches "
+        "the gradient. Make that branch safe, as in jnp.log(jnp.where(y > 0, y, 1)). A norm or "
+        "square root at zero does the same."
+    )
+
+
+@compiled(static=(0,))
+def _gradient(plan: Plan, target: Density, z: Array) -> Array:
+    return first_order(plan, target, z)[1]

@@ -6,14 +6,14 @@ number of points, and keeps them for every later target of the same structure an
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from mcjax._core.density import Density, check_inside, check_start, free_log_density
-from mcjax._core.derivatives import Plan, plan_for, second_order
+from mcjax._core.derivatives import Plan, Work, footprint_of, plan_for, second_order
 from mcjax._engine.arrays import Array, float_dtype, to_host
 from mcjax._engine.backend import chunk_size_for, is_cpu, placement
 from mcjax._engine.chunks import map_in_chunks
@@ -47,17 +47,26 @@ class TracedEvaluator:
 
 
 class Evaluator:
-    """NumPy in, NumPy float64 out. Every evaluation is charged to the `meter`."""
+    """NumPy in, NumPy float64 out. Every evaluation is charged to the `meter`.
+
+    Unless it `has_hessians` it gives only values, and compiles nothing else.
+    """
 
     def __init__(
-        self, target: Density, meter: Meter | None = None, mesh: Mesh | None = None
+        self,
+        target: Density,
+        meter: Meter | None = None,
+        mesh: Mesh | None = None,
+        has_hessians: bool = True,
     ) -> None:
         self.target, self.space, self.mesh = target, to_host(target.space), mesh
         self.meter = meter or Meter()
-        self.plan, values, derivatives = _programs(
-            *abstract(target), mesh, float_dtype(), placement()
-        )
-        self._values, self._derivatives = values.on(target), derivatives.on(target)
+        self.plan, form = plan_for(target, has_hessians), abstract(target)
+        self.work = Work.of(self.plan.work, self.space.dim)
+        if has_hessians:
+            self._derivatives = _hessian_program(*form, float_dtype(), placement()).on(target)
+        # Second, so that it is lowered while the longer compilation is under way.
+        self._values = _value_program(*form, mesh, float_dtype(), placement()).on(target)
         self.runner = Runner(self.meter, self.plan.allows_threads(mesh))
 
     def start(self) -> Array:
@@ -69,13 +78,14 @@ class Evaluator:
 
     def values(self, points: Array) -> Array:
         """Log-densities of points (n, dim), Jacobian included. NaN is passed on."""
-        values = self.runner.rows(self._values, np.asarray(points))
+        values = self.runner.rows(self._values, np.asarray(points), work=self.work.value)
         self.meter.note_pace(self._values.chunk_size, self._values.seconds_per_chunk or 0.0, True)
         return values
 
     def derivatives(self, points: Array) -> tuple[Array, Array, Array]:
         """Log-densities (n,), gradients (n, dim) and Hessians (n, dim, dim)."""
-        packed, dim = self.runner.rows(self._derivatives, np.asarray(points)), points.shape[1]
+        packed = self.runner.rows(self._derivatives, np.asarray(points), work=self.work.hessian)
+        dim = points.shape[1]
         return packed[:, 0], packed[:, 1 : dim + 1], packed[:, dim + 1 :].reshape(-1, dim, dim)
 
 
@@ -88,22 +98,23 @@ def _packed_derivatives(plan: Plan, target: Density, z: Array) -> Array:
     return jnp.concatenate([part.ravel() for part in second_order(plan, target, z)])
 
 
-class _Programs(NamedTuple):
-    plan: Plan
-    values: Pointwise
-    derivatives: Pointwise
+@functools.lru_cache(maxsize=64)
+def _value_program(structure: Any, leaves: tuple, mesh: Mesh | None, *settings: Any) -> Pointwise:
+    target = structure.unflatten(leaves)
+    footprint = footprint_of(target)
+    # On a CPU padding is work, and not idle cores.
+    is_few = is_cpu() and footprint * _CPU_POINTS <= _CPU_ENTRIES
+    points = _CPU_POINTS if is_few else chunk_size_for(footprint)
+    return Pointwise(free_log_density, target, target.space.dim, (), points, mesh)
 
 
 @functools.lru_cache(maxsize=64)
-def _programs(structure: Any, leaves: tuple, mesh: Mesh | None, *settings: Any) -> _Programs:
+def _hessian_program(structure: Any, leaves: tuple, *settings: Any) -> Pointwise:
     target = structure.unflatten(leaves)
     plan, dim = plan_for(target), target.space.dim
-    points, hessians = chunk_size_for(plan.footprint), _hessians_at_once(plan, dim)
-    if is_cpu():  # where padding is work, and not idle cores
-        points = _CPU_POINTS if plan.footprint * _CPU_POINTS <= _CPU_ENTRIES else points
-        hessians = min(hessians, _CPU_HESSIANS)
+    at_once = min(
+        _hessians_at_once(plan, dim), _CPU_HESSIANS if is_cpu() else _MOST_HESSIANS_AT_ONCE
+    )
     packed, shape = functools.partial(_packed_derivatives, plan), (1 + dim + dim**2,)
     is_small = plan.footprint * dim < _SMALL_HESSIAN
-    derivatives = Pointwise(packed, target, dim, shape, hessians, is_single_threaded=is_small)
-    # Second, so that it is lowered while the longer compilation is under way.
-    return _Programs(plan, Pointwise(free_log_density, target, dim, (), points, mesh), derivatives)
+    return Pointwise(packed, target, dim, shape, at_once, is_single_threaded=is_small)

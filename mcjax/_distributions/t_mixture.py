@@ -34,6 +34,11 @@ class TMixture:
     def dim(self) -> int:
         return self.locs.shape[1]
 
+    @property
+    def main_factor(self) -> Array:
+        """That of the component with the largest share."""
+        return self.factors[self.log_shares.argmax()]
+
     def draw(self, source: Source, count: int) -> Array:
         """Independent draws (count, dim)."""
         choice_source, normal_source, radius_source = randomness.split(source, 3)

@@ -31,15 +31,24 @@ def map_in_chunks(
     if chunk_size is None:
         example = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), draws)
         chunk_size = chunk_size_for(footprint(function, example))
+
+    def on_chunk(chunk: PyTree) -> PyTree:
+        if min(count, chunk_size) != 1:
+            return jax.vmap(function)(chunk)
+        # A batch of one would only lengthen the tracing, and add a mask to every loop.
+        return jax.tree.map(
+            lambda a: jnp.asarray(a)[None], function(jax.tree.map(lambda a: a[0], chunk))
+        )
+
     if count <= chunk_size:
-        return jax.vmap(function)(draws)
+        return on_chunk(draws)
     num_chunks = num_devices(mesh) * -(-count // (chunk_size * num_devices(mesh)))
 
     def stack(leaf: Array) -> Array:
         padding = jnp.broadcast_to(leaf[:1], (num_chunks * chunk_size - count, *leaf.shape[1:]))
         return jnp.concatenate([leaf, padding]).reshape(num_chunks, chunk_size, *leaf.shape[1:])
 
-    results = map_over_mesh(jax.vmap(function), jax.tree.map(stack, draws), mesh)
+    results = map_over_mesh(on_chunk, jax.tree.map(stack, draws), mesh)
     return jax.tree.map(lambda a: a.reshape(num_chunks * chunk_size, *a.shape[2:])[:count], results)
 
 

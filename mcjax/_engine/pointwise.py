@@ -85,8 +85,12 @@ class Pointwise:
         free = [np.asarray(a) if getattr(a, "committed", True) else a for a in leaves]
         return WithData(self, to_device(free))
 
-    def __call__(self, leaves: list[Array], points: np.ndarray) -> np.ndarray:
+    def wait(self) -> None:
+        """Until it is compiled."""
         self._compiled.result()
+
+    def __call__(self, leaves: list[Array], points: np.ndarray) -> np.ndarray:
+        self.wait()
         began, size = time.perf_counter(), self.chunk_size * self._num_chunks
         batches = [points[i : i + size] for i in range(0, len(points), size)]
         outputs = [(self._start(leaves, batch), len(batch)) for batch in batches]
@@ -118,6 +122,9 @@ class WithData(NamedTuple):
     @property
     def seconds_per_chunk(self) -> float | None:
         return self.program.seconds_per_chunk
+
+    def wait(self) -> None:
+        self.program.wait()
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return self.program(self.leaves, points)

@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 CHUNKS_IN_FLIGHT = 64
 _SECONDS_IN_FLIGHT = 0.2  # which bounds the wait for an interrupt or a deadline
+_WORK_OF_A_CALL = 3e5  # with the Python between one and the next
 _WORTH_A_THREAD = 1e-3  # seconds of work; several times what it costs to hand it over
 
 
@@ -39,12 +40,15 @@ class Runner:
     def __init__(self, meter: Meter, allows_threads: bool = False) -> None:
         self.meter, self._allows_threads = meter, allows_threads
 
-    def rows(self, program: RowProgram, points: np.ndarray, cost: int = 1) -> np.ndarray:
-        """The results for any number of points (n, dim), each worth `cost` evaluations.
+    def rows(
+        self, program: RowProgram, points: np.ndarray, cost: int = 1, work: float = 0.0
+    ) -> np.ndarray:
+        """The results for any number of points (n, dim), each `cost` evaluations and `work`.
 
         They go in whole chunks, so the results do not depend on the timing or the threads.
         """
         self.meter.require(cost * len(points))
+        self.meter.charge(0, _WORK_OF_A_CALL + work * len(points))
         results, start = [], 0
         while start < len(points):
             seconds = program.seconds_per_chunk
@@ -60,11 +64,16 @@ class Runner:
         return np.concatenate(results, dtype=np.float64)
 
     def columns(
-        self, kernel: Callable[..., PyTree], width: int, *batch: PyTree, cost: int = 1
+        self,
+        kernel: Callable[..., PyTree],
+        width: int,
+        *batch: PyTree,
+        cost: int = 1,
+        work: float = 0.0,
     ) -> Any:
         """One call of a kernel compiled for `width` draws, on arrays that end in at most that."""
         count = jax.tree.leaves(batch)[0].shape[-1]
-        self.meter.charge(cost * count)
+        self.meter.charge(cost * count, _WORK_OF_A_CALL + work * width)
         if count < width:
             batch = jax.tree.map(lambda array: _padded(array, width), batch)
         began = time.perf_counter()
@@ -76,9 +85,8 @@ class Runner:
     def map(self, function: Callable[[S], T], jobs: Iterable[S]) -> list[T]:
         """Over jobs whose kernels are too small for XLA to share out among the cores."""
         try:
-            return (
-                map_in_threads(function, jobs) if self._allows_threads else [*map(function, jobs)]
-            )
+            with self.meter.in_threads():
+                return list((map_in_threads if self._allows_threads else map)(function, jobs))
         except BudgetSpent:
             self.meter.exhaust()  # or else the count would tell which thread had come first
             raise

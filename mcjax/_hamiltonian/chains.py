@@ -1,212 +1,148 @@
-"""A set of Hamiltonian chains that move in step, and tune their moves from one another.
+"""A set of Hamiltonian chains. Under a fixed tuning they are independent of one another."""
 
-Once the warm-up has fixed the tuning they are independent, so their differences give the errors.
-"""
-
-import functools
 import math
-import statistics
-import time
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
-from mcjax._core.density import Density
-from mcjax._core.derivatives import Plan, first_order
-from mcjax._engine.arrays import Array, Scalar, float_dtype, namespace
+from mcjax._engine.arrays import Array
 from mcjax._engine.backend import chunk_size_for, is_cpu
-from mcjax._engine.chunks import map_in_chunks
-from mcjax._engine.meter import BudgetSpent
-from mcjax._engine.staging import compiled
-from mcjax._hamiltonian.moves import Metric, Particles, fit_metric, is_steep, move, quarter_orbit
+from mcjax._engine.threads import num_threads
+from mcjax._hamiltonian.flights import Integrator
+from mcjax._hamiltonian.moves import Particles
+from mcjax._hamiltonian.transition import NUM_LEVELS, Launch, Outcome, launched, transition
 from mcjax._objectives.joint import JointDensity
 from mcjax._objectives.objective import Objective
 
-NUM_CHAINS = 32  # enough for their spread to give an error that is itself good to an eighth
-_CPU_TEAMS = 2  # each has a thread, since XLA runs a loop of small operations on one core
-_ACCEPTANCE, _LEARNING_RATE = 0.8, 1.5
-_STEP_SIZES = 1e-4, 2.0
-_MOVES_AT_ONCE, _WORK_AT_ONCE = 16, 2**27  # the latter in entries; it bounds the wait for Ctrl-C
-_WINDOWS = (8, 8, 16, 16, 32, 32, 64, 64)  # moves between fits of the metric
-_FEWEST_WINDOWS = 3
-_SETTLED_RATIO = 2.0  # between the widths of two metrics, in any direction
-_STUCK = 0.05  # a chain's rate of acceptance
-_LENGTHS = 1, 2, 4, 8  # to try, in eighths of an orbit
-_TRIAL_MOVES, _MOST_STEPS = 8, 256
+NUM_BLOCKS = 32  # of draws: enough for their spread to give an error that is good to an eighth
+_FEWEST_CHAINS = 4  # fewer could not show that they disagree
+# Of one gradient for every chain. Each pays for a warm-up, so more are worth having only while
+# that is small beside the compilation.
+_WORK_OF_A_STEP = 80_000
+_WORTH_A_THREAD = 500_000  # work in a move; the Python round it holds the other threads up as long
+_ACCEPTANCE = 0.8
+_JITTER = 0.3  # of the step size either way, lest it resonate with some direction
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread the lengths of trajectories evenly
+
+
+class Tuning(NamedTuple):
+    """How the chains move: in the coordinates y, where z = scales · (mixing @ y).
+
+    Attributes:
+        scales: (chains, dim)
+        mixing: (dim, dim), or `None` for a diagonal metric.
+        step_sizes: (chains,)
+        num_steps: The mean. Lengths are uniform up to twice it, so that no period defeats them.
+        num_levels: Of delayed rejection.
+    """
+
+    scales: np.ndarray
+    mixing: np.ndarray | None
+    step_sizes: np.ndarray
+    num_steps: float
+    num_levels: int = NUM_LEVELS
 
 
 class Trace(NamedTuple):
-    """Each array begins (moves, chains)."""
+    """Each array begins (chains, moves)."""
 
-    states: Particles
-    chances: Array  # of acceptance
+    z: np.ndarray
+    values: np.ndarray
+    gradients: np.ndarray
+    step_sizes: np.ndarray
+    chances: np.ndarray
+    is_refined: np.ndarray
+    is_divergent: np.ndarray
+    is_blocked: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: list["Trace"], axis: int = 1) -> "Trace":
+        return cls(*(np.concatenate(fields, axis) for fields in zip(*parts, strict=True)))
+
+    def at(self, index: slice | tuple[slice, slice]) -> "Trace":
+        return Trace(*(field[index] for field in self))
+
+
+def num_chains_for(objective: Objective, num_starts: int = 1) -> int:
+    """A power of two up to `NUM_BLOCKS`, with a chain for each of the user's starts."""
+    free = objective.batch_size if is_cpu() else chunk_size_for(int(objective.costs.value), 1)
+    cheap = 2 ** math.floor(math.log2(_WORK_OF_A_STEP / objective.work.gradient))
+    wanted = max(free, cheap, 2 ** math.ceil(math.log2(num_starts)))
+    return int(np.clip(wanted, _FEWEST_CHAINS, NUM_BLOCKS))
 
 
 class Chains:
-    """From `starts` (NUM_CHAINS, dim), with a first guess at the posterior's `factor`."""
+    """At `starts` (chains, dim). One with no finite density and gradient has a value of −inf."""
 
     def __init__(
-        self, rng: np.random.Generator, objective: Objective, starts: Array, factor: Array
+        self, rng: np.random.Generator, objective: Objective, starts: Array, tuning: Tuning
     ) -> None:
-        self._rng, self._objective = rng, objective
-        self._dim = starts.shape[1]
-        self.metric = Metric(factor, np.ones(()), np.full((), float(self._dim)))
-        self.step_size = self._dim**-0.25 / 2
-        self.num_steps = 1
-        # A step of no size is accepted from a log-density of −inf, and so evaluates the starts.
-        # It also compiles, which two threads would each do.
-        self._state = Particles(starts, np.full(NUM_CHAINS, -np.inf), np.zeros(starts.shape))
-        self._advance(np.ones(1, int), 0.0, 0.0, is_first=True)
+        self.rng, self.objective, self.tuning = rng, objective, tuning
+        self.count, self.dim = starts.shape
+        self._phase = rng.random()
+        self.state = self.evaluated(starts)
 
-    def warm_up(self) -> None:
-        """Fit the metric until it settles, and then the size and the number of the steps."""
-        for number, window in enumerate(_WINDOWS, 1):
-            # The fit needs several draws for each dimension.
-            trace = self.run(max(window, self._dim // 4), is_learning=True)
-            before, values = self.metric, trace.states.log_density
-            z, _, gradient = (np.concatenate(part[len(part) // 4 :]) for part in trace.states)
-            self.metric = fit_metric(z, gradient, np.full(len(z), 1 / len(z)))
-            self._replace(trace.chances.mean(axis=0) < _STUCK)
-            ratios = np.linalg.svd(np.linalg.solve(before.root, self.metric.root))[1]
-            self.step_size = float(np.clip(self.step_size / np.median(ratios), *_STEP_SIZES))
-            is_steady = np.abs(np.log(ratios)).max() < math.log(_SETTLED_RATIO)
-            is_level = abs(np.median(values[-1]) - np.median(values[0])) < np.std(values[-1])
-            if number >= _FEWEST_WINDOWS and is_steady and is_level:
-                break
-        self.run(_TRIAL_MOVES, is_learning=True)
-        self._choose_length()
+    def evaluated(self, z: Array) -> Particles:
+        """By a step of no size, so that no second program is compiled."""
+        still, count = np.zeros(z.shape), len(z)
+        start = launched(Particles(z, np.zeros(count), still), still, still, np.ones(count))
+        end = self._integrator()(start)
+        return Particles(end.z, np.where(np.isnan(end.highest), -np.inf, end.value), end.gradient)
 
-    def run(self, num_moves: int, is_learning: bool = False) -> Trace:
-        """That many moves. It raises `BudgetSpent` before any that the budget cannot finish."""
-        parts, objective = list[Trace](), self._objective
-        most_gradients = _WORK_AT_ONCE // max(objective.costs.value, self._dim)
-        while num_moves > 0:
-            if is_learning:
-                self.num_steps = int(quarter_orbit(self.metric, np.asarray(self.step_size)))
-            gradients = NUM_CHAINS * self.num_steps
-            if not (affordable := objective.meter.affordable(gradients * objective.gradient_cost)):
-                raise BudgetSpent
-            most = _TRIAL_MOVES // 2 if is_learning else _MOVES_AT_ONCE
-            count = max(min(int(most_gradients // gradients), affordable, most, num_moves), 1)
-            rate = _LEARNING_RATE if is_learning else 0.0
-            trace, self.step_size = self._advance(
-                np.full(count, self.num_steps), self.step_size, rate
-            )
-            parts, num_moves = [*parts, trace], num_moves - count
-        return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+    def run(self, num_moves: int, learning_rate: float = 0.0) -> Trace:
+        """With a `learning_rate`, each chain tunes its own step size as it goes."""
+        tuning, shape, fly = self.tuning, (num_moves, self.count), self._integrator()
+        # All drawn here, so that the result does not depend on the threads.
+        momenta = self.rng.standard_normal((*shape, self.dim))
+        jitters, log_uniforms = self.rng.uniform(-1, 1, shape), -self.rng.exponential(size=shape)
+        phases = (self._phase + _GOLDEN * np.arange(1, num_moves + 1)) % 1
+        lengths = np.maximum(np.ceil(2 * tuning.num_steps * phases - 0.5), 1.0)
 
-    def steep_share(self, trace: Trace) -> float:
-        return float(is_steep(self.metric, trace.states.gradient.reshape(-1, self._dim)).mean())
+        def run_team(team: slice) -> Trace:
+            state, sizes = Particles(*(x[team] for x in self.state)), tuning.step_sizes[team]
+            moves = []
+            for i, length in enumerate(lengths):
+                strides = (sizes * (1 + _JITTER * jitters[i, team]))[:, None] * tuning.scales[team]
+                steps = np.full(len(sizes), length)
+                launch = Launch(momenta[i, team], strides, steps, log_uniforms[i, team])
+                state, outcome = transition(fly, state, launch, tuning.num_levels)
+                sizes = _learned(sizes, outcome, learning_rate)
+                moves.append((*state, sizes, *outcome))
+            return Trace(*(np.stack(field, axis=1) for field in zip(*moves, strict=True)))
 
-    def _choose_length(self) -> None:
-        """The one that decorrelates the slowest coordinate, or its square, for the least work."""
-        eighth, best = quarter_orbit(self.metric, np.asarray(self.step_size)) / 2, (0.0, 1)
-        for length in sorted({min(math.ceil(n * eighth), _MOST_STEPS) for n in _LENGTHS}):
-            if best[0] * length >= 1:  # even independent draws would not repay it
-                break
-            self.num_steps, start = length, self._state.z
-            z = np.concatenate([start[None], self.run(_TRIAL_MOVES).states.z])
-            z = z - np.median(z, axis=(0, 1))
-            squashed = np.tanh(z / (2 * np.abs(z).mean(axis=(0, 1)) + 1e-300))
-            features = np.concatenate([squashed, squashed**2], axis=-1)
-            jumps = (np.diff(features, axis=0) ** 2).mean(axis=(0, 1)) / features.var(axis=(0, 1))
-            slowest = min(np.nan_to_num(jumps).min(), 2.0)  # twice the fall in the correlation
-            best = max(best, (slowest / (4 - slowest) / length, length))
-        self.num_steps = best[1]
+        objective, teams = self.objective, self._teams()
+        run_all = objective.runner.map if isinstance(objective, JointDensity) else map
+        trace = Trace.joined(list(run_all(run_team, teams)), axis=0)
+        self.state = Particles(trace.z[:, -1], trace.values[:, -1], trace.gradients[:, -1])
+        self.tuning, self._phase = tuning._replace(step_sizes=trace.step_sizes[:, -1]), phases[-1]
+        return trace
 
-    def _replace(self, is_stuck: Array) -> None:
-        if not is_stuck.all():
-            donors = self._rng.choice(np.flatnonzero(~is_stuck), NUM_CHAINS)
-            chosen = np.where(is_stuck, donors, np.arange(NUM_CHAINS))
-            self._state = Particles(*(field[chosen] for field in self._state))
+    def gather(self) -> bool:
+        """Put any chain that has no density where another is; false if none has."""
+        if (is_sound := self.state.log_density > -np.inf).any():
+            self.replace(~is_sound)
+        return bool(is_sound.any())
 
-    def _advance(
-        self, lengths: np.ndarray, step_size: float, rate: float, is_first: bool = False
-    ) -> tuple[Trace, float]:
-        shape = NUM_CHAINS, _MOVES_AT_ONCE
-        noise = self._rng.standard_normal((*shape, self._dim + 1)), self._rng.random(shape)
-        course = _Course(lengths, self._state, self.metric, np.asarray(step_size), rate, noise)
-        if isinstance(self._objective, JointDensity):
-            trace, learned = _on_device(self._objective, course, is_first)
-        else:
-            trace, learned = _on_host(self._objective, course)
-        self._state = Particles(*(field[-1] for field in trace.states))
-        return trace, learned if rate else step_size
+    def replace(self, is_lost: np.ndarray) -> None:
+        """Put those chains where others are, with the others' tuning."""
+        others = self.rng.choice(np.flatnonzero(~is_lost), self.count)
+        donors = np.where(is_lost, others, np.arange(self.count))
+        self.state = Particles(*(field[donors] for field in self.state))
+        scales, step_sizes = self.tuning.scales[donors], self.tuning.step_sizes[donors]
+        self.tuning = self.tuning._replace(scales=scales, step_sizes=step_sizes)
+
+    def _integrator(self) -> Integrator:
+        return Integrator(self.objective, self.tuning.mixing, 1 if is_cpu() else self.count)
+
+    def _teams(self) -> list[slice]:
+        """One for each thread that would repay its use, since XLA runs a loop on one core."""
+        work = self.count * self.tuning.num_steps * self.objective.work.gradient
+        most = num_threads() if is_cpu() and isinstance(self.objective, JointDensity) else 1
+        size = -(-self.count // int(np.clip(work // _WORTH_A_THREAD, 1, most)))
+        return [slice(first, first + size) for first in range(0, self.count, size)]
 
 
-class _Course(NamedTuple):
-    """A few moves of every chain."""
-
-    lengths: np.ndarray  # of each move, in leapfrog steps
-    start: Particles
-    metric: Metric
-    step_size: Array
-    rate: Scalar  # at which the step size learns
-    noise: tuple[Array, Array]  # normal (chains, moves, dim + 1), and uniform (chains, moves)
-
-
-def _one_move(
-    evaluate: Callable[[Array], Particles], course: _Course, carry: tuple, inputs: tuple
-) -> tuple[tuple[Particles, Array], Trace]:
-    (state, size), (length, (normals, uniforms)) = carry, inputs
-    xp = namespace(normals)
-    state, chance = move(normals, uniforms, evaluate, state, course.metric, size, length)
-    learned = xp.clip(size * xp.exp(course.rate * (chance.mean() - _ACCEPTANCE)), *_STEP_SIZES)
-    return (state, xp.where(length * course.rate > 0, learned, size)), Trace(state, chance)
-
-
-def _on_host(objective: Objective, course: _Course) -> tuple[Trace, float]:
-    """For an objective whose gradient is itself a driver, as a marginal's is."""
-
-    def evaluate(z: Array) -> Particles:
-        value, gradient = objective.gradients(np.asarray(z))
-        return Particles(z, np.where(np.isfinite(value), value, -np.inf), gradient)
-
-    carry, traces = (course.start, course.step_size), []
-    for number, length in enumerate(course.lengths):
-        noise = tuple(part[:, number] for part in course.noise)
-        carry, trace = _one_move(evaluate, course, carry, (length, noise))
-        traces.append(trace)
-    return jax.tree.map(lambda *fields: np.stack(fields), *traces), float(carry[1])
-
-
-def _on_device(joint: JointDensity, course: _Course, is_first: bool) -> tuple[Trace, float]:
-    count, gradients = len(course.lengths), NUM_CHAINS * int(course.lengths.sum())
-    joint.meter.charge(gradients)
-    course = jax.tree.map(lambda x: np.asarray(x, float_dtype()), course)
-    lengths = np.pad(course.lengths, (0, _MOVES_AT_ONCE - count)).astype(np.int32)
-
-    def advance_team(team: np.ndarray) -> tuple[Trace, Array]:
-        start, noise = jax.tree.map(lambda x: x[team], (course.start, course.noise))
-        own = course._replace(lengths=lengths, start=start, noise=noise)
-        return jax.device_get(_moves(joint.plan, joint.mesh, joint.target, own))
-
-    teams, began = np.split(np.arange(NUM_CHAINS), _CPU_TEAMS if is_cpu() else 1), time.monotonic()
-    moved = list(map(advance_team, teams)) if is_first else joint.runner.map(advance_team, teams)
-    if not is_first:
-        joint.meter.note_pace(gradients, time.monotonic() - began, is_steady=True)
-    traces, learned = zip(*moved, strict=True)
-    trace = jax.tree.map(
-        lambda *parts: np.concatenate([x[:count] for x in parts], 1, dtype=np.float64), *traces
-    )
-    return trace, statistics.geometric_mean(map(float, learned)) if course.rate else 0.0
-
-
-@compiled(static=(0, 1), quickly=True)
-def _moves(plan: Plan, mesh: Mesh | None, target: Density, course: _Course) -> tuple[Trace, Array]:
-    """The moves, and the step size that they have learned."""
-    chunk_size = chunk_size_for(max(plan.footprint, target.space.dim))
-
-    def evaluate(z: Array) -> Particles:
-        at_one = functools.partial(first_order, plan, target)
-        value, gradient = map_in_chunks(at_one, z, chunk_size, mesh)
-        return Particles(z, jnp.where(jnp.isfinite(value), value, -jnp.inf), gradient)
-
-    inputs = course.lengths, tuple(jnp.swapaxes(part, 0, 1) for part in course.noise)
-    one_move = functools.partial(_one_move, evaluate, course)
-    (_, step_size), trace = jax.lax.scan(one_move, (course.start, course.step_size), inputs)
-    return trace, step_size
+def _learned(step_sizes: np.ndarray, outcome: Outcome, rate: float) -> np.ndarray:
+    if not rate:
+        return step_sizes
+    return step_sizes * np.exp(rate * (outcome.chance - _ACCEPTANCE) * ~outcome.is_blocked)

@@ -19,7 +19,7 @@ from mcjax._importance.mixture_fit import (
     with_defensive_component,
 )
 from mcjax._objectives.draws import Round
-from mcjax._objectives.objective import Objective
+from mcjax._objectives.objective import Objective, host_work
 from mcjax._optimize.cancellation import is_artefact
 
 _OUTLYING = 2.0  # nats above the heaviest fiftieth of the weights
@@ -40,12 +40,13 @@ def weigh_points(
     estimated = objective.estimate(rng, np.asarray(z))
     log_weights = estimated.log_weights - proposal.log_prob(z)
     if objective.has_derivatives:  # or else its values are noisy wherever they are taken
-        log_weights = without_artefacts(objective, proposal, z, log_weights)
+        trusted = proposal.locs[np.argmax(proposal.log_shares)]
+        log_weights = without_artefacts(objective, trusted, z, log_weights)
     return estimated._replace(log_weights=log_weights)
 
 
 def without_artefacts(
-    objective: Objective, proposal: TMixture, z: Array, log_weights: Array
+    objective: Objective, trusted: Array, z: Array, log_weights: Array
 ) -> np.ndarray:
     """With NaN for any weight that stands out only because the arithmetic failed."""
     log_weights = np.array(log_weights)
@@ -54,7 +55,6 @@ def without_artefacts(
         rank = len(finite) - 1 - len(finite) // 50
         outliers = np.flatnonzero(log_weights > np.partition(finite, rank)[rank] + _OUTLYING)
         outliers = outliers[np.argsort(-log_weights[outliers])]
-        trusted = proposal.locs[np.argmax(proposal.log_shares)]
         for first in range(0, len(outliers), _DOUBTED_AT_ONCE):
             some = outliers[first : first + _DOUBTED_AT_ONCE]
             is_false = is_artefact(objective, trusted, z[some])
@@ -68,6 +68,7 @@ def draw_round(
     rng: np.random.Generator, objective: Objective, mixture: TMixture, count: int
 ) -> Round:
     proposal = with_defensive_component(mixture)
+    objective.meter.count(0, count * host_work(proposal))
     return weigh_points(rng, objective, proposal, proposal.draw(rng, count))
 
 

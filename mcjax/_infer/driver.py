@@ -1,6 +1,7 @@
 """`infer`: from a log-density to a checked posterior, by the cheapest route that works."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,6 +23,7 @@ from mcjax._results.input_checks import with_input_checks
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import announce
 
+_METHODS = "marginal", "importance", "chains", "smc"
 _COPIES_OF_DRAWS = 4  # of `ess` draws: some are wasted, and all are moved once
 
 
@@ -38,6 +40,7 @@ def infer(
     qmc: bool | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
+    method: str | None = None,
 ) -> Samples:
     """The posterior and the evidence of a target, with error bars and a verdict.
 
@@ -74,7 +77,7 @@ def infer(
     """
     key, density = as_key(key), as_density(target, may_be_stochastic=True)
     refuse_trace("infer", "laplace, adapt_proposal and importance_sample, or smc,", key, density)
-    options = Options(as_count("ess", ess), smooth, qmc, as_mesh(mesh))
+    options = Options(as_count("ess", ess), smooth, qmc, as_mesh(mesh), _as_method(method, density))
     limits = Limits.of(max_evaluations, max_seconds, options.mesh)
     floats = _COPIES_OF_DRAWS * options.ess * (density.space.dim + 4)
     check_fits_in_memory(
@@ -96,8 +99,19 @@ def solve(
 ) -> Samples:
     """`infer` on the host, with no warning."""
     meter = meter_for(target, limits, bar)
-    task = Task(rng, target, _unconstrained_starts(target, starts), options, meter)
+    task = Task(rng, target, _unconstrained_starts(target, starts), options, meter, [])
     return with_input_checks(carry_out(task, make_plan), target)
+
+
+def _as_method(method: Any, target: Density) -> str | None:
+    if method is not None and not (isinstance(method, str) and method in _METHODS):
+        raise ValueError(f"method must be None or one of {list(_METHODS)}, not {method!r}.")
+    if target.stochastic and method not in (None, "importance"):
+        raise ValueError(
+            f"method={method!r} needs gradients, which a stochastic density does not have. Leave "
+            "method out."
+        )
+    return method
 
 
 def _unconstrained_starts(target: Density, starts: Sequence[PyTree]) -> np.ndarray:

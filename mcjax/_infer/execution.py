@@ -1,6 +1,7 @@
 """The one function that runs a plan, and makes a result of whatever comes of it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -8,10 +9,13 @@ import numpy as np
 from mcjax._engine.arrays import Scalar, to_host
 from mcjax._engine.meter import BudgetSpent, Meter
 from mcjax._engine.records import replace
-from mcjax._infer.plan import MARGINAL, Step
-from mcjax._methods.contract import OUT_OF_BUDGET, Answer, GivesWay, Learned, Task
+from mcjax._infer.plan import CHAINS, MARGINAL, Step, gradients_only
+from mcjax._infer.race import Race, Stages
+from mcjax._methods.chains import chains_in_stages
+from mcjax._methods.contract import OUT_OF_BUDGET, Answer, GivesWay, Learned, Outdone, Task, attempt
 from mcjax._objectives.draws import Round
 from mcjax._objectives.estimated import EstimatedDensity
+from mcjax._objectives.objective import Objective
 from mcjax._results.budget import as_number, spent_check
 from mcjax._results.samples import Origin, RouteTried, Samples, weigh
 from mcjax._results.verdict import Check, literal, note, passes, problem
@@ -29,19 +33,27 @@ class _Log:
     current: str = MARGINAL
     learned: Learned | None = None
     draft: Answer | None = None  # the best draws so far
-    verdict_on_draft: str = OUT_OF_BUDGET.reason  # why their method gave way
+    author: str = ""  # the step that made them
     shortage: Check | None = None  # of budget, if that has stopped any step
+    errors: list[Exception] = dataclasses.field(default_factory=list)
+    _accounted: int = 0  # of the meter's own evaluations
 
-    def keep(self, answer: Answer) -> None:
+    def keep(self, author: str, answer: Answer) -> None:
         """Later draws replace earlier ones, unless both are independent and the later are worse."""
         is_comparable = self.draft is not None and not answer.origin.correlated
         if not (self.draft and is_comparable and answer.draws.ess < self.draft.draws.ess):
-            self.draft, self.verdict_on_draft = answer, ""
+            self.draft, self.author = answer, author
 
-    def close(self, reason: str | None, num_evaluations: int | None = None) -> None:
-        cost = self._unaccounted if num_evaluations is None else num_evaluations
-        self.tried.append(RouteTried(self.current, as_number(cost), reason))
-        self.verdict_on_draft = self.verdict_on_draft or reason or ""
+    def close(self, reason: str | None, num_own: int | None = None, num_others: int = 0) -> None:
+        cost = self._unaccounted if num_own is None else num_own
+        self.tried.append(RouteTried(self.current, as_number(cost + num_others), reason))
+        self._accounted += cost
+
+    @property
+    def verdict_on_draft(self) -> str:
+        """Why their method gave way."""
+        reasons = (step.reason for step in self.tried if step.name == self.author)
+        return next(reasons, None) or OUT_OF_BUDGET.reason
 
     def describe(self) -> str:
         ended = [
@@ -59,21 +71,32 @@ class _Log:
 
     @property
     def _unaccounted(self) -> int:
-        return self.meter.num_evaluations - sum(int(step.num_evaluations) for step in self.tried)
+        return self.meter.num_own - self._accounted
 
 
 def carry_out(task: Task, make_plan: Callable[[Task], list[Step]]) -> Samples:
     """Each step in turn, until one answers. If none does, the best draws come back, flagged."""
     log, answer = _Log(task.meter), None
+    race = Race(task, functools.partial(_floor_in_stages, log=log))
+    if task.options.method is None and not (task.target.stochastic or task.target.latent):
+        race.watch()
     try:
-        answer = _first_answer(task, make_plan(task), log)
+        answer = _first_answer(task, make_plan(task), log, race)
+    except Outdone:
+        log.close("chains were cheaper")
+        answer = race.outcome if isinstance(race.outcome, Answer) else None
     except BudgetSpent:
         log.shortage = spent_check(task.meter)
         log.close(OUT_OF_BUDGET.reason)
     except KeyboardInterrupt as interrupt:
         interrupt.args = (log.describe(),)
         raise
+    finally:
+        task.meter.stop_watching()
+    _account_for_floor(log, race)
     if answer is None:
+        if log.draft is None and log.errors and log.shortage is None:
+            raise log.errors[-1]
         answer = log.draft or _last_resort(task, log)
         answer = answer.with_checks(log.shortage or _shortfall(task, answer, log.verdict_on_draft))
     if log.learned is not None and not passes(answer.origin.checks):
@@ -81,25 +104,56 @@ def carry_out(task: Task, make_plan: Callable[[Task], list[Step]]) -> Samples:
     return _as_samples(task, answer, tuple(log.tried))
 
 
-def _first_answer(task: Task, plan: list[Step], log: _Log) -> Answer | None:
+def _first_answer(task: Task, plan: list[Step], log: _Log, race: Race) -> Answer | None:
     previous = None
+
+    def run(step: Step, make: Callable[[], Objective]) -> Answer | GivesWay:
+        nonlocal previous
+        is_known = make is previous and log.learned is not None
+        is_multimodal = log.learned is not None and log.learned.is_multimodal
+        if step.name == CHAINS:
+            task.meter.stop_watching()
+            if not (is_multimodal or (is_known and log.learned and log.learned.mixture)):
+                return race.finish()
+        if log.learned is None or not is_known:
+            log.learned, previous = Learned(make(), is_multimodal=is_multimodal), make
+        return step.method(task, log.learned, functools.partial(log.keep, step.name))
+
     for step in plan:
         log.current = step.name
         if step.objective is None:
             log.close(step.reason, step.num_probes)
             continue
-        if step.objective is not previous or log.learned is None:
-            log.learned, previous = Learned(step.objective()), step.objective
-        outcome = step.method(task, log.learned, log.keep)
-        if not isinstance(outcome, GivesWay):
-            log.close(None)
-            return outcome
+        outcome = attempt(functools.partial(run, step, step.objective))
         if outcome == OUT_OF_BUDGET:
             raise BudgetSpent
-        log.close(outcome.reason)
+        of_floor = race.hand_over() if step.name == CHAINS else 0
+        if not isinstance(outcome, GivesWay):
+            log.close(None, num_others=of_floor)
+            return outcome
+        log.close(outcome.reason, num_others=of_floor)
         log.learned = outcome.learned or log.learned
         log.shortage = spent_check(task.meter) if outcome.lacked_budget else log.shortage
+        log.errors += [outcome.error] if outcome.error else []
+        if log.learned is not None and log.learned.is_multimodal:
+            task.meter.stop_watching()
     return None
+
+
+def _floor_in_stages(task: Task, log: _Log) -> Stages:
+    keep = functools.partial(log.keep, CHAINS)
+    return (yield from chains_in_stages(task, Learned(gradients_only(task)), keep))
+
+
+def _account_for_floor(log: _Log, race: Race) -> None:
+    """Its turns in the race, unless its own step has counted them. An answer's step stays last."""
+    if not (cost := race.hand_over()):
+        return
+    reason = race.outcome.reason if isinstance(race.outcome, GivesWay) else "they were dearer"
+    if isinstance(race.outcome, Answer):
+        log.tried.append(RouteTried(CHAINS, as_number(cost), None))
+    else:
+        log.tried.insert(len(log.tried) - 1, RouteTried(CHAINS, as_number(cost), reason))
 
 
 def _shortfall(task: Task, answer: Answer, reason: str) -> Check:

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from mcjax._latent.marginal import Marginal
-from mcjax._latent.probing import MOST_FOR_JOINT, find_marginal
+from mcjax._latent.probing import MOST_FOR_JOINT, NoMarginal, find_marginal
+from mcjax._methods.chains import NAME as CHAINS
 from mcjax._methods.chains import chains
-from mcjax._methods.contract import Method, Task
+from mcjax._methods.contract import Method, Task, attempt
 from mcjax._methods.importance import importance
 from mcjax._methods.smc import smc
 from mcjax._objectives.estimated import EstimatedDensity
@@ -15,6 +16,7 @@ from mcjax._objectives.joint import JointDensity
 from mcjax._objectives.objective import Objective
 
 ESTIMATED, MARGINAL = "estimated density", "latents integrated out"
+IMPORTANCE, SMC = "importance sampling", "sequential Monte Carlo"
 
 
 class Step(NamedTuple):
@@ -37,37 +39,58 @@ class Step(NamedTuple):
 
 def make_plan(task: Task) -> list[Step]:
     """It evaluates nothing, unless the target seems to have latents."""
-    rng, target, starts, options, meter = task
+    rng, target, starts, options, meter, _ = task
     if target.stochastic:
         estimated = functools.partial(
             EstimatedDensity.checked, rng, target, meter, options.mesh, starts
         )
         return [Step(ESTIMATED, estimated, importance, "it has no derivatives")]
+    if options.method == "chains":
+        return [_floor(task)]
+    if options.method in ("importance", "smc"):
+        first, _, last = _joint_steps(task)
+        return [first if options.method == "importance" else last]
     plan = [Step(ESTIMATED, None, importance, "the density is exact")]
-    found = find_marginal(rng, target, starts, meter, options.mesh)
+    found = attempt(lambda: find_marginal(rng, target, starts, meter, options.mesh))
     if not isinstance(found, Marginal):
-        plan += [Step(MARGINAL, None, importance, found.reason, meter.num_evaluations)]
-        return plan + _joint_steps(task, is_on_a_ridge=found.is_non_centred)
+        if options.method == "marginal":
+            raise ValueError(
+                f'method="marginal" needs latents to integrate out, but {found.reason}. Name them '
+                "in Target(latent=...)."
+            )
+        plan += [Step(MARGINAL, None, importance, found.reason, meter.num_own)]
+        return plan + _joint_steps(task, isinstance(found, NoMarginal) and found.is_non_centred)
 
     def marginal() -> Objective:
         return found
 
     plan += [
-        Step(MARGINAL, marginal, importance, "few coordinates are global", meter.num_evaluations),
-        Step(f"Hamiltonian chains, {MARGINAL}", marginal, chains, "no proposal may match those"),
+        Step(MARGINAL, marginal, importance, "few coordinates are global", meter.num_own),
+        Step(f"{CHAINS}, {MARGINAL}", marginal, chains, "no proposal may match those"),
     ]
-    return plan + _joint_steps(task) if target.space.dim <= MOST_FOR_JOINT else plan
+    if options.method == "marginal":
+        return plan
+    return plan + (_joint_steps(task) if target.space.dim <= MOST_FOR_JOINT else [_floor(task)])
+
+
+def gradients_only(task: Task) -> JointDensity:
+    return JointDensity.checked(
+        task.target, task.meter, task.options.mesh, task.starts, has_hessians=False
+    )
+
+
+def _floor(task: Task) -> Step:
+    return Step(CHAINS, functools.partial(gradients_only, task), chains, "they need only gradients")
 
 
 def _joint_steps(task: Task, is_on_a_ridge: bool = False) -> list[Step]:
-    joint = functools.partial(
-        JointDensity.checked, task.target, task.meter, task.options.mesh, task.starts
-    )
+    def joint() -> JointDensity:
+        task.meter.announce(JointDensity.least_work(task.target, task.options.ess))
+        return JointDensity.checked(task.target, task.meter, task.options.mesh, task.starts)
+
     first = functools.partial(importance, is_on_a_ridge=is_on_a_ridge)
     return [
-        Step(
-            "importance sampling", joint, first, "the posterior may be near Gaussian at each mode"
-        ),
-        Step("Hamiltonian chains", joint, chains, "no proposal may match its one mode"),
-        Step("sequential Monte Carlo", joint, smc, "it may have several such modes"),
+        Step(IMPORTANCE, joint, first, "the posterior may be near Gaussian at each mode"),
+        Step(CHAINS, joint, chains, "no proposal may match its one mode"),
+        Step(SMC, joint, smc, "it may have several such modes"),
     ]

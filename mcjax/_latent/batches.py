@@ -21,6 +21,8 @@ from mcjax._latent.kernels import Derivatives, Layout
 
 # Products share one pass over the data: more of them where they are small beside it.
 _SEEDS_AT_ONCE = 6, 64
+_WORK_ON_THE_HOST = 40  # for each latent, between one evaluation and the next
+_PRODUCT_SHARE = 0.5  # of the work of an evaluation
 _ARRAYS_IN_FLIGHT = 64  # of a batch's largest size, over the kernels and the host
 
 
@@ -50,6 +52,7 @@ class Batches:
         self.runner = Runner(meter, self.layout.plan.allows_threads(mesh))
         self.num_totals = split_of(target, self.layout.latent_leaves).num_totals
         self.footprint = max(self.layout.plan.footprint, self.size)
+        self.work = self.layout.plan.work + _WORK_ON_THE_HOST * self.size  # of an evaluation
         self.width = batch_width(self.footprint)
         self._num_seeds = int(np.clip(2 * self.footprint // self.size, *_SEEDS_AT_ONCE))
         check_fits_in_memory(
@@ -75,7 +78,9 @@ class Batches:
 
     def value_and_terms(self, theta: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         kernel = functools.partial(kernels.value_and_terms, self.layout, self.target)
-        value, terms = self.runner.columns(kernel, self.width, working(theta), working(u))
+        value, terms = self.runner.columns(
+            kernel, self.width, working(theta), working(u), work=self.work / 2
+        )
         return value.astype(np.float64), terms
 
     def values(self, points: np.ndarray) -> np.ndarray:
@@ -87,7 +92,7 @@ class Batches:
     def gradients(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
         """With respect to θ and then to u, as (d + n, batch)."""
         kernel = functools.partial(kernels.gradients, self.layout, self.target)
-        found = self.runner.columns(kernel, self.width, working(theta), working(u))
+        found = self.runner.columns(kernel, self.width, working(theta), working(u), work=self.work)
         return np.vstack(found, dtype=np.float64)
 
     def owners_of_terms(
@@ -122,7 +127,10 @@ class Batches:
         kernel = functools.partial(
             kernels.term_curvatures, self.layout, self.target, colours, pairs
         )
-        return self.runner.columns(kernel, self.width, working(theta), working(u), cost=0)
+        work = self.work * _PRODUCT_SHARE * len(pairs)
+        return self.runner.columns(
+            kernel, self.width, working(theta), working(u), cost=0, work=work
+        )
 
     def derivatives(
         self,
@@ -141,7 +149,8 @@ class Batches:
         point = working(theta), working(u)
         for start in range(0, max(len(seeds), 1), self._num_seeds):
             some = seeds[start : start + self._num_seeds]
-            found = self.runner.columns(kernel, self.width, *point, some, cost=int(not start))
+            cost, work = int(not start), self.work * (1 + _PRODUCT_SHARE * len(some))
+            found = self.runner.columns(kernel, self.width, *point, some, cost=cost, work=work)
             value, products = found.value.astype(np.float64), found.products[: len(some)]
             yield found._replace(value=value, products=products)
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from mcjax._core.density import Density, check_inside, check_start
+from mcjax._core.derivatives import derivative_error
 from mcjax._engine.arrays import epsilon, is_traced, to_host
 from mcjax._engine.meter import Meter
 from mcjax._engine.records import record, replace
@@ -14,7 +15,7 @@ from mcjax._latent.fits.conditional import Fit
 from mcjax._latent.fits.fitter import Expansion, Fitter
 from mcjax._latent.marginal import Marginal
 from mcjax._latent.surface import LaplaceMarginal, Precision
-from mcjax._optimize.laplace import LaplaceFit, fit_at, gradient_error
+from mcjax._optimize.laplace import LaplaceFit, fit_at
 from mcjax._optimize.newton import Ascent, maximize
 from mcjax._optimize.peaks import measure_peak
 from mcjax._optimize.propriety import peak_checks
@@ -55,7 +56,7 @@ def marginal_laplace(target: Density, max_steps: int) -> MarginalFit:
     rough = LaplaceMarginal.starting_at(structure, theta, u)
     end = _highest_end(Marginal(rough, theta[None]), max_steps)
     if not np.isfinite(end.value):
-        raise gradient_error(target)
+        raise derivative_error(target)
     expansion = rough.expansion_at(np.asarray(end.position))
     near = _conditional(structure, expansion)
     draw = near.mean + structure.colour(near.factor, rng.standard_normal(near.mean.shape))

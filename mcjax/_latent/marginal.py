@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._distributions.t_mixture import TMixture
+from mcjax._core.derivatives import Work
 from mcjax._engine.arrays import Array, epsilon
 from mcjax._latent.analysis.partition import leaves_with
 from mcjax._latent.batches import Batches
@@ -68,6 +68,8 @@ class Marginal(Objective):
         self.draw_cost = surface.fit_cost if estimator is None else estimator.trial.cost
         work = surface.fit_cost * batches.footprint
         self.costs = Costs(work, _STEP_OVER_STENCIL * surface.hessian_cost * batches.footprint)
+        costs = self.value_cost, self.gradient_cost, surface.hessian_cost
+        self.work = Work(*(cost * batches.work for cost in costs))
         # Starts that share one batch cost no more than one.
         num_scattered = np.clip(
             batches.width // surface.stencil_size - _OWN_STARTS, 0, _MOST_SCATTERED
@@ -78,6 +80,7 @@ class Marginal(Objective):
             self.noise, self.bias = estimator.trial.variance, pilot.bias
             if not pilot.covers_all_modes:
                 self.flaw = "given the globals, the latents have several modes"
+                self.has_hidden_modes = True
             elif self.noise > _HOPELESS_NOISE:
                 self.flaw = "given the globals, the latents are too far from Gaussian"
 
@@ -127,10 +130,13 @@ class Marginal(Objective):
         stronger = strengthened(rng, self.estimator, self._pilot, draws)
         return Marginal(self._surface, self.starts, stronger, self._pilot)
 
+    def own_coordinates(self, points: np.ndarray) -> np.ndarray:
+        return points[:, ~self._batches.is_latent]
+
     def completed(self, draws: Round) -> Array:
         return self._batches.joined(draws.z, draws.latents)
 
-    def rounding(self, draws: Round, mixture: TMixture) -> float:
+    def rounding(self, draws: Round, factor: Array) -> float:
         levels = (np.arange(_NUM_TYPICAL) + 0.5) / _NUM_TYPICAL
         rows = np.searchsorted(np.cumsum(draws.weights), levels).clip(max=len(draws.z) - 1)
         typical, *others = self.completed(draws.at(np.roll(rows, _NUM_TYPICAL // 2)))

@@ -13,7 +13,6 @@ from mcjax._latent.analysis.structure import Structure, generic_point, pattern_a
 from mcjax._latent.batches import Batches
 from mcjax._latent.marginal import Marginal
 from mcjax._latent.surface import LaplaceMarginal
-from mcjax._optimize.laplace import gradient_error
 
 MOST_FOR_JOINT = 256  # dimensions, up to which the joint density can take over from a marginal
 _COSTLY_DENSE = 32  # latents, whose Hessians for one fit cost more than a whole trajectory
@@ -63,9 +62,7 @@ def find_marginal(
     surface = LaplaceMarginal.starting_at(structure, theta[0], u)
     if surface.values(theta[:1])[0] != -np.inf:
         return Marginal(surface, theta)
-    if has_alternative:
-        return NoMarginal("the latents had no finite gradient and Hessian at init")
-    raise gradient_error(target)
+    return NoMarginal("the latents had no finite gradient and Hessian at init")
 
 
 def _is_dense(pattern: sparse.csr_array) -> bool:

@@ -1,93 +1,155 @@
-"""The method for one mode that no proposal matches: Hamiltonian chains, and a bridge for ln Z.
+"""The floor under the other methods: Hamiltonian chains, and a bridge for ln Z.
 
-Chains follow an objective's values. Where those are approximate, as a marginal's are, each draw is
-then weighted by an estimate over its value (Vihola, Helske and Franks, 2020).
+They need only gradients, but start from whatever an earlier method has learned. They follow an
+objective's values. Where those are approximate, as a marginal's are, each draw is then weighted by
+an estimate over its value (Vihola, Helske and Franks, 2020).
 """
 
-import contextlib
 import math
-from typing import NamedTuple
+from collections.abc import Generator
 
 import numpy as np
 
-from mcjax._core.space import Space, as_columns
+from mcjax._core.derivatives import derivative_error
 from mcjax._distributions.t_mixture import TMixture
-from mcjax._engine.meter import BudgetSpent
+from mcjax._hamiltonian import warm_up
 from mcjax._hamiltonian.bridge import bridge
-from mcjax._hamiltonian.chains import NUM_CHAINS, Chains
-from mcjax._hamiltonian.drift import drift_between, drift_limit
+from mcjax._hamiltonian.chains import NUM_BLOCKS, Chains, num_chains_for
+from mcjax._hamiltonian.metrics import Root
+from mcjax._hamiltonian.sampling import Fault, Sampled, sample
 from mcjax._importance.adaptation import draw_round
 from mcjax._importance.mixture_fit import tempered_weights
 from mcjax._importance.population import round_sizes
-from mcjax._methods.contract import OUT_OF_BUDGET, Answer, GivesWay, Keep, Learned, Task
+from mcjax._methods.contract import Answer, GivesWay, Keep, Learned, Task, to_the_end
 from mcjax._methods.judge import as_answer, find_holes, judge, missed_mass
 from mcjax._objectives.draws import Round
 from mcjax._objectives.objective import Objective
 from mcjax._results import policy
-from mcjax._results.averages import replicate_ess
-from mcjax._results.verdict import passes
+from mcjax._results.verdict import Check, literal, note, passes, problem
 
-_FIRST_MOVES = 32
-_GROWTH = 1.2, 4.0  # of the chains' length, between looks at the ESS
-_DRAWS_KEPT = 8  # at most, for each effective one; more would add next to nothing
-_COSTLY_DRAWS_KEPT = 3  # the same, where each then needs an estimate
-_WARM_UP = 20_000  # gradients, at the least
-_MOVING_SHARE = 0.85  # of the budget; the rest is for the bridge and the checks
+NAME = "Hamiltonian chains"
+_WARM_UP = 10_000  # gradients, at the least
+_MOVES_FOR_AN_EFFECTIVE_DRAW, _STEPS_IN_A_MOVE = 4, 16  # typical, until they have been measured
+_MOVING_SHARE = 0.9  # of the budget; the rest is for the bridge and the checks
 _MOST_NOISE = 1.0  # a variance of the log-weights, which no chain reduces; more gives them a tail
-
-_SPENT = OUT_OF_BUDGET.reason
-
-
-class _Sampled(NamedTuple):
-    z: np.ndarray  # (chains, n, dim)
-    values: np.ndarray  # (chains, n)
-    ess: float
-    fault: str | None
 
 
 def chains(task: Task, learned: Learned, keep: Keep) -> Answer | GivesWay:
-    """Start from the proposal that importance sampling left."""
-    rng, objective, mixture = task.rng, learned.objective, learned.mixture
-    if mixture is None:
-        return GivesWay("it had no proposal to start from")
+    return to_the_end(chains_in_stages(task, learned, keep))
+
+
+def expected_work(gradient: float, ess: int, num_steps: float = _STEPS_IN_A_MOVE) -> float:
+    """Of chains that have not been tried, given the work of a `gradient`."""
+    return gradient * (_WARM_UP + _MOVES_FOR_AN_EFFECTIVE_DRAW * num_steps * ess)
+
+
+def chains_in_stages(
+    task: Task, learned: Learned, keep: Keep
+) -> Generator[float, None, Answer | GivesWay]:
+    """Between stages it yields the work that it expects still to need."""
+    rng, objective, mixture, meter = task.rng, learned.objective, learned.mixture, task.meter
     if learned.is_multimodal:
         return GivesWay("chains cannot weigh separate modes")
+    if mixture is None and not objective.is_exact:
+        return GivesWay("it had no proposal to start from")
     if objective.noise > _MOST_NOISE:
         return GivesWay("the noise in the weights would spoil their draws too")
     goal = math.ceil(task.options.ess * math.exp(objective.noise))
-    if task.meter.affordable(objective.gradient_cost) < _WARM_UP + goal:
+    if mixture is not None and meter.affordable(objective.gradient_cost) < _WARM_UP + goal:
         return GivesWay("the budget would not see them through", lacked_budget=True)
-    task.meter.stage("Hamiltonian chains")
-    if (starts := _starts(rng, objective, mixture)) is None:
-        return GivesWay("too few draws had any density to start from")
-    with task.meter.share(_MOVING_SHARE):
-        moving = Chains(rng, objective, starts, mixture.factors[np.argmax(mixture.log_shares)])
-        moving.warm_up()
-        z, values, ess, fault = _sample(moving, objective, goal)
-    failure = GivesWay(fault, lacked_budget=fault == _SPENT) if fault else None
-    if failure is not None and ess < 2 * NUM_CHAINS:
+
+    with meter.share(_MOVING_SHARE):
+        meter.stage(f"{NAME}, warming up")
+        moving = (
+            _from_proposal(rng, objective, mixture) if mixture else _from_starts(rng, objective)
+        )
+        for num_steps in warm_up.tune(moving):
+            yield expected_work(objective.work.gradient, goal, num_steps)
+        meter.stage(NAME)
+        sampled = yield from sample(moving, goal)
+    if sampled.fault is Fault.APART and mixture is None:
+        task.leads.append(sampled.z[:, -1])
+    return _judged(rng, learned, sampled, warm_up.root_of(moving), keep)
+
+
+def _from_starts(rng: np.random.Generator, objective: Objective) -> Chains:
+    count = num_chains_for(objective, len(objective.starts))
+    moving = warm_up.started_apart(rng, objective, count)
+    if not moving.gather():
+        raise derivative_error(objective.target)
+    warm_up.descend(moving)
+    return moving
+
+
+def _from_proposal(rng: np.random.Generator, objective: Objective, mixture: TMixture) -> Chains:
+    """At distinct draws, chosen by tempered weights to be more spread than the target."""
+    count = num_chains_for(objective)
+    draws = draw_round(rng, objective, mixture, round_sizes(objective)[0])
+    weights = tempered_weights(draws.log_weights, mixture.dim)[0]
+    if (weights > 0).sum() < count:
+        return _from_starts(rng, objective)
+    starts = np.asarray(draws.z)[rng.choice(len(weights), count, replace=False, p=weights)]
+    tuning = warm_up.first_tuning(count, Root.of(np.asarray(mixture.main_factor)))
+    moving = Chains(rng, objective, starts, tuning)
+    return moving if moving.gather() else _from_starts(rng, objective)
+
+
+def _judged(
+    rng: np.random.Generator, learned: Learned, sampled: Sampled, root: Root, keep: Keep
+) -> Answer | GivesWay:
+    objective, (z, values, _, ess, fault, *_) = learned.objective, sampled
+    failure = fault and GivesWay(fault.value, lacked_budget=fault is Fault.SPENT)
+    if failure and not (values.size and (objective.is_exact or ess >= 2 * NUM_BLOCKS)):
         return failure
 
-    span = bridge(rng, objective, z, values, moving.metric.root, ess)
+    span = bridge(rng, objective, sampled, root)
+    has_evidence = span.overlap >= policy.FEWEST_BRIDGING_TERMS
     draws = Round(z.reshape(values.size, -1), np.full(values.size, span.log_evidence))
     if not objective.is_exact:
         draws = _corrected(rng, objective, draws, values.ravel())
-    how = {"num_replicates": NUM_CHAINS, "correlated": True, "smooth": False}
-    answer = as_answer(learned, draws, "Hamiltonian chains", evidence_error=span.error, **how)
-    keep(answer)
-    keep(answer := judge(rng, answer, mixture))
+    how = {"num_replicates": NUM_BLOCKS, "correlated": True, "smooth": False}
+    how |= {"has_evidence": has_evidence, "evidence_error": span.error if has_evidence else None}
+    answer = as_answer(learned, draws, NAME, **how)
+    keep(answer := answer.with_checks(*_remarks(learned, sampled)))
+    keep(answer := judge(rng, answer, root.factor))
     if not passes(holes := find_holes(rng, answer)):
         return answer.with_checks(*holes)
-    if failure is not None:
+    if failure:
         return failure
-    if not span.overlap >= policy.FEWEST_BRIDGING_TERMS:
-        return GivesWay("no proposal overlapped their draws enough to give the evidence")
     if not policy.is_worth_keeping(draws.log_weights, draws.z, last_chance=True):
         return GivesWay("a few of their weights dominated")
-    missed = missed_mass(rng, objective, draws, ess)
-    if not (span.unvisited <= policy.MOST_UNVISITED and missed.shift <= policy.SHIFT_WORTH_MENDING):
+    if has_evidence and not span.unvisited <= policy.MOST_UNVISITED:
+        return GivesWay("mass lay beyond their draws")
+    may_look = has_evidence and learned.mixture is not None  # so there are Hessians to do it with
+    if may_look and not missed_mass(rng, objective, draws, ess).shift <= policy.SHIFT_WORTH_MENDING:
         return GivesWay("mass lay beyond their draws")
     return answer.with_checks(*holes)
+
+
+def _remarks(learned: Learned, sampled: Sampled) -> tuple[Check, ...]:
+    """What was left undone, and where any fault showed."""
+    checks = [
+        note(
+            np.bool_(learned.mixture is None),
+            "The search for modes was cut short, or not made. The {count} chains started apart, "
+            "but can miss a distant mode: pass any that you suspect as starts.",
+            count=np.int32(len(sampled.z)),
+        )
+    ]
+    if sampled.fault in (Fault.SLOW, Fault.APART):
+        name = literal(learned.objective.space.coordinate_names()[sampled.worst])
+        cure = {
+            Fault.SLOW: "Check that the density is proper there, and reparametrise if it is.",
+            Fault.APART: "If labels or signs can switch, fix them, as by an ordered constraint.",
+        }[sampled.fault]
+        checks.append(problem(np.True_, f"The chains disagree most about {name}. {cure}"))
+    elif sampled.fault is Fault.DIVERGENT:
+        text = (
+            "{share:.1%} of the moves diverged, so the draws may miss a narrow part of the "
+            "posterior. Write a hierarchy in non-centred form, or name its effects as latent."
+        )
+        checks.append(problem(np.True_, text, share=np.float64(sampled.divergent_share)))
+    return tuple(checks)
 
 
 def _corrected(
@@ -100,60 +162,3 @@ def _corrected(
         objective.allowing_for_tails(estimated) if policy.stands_out(estimated.weights) else None
     )
     return estimated if wider is None else _corrected(rng, wider, draws, values)
-
-
-def _starts(rng: np.random.Generator, objective: Objective, mixture: TMixture) -> np.ndarray | None:
-    """Distinct draws, chosen by tempered weights so that they are more spread than the target."""
-    draws = draw_round(rng, objective, mixture, round_sizes(objective)[0])
-    weights = tempered_weights(draws.log_weights, mixture.dim)[0]
-    if (weights > 0).sum() < NUM_CHAINS:
-        return None
-    return np.asarray(draws.z)[rng.choice(len(weights), NUM_CHAINS, replace=False, p=weights)]
-
-
-def _sample(chains: Chains, objective: Objective, ess: int) -> _Sampled:
-    """Lengthen the chains until they reach `ess`, or it is clear that they will not."""
-    ess, dim = max(ess, NUM_CHAINS * policy.FEWEST_EFFECTIVE_DRAWS), objective.space.dim
-    most = ess * (_DRAWS_KEPT if objective.is_exact else _COSTLY_DRAWS_KEPT)
-    z, values = np.empty((NUM_CHAINS, 0, dim)), np.empty((NUM_CHAINS, 0))
-    length, spacing, num_moves, num_steep = _FIRST_MOVES, 1, 0, 0.0
-    while True:
-        while NUM_CHAINS * length > most:
-            z, values, length, spacing = z[:, 1::2], values[:, 1::2], length // 2, 2 * spacing
-        parts = [(z, values)]
-        with contextlib.suppress(BudgetSpent):
-            for done in range(z.shape[1], length, _FIRST_MOVES):
-                trace = chains.run(spacing * min(length - done, _FIRST_MOVES))
-                num_moves += len(trace.chances)
-                num_steep += len(trace.chances) * chains.steep_share(trace)
-                kept = (np.swapaxes(x[::-spacing][::-1], 0, 1) for x in trace.states[:2])
-                parts.append((next(kept), next(kept)))
-        z, values = (np.concatenate(field, axis=1) for field in zip(*parts, strict=True))
-        achieved = _least_ess(objective, z) if values.size else 0.0
-        if z.shape[1] < length:
-            return _Sampled(z, values, achieved, _SPENT)
-        if not NUM_CHAINS * num_moves < policy.MOST_MOVES_PER_EFFECTIVE_DRAW * achieved:
-            return _Sampled(z, values, achieved, "they mixed too slowly, or disagreed")
-        if achieved < ess:
-            length = math.ceil(z.shape[1] * np.clip(1.05 * ess / achieved, *_GROWTH))
-        elif _is_drifting(z):
-            length, half = z.shape[1], z.shape[1] // 2
-            z, values = z[:, half:], values[:, half:]
-        elif num_steep > policy.MOST_STEEP_SHARE * num_moves:
-            return _Sampled(z, values, achieved, "some were caught in a neck")
-        else:
-            return _Sampled(z, values, achieved, None)
-
-
-def _least_ess(objective: Objective, z: np.ndarray) -> float:
-    """In the natural space, where the chains' coordinates are the whole of one."""
-    points, space = z.reshape(-1, z.shape[2]), objective.space
-    columns = as_columns(space.constrain(points)[0]) if isinstance(space, Space) else points
-    return float(replicate_ess(np.full(len(points), 1 / len(points)), columns, NUM_CHAINS))
-
-
-def _is_drifting(z: np.ndarray) -> bool:
-    quarter, dim = z.shape[1] // 4, z.shape[2]
-    first, last = z[:, :quarter].reshape(-1, dim), z[:, -quarter:].reshape(-1, dim)
-    drift = drift_between(first, last, np.full(len(last), 1 / len(last)), NUM_CHAINS)
-    return not drift < drift_limit(NUM_CHAINS, dim)

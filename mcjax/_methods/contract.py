@@ -3,20 +3,22 @@
 Any evaluation may raise `BudgetSpent`, so a method hands its best draws to `keep` as it goes.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Generator
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from jax.sharding import Mesh
 
-from mcjax._core.density import Density
+from mcjax._core.density import Density, StartError
 from mcjax._distributions.t_mixture import TMixture
-from mcjax._engine.meter import Meter
+from mcjax._engine.meter import BudgetSpent, Meter
 from mcjax._engine.records import replace
 from mcjax._objectives.draws import Round
 from mcjax._objectives.objective import Objective
 from mcjax._results.samples import Origin
 from mcjax._results.verdict import Check
+
+T = TypeVar("T")
 
 
 class Options(NamedTuple):
@@ -26,6 +28,7 @@ class Options(NamedTuple):
     smooth: bool = True
     qmc: bool | None = None
     mesh: Mesh | None = None
+    method: str | None = None
 
 
 class Task(NamedTuple):
@@ -33,6 +36,7 @@ class Task(NamedTuple):
 
     Attributes:
         starts: Unconstrained points (n, dim), `init` first.
+        leads: Likewise, where chains have settled apart. Any later search follows them up.
     """
 
     rng: np.random.Generator
@@ -40,6 +44,7 @@ class Task(NamedTuple):
     starts: np.ndarray
     options: Options
     meter: Meter
+    leads: list[np.ndarray]
 
 
 class Learned(NamedTuple):
@@ -78,14 +83,43 @@ class GivesWay(NamedTuple):
             holds no numbers that vary from run to run.
         learned: Whatever would save the next some work.
         lacked_budget: Whether more budget would have let it go on.
+        error: What it raised, if it broke.
     """
 
     reason: str
     learned: Learned | None = None
     lacked_budget: bool = False
+    error: Exception | None = None
+
+
+class Outdone(Exception):
+    """The floor has answered, while another method was running. It never reaches the user."""
 
 
 OUT_OF_BUDGET = GivesWay("the budget ran out", lacked_budget=True)
 
 Keep: TypeAlias = Callable[[Answer], None]
 Method: TypeAlias = Callable[[Task, Learned, Keep], Answer | GivesWay]
+
+
+def attempt(action: Callable[[], T]) -> T | GivesWay:
+    """A method that breaks gives way, since another may well succeed."""
+    try:
+        return action()
+    except (BudgetSpent, Outdone, StartError):
+        raise
+    except Exception as error:
+        return broken(error)
+
+
+def broken(error: Exception) -> GivesWay:
+    return GivesWay(f"it raised {type(error).__name__}", error=error)
+
+
+def to_the_end(stages: Generator[float, None, T]) -> T:
+    while True:
+        try:
+            next(stages)
+        except StopIteration as end:
+            outcome: T = end.value
+            return outcome

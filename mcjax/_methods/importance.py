@@ -80,6 +80,9 @@ def importance(
     meter.stage("Searching for modes")
     modes = find_modes(rng, objective, objective.starts) if objective.has_derivatives else Modes()
     try:
+        if task.leads and modes.peaks and not modes.is_improper:
+            leads = objective.own_coordinates(np.concatenate(task.leads))
+            modes = modes.extended(objective, leads) or modes
         with meter.share(_TUNING_SHARE):
             start = _set_out(rng, objective, modes)
     except BudgetSpent:
@@ -89,8 +92,9 @@ def importance(
     if (hopeless := _without_trying(rng, start, first)) is not None:
         return hopeless
     if start.objective.flaw is not None:
-        keep(judge(rng, first, start.mixture))
-        return GivesWay(start.objective.flaw)
+        keep(judge(rng, first, start.mixture.main_factor))
+        found = Learned(objective, is_multimodal=start.objective.has_hidden_modes)
+        return GivesWay(start.objective.flaw, found)
 
     def are_separate(modes: Modes) -> bool:
         return not ((is_on_a_ridge and not modes.has_smooth_peak) or modes.are_one_hill(objective))
@@ -106,7 +110,7 @@ def importance(
     is_plain = fault is None and mixture.size == 1
     if not is_plain and (improper := _tail_checks(objective, modes, draws, fault is None)):
         return answer.with_checks(*improper)
-    answer, holes = judge(rng, answer, mixture), find_holes(rng, answer)
+    answer, holes = judge(rng, answer, mixture.main_factor), find_holes(rng, answer)
     if fault is None or not passes(holes) or _is_too_coarse(modes, answer):
         return answer.with_checks(*holes)
 
@@ -175,7 +179,7 @@ def _without_trying(rng: np.random.Generator, start: _Start, first: Answer) -> A
         return first.with_checks(rounding_check(coarse)) if coarse > ROUNDING_LIMIT else None
     if objective.is_exact:  # whose attempts cost little, and may yet find precise draws
         return None
-    judged = judge(rng, first, mixture)
+    judged = judge(rng, first, mixture.main_factor)
     return judged if _is_too_coarse(modes, judged) else None
 
 
@@ -198,6 +202,8 @@ def _attempts(task: Task, start: _Start, keep: Keep, suits_chains: bool) -> _Att
         least = _WORTH_AN_ATTEMPT if suits_chains else LEAST_EFFICIENCY
         is_hopeless, is_last = adapted.efficiency < least and kept is None, attempt == _ATTEMPTS
         goal = 0 if is_hopeless else ess if kept is None else kept.ess + MORE_TO_IMPROVE * ess
+        draw_work = objective.work_of_a_draw(adapted.proposal)
+        task.meter.announce(goal / max(adapted.efficiency, least) * draw_work, is_last=True)
         run = draw_until(
             rng, objective, adapted, goal, kept=kept, is_quasi=is_quasi, may_restart=not is_last
         )

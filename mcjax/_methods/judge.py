@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax._distributions.t_mixture import TMixture
+from mcjax._engine.arrays import Array
 from mcjax._engine.records import replace
 from mcjax._methods.contract import Answer, Learned
 from mcjax._objectives.draws import Round
@@ -29,10 +29,10 @@ def as_answer(learned: Learned, draws: Round, method: str, **how: Any) -> Answer
     )
 
 
-def judge(rng: np.random.Generator, answer: Answer, mixture: TMixture) -> Answer:
-    """With the rounding measured and added to the evidence's error. `mixture` gives widths."""
+def judge(rng: np.random.Generator, answer: Answer, factor: Array) -> Answer:
+    """With the rounding measured and added to the evidence's error. `factor` gives widths."""
     objective, draws, origin = answer
-    rounding = np.float64(objective.rounding(draws, mixture))
+    rounding = np.float64(objective.rounding(draws, factor))
     known = 0.0 if origin.evidence_error is None else origin.evidence_error
     origin = replace(origin, evidence_error=np.hypot(rounding, known))
     z, examined = _examined(objective, draws)

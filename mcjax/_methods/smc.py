@@ -10,10 +10,12 @@ from mcjax._core.space import as_columns
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._engine.arrays import Array, to_device, to_host
 from mcjax._importance.mixture_fit import refit, with_defensive_component
+from mcjax._importance.population import first_round
 from mcjax._methods.contract import Answer, GivesWay, Keep, Learned, Task
 from mcjax._methods.judge import as_answer, find_holes, judge, missed_mass
 from mcjax._objectives.draws import Round
 from mcjax._objectives.joint import JointDensity
+from mcjax._optimize.modes import find_modes
 from mcjax._results.averages import log_mean, replicate_ess
 from mcjax._results.budget import spent_check
 from mcjax._results.policy import replicates_agree
@@ -47,11 +49,13 @@ class _Snapshots(NamedTuple):
 
 
 def smc(task: Task, learned: Learned, keep: Keep) -> Answer | GivesWay:
-    """Temper from the mixture that importance sampling left. Only a joint density compiles so."""
+    """Temper from the mixture that importance sampling left, or else from one on the modes."""
     rng, joint, base = task.rng, learned.objective, learned.mixture
-    assert isinstance(joint, JointDensity)
+    assert isinstance(joint, JointDensity)  # no other compiles so
     if base is None:
-        return GivesWay("it had no proposal to start from")
+        task.meter.stage("Searching for modes")
+        modes = find_modes(rng, joint, joint.starts)
+        base, learned = first_round(rng, joint, modes.peaks)[0], Learned(joint, modes.checks)
     task.meter.stage("Sequential Monte Carlo")
     with task.meter.share(_MOVING_SHARE):
         run = _best_run(rng, joint, base, task.options.ess)
@@ -60,7 +64,7 @@ def smc(task: Task, learned: Learned, keep: Keep) -> Answer | GivesWay:
     how = {"num_replicates": NUM_REPLICATES, "correlated": True, "smooth": False}
     answer = as_answer(learned, run.draws, "sequential Monte Carlo", **how)
     keep(answer.with_checks(*run.checks))
-    holes, answer = find_holes(rng, answer), judge(rng, answer, base)
+    holes, answer = find_holes(rng, answer), judge(rng, answer, base.main_factor)
     missed = missed_mass(rng, joint, run.draws, run.ess)
     checks = run.checks if not passes(run.checks) else (*run.checks, missed.check(joint.space))
     funnel = missed.funnel_check(joint.space, passes(checks))

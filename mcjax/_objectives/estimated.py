@@ -12,9 +12,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mcjax._core.density import Density, check_starts, free_log_density
-from mcjax._core.derivatives import footprint_of
+from mcjax._core.derivatives import Work, footprint_of, work_of
 from mcjax._core.space import Space
-from mcjax._distributions.t_mixture import TMixture
 from mcjax._engine.arrays import Array, float_dtype, to_host
 from mcjax._engine.backend import batch_width
 from mcjax._engine.mesh import spread
@@ -52,6 +51,7 @@ class EstimatedDensity(Objective):
         self._rng, self._runner, self.space = rng, Runner(meter), to_host(target.space)
         self._kernel = functools.partial(_estimates, mesh, target)
         self.costs = Costs(footprint_of(target), np.inf)
+        self.work = Work.of(work_of(target), self.space.dim)
         self.batch_size = batch_width(footprint_of(target))
 
     @classmethod
@@ -84,7 +84,7 @@ class EstimatedDensity(Objective):
             values.append(self._runner.columns(self._kernel, self.batch_size, z, seeds))
         return np.concatenate(values, dtype=np.float64)
 
-    def rounding(self, draws: Round, mixture: TMixture) -> float:
+    def rounding(self, draws: Round, factor: Array) -> float:
         return float(least_rounding(np.float64(draws.log_evidence)))
 
     def remarks(self, rng: np.random.Generator, draws: Round) -> tuple[Check, ...]:

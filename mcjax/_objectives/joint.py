@@ -6,11 +6,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mcjax._core.density import Density, check_starts
-from mcjax._core.derivatives import plan_for
+from mcjax._core.derivatives import Work, footprint_of, work_of
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.space import Space
-from mcjax._distributions.t_mixture import TMixture
-from mcjax._engine.arrays import special, to_host
+from mcjax._engine.arrays import Array, special, to_host
 from mcjax._engine.meter import Meter
 from mcjax._objectives.draws import Round
 from mcjax._objectives.objective import Objective
@@ -23,6 +22,7 @@ from mcjax._results.rounding import measure_rounding
 
 # Starts in a wave, by the most entries in a Hessian. In few dimensions they also cover more.
 _WAVE_SIZES = {32: 2**8, 16: 2**16, 8: np.inf}
+_HESSIANS_FOR_A_START = 8  # of the first wave, in the whole of an easy search
 _RAY_WORK = 2**14  # rays × entries in each evaluation; about the cost of a Newton step for a wave
 _FEWEST_RAYS, _MOST_RAYS = 32, 256
 _TIMED_STEPS, _MOST_FIRST_ORDER_STEPS = 3, 1000
@@ -41,12 +41,13 @@ class JointDensity(Evaluator, Objective):
         meter: Meter | None = None,
         mesh: Mesh | None = None,
         starts: np.ndarray | None = None,
+        has_hessians: bool = True,
     ) -> None:
-        plan, dim = plan_for(target), target.space.dim
-        work = dim * (plan.footprint + dim**2)
-        wave_size = next(size for size, most in _WAVE_SIZES.items() if work <= most)
-        check_hessians_fit(target, 2 * wave_size)  # one wave's stragglers climb with the next
-        super().__init__(target, meter, mesh)
+        dim, wave_size = target.space.dim, _wave_size(target)
+        if has_hessians:
+            check_hessians_fit(target, 2 * wave_size)  # one wave's stragglers climb with the next
+        super().__init__(target, meter, mesh, has_hessians)
+        plan = self.plan
         num_rays = np.clip(_RAY_WORK // (plan.footprint + 4 * dim), _FEWEST_RAYS, _MOST_RAYS)
         num_rays = _FEWEST_RAYS if dim == 1 else int(num_rays)
         self.effort = Effort(wave_size - 1, most_waves=MOST_WAVES, num_rays=num_rays)
@@ -61,10 +62,17 @@ class JointDensity(Evaluator, Objective):
 
     @classmethod
     def checked(
-        cls, target: Density, meter: Meter, mesh: Mesh | None, starts: np.ndarray
+        cls,
+        target: Density,
+        meter: Meter,
+        mesh: Mesh | None,
+        starts: np.ndarray,
+        has_hessians: bool = True,
     ) -> "JointDensity":
-        """With valid `starts` (n, dim), and in other units if the user's are extreme."""
-        joint = cls(target, meter, mesh, starts)
+        """With valid `starts` (n, dim), and in other units if Hessians would need them."""
+        joint = cls(target, meter, mesh, starts, has_hessians)
+        if not has_hessians:  # its values are still being compiled, and the chains check the starts
+            return joint
         special()  # imports SciPy's functions now, while XLA compiles in other threads
         if target.space.dim > LARGE_DIMENSION:
             joint._first_order(starts[0], 0)  # compiled now, so that no later step waits for it
@@ -74,9 +82,20 @@ class JointDensity(Evaluator, Objective):
             return joint
         return cls(in_units(target, units), meter, mesh, starts / units)
 
+    @staticmethod
+    def least_work(target: Density, ess: int) -> float:
+        """Of the search and of importance draws, were the posterior Gaussian."""
+        dim = target.space.dim
+        work = Work.of(work_of(target), dim)
+        search = _HESSIANS_FOR_A_START * _wave_size(target) * work.hessian
+        return search + 2 * ess * (work.value + dim**2)
+
     @property
     def whole(self) -> "JointDensity":  # type: ignore[override]
         return self
+
+    def own_coordinates(self, points: np.ndarray) -> np.ndarray:
+        return points if self.space.units is None else points / self.space.units
 
     def approach(self, starts: np.ndarray) -> np.ndarray:
         """In many dimensions, by L-BFGS."""
@@ -99,6 +118,12 @@ class JointDensity(Evaluator, Objective):
             self.meter.note_pace(gradients, time.monotonic() - began, is_steady=True)
         return np.asarray(end)
 
-    def rounding(self, draws: Round, mixture: TMixture) -> float:
+    def rounding(self, draws: Round, factor: Array) -> float:
         typical = draws.z[np.argmax(np.cumsum(draws.weights) >= 0.5)]
-        return measure_rounding(self, typical, mixture.factors[np.argmax(mixture.log_shares)])
+        return measure_rounding(self, typical, factor)
+
+
+def _wave_size(target: Density) -> int:
+    dim = target.space.dim
+    entries = dim * (footprint_of(target) + dim**2)
+    return next(size for size, most in _WAVE_SIZES.items() if entries <= most)

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from mcjax._core.derivatives import Work
 from mcjax._core.space import Space
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._engine.arrays import Array
@@ -14,6 +15,8 @@ from mcjax._optimize.surface import Surface
 from mcjax._results.policy import PROPOSAL_ADVICE
 from mcjax._results.rounding import EvaluatesTarget
 from mcjax._results.verdict import Check
+
+_WORK_OF_A_COORDINATE = 60
 
 
 class Whole(EvaluatesTarget, Protocol):
@@ -37,8 +40,10 @@ class Objective(Surface):
         noise: The variance of the logarithm of an estimate.
         bias: What the logarithm of the true density exceeds a value by, near the mode.
         value_cost, gradient_cost, draw_cost: Of a value, gradient and estimate, in evaluations.
+        work: Of each kind of evaluation.
         batch_size: The number of estimates that cost no more than one.
         flaw: Why no draws of it could be trusted, if that is known.
+        has_hidden_modes: Whether that is separate modes of what it integrates out.
         title: What a result adds to the name of its method.
         advice: For when the weights are bad.
         leading: The leaves that a summary shows first.
@@ -46,6 +51,7 @@ class Objective(Surface):
 
     starts: np.ndarray
     whole: Whole
+    work: Work
     is_exact: bool = False
     has_derivatives: bool = True
     noise: float = 0.0
@@ -55,6 +61,7 @@ class Objective(Surface):
     draw_cost: float = 1.0
     batch_size: int = 1
     flaw: str | None = None
+    has_hidden_modes: bool = False
     title: str = ""
     advice: str = PROPOSAL_ADVICE
     leading: tuple[str, ...] = ()
@@ -81,18 +88,33 @@ class Objective(Surface):
         """With more effort on each estimate, if those of the heaviest `draws` are noisy."""
         return self
 
+    def own_coordinates(self, points: np.ndarray) -> np.ndarray:
+        """Of unconstrained points (n, dim) of the user's target."""
+        return points
+
     def completed(self, draws: Round) -> Array:
         """The draws with any latents in place, as points of the `whole`."""
         return draws.z
 
-    def rounding(self, draws: Round, mixture: TMixture) -> float:
-        """The error in the log-density at typical draws, in nats. `mixture` gives their widths."""
+    def rounding(self, draws: Round, factor: Array) -> float:
+        """The error in the log-density at typical draws, in nats.
+
+        `factor` is a root of their covariance, or the diagonal of one.
+        """
         raise NotImplementedError
 
     def remarks(self, rng: np.random.Generator, draws: Round) -> tuple[Check, ...]:
         """What a result must say about how this density was obtained."""
         return ()
 
+    def work_of_a_draw(self, mixture: TMixture) -> float:
+        return self.work.value * self.draw_cost / self.value_cost + host_work(mixture)
+
     def affordable_draws(self, mixture: TMixture) -> int:
         """With the host's work of drawing each, and of refitting the `mixture` to it."""
         return self.meter.affordable(self.draw_cost, 4 * mixture.size * mixture.dim**2)
+
+
+def host_work(mixture: TMixture) -> float:
+    """Of making one draw, weighing it, and refitting the `mixture` to it."""
+    return mixture.size * (_WORK_OF_A_COORDINATE + mixture.dim) * mixture.dim

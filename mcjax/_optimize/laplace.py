@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._core.density import Density, check_inside, describe_point
+from mcjax._core.density import Density, check_inside
+from mcjax._core.derivatives import derivative_error
 from mcjax._core.evaluator import Evaluator, TracedEvaluator
 from mcjax._core.space import Space, as_columns, is_real
 from mcjax._core.validation import check_fits_in_memory
@@ -118,7 +119,7 @@ def joint_laplace(
         nearby = evaluator.space.constrain(fit._loc + np.vstack([fit._factor.T, -fit._factor.T]))[0]
         inputs = input_checks(target, nearby, np.zeros(2 * len(start)))
     if not peak.differentiable and np.array_equal(peak.position, start):
-        raise gradient_error(target)
+        raise derivative_error(target)
     return to_device(replace(fit, checks=(*inputs, *fit.checks)))
 
 
@@ -260,13 +261,4 @@ def check_hessians_fit(target: Density, num_starts: int = 1) -> None:
         _MATRICES_FOR_A_START * num_starts * dim**2,
         "importance_sample with a proposal of your own, or NUTS",
         on_host=True,
-    )
-
-
-def gradient_error(target: Density) -> ValueError:
-    return ValueError(
-        f"log_density is finite at init ({describe_point(target.space, target.init)}), but its "
-        "gradient is not. The usual cause is jnp.where: it differentiates both branches, so a NaN "
-        "or infinity in the one not taken still reaches the gradient. Make that branch safe, as "
-        "in jnp.log(jnp.where(y > 0, y, 1)). A norm or square root at zero does the same."
     )

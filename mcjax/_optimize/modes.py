@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcjax._core.derivatives import derivative_error
 from mcjax._engine.arrays import Array, float_dtype, invert_lower, triangular_factor
 from mcjax._engine.meter import BudgetSpent
 from mcjax._optimize.cancellation import is_artefact
 from mcjax._optimize.climbing import climb
-from mcjax._optimize.laplace import gradient_error
 from mcjax._optimize.newton import Ascent, Differentiable
 from mcjax._optimize.peaks import (
     NEGLIGIBLE,
@@ -84,6 +84,7 @@ class Modes(NamedTuple):
             ends = climb(surface, Ascent.at(starts), known).ends
             found = _merge(surface, ends.select(ends.at_smooth_peak), known, known[0].position)
             if any(peak.regular for peak in _new(_weighty(found), known)):
+                surface.meter.stop_watching()
                 highest = _highest([self.highest or known[0], *found])
                 return self._replace(peaks=_massive(found), highest=highest)
         return None
@@ -104,7 +105,7 @@ def find_modes(rng: np.random.Generator, surface: Surface, starts: np.ndarray) -
         return Modes(_massive(ledger.found), highest, (spent_check(surface.meter),), False, False)
     if not ledger.found:
         if not surface.blur:
-            raise gradient_error(surface.target)
+            raise derivative_error(surface.target)
         text = f"At every start, the marginal is lost in {float_dtype()}'s rounding."
         return Modes(checks=(problem(np.True_, f"{text} {policy.precision_advice()}"),))
     peaks, highest = _massive(ledger.found + others), _highest(ledger.found)
@@ -292,6 +293,8 @@ class _Findings:
         self.found = _merge(self._surface, wave.ends, self.found, self._start)
         if not self.found and wave.ends.done.size:  # every ascent ran off into rounding error
             self.found = [measure_peak(self._surface, wave.first_look.select(0))]
+        if sum(peak.regular for peak in _weighty(self.found)) > 1:
+            self._surface.meter.stop_watching()  # chains cannot weigh them, however cheap they are
         self.first_look, self._paused = wave.first_look, wave.paused
         return wave.paused
 

@@ -67,6 +67,12 @@ _BOUND_SHARE = 0.01
 MOST_STEEP_SHARE, MOST_AUTOCORRELATION = 0.005, 0.955
 # A tuned chain needs a few moves for each. One that needs this many is creeping, or is stuck.
 MOST_MOVES_PER_EFFECTIVE_DRAW = 200
+# Chains are in separate regions if their means are this many of their own sds apart, while the
+# quarters of each agree to within this share of one. A creeping chain's quarters differ by more.
+SEPARATE_REGIONS, SETTLED_SPREAD = 3.0, 0.5
+# Moves that diverge in the shortest steps were bound for a place that no chain can enter, so their
+# share is about its mass. This over √ESS, three sds out, shifts a mean by a third of its error.
+_MOST_DIVERGENT = 0.1
 FEWEST_BRIDGING_TERMS = 2 * FEWEST_EFFECTIVE_DRAWS  # in each of its sums, for an honest error
 # The mass at points of more weight than any of a chain's draws is about 1 / ESS. By Markov's
 # inequality, a sound run has an estimate above this at most once in 200.
@@ -267,6 +273,10 @@ def allow_for_constant_events(
     return namespace(stderr).where(is_certain, 1 / sample_size, stderr), checks
 
 
+def diverges_too_often(num_divergent: int, num_moves: int, ess: float) -> bool:
+    return num_divergent > max(_MOST_DIVERGENT / ess**0.5 * num_moves, 1)
+
+
 def replicates_agree(log_evidences: Array) -> Array:
     """Whether enough replicates carry weight for their spread to give an honest error."""
     count = log_evidences.size
@@ -281,6 +291,14 @@ def agreement_check(log_evidences: Array, advice: str) -> Check:
         f"{{effective:.1f}}. {advice}",
         effective=effective_sample_size(log_evidences),
     )
+
+
+def withheld_evidence_check(fired: Array, is_of_chains: bool) -> Check:
+    if is_of_chains:
+        cause = "no proposal overlapped the chains' draws enough for a bridge"
+    else:
+        cause = "the proposal is known only up to a constant"
+    return problem(fired, f"The evidence is withheld: {cause}.")
 
 
 def nan_note(num_nan: Array, num_draws: Array | int) -> Check:

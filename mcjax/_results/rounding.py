@@ -31,16 +31,18 @@ def measure_rounding(evaluator: Evaluates, position: Array, factor: Array) -> fl
     """The noise in the log-density, in nats: its roughness over a short stretch.
 
     The stretch is 3% of a standard deviation, and the median of third differences ignores a
-    kink or a cliff in it.
+    kink or a cliff in it. `factor` is a root of the covariance, or the diagonal of one.
     """
-    direction = factor.sum(axis=1) / len(factor) ** 0.5
+    is_diagonal = factor.ndim == 1
+    direction = (factor if is_diagonal else factor.sum(axis=1)) / len(factor) ** 0.5
     points = position + np.linspace(0, 0.03, 32)[:, None] * direction
     values = np.asarray(evaluator.values(np.asarray(points)))
     roughness = np.abs(np.diff(values, n=3))
     roughness = roughness[np.isfinite(roughness)]
     noise = np.median(roughness) / 3.0 if roughness.size else 0.0  # 0.674 · √20 = 3.0
     # Rounding a parameter moves it by this many standard deviations, and the density likewise.
-    grain = epsilon() / 4 * np.linalg.norm(invert_lower(factor) * position) / len(factor) ** 0.5
+    steps = position / factor if is_diagonal else invert_lower(factor) * position
+    grain = epsilon() / 4 * np.linalg.norm(steps) / len(factor) ** 0.5
     return float(max(noise, grain, least_rounding(values[0])))
 
 

@@ -341,8 +341,7 @@ def _evidence(log_weights: Array, origin: Origin, checks: tuple[Check, ...]) -> 
         stderr = xp.hypot(stderr, origin.evidence_error)
     if not origin.has_evidence:
         value = stderr = xp.full_like(value, np.nan)
-        reason = "The evidence is withheld: the proposal is known only up to a constant."
-        checks = (*checks, problem(xp.isnan(value), reason))
+        checks = (*checks, policy.withheld_evidence_check(xp.isnan(value), origin.correlated))
     return Estimate(value, stderr, origin.num_evaluations, checks, None, origin.num_replicates)
 
 

@@ -11,6 +11,7 @@ CONCATENATE, SELECT, BITCAST = "concatenate", "select_n", "bitcast_convert_type"
 CUSTOM_JVP, CUSTOM_VJP = "custom_jvp_call", "custom_vjp_call"
 RESHAPES = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
 DIVISIONS = (DIVIDE, "triangular_solve", "custom_linear_solve")
+COSTLY = (POWER, "exp", "expm1", "log", "log1p", "logistic", "tanh", "lgamma", "erf", "gather")
 POWER_FUNCTION = "_power"  # the name of the call within which `jnp.power` may hide `POWER`
 
 # Parts of the names of those that run code from outside JAX.

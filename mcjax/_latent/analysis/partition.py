@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcjax._core.constraints import Interval
-from mcjax._core.density import Density, log_density_at
+from mcjax._core.density import Density, StartError, log_density_at
 from mcjax._core.space import Space, is_real
 from mcjax._engine.jaxprs.graph import Graph
 from mcjax._engine.jaxprs.scalings import FEWEST_EFFECTS, Scalings, find_scalings
@@ -85,7 +85,7 @@ def find_partition(target: Density) -> Partition | None:
     else:
         effects = {i for i, name in enumerate(space.leaf_names) if name in target.latent}
     if len(effects) == len(sizes):
-        raise ValueError(
+        raise StartError(
             "latent names every leaf, but at least one must be left as a global parameter."
         )
     if not effects:

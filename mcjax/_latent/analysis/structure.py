@@ -20,6 +20,7 @@ from mcjax._latent.linalg.elimination import eliminate
 from mcjax._latent.linalg.factor import Factor, FactorSchedule
 
 _SPREADS = np.array([0.0, 1e-3, 1.0, 1e3])  # of points that span the units that a latent may have
+_WORK_OF_ARITHMETIC = 10
 _MOST_PROBED = 8  # draws at which to look for entries that the pattern lacks
 _MOST_HOST_STEPS, _MOST_HOST_UPDATES = 16, 2**16  # each takes about as long as a call of XLA
 
@@ -134,10 +135,14 @@ class Structure:
     @property
     def cost(self) -> float:
         """Of a fit, roughly, in evaluations of the density."""
-        schedule = self.elimination.schedule
-        arithmetic = schedule.updates.size / 4 + len(schedule.core) ** 3 / 100
         passes = len(self._elements.pairs if self._elements else self._seeds)
-        return 3 + passes / 2 + arithmetic / (10 * self.batches.footprint)
+        return 3 + passes / 2 + self._arithmetic / (10 * self.batches.footprint)
+
+    @property
+    def _arithmetic(self) -> float:
+        """Of a factorisation."""
+        schedule = self.elimination.schedule
+        return schedule.updates.size / 4 + len(schedule.core) ** 3 / 100
 
     def curvature(self, theta: np.ndarray, u: np.ndarray) -> Curvature:
         if self._elements is not None:
@@ -163,6 +168,7 @@ class Structure:
         if extra_diagonal is not None:
             entries[self.elimination.schedule.places] += extra_diagonal
         low_rank = working(curvature.basis), working(curvature.coupling)
+        self.batches.meter.count(0, _WORK_OF_ARITHMETIC * self._arithmetic * self.batches.width)
         if self._is_on_host:
             with np.errstate(all="ignore"):
                 return factors.factorise(self.elimination.schedule, entries, *low_rank)
