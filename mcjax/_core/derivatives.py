@@ -74,6 +74,11 @@ def work_of(target: Density) -> float:
     return _survey(*abstract(target), float_dtype()).work
 
 
+def has_solver(target: Density) -> bool:
+    """Second derivatives through one take ten times as long to compile as any others."""
+    return _survey(*abstract(target), float_dtype()).has_solver
+
+
 def plan_for(target: Density, has_hessians: bool = True) -> Plan:
     """Unless it `has_hessians` none is tried, which for an ODE would take seconds."""
     return _plan(*abstract(target), float_dtype(), has_hessians)

@@ -80,6 +80,7 @@ class Chains:
         self.rng, self.objective, self.tuning = rng, objective, tuning
         self.count, self.dim = starts.shape
         self._phase = rng.random()
+        self.latest: Trace | None = None  # the last that `run` gave
         self.state = self.evaluated(starts)
 
     def evaluated(self, z: Array) -> Particles:
@@ -115,6 +116,7 @@ class Chains:
         trace = Trace.joined(list(run_all(run_team, teams)), axis=0)
         self.state = Particles(trace.z[:, -1], trace.values[:, -1], trace.gradients[:, -1])
         self.tuning, self._phase = tuning._replace(step_sizes=trace.step_sizes[:, -1]), phases[-1]
+        self.latest = trace
         return trace
 
     def gather(self) -> bool:

@@ -68,7 +68,8 @@ def sample(chains: Chains, ess: int) -> Generator[float, None, Sampled]:
             length = unit * math.ceil(length / (2 * unit))
         with contextlib.suppress(BudgetSpent):
             record.extend(length)
-        found = record.so_far(unit)
+        if not (found := record.so_far(unit)).values.size:
+            raise BudgetSpent
         num_moves = chains.count * record.num_moves
         if record.length < length:
             return found._replace(fault=Fault.SPENT)
@@ -91,6 +92,14 @@ def sample(chains: Chains, ess: int) -> Generator[float, None, Sampled]:
             yield work / 2
         else:
             return found
+
+
+def unfinished(chains: Chains) -> Sampled:
+    """Where the chains had got to, when the budget ended before they had drawn anything."""
+    unit, trace = NUM_BLOCKS // chains.count, chains.latest
+    z, values = trace[:2] if trace else (field[:, None] for field in chains.state[:2])
+    last = np.arange(-max(values.shape[1] // unit, 1) * unit, 0) % values.shape[1]
+    return Sampled(z[:, last], values[:, last], np.empty(0), fault=Fault.SPENT)
 
 
 class _Record:

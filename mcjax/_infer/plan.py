@@ -51,7 +51,7 @@ def make_plan(task: Task) -> list[Step]:
         first, _, last = _joint_steps(task)
         return [first if options.method == "importance" else last]
     plan = [Step(ESTIMATED, None, importance, "the density is exact")]
-    found = attempt(lambda: find_marginal(rng, target, starts, meter, options.mesh))
+    found = attempt(lambda: find_marginal(rng, target, starts, meter, options.mesh, options.ess))
     if not isinstance(found, Marginal):
         if options.method == "marginal":
             raise ValueError(

@@ -21,7 +21,6 @@ from mcjax._methods.contract import (
     Outdone,
     Task,
     attempt,
-    to_the_end,
 )
 
 # Work that is never questioned: about what compiling the chains would take, and enough for the
@@ -57,8 +56,8 @@ class Race:
     def finish(self) -> Answer | GivesWay:
         """The floor's outcome, from wherever it has got to."""
         self._meter.stop_watching()
-        if self.outcome is None:
-            self.outcome = attempt(lambda: to_the_end(self._stages))
+        while self.outcome is None:
+            self.outcome = attempt(self._next_stage)
         return self.outcome
 
     @property

@@ -7,8 +7,9 @@ from jax.sharding import Mesh
 from scipy import sparse
 
 from mcjax._core.density import Density, check_starts
+from mcjax._core.derivatives import has_solver, work_of
 from mcjax._engine.meter import Meter
-from mcjax._latent.analysis.partition import MOST_GLOBALS, find_partition
+from mcjax._latent.analysis.partition import Partition, find_partition
 from mcjax._latent.analysis.structure import Structure, generic_point, pattern_at
 from mcjax._latent.batches import Batches
 from mcjax._latent.marginal import Marginal
@@ -16,6 +17,10 @@ from mcjax._latent.surface import LaplaceMarginal
 
 MOST_FOR_JOINT = 256  # dimensions, up to which the joint density can take over from a marginal
 _COSTLY_DENSE = 32  # latents, whose Hessians for one fit cost more than a whole trajectory
+# The least that importance sampling of a marginal takes: passes over the data in a fit, Hessians in
+# the search, and fits for each global in the search and the rounds that adapt a proposal.
+_FEWEST_PASSES, _FEWEST_HESSIANS, _FITS_FOR_A_GLOBAL = 4, 16, 100
+_COMPILING_A_SOLVER = 9e10  # work, for the several programs that differentiate it twice
 _OTHER_SCALES = -3.0, 3.0  # shifts of their logarithms: a factor of twenty either way
 
 
@@ -28,18 +33,23 @@ _SUITS_CHAINS = NoMarginal("the latents are dense and non-centred, which suits c
 
 
 def find_marginal(
-    rng: np.random.Generator, target: Density, starts: np.ndarray, meter: Meter, mesh: Mesh | None
+    rng: np.random.Generator,
+    target: Density,
+    starts: np.ndarray,
+    meter: Meter,
+    mesh: Mesh | None,
+    ess: int,
 ) -> Marginal | NoMarginal:
     """Latents that the user has named are integrated out however little they suit it."""
     if (partition := find_partition(target)) is None:
         return NoMarginal("no leaves are latent")
     is_latent, is_guess = partition.is_latent, target.latent is None
     has_alternative = target.space.dim <= MOST_FOR_JOINT
-    if is_guess and has_alternative and (~is_latent).sum() > MOST_GLOBALS:
-        return NoMarginal("too many parameters are global")
     may_suit_chains = is_guess and has_alternative and not partition.is_centred
-    if may_suit_chains and partition.is_mixed:
+    is_long_series = partition.is_accumulated and is_latent.sum() >= _COSTLY_DENSE
+    if may_suit_chains and (partition.is_mixed or is_long_series):
         return _SUITS_CHAINS
+    meter.announce(_least_work(target, partition, ess))
 
     meter.stage("Finding the structure")
     batches = Batches(target, partition, meter, mesh)
@@ -61,8 +71,19 @@ def find_marginal(
     structure = Structure.of(rng, batches, pattern, *nearby)
     surface = LaplaceMarginal.starting_at(structure, theta[0], u)
     if surface.values(theta[:1])[0] != -np.inf:
-        return Marginal(surface, theta)
+        marginal = Marginal(surface, theta)
+        meter.announce(_FEWEST_HESSIANS * marginal.work.hessian + ess * marginal.work.value)
+        return marginal
     return NoMarginal("the latents had no finite gradient and Hessian at init")
+
+
+def _least_work(target: Density, partition: Partition, ess: int) -> float:
+    """From the trace alone, so that a marginal which is bound to be dear is never compiled."""
+    num_latents, num_globals = partition.is_latent.sum(), (~partition.is_latent).sum()
+    is_dense = partition.is_accumulated or (partition.is_mixed and not partition.is_centred)
+    fit = work_of(target) * (_FEWEST_PASSES + is_dense * num_latents / 2)
+    compilation = _COMPILING_A_SOLVER * has_solver(target)
+    return float(compilation + fit * (ess + _FITS_FOR_A_GLOBAL * num_globals))
 
 
 def _is_dense(pattern: sparse.csr_array) -> bool:

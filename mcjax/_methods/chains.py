@@ -12,11 +12,12 @@ import numpy as np
 
 from mcjax._core.derivatives import derivative_error
 from mcjax._distributions.t_mixture import TMixture
+from mcjax._engine.meter import BudgetSpent
 from mcjax._hamiltonian import warm_up
 from mcjax._hamiltonian.bridge import bridge
 from mcjax._hamiltonian.chains import NUM_BLOCKS, Chains, num_chains_for
 from mcjax._hamiltonian.metrics import Root
-from mcjax._hamiltonian.sampling import Fault, Sampled, sample
+from mcjax._hamiltonian.sampling import Fault, Sampled, sample, unfinished
 from mcjax._importance.adaptation import draw_round
 from mcjax._importance.mixture_fit import tempered_weights
 from mcjax._importance.population import round_sizes
@@ -60,13 +61,17 @@ def chains_in_stages(
 
     with meter.share(_MOVING_SHARE):
         meter.stage(f"{NAME}, warming up")
-        moving = (
-            _from_proposal(rng, objective, mixture) if mixture else _from_starts(rng, objective)
-        )
-        for num_steps in warm_up.tune(moving):
-            yield expected_work(objective.work.gradient, goal, num_steps)
-        meter.stage(NAME)
-        sampled = yield from sample(moving, goal)
+        informed = _from_proposal(rng, objective, mixture) if mixture else None
+        moving = informed or _from_starts(rng, objective)
+        try:
+            if informed is None:
+                warm_up.descend(moving)
+            for num_steps in warm_up.tune(moving):
+                yield expected_work(objective.work.gradient, goal, num_steps)
+            meter.stage(NAME)
+            sampled = yield from sample(moving, goal)
+        except BudgetSpent:
+            sampled = unfinished(moving)
     if sampled.fault is Fault.APART and mixture is None:
         task.leads.append(sampled.z[:, -1])
     return _judged(rng, learned, sampled, warm_up.root_of(moving), keep)
@@ -77,21 +82,22 @@ def _from_starts(rng: np.random.Generator, objective: Objective) -> Chains:
     moving = warm_up.started_apart(rng, objective, count)
     if not moving.gather():
         raise derivative_error(objective.target)
-    warm_up.descend(moving)
     return moving
 
 
-def _from_proposal(rng: np.random.Generator, objective: Objective, mixture: TMixture) -> Chains:
+def _from_proposal(
+    rng: np.random.Generator, objective: Objective, mixture: TMixture
+) -> Chains | None:
     """At distinct draws, chosen by tempered weights to be more spread than the target."""
     count = num_chains_for(objective)
     draws = draw_round(rng, objective, mixture, round_sizes(objective)[0])
     weights = tempered_weights(draws.log_weights, mixture.dim)[0]
     if (weights > 0).sum() < count:
-        return _from_starts(rng, objective)
+        return None
     starts = np.asarray(draws.z)[rng.choice(len(weights), count, replace=False, p=weights)]
     tuning = warm_up.first_tuning(count, Root.of(np.asarray(mixture.main_factor)))
     moving = Chains(rng, objective, starts, tuning)
-    return moving if moving.gather() else _from_starts(rng, objective)
+    return moving if moving.gather() else None
 
 
 def _judged(
@@ -99,7 +105,7 @@ def _judged(
 ) -> Answer | GivesWay:
     objective, (z, values, _, ess, fault, *_) = learned.objective, sampled
     failure = fault and GivesWay(fault.value, lacked_budget=fault is Fault.SPENT)
-    if failure and not (values.size and (objective.is_exact or ess >= 2 * NUM_BLOCKS)):
+    if failure and not (objective.is_exact or ess >= 2 * NUM_BLOCKS):
         return failure
 
     span = bridge(rng, objective, sampled, root)

@@ -181,7 +181,7 @@ KINDS = {
 def test_the_correction_that_each_kind_of_model_gets(kind):
     rng, density, starts, _, meter = task_for(KINDS[kind][0]())
     with np.errstate(all="ignore"):
-        marginal = find_marginal(rng, density, starts, meter, None)
+        marginal = find_marginal(rng, density, starts, meter, None, 1000)
         tuned, _ = marginal.tuned(rng, find_modes(rng, marginal, marginal.starts).peaks)
     assert re.fullmatch(KINDS[kind][1], str(tuned.estimator.trial.correction))
     assert marginal.estimator is None  # tuning made another

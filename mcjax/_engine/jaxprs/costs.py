@@ -26,6 +26,7 @@ class Survey(NamedTuple):
     work: float  # of the value and its gradient; see `Meter`
     calls_out: bool  # to code outside JAX
     may_lack_a_mode: bool  # of differentiation, forward or reverse
+    has_solver: bool  # an open-ended loop under a derivative rule of its own, as for an ODE
 
 
 def survey(function: Callable[..., PyTree], data: PyTree, *varying: PyTree) -> Survey:
@@ -37,7 +38,10 @@ def survey(function: Callable[..., PyTree], data: PyTree, *varying: PyTree) -> S
     calls_out = any(primitives.CALLBACK in name or primitives.FOREIGN in name for name in names)
     is_restricted = calls_out or not names.isdisjoint((primitives.LOOP, primitives.CUSTOM_VJP))
     sizes = largest_dependent(jaxpr, flags), _num_operations(jaxpr), _work(jaxpr, flags)
-    return Survey(*sizes, calls_out, is_restricted)
+    rules = (e for e in equations(jaxpr) if e.primitive.name in primitives.RULES)
+    under_rules = (e for rule in rules for body in inner_jaxprs(rule) for e in equations(body))
+    has_solver = any(equation.primitive.name == primitives.LOOP for equation in under_rules)
+    return Survey(*sizes, calls_out, is_restricted, has_solver)
 
 
 def footprint(function: Callable[[PyTree], PyTree], example: PyTree) -> int:

@@ -8,10 +8,12 @@ CALL, LOOP, SCAN = "jit", "while", "scan"
 ADD, ADD_TANGENTS, SUBTRACT, NEGATE = "add", "add_any", "sub", "neg"
 MULTIPLY, DIVIDE, POWER, PRODUCT, SUM = "mul", "div", "pow", "dot_general", "reduce_sum"
 CONCATENATE, SELECT, BITCAST = "concatenate", "select_n", "bitcast_convert_type"
+SLICE, SPLIT, CUMULATIVE_SUM = "slice", "split", "cumsum"
+WARPS = ("exp", "logistic", "tanh")  # by which a density imposes constraints of its own
 CUSTOM_JVP, CUSTOM_VJP = "custom_jvp_call", "custom_vjp_call"
 RESHAPES = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
 DIVISIONS = (DIVIDE, "triangular_solve", "custom_linear_solve")
-COSTLY = (POWER, "exp", "expm1", "log", "log1p", "logistic", "tanh", "lgamma", "erf", "gather")
+COSTLY = (*WARPS, POWER, "expm1", "log", "log1p", "lgamma", "erf", "gather")
 POWER_FUNCTION = "_power"  # the name of the call within which `jnp.power` may hide `POWER`
 
 # Parts of the names of those that run code from outside JAX.

@@ -1,14 +1,17 @@
-"""Which inputs of a traced function scale which others, before those meet the data.
+"""Which parts of a traced function's inputs scale which others, before those meet the data.
 
 Effects are scaled first, as in `(u - mu) / tau` or `tau * z[group]`. A regression's coefficients
-meet the data first, as in `(y - X @ beta) / sigma`.
+meet the data first, as in `(y - X @ beta) / sigma`. And a residual is no scale, so nothing scales
+the sds of a mixture in `(y - means) / sds`.
 """
 
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from mcjax._engine.jaxprs import primitives
 from mcjax._engine.jaxprs.graph import Atom, Graph, is_among, size_of
-from mcjax._engine.jaxprs.programs import Equation
+from mcjax._engine.jaxprs.parts import Part
+from mcjax._engine.jaxprs.programs import Equation, inner_jaxprs
 
 FEWEST_EFFECTS = 3  # with two, nothing can be learned of their scale, and no funnel forms
 _LONGEST_REGRESSION = 32  # a shorter input that multiplies a design matrix is of fixed effects
@@ -16,51 +19,87 @@ _SCALINGS = (primitives.MULTIPLY, primitives.PRODUCT, primitives.SCAN, *primitiv
 
 
 class Scalings(NamedTuple):
-    """Inputs go by their numbers."""
+    """Parts go by their numbers."""
 
     scales: list[set[int]]  # for each, the others that scale it
     divided: set[int]  # those that are divided by a scale
-    mixed: set[int]  # those that a square matrix of other inputs multiplies
+    mixed: set[int]  # those that a square matrix of other parts multiplies
+    accumulated: set[int]  # those that are added up into a series, as by `cumsum`
+    warped: set[int]  # those that stand for their own logarithms or logits
 
 
-def find_scalings(graph: Graph, num_parameters: int) -> Scalings:
-    """Among the graph's first inputs. The rest are data."""
-    parameters = graph.inputs[:num_parameters]
-    sizes = [size_of(variable) for variable in parameters]
-    depends = {variable: {i} for i, variable in enumerate(parameters)}
-    intact = {variable: {i} for i, variable in enumerate(parameters)}  # still whole, and apart
-    is_data = graph.downstream(v for v in graph.jaxpr.invars if size_of(v) > 1).__contains__
-    found = Scalings([set() for _ in parameters], set(), set())
+class _Value(NamedTuple):
+    """What is known of a variable."""
 
-    def look_up(table: dict[Atom, set[int]], atom: Atom) -> set[int]:
-        return table[atom] if is_among(atom, table) else set()
+    sources: frozenset[int] = frozenset()  # the parts that it depends on
+    intact: frozenset[int] = frozenset()  # those of them that are still whole, and apart
+    is_residual: bool = False  # whether data have been subtracted on the way
+    data_size: int = 0  # of the largest array of data that it comes from
 
+
+def find_scalings(graph: Graph, parts: Sequence[Part], zeros: Collection[Atom]) -> Scalings:
+    """Any input that is in no part is data, unless it is among the `zeros`."""
+    inputs = (v for v in graph.jaxpr.invars if v not in zeros)
+    known = {variable: _Value(data_size=size_of(variable)) for variable in inputs}
+    own = {v: _Value(*[frozenset([i])] * 2) for i, p in enumerate(parts) for v in p.variables}
+    known |= own
+    found = Scalings([set() for _ in parts], set(), set(), set(), set())
     for equation in graph.jaxpr.eqns:
-        sources = [look_up(depends, atom) for atom in equation.invars]
-        if not (everything := set().union(*sources)):
-            continue
-        carried = [look_up(intact, atom) for atom in equation.invars]
-        if equation.primitive.name in _SCALINGS:
-            for own, whole in zip(sources, carried, strict=True):
-                for leaf in whole:
-                    others = [s for s in sources if s and s is not own and leaf not in s]
-                    found.scales[leaf].update(*others)
-                    if others and equation.primitive.name in primitives.DIVISIONS:
-                        found.divided.add(leaf)
-                    if others and _is_square_product(equation, sizes[leaf]):
-                        found.mixed.add(leaf)
-        meets_data = any(
-            not source and size_of(atom) > 1 and is_data(atom)
-            for atom, source in zip(equation.invars, sources, strict=True)
-        )
+        operands = [known[v] if is_among(v, known) else _Value() for v in equation.invars]
+        _note_scalings(found, equation, operands, parts)
         for result in equation.outvars:
-            depends[result] = everything
-            intact[result] = {
-                leaf
-                for leaf in set().union(*carried)
-                if _stays_intact(equation, sizes[leaf], size_of(result), meets_data)
-            }
+            known[result] = own.get(result) or _result(equation, operands, size_of(result), parts)
     return found
+
+
+def _note_scalings(
+    found: Scalings, equation: Equation, operands: list[_Value], parts: Sequence[Part]
+) -> None:
+    name = equation.primitive.name
+    first_series = 0
+    if name == primitives.SCAN:  # what is the same at every step is not a set of effects
+        first_series = equation.params["num_consts"] + equation.params["num_carry"]
+    for place, operand in enumerate(operands[first_series:], first_series):
+        for part in operand.intact:
+            if name == primitives.CUMULATIVE_SUM or (
+                name == primitives.SCAN and _recurs(equation, place)
+            ):
+                found.accumulated.add(part)
+            if name in primitives.WARPS and len(operand.sources) == 1:
+                found.warped.add(part)
+            others = [o for o in operands if o.sources and part not in o.sources]
+            others = [other.sources for other in others if not other.is_residual]
+            if name not in _SCALINGS or not others:
+                continue
+            found.scales[part].update(*others)
+            if name in primitives.DIVISIONS:
+                found.divided.add(part)
+            if _is_square_product(equation, parts[part].size):
+                found.mixed.add(part)
+
+
+def _result(equation: Equation, operands: list[_Value], size: int, parts: Sequence[Part]) -> _Value:
+    name, none = equation.primitive.name, frozenset[int]()
+    sources = none.union(*(operand.sources for operand in operands))
+    pairs = zip(equation.invars, operands, strict=True)
+    data_size = max((o.data_size for v, o in pairs if not o.sources and size_of(v) > 1), default=0)
+    if not sources:
+        return _Value(data_size=data_size)
+    carried = none.union(*(operand.intact for operand in operands))
+    intact = frozenset(i for i in carried if _stays_intact(name, parts[i].size, size, data_size))
+    is_residual = name == primitives.SUBTRACT and data_size > 1 and not intact
+    return _Value(sources, intact, is_residual or any(o.is_residual for o in operands))
+
+
+def _stays_intact(name: str, part_size: int, result_size: int, data_size: int) -> bool:
+    # Data that are few beside the effects, such as a mean for each column, are a prior's.
+    is_observed = data_size >= max(FEWEST_EFFECTS, part_size // 4)
+    if is_observed and name in (primitives.ADD, primitives.SUBTRACT):
+        return False
+    if data_size > 1 and name == primitives.PRODUCT and part_size < _LONGEST_REGRESSION:
+        return False
+    # A column of a table of effects is still effects. One entry picked out of a vector is not.
+    return result_size >= min(part_size, max(FEWEST_EFFECTS, part_size // 8))
 
 
 def _is_square_product(equation: Equation, size: int) -> bool:
@@ -68,10 +107,18 @@ def _is_square_product(equation: Equation, size: int) -> bool:
     return equation.primitive.name == primitives.PRODUCT and (size, size) in shapes
 
 
-def _stays_intact(equation: Equation, leaf_size: int, result_size: int, meets_data: bool) -> bool:
-    name = equation.primitive.name
-    is_regression = name == primitives.PRODUCT and leaf_size < _LONGEST_REGRESSION
-    if meets_data and (name in (primitives.ADD, primitives.SUBTRACT) or is_regression):
-        return False
-    # A column of a table of effects is still effects. One entry picked out of a vector is not.
-    return result_size >= min(leaf_size, max(FEWEST_EFFECTS, leaf_size // 8))
+def _recurs(scan: Equation, place: int) -> bool:
+    """Whether that input feeds a carry which feeds both itself and something else.
+
+    A carry that only hands the last input on, or only adds up the log-density, ties no distant
+    steps together.
+    """
+    (body,), first = inner_jaxprs(scan), scan.params["num_consts"]
+    step = Graph(body, [])
+
+    def fed_by(number: int) -> set[int]:
+        reached = step.downstream([body.invars[number]])
+        return {i for i, result in enumerate(body.outvars) if is_among(result, reached)}
+
+    carries = (i for i in fed_by(place) if i < scan.params["num_carry"])
+    return any({i} < fed_by(first + i) for i in carries)

@@ -1,26 +1,29 @@
 """Which coordinates are latent, read from the jaxpr so that nothing is compiled to ask.
 
-A leaf is a set of effects if another parameter scales it before it meets the data. That is only
-a guess, so it chooses what is tried first and weakens no check.
+A leaf, or a slice of one, is a set of effects if a smaller parameter scales it before it meets the
+data. That is only a guess, so it chooses what is tried first and weakens no check.
 """
 
 import functools
 import itertools
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from mcjax._core.constraints import Interval
 from mcjax._core.density import Density, StartError, log_density_at
 from mcjax._core.space import Space, is_real
+from mcjax._engine.arrays import is_traced
 from mcjax._engine.jaxprs.graph import Graph
+from mcjax._engine.jaxprs.parts import find_parts
 from mcjax._engine.jaxprs.scalings import FEWEST_EFFECTS, Scalings, find_scalings
 from mcjax._engine.staging import abstract
 
 _ALWAYS_LATENT = 256  # entries; a dense fit of more takes longer than asking whether it is sparse
-MOST_GLOBALS = 48  # beyond it a mixture of t distributions keeps too few draws
+_MOST_GLOBALS = 48  # beyond it a mixture of t distributions keeps too few draws
 # The mean of fewer groups than this is so tied to their scale that the two make a funnel.
 _FEW_GROUPS = 20
 _MANY_GLOBALS = 20  # a proposal for more takes thousands of costly draws to fit
@@ -34,6 +37,17 @@ class Segment(NamedTuple):
     is_latent: bool
 
 
+class _Piece(NamedTuple):
+    """A leaf, or a slice of one that the density treats as a parameter of its own."""
+
+    coordinates: slice
+    size: int
+    length: int  # of its longest axis
+    is_real: bool
+    is_elementwise: bool
+    is_logarithmic: bool
+
+
 class Partition(NamedTuple):
     """The role of each unconstrained coordinate. Every mask is (dim,).
 
@@ -45,6 +59,7 @@ class Partition(NamedTuple):
         is_centred: Whether some effects are divided by their scale, which makes a funnel.
         is_mixed: Whether a matrix of parameters, such as a Gaussian process's factor, multiplies
             every set of effects. Their Hessian is then known to be dense.
+        is_accumulated: Whether every set is added up into a series, which makes it dense too.
     """
 
     is_effect: np.ndarray
@@ -53,6 +68,7 @@ class Partition(NamedTuple):
     is_hierarchical: bool = True
     is_centred: bool = True
     is_mixed: bool = False
+    is_accumulated: bool = False
 
     @property
     def is_latent(self) -> np.ndarray:
@@ -75,29 +91,41 @@ def leaves_with(space: Space, mask: np.ndarray) -> tuple[str, ...]:
 
 def find_partition(target: Density) -> Partition | None:
     """`None` if nothing is latent."""
-    space, sizes = target.space, _sizes(target.space)
-    is_too_small = len(sizes) < 2 or max(sizes) < FEWEST_EFFECTS
-    if target.latent == () or (target.latent is None and is_too_small):
+    space = target.space
+    if target.latent == () or (target.latent is None and space.dim <= FEWEST_EFFECTS):
         return None
-    scales, divided, mixed = _scalings(*abstract(target))
+    zeros = tuple(
+        not (is_traced(x) or np.ndim(x) == 0 or np.asarray(x).any())
+        for x in jax.tree.leaves(target)
+    )
+    pieces, found = _read(*abstract(target), zeros)
     if target.latent is None:
-        effects = _guess_effects(space, scales)
+        effects = _guess_effects(pieces, found)
     else:
         effects = {i for i, name in enumerate(space.leaf_names) if name in target.latent}
-    if len(effects) == len(sizes):
+    if len(effects) == len(pieces):
         raise StartError(
             "latent names every leaf, but at least one must be left as a global parameter."
         )
     if not effects:
         return None
-    their_scales = set().union(*(scales[i] for i in effects)) - effects
+    scales = set().union(*(found.scales[i] for i in effects)) - effects
 
-    def mask(leaves: Collection[int]) -> np.ndarray:
-        return space.coordinates_of([leaf in leaves for leaf in range(len(sizes))])
+    def mask(chosen: Collection[int]) -> np.ndarray:
+        is_chosen = np.zeros(space.dim, bool)
+        for i in chosen:
+            is_chosen[pieces[i].coordinates] = True
+        return is_chosen
 
-    locations = mask(_locations(space, effects, their_scales))
-    form = any(scales[i] for i in effects), not divided.isdisjoint(effects), mixed >= effects
-    return Partition(mask(effects), locations, mask(their_scales), *form)
+    return Partition(
+        mask(effects),
+        mask(_locations(pieces, effects, scales | found.warped)),
+        mask(scales),
+        is_hierarchical=any(found.scales[i] for i in effects),
+        is_centred=not found.divided.isdisjoint(effects),
+        is_mixed=found.mixed >= effects,
+        is_accumulated=found.accumulated >= effects,
+    )
 
 
 def _sizes(space: Space) -> list[int]:
@@ -108,36 +136,46 @@ def _leaf_numbers(space: Space) -> np.ndarray:
     return np.repeat(np.arange(len(space.shapes)), _sizes(space))
 
 
-def _guess_effects(space: Space, scales: list[set[int]]) -> set[int]:
-    """Of two leaves that multiply each other only one can be near Gaussian: the larger, or real."""
-    sizes, chosen, passed_over = _sizes(space), list[int](), list[int]()
-    for i in sorted(
-        range(len(sizes)), key=lambda i: (-sizes[i], not is_real(space.constraints[i]))
-    ):
-        is_scaled = scales[i] and sizes[i] >= FEWEST_EFFECTS
-        if isinstance(space.constraints[i], Interval) and (is_scaled or sizes[i] >= _ALWAYS_LATENT):
-            (passed_over if any(i in scales[j] for j in chosen) else chosen).append(i)
-    while passed_over and space.dim - sum(sizes[i] for i in chosen) > MOST_GLOBALS:
+def _guess_effects(pieces: Sequence[_Piece], found: Scalings) -> set[int]:
+    """Effects share a scale. Of two sets that multiply each other, only one is near Gaussian,
+    the larger or the real, unless the other is held by a centred prior of its own.
+    """
+    sizes, chosen, passed_over = [piece.size for piece in pieces], list[int](), list[int]()
+    for i in sorted(range(len(sizes)), key=lambda i: (-sizes[i], not pieces[i].is_real)):
+        is_scaled = sizes[i] >= FEWEST_EFFECTS and any(sizes[j] < sizes[i] for j in found.scales[i])
+        if pieces[i].is_elementwise and (is_scaled or sizes[i] >= _ALWAYS_LATENT):
+            is_a_factor = any(i in found.scales[j] for j in chosen)
+            is_held = pieces[i].is_real and i in found.divided
+            (passed_over if is_a_factor and not is_held else chosen).append(i)
+    while passed_over and sum(sizes) - sum(sizes[i] for i in chosen) > _MOST_GLOBALS:
         chosen.append(passed_over.pop(0))
     return set(chosen) if len(chosen) < len(sizes) else set()
 
 
-def _locations(space: Space, effects: set[int], scales: set[int]) -> set[int]:
-    """The leaves to integrate out along with the effects, where that is worth a denser Hessian."""
-    sizes = _sizes(space)
-    has_few_groups = any(max(space.free_shapes[i], default=1) < _FEW_GROUPS for i in effects)
-    if not (has_few_groups or space.dim - sum(sizes[i] for i in effects) > _MANY_GLOBALS):
+def _locations(pieces: Sequence[_Piece], effects: set[int], scales: set[int]) -> set[int]:
+    """Those to integrate out along with the effects, where that is worth a denser Hessian."""
+    others = set(range(len(pieces))) - effects
+    has_few_groups = any(pieces[i].length < _FEW_GROUPS for i in effects)
+    if not (has_few_groups or sum(pieces[i].size for i in others) > _MANY_GLOBALS):
         return set()
-    kinds = enumerate(zip(space.constraints, space.free_shapes, strict=True))
-    unbounded = {
-        i for i, (constraint, shape) in kinds if not constraint.is_logarithmic(shape).any()
-    }
-    locations = unbounded - effects - scales
-    return locations if len(effects | locations) < len(sizes) else set()
+    locations = {i for i in others - scales if not pieces[i].is_logarithmic}
+    return locations if locations < others else set()
 
 
 @functools.lru_cache(maxsize=128)
-def _scalings(structure: Any, leaves: tuple) -> Scalings:
+def _read(structure: Any, leaves: tuple, zeros: tuple[bool, ...]) -> tuple[list[_Piece], Scalings]:
+    """`zeros` marks the leaves of the target that hold nothing else, as a prior's mean may."""
     target = structure.unflatten(leaves)
-    graph = Graph.of(lambda x, t: log_density_at(t, x), target.space.example, target)
-    return find_scalings(graph, len(target.space.shapes))
+    space, sizes = target.space, _sizes(target.space)
+    graph = Graph.of(lambda x, t: log_density_at(t, x), space.example, target)
+    parts = find_parts(graph, [is_real(c) and target.latent is None for c in space.constraints])
+    firsts, pieces = np.cumsum([0, *sizes]), []
+    for leaf, start, size, _ in parts:
+        constraint, shape = space.constraints[leaf], space.free_shapes[leaf]
+        size, first = min(size, sizes[leaf]), firsts[leaf] + start
+        kind = is_real(constraint), isinstance(constraint, Interval)
+        length = min(max(shape, default=1), size)
+        is_logarithmic = bool(constraint.is_logarithmic(shape).any())
+        pieces.append(_Piece(slice(first, first + size), size, length, *kind, is_logarithmic))
+    constant = set(itertools.compress(graph.inputs[len(sizes) :], zeros))
+    return pieces, find_scalings(graph, parts, constant)
