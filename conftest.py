@@ -38,6 +38,21 @@ def _compiler_effort(request):
     jax.config.update("jax_disable_most_optimizations", is_quick)
 
 
+@pytest.fixture(autouse=True)
+def _methods_must_not_break(request, monkeypatch):
+    # For users a method that raises gives way, which here would hide the bug.
+    def reraise(error):
+        raise error
+
+    if "forgiving" not in request.fixturenames:
+        monkeypatch.setattr("mcjax._methods.contract.broken", reraise)
+
+
+@pytest.fixture
+def forgiving():
+    """A method that raises gives way, as it does outside the tests."""
+
+
 @pytest.fixture
 def float32(_default_precision):
     _set_x64(False)

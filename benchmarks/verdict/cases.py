@@ -62,6 +62,8 @@ def judge(case: Case, samples: mcjax.Samples) -> dict:
     evidence_error = float(samples.log_evidence.value) - case.log_evidence
     with np.errstate(all="ignore"):
         evidence_score = np.divide(evidence_error, float(samples.log_evidence.stderr))
+    if any("evidence is withheld" in text for text in samples.log_evidence.problems):
+        evidence_error, evidence_score = 0.0, None
     quantile_errors = abs(below.T - LEVELS) / TOLERANCES
     quantile_error = float(quantile_errors[np.isfinite(case.quantiles[0])].max())
     return record | {

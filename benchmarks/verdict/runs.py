@@ -37,6 +37,29 @@ FAMILIES = {
     "estimated density": (hierarchies.estimated, (3,)),
     "improper": (transported.improper, (1, 4)),
 }
+LARGE_FAMILIES = {
+    "skewed": (transported.skewed, (300,)),
+    "kinks": (transported.kinked, (300,)),
+    "funnel": (transported.long_funnel, (300,)),
+    "separate modes": (transported.two_modes, (300,)),
+}
+# Those that chains could be asked to sample by name. Spikes and steps have no gradient to follow.
+CHAIN_FAMILIES = {
+    name: FAMILIES[name]
+    for name in (
+        "Gaussian",
+        "skewed",
+        "heavy tails",
+        "curved ridge",
+        "funnel",
+        "mixture",
+        "bounds",
+        "regression",
+        "counts",
+        "normal groups",
+        "improper",
+    )
+}
 # A fiftieth of the default. It keeps the study short, and can only count against the verdict
 # on a proper target, since a run that it stops is unreliable.
 MAX_EVALUATIONS = 4_000_000
@@ -45,12 +68,12 @@ MIXED_CELLS, RUNS_IN_A_CELL = list(itertools.product(mixed.FAMILIES, mixed.SIZES
 _compilations: list[float] = []
 
 
-def _run_infer(families, rng, key, number):
+def _run_infer(families, rng, key, number, **options):
     name = list(families)[number % len(families)]
     build, dims = families[name]
     dim = int(rng.choice(dims))
     case = build(rng, dim)
-    samples = mcjax.infer(key, case.target, max_evaluations=MAX_EVALUATIONS)
+    samples = mcjax.infer(key, case.target, max_evaluations=MAX_EVALUATIONS, **options)
     return {"family": name, "dim": dim, **judge(case, samples)}
 
 
@@ -176,6 +199,8 @@ STUDIES = {
     "infer, modes beyond importance sampling": functools.partial(
         _run_infer, {"kinked modes": (transported.kinked_modes, (33,))}
     ),
+    "infer, too large for Hessians": functools.partial(_run_infer, LARGE_FAMILIES),
+    "chains alone": functools.partial(_run_infer, CHAIN_FAMILIES, method="chains"),
     "mixed models": _run_mixed,
     "importance_sample": _run_importance_sample,
     "reweight": _run_reweight,

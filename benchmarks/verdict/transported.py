@@ -141,6 +141,22 @@ def funnel(rng, dim):
     return placed(rng, _funnel, (slopes,), noise * np.exp(slopes * noise[:, :1]), np.zeros(dim))
 
 
+def long_funnel(rng, dim):
+    """Up to a tenth of the coordinates have the first as the log of their scale."""
+    slopes, narrowed = np.zeros(dim), rng.integers(2, dim // 10 + 1)
+    slopes[1 : narrowed + 1] = log_uniform(rng, 0.1, 1.5)
+    noise = _noise(rng, dim)
+    draws = noise * np.exp(slopes * noise[:, :1])
+    return placed(rng, _funnel, (slopes,), draws, np.zeros(dim), most_condition=10.0)
+
+
+def two_modes(rng, dim):
+    """Of unequal mass and 8 to 20 sd apart, along one coordinate or along all."""
+    direction = rng.normal(size=dim) if rng.random() < 0.5 else np.eye(dim)[0]
+    locs = np.outer([0.0, rng.uniform(8, 20)], direction / np.linalg.norm(direction))
+    return _placed_mixture(rng, rng.dirichlet([4.0, 4.0]), locs, np.ones((2, dim)))
+
+
 def _mixture(y, log_shares, locs, scales):
     return jax.nn.logsumexp(log_shares + norm.logpdf(y[None], locs, scales).sum(axis=1))
 

@@ -65,7 +65,7 @@ def loo(
         moment_match: Whether to try moment matching before a refit.
         max_refits: How many refits to allow. An observation that is left with a Pareto k
             above the limit makes the result unreliable.
-        progress: Whether to show a bar; by default only on long runs that someone watches.
+        progress: Whether to show a bar. By default a long run does, or writes lines to a log.
 
     Example:
         >>> import jax, mcjax

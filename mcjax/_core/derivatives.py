@@ -53,7 +53,7 @@ class Work(NamedTuple):
 
 
 # Of the work of a gradient: a value, and a column of a Hessian, both of which come in batches.
-_VALUE_SHARE, _COLUMN_SHARE = 0.3, 0.5
+_VALUE_SHARE, _COLUMN_SHARE = 0.3, 1.0
 
 _PLANS: tuple[tuple[Any, Any], ...] = (
     ("reverse", "forward"),

@@ -14,7 +14,7 @@ from mcjax._core.density import Density
 from mcjax._core.precision import survey_data
 from mcjax._core.space import Space, as_arrays
 from mcjax._core.tables import as_float
-from mcjax._core.validation import explaining_trace_errors, returned_scalar
+from mcjax._core.validation import explaining_trace_errors, refuse_numpyro_model, returned_scalar
 from mcjax._engine.arrays import Array, Key, PyTree, under_trace
 from mcjax._engine.entry import DebugSwitches, users_switches
 from mcjax._engine.jaxprs.programs import digest
@@ -200,8 +200,12 @@ def _stage_density(
         # A GPU's default TF32 products keep three digits, which would corrupt the weights.
         precision = jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
         with precision, explaining_trace_errors("log_density"):
-            value = log_density(x, *key, *as_given(structure.unflatten(data)))
-        return returned_scalar("log_density", value, "Add up its terms with .sum().")
+            try:
+                value = log_density(x, *key, *as_given(structure.unflatten(data)))
+                return returned_scalar("log_density", value, "Add up its terms with .sum().")
+            except Exception:
+                refuse_numpyro_model("log_density", log_density)
+                raise
 
     return stage(at, init, arrays, *([example_key()] if stochastic else []))
 
@@ -216,6 +220,7 @@ def as_draw(name: str, tree: PyTree) -> PyTree:
 
 def as_target(target: Any) -> Target:
     if not isinstance(target, Target):
+        refuse_numpyro_model("target", target)
         raise TypeError(
             f"target must be a mcjax.Target, not {type(target).__name__}. "
             "Wrap a log-density as mcjax.Target(log_density, init)."

@@ -1,6 +1,8 @@
 """Checks on the arguments that many entry points share."""
 
 import contextlib
+import functools
+import inspect
 import numbers
 from collections.abc import Iterator
 from typing import Any
@@ -85,6 +87,24 @@ def explaining_trace_errors(name: str) -> Iterator[None]:
             f"{name} needs the Python value of an argument (for float(), math.log, range or a "
             "shape), which JAX cannot trace. Use jax.numpy, and close over fixed sizes."
         ) from error
+
+
+def refuse_numpyro_model(name: str, function: Any) -> None:
+    """For an argument that has already proved unusable: say so if it calls `numpyro.sample`."""
+    while isinstance(function, functools.partial):
+        function = function.func
+    if not inspect.isfunction(function) or "sample" not in function.__code__.co_names:
+        return
+    used = inspect.getclosurevars(function)
+    values = (*used.globals.values(), *used.nonlocals.values())
+    origins = (v.__name__ if inspect.ismodule(v) else getattr(v, "__module__", "") for v in values)
+    if any(origin in ("numpyro", "numpyro.primitives") for origin in origins):
+        raise TypeError(
+            f"{name} is a NumPyro model, but mcjax needs its log-density. Write\n"
+            "    info = numpyro.infer.util.initialize_model(key, model, model_args=args)\n"
+            "    target = mcjax.Target(lambda z: -info.potential_fn(z), info.param_info.z)\n"
+            "and see the recipe for NumPyro models in the manual (docs/recipes.md)."
+        )
 
 
 def returned_scalar(name: str, value: Any, remedy: str) -> Array:

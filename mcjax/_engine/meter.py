@@ -37,7 +37,10 @@ class _Total:
     """What siblings share."""
 
     num_evaluations: int = 0
+    work: int = 0
     was_short_of_time: bool = False
+    max_work: float = math.inf
+    typical_work: float = 1.0  # of an evaluation
 
 
 class Meter:
@@ -115,6 +118,7 @@ class Meter:
         with self._lock:
             self._total.num_evaluations += evaluations
             self.num_own += evaluations
+            self._total.work += int(work)
             self.work += int(work)  # whole, so that the order of the threads cannot matter
             if self.bar is not None:
                 self.bar.advance(evaluations)
@@ -134,6 +138,16 @@ class Meter:
         if self.bar is not None:
             self.bar.stage(description)
 
+    def limit_work(self, max_work: float, typical_work: float) -> None:
+        """Leave room for only as many evaluations of the `typical_work` as would fit in it."""
+        self._total.max_work, self._total.typical_work = max_work, typical_work
+
+    @property
+    def is_short_of_work(self) -> bool:
+        """Whether that limit is nearer than the one on evaluations."""
+        left = self.max_evaluations - self.num_evaluations
+        return self._total.max_work - self._total.work < left * self._total.typical_work
+
     def watch(self, review: Review, at: float) -> None:
         """Call `review` before the work passes `at`."""
         self._review: Review | None = review
@@ -150,7 +164,7 @@ class Meter:
 
     @contextlib.contextmanager
     def in_threads(self) -> Iterator[None]:
-        """No review within it, where the work so far depends on which thread came first."""
+        """No look at the work within it, where that depends on which thread came first."""
         self.announce(0.0)
         before, self._is_busy = self._is_busy, True
         try:
@@ -174,8 +188,14 @@ class Meter:
 
     @property
     def _room(self) -> int:
-        overall = self.max_evaluations - self.num_evaluations if self._is_limited else sys.maxsize
-        return min(self._ceiling - self.num_own, overall)
+        room = self._ceiling - self.num_own
+        if self._is_limited:
+            room = min(room, self.max_evaluations - self.num_evaluations)
+        if self._is_limited and not self._is_busy:
+            room = int(
+                min(room, (self._total.max_work - self._total.work) / self._total.typical_work)
+            )
+        return room
 
     @contextlib.contextmanager
     def _within(self, ceiling: int, deadline: float, is_limited: bool) -> Iterator[None]:

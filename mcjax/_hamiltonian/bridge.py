@@ -12,9 +12,8 @@ import numpy as np
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._engine.arrays import logsumexp, triangular_factor
 from mcjax._hamiltonian.chains import NUM_BLOCKS
-from mcjax._hamiltonian.metrics import Root, Spread
+from mcjax._hamiltonian.metrics import ALWAYS_MIXED, Root, Spread
 from mcjax._hamiltonian.sampling import Sampled
-from mcjax._hamiltonian.warm_up import ALWAYS_MIXED
 from mcjax._importance.adaptation import without_artefacts
 from mcjax._importance.mixture_fit import lightest_df, refit, with_defensive_component
 from mcjax._objectives.objective import Objective

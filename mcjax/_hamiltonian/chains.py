@@ -9,17 +9,19 @@ from mcjax._engine.arrays import Array
 from mcjax._engine.backend import chunk_size_for, is_cpu
 from mcjax._engine.threads import num_threads
 from mcjax._hamiltonian.flights import Integrator
+from mcjax._hamiltonian.metrics import Root
 from mcjax._hamiltonian.moves import Particles
 from mcjax._hamiltonian.transition import NUM_LEVELS, Launch, Outcome, launched, transition
 from mcjax._objectives.joint import JointDensity
 from mcjax._objectives.objective import Objective
 
 NUM_BLOCKS = 32  # of draws: enough for their spread to give an error that is good to an eighth
-_FEWEST_CHAINS = 4  # fewer could not show that they disagree
+FEWEST_CHAINS = 4  # fewer could not show that they disagree
 # Of one gradient for every chain. Each pays for a warm-up, so more are worth having only while
 # that is small beside the compilation.
 _WORK_OF_A_STEP = 80_000
 _WORTH_A_THREAD = 500_000  # work in a move; the Python round it holds the other threads up as long
+FIRST_STEPS = 8  # in a trajectory, while long ones would be wasted under a poor metric
 _ACCEPTANCE = 0.8
 _JITTER = 0.3  # of the step size either way, lest it resonate with some direction
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread the lengths of trajectories evenly
@@ -41,6 +43,12 @@ class Tuning(NamedTuple):
     step_sizes: np.ndarray
     num_steps: float
     num_levels: int = NUM_LEVELS
+
+    @classmethod
+    def first(cls, count: int, root: Root) -> "Tuning":
+        """For that many chains, from a guess at the posterior's `root`."""
+        sizes = np.full(count, len(root.scales) ** -0.25 / 2)
+        return cls(np.tile(root.scales, (count, 1)), root.mixing_to_compile, sizes, FIRST_STEPS)
 
 
 class Trace(NamedTuple):
@@ -68,7 +76,7 @@ def num_chains_for(objective: Objective, num_starts: int = 1) -> int:
     free = objective.batch_size if is_cpu() else chunk_size_for(int(objective.costs.value), 1)
     cheap = 2 ** math.floor(math.log2(_WORK_OF_A_STEP / objective.work.gradient))
     wanted = max(free, cheap, 2 ** math.ceil(math.log2(num_starts)))
-    return int(np.clip(wanted, _FEWEST_CHAINS, NUM_BLOCKS))
+    return int(np.clip(wanted, FEWEST_CHAINS, NUM_BLOCKS))
 
 
 class Chains:

@@ -15,6 +15,7 @@ from mcjax._hamiltonian.moves import fit_metric
 _MOST_OVER_SPREAD = 4.0
 _OUTLYING = 6.0  # mean absolute deviations, to which a draw or a gradient is cut back
 _POWER_ITERATIONS = 6
+ALWAYS_MIXED = 64  # dimensions in which a dense metric costs nothing beside any gradient
 
 
 class Spread(NamedTuple):
@@ -58,6 +59,12 @@ class Root(NamedTuple):
     def factor(self) -> np.ndarray:
         """The matrix, or its diagonal."""
         return self.scales if self.mixing is None else self.scales[:, None] * self.mixing
+
+    @property
+    def mixing_to_compile(self) -> np.ndarray | None:
+        """Never `None` in few dimensions, so that one program serves either kind of metric."""
+        dim = len(self.scales)
+        return np.eye(dim) if self.mixing is None and dim <= ALWAYS_MIXED else self.mixing
 
     def whiten(self, offsets: np.ndarray) -> np.ndarray:
         offsets = offsets / self.scales

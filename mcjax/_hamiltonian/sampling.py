@@ -11,6 +11,7 @@ import numpy as np
 from mcjax._core.space import Space, as_columns
 from mcjax._engine.meter import BudgetSpent
 from mcjax._hamiltonian.chains import NUM_BLOCKS, Chains
+from mcjax._hamiltonian.descent import replace_stragglers
 from mcjax._hamiltonian.drift import drift_between, drift_limit
 from mcjax._results import policy
 from mcjax._results.averages import replicate_ess
@@ -73,6 +74,9 @@ def sample(chains: Chains, ess: int) -> Generator[float, None, Sampled]:
         num_moves = chains.count * record.num_moves
         if record.length < length:
             return found._replace(fault=Fault.SPENT)
+        if chains.latest and replace_stragglers(chains, chains.latest):  # from a minor mode
+            record = _Record(chains)
+            continue
         if record.num_moves >= _MOVES_TO_MEET and _have_settled_apart(found.z):
             return found._replace(fault=Fault.APART)
         if not num_moves < policy.MOST_MOVES_PER_EFFECTIVE_DRAW * found.ess:

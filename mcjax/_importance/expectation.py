@@ -82,7 +82,7 @@ def expectation(
             scramblings, so `num_samples` is rounded up to a multiple of 16; a power of two
             is best.
         mesh: Devices to spread the draws over. The answer does not depend on them.
-        progress: Whether to show a progress bar; by default, on long interactive runs.
+        progress: Whether to show a bar. By default a long run does, or writes lines to a log.
 
     Example:
         >>> import jax, mcjax

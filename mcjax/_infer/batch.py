@@ -81,7 +81,7 @@ def infer_many(
             `quantiles` (5%, 50% and 95%), `log_evidence` and `log_evidence_stderr`.
         max_evaluations: The budget of each retry, as for `infer`.
         mesh: Devices to spread the data sets over. The result does not depend on them.
-        progress: Whether to show a bar. By default, on long runs in a terminal or notebook.
+        progress: Whether to show a bar. By default a long run does, or writes lines to a log.
 
     Example:
         >>> import jax, jax.numpy as jnp, mcjax

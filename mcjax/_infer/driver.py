@@ -18,7 +18,7 @@ from mcjax._engine.progress import Progress
 from mcjax._infer.execution import carry_out
 from mcjax._infer.plan import make_plan
 from mcjax._methods.contract import Options, Task
-from mcjax._results.budget import Limits, meter_for
+from mcjax._results.budget import Limits, limit_work, meter_for
 from mcjax._results.input_checks import with_input_checks
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import announce
@@ -65,7 +65,7 @@ def infer(
             16 replicates. By default they are where that pays: for a near-Gaussian posterior
             of up to 16 dimensions.
         mesh: Devices to spread the evaluations over. The result does not depend on them.
-        progress: Whether to show a bar. By default, on long runs in a terminal or notebook.
+        progress: Whether to show a bar. By default a long run does, or writes lines to a log.
 
     Example:
         >>> import jax, jax.numpy as jnp, mcjax
@@ -99,6 +99,8 @@ def solve(
 ) -> Samples:
     """`infer` on the host, with no warning."""
     meter = meter_for(target, limits, bar)
+    if limits == Limits() and not target.latent:  # whoever names latents expects a long fit
+        limit_work(meter, target, options.ess)
     task = Task(rng, target, _unconstrained_starts(target, starts), options, meter, [])
     return with_input_checks(carry_out(task, make_plan), target)
 

@@ -1,14 +1,16 @@
 """What `infer` will try, as data: objectives and methods in order of cost, each with its reason."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from mcjax._core.derivatives import has_solver
 from mcjax._latent.marginal import Marginal
 from mcjax._latent.probing import MOST_FOR_JOINT, NoMarginal, find_marginal
 from mcjax._methods.chains import NAME as CHAINS
 from mcjax._methods.chains import chains
-from mcjax._methods.contract import Method, Task, attempt
+from mcjax._methods.contract import GivesWay, Method, Task, attempt
 from mcjax._methods.importance import importance
 from mcjax._methods.smc import smc
 from mcjax._objectives.estimated import EstimatedDensity
@@ -17,6 +19,8 @@ from mcjax._objectives.objective import Objective
 
 ESTIMATED, MARGINAL = "estimated density", "latents integrated out"
 IMPORTANCE, SMC = "importance sampling", "sequential Monte Carlo"
+# Dimensions in which importance sampling repays the long compilation of a Hessian through an ODE.
+_FEW_FOR_A_SOLVER = 12
 
 
 class Step(NamedTuple):
@@ -51,8 +55,12 @@ def make_plan(task: Task) -> list[Step]:
         first, _, last = _joint_steps(task)
         return [first if options.method == "importance" else last]
     plan = [Step(ESTIMATED, None, importance, "the density is exact")]
+    if has_solver(target) and target.space.dim > _FEW_FOR_A_SOLVER:
+        meter.announce(math.inf)  # so the floor has its whole turn first
     found = attempt(lambda: find_marginal(rng, target, starts, meter, options.mesh, options.ess))
     if not isinstance(found, Marginal):
+        if options.method == "marginal" and isinstance(found, GivesWay) and found.error:
+            raise found.error
         if options.method == "marginal":
             raise ValueError(
                 f'method="marginal" needs latents to integrate out, but {found.reason}. Name them '

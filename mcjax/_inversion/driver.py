@@ -71,7 +71,7 @@ def inverse_cdf(target: Target, *, points: Any = (), progress: bool | None = Non
     Args:
         target: An unnormalised density over one number.
         points: More places around which to search.
-        progress: Whether to show a progress bar; by default, on long interactive runs.
+        progress: Whether to show a bar. By default a long run does, or writes lines to a log.
 
     Returns:
         A distribution with `sample`, `log_prob`, `cdf` and `icdf`, which run under `jit` and

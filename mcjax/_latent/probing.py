@@ -7,7 +7,7 @@ from jax.sharding import Mesh
 from scipy import sparse
 
 from mcjax._core.density import Density, check_starts
-from mcjax._core.derivatives import has_solver, work_of
+from mcjax._core.derivatives import work_of
 from mcjax._engine.meter import Meter
 from mcjax._latent.analysis.partition import Partition, find_partition
 from mcjax._latent.analysis.structure import Structure, generic_point, pattern_at
@@ -20,7 +20,6 @@ _COSTLY_DENSE = 32  # latents, whose Hessians for one fit cost more than a whole
 # The least that importance sampling of a marginal takes: passes over the data in a fit, Hessians in
 # the search, and fits for each global in the search and the rounds that adapt a proposal.
 _FEWEST_PASSES, _FEWEST_HESSIANS, _FITS_FOR_A_GLOBAL = 4, 16, 100
-_COMPILING_A_SOLVER = 9e10  # work, for the several programs that differentiate it twice
 _OTHER_SCALES = -3.0, 3.0  # shifts of their logarithms: a factor of twenty either way
 
 
@@ -82,8 +81,7 @@ def _least_work(target: Density, partition: Partition, ess: int) -> float:
     num_latents, num_globals = partition.is_latent.sum(), (~partition.is_latent).sum()
     is_dense = partition.is_accumulated or (partition.is_mixed and not partition.is_centred)
     fit = work_of(target) * (_FEWEST_PASSES + is_dense * num_latents / 2)
-    compilation = _COMPILING_A_SOLVER * has_solver(target)
-    return float(compilation + fit * (ess + _FITS_FOR_A_GLOBAL * num_globals))
+    return float(fit * (ess + _FITS_FOR_A_GLOBAL * num_globals))
 
 
 def _is_dense(pattern: sparse.csr_array) -> bool:

@@ -10,12 +10,11 @@ from collections.abc import Generator
 
 import numpy as np
 
-from mcjax._core.derivatives import derivative_error
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._engine.meter import BudgetSpent
-from mcjax._hamiltonian import warm_up
+from mcjax._hamiltonian import descent, warm_up
 from mcjax._hamiltonian.bridge import bridge
-from mcjax._hamiltonian.chains import NUM_BLOCKS, Chains, num_chains_for
+from mcjax._hamiltonian.chains import NUM_BLOCKS, Chains, Tuning, num_chains_for
 from mcjax._hamiltonian.metrics import Root
 from mcjax._hamiltonian.sampling import Fault, Sampled, sample, unfinished
 from mcjax._importance.adaptation import draw_round
@@ -62,10 +61,10 @@ def chains_in_stages(
     with meter.share(_MOVING_SHARE):
         meter.stage(f"{NAME}, warming up")
         informed = _from_proposal(rng, objective, mixture) if mixture else None
-        moving = informed or _from_starts(rng, objective)
+        moving = informed or descent.started_apart(rng, objective)
         try:
             if informed is None:
-                warm_up.descend(moving)
+                descent.find_the_bulk(moving)
             for num_steps in warm_up.tune(moving):
                 yield expected_work(objective.work.gradient, goal, num_steps)
             meter.stage(NAME)
@@ -75,14 +74,6 @@ def chains_in_stages(
     if sampled.fault is Fault.APART and mixture is None:
         task.leads.append(sampled.z[:, -1])
     return _judged(rng, learned, sampled, warm_up.root_of(moving), keep)
-
-
-def _from_starts(rng: np.random.Generator, objective: Objective) -> Chains:
-    count = num_chains_for(objective, len(objective.starts))
-    moving = warm_up.started_apart(rng, objective, count)
-    if not moving.gather():
-        raise derivative_error(objective.target)
-    return moving
 
 
 def _from_proposal(
@@ -95,7 +86,7 @@ def _from_proposal(
     if (weights > 0).sum() < count:
         return None
     starts = np.asarray(draws.z)[rng.choice(len(weights), count, replace=False, p=weights)]
-    tuning = warm_up.first_tuning(count, Root.of(np.asarray(mixture.main_factor)))
+    tuning = Tuning.first(count, Root.of(np.asarray(mixture.main_factor)))
     moving = Chains(rng, objective, starts, tuning)
     return moving if moving.gather() else None
 

@@ -15,6 +15,7 @@ from mcjax._methods.contract import Answer, GivesWay, Keep, Learned, Task
 from mcjax._methods.judge import as_answer, find_holes, judge, missed_mass
 from mcjax._objectives.draws import Round
 from mcjax._objectives.joint import JointDensity
+from mcjax._objectives.objective import host_work
 from mcjax._optimize.modes import find_modes
 from mcjax._results.averages import log_mean, replicate_ess
 from mcjax._results.budget import spent_check
@@ -34,6 +35,7 @@ from mcjax._smc.tempering import Allocation, Population, advance
 NUM_REPLICATES = 32
 _ATTEMPTS = ((1, 1), (1, 1), (4, 2))  # multiples of the particles and of the moves
 _DEFENSIVE_SHARE = 0.1
+_MOST_COMPONENTS = 64  # with more, a replicate's particles could not even visit each once
 _MOST_SNAPSHOTS = 64
 _LEAST_GRADIENTS = 64.0  # for a particle: no run has fewer than 11 stages, of about 6 each
 _MOVING_SHARE = 0.95  # of the budget; the rest is for the checks
@@ -56,6 +58,8 @@ def smc(task: Task, learned: Learned, keep: Keep) -> Answer | GivesWay:
         task.meter.stage("Searching for modes")
         modes = find_modes(rng, joint, joint.starts)
         base, learned = first_round(rng, joint, modes.peaks)[0], Learned(joint, modes.checks)
+    if base.size > _MOST_COMPONENTS:
+        return GivesWay("there were too many modes to temper from")
     task.meter.stage("Sequential Monte Carlo")
     with task.meter.share(_MOVING_SHARE):
         run = _best_run(rng, joint, base, task.options.ess)
@@ -202,7 +206,8 @@ class _Chain:
         after = to_host(advance(evaluator.plan, self._layout, evaluator.mesh, key, *state))
         gradients = int(after.num_gradients - before.num_gradients)
         self._stage_cost = gradients * self._layout.size
-        self._meter.count(self._stage_cost)
+        work = evaluator.work.gradient + host_work(self._base)
+        self._meter.count(self._stage_cost, self._stage_cost * work)
         self._meter.note_pace(self._stage_cost, time.monotonic() - began)
         if before.beta == 1:
             self._snapshots.append(after.z)

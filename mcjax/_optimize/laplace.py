@@ -259,6 +259,6 @@ def check_hessians_fit(target: Density, num_starts: int = 1) -> None:
     check_fits_in_memory(
         f"A dense Hessian in {dim:,} dimensions, with its factors,",
         _MATRICES_FOR_A_START * num_starts * dim**2,
-        "importance_sample with a proposal of your own, or NUTS",
+        'infer(method="chains"), which needs only gradients',
         on_host=True,
     )

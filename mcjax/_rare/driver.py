@@ -55,7 +55,7 @@ def tail_probability(
         rtol: The standard error to reach, relative to the probability.
         max_evaluations: The budget, at least 1,000. A gradient counts as one evaluation
             beyond its value. By default a million, after whatever `infer` needs for a target.
-        progress: Whether to show a bar. By default, on long runs in a terminal or notebook.
+        progress: Whether to show a bar. By default a long run does, or writes lines to a log.
 
     Returns:
         An `Estimate` that also has `log_value`, `log_stderr` and `samples`, weighted draws

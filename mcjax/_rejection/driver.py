@@ -80,7 +80,7 @@ def rejection_sample(
         max_proposals: The budget, rounded up to whole blocks. By default 100 for each draw,
             and at least some tens of seconds' worth.
         mesh: Devices to spread the proposals over. The draws do not depend on them.
-        progress: Whether to show a progress bar; by default, on long interactive runs.
+        progress: Whether to show a bar. By default a long run does, or writes lines to a log.
 
     Returns:
         `Samples` with equal weights, `acceptance_rate`, the `log_bound` used and any `proposal`

@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mcjax._core.density import Density
-from mcjax._core.derivatives import footprint_of
+from mcjax._core.derivatives import footprint_of, work_of
 from mcjax._core.validation import as_count, require
 from mcjax._engine.meter import Meter
 from mcjax._engine.progress import Progress
@@ -15,6 +15,9 @@ from mcjax._results.verdict import Check, problem
 
 _MOST_EVALUATIONS, _FEWEST_EVALUATIONS = 200_000_000, 1_000_000
 _DEFAULT_WORK = 10**11  # evaluations × entries in each; a few minutes on a laptop
+# Work: a minute or two of one core, or what chains need on a costly model. A larger ESS gets more,
+# but not in proportion, since the search and the warm-up do not grow.
+_PATIENCE, _FEWEST_GRADIENTS, _USUAL_ESS = 6e10, 300_000, 1000
 
 
 class Limits(NamedTuple):
@@ -50,8 +53,22 @@ def meter_for(target: Density, limits: Limits, bar: Progress | None = None) -> M
     return Meter(max_evaluations, limits.max_seconds or math.inf, bar)
 
 
+def limit_work(meter: Meter, target: Density, ess: int) -> None:
+    """For a run with no budget of the user's, whose Hessians count as single evaluations."""
+    gradient = work_of(target)
+    most = max(_PATIENCE, _FEWEST_GRADIENTS * gradient) * max(ess / _USUAL_ESS, 1.0) ** 0.5
+    meter.limit_work(most, gradient)
+
+
 def spent_check(meter: Meter) -> Check:
     """The problem to report when the budget has cut a run short."""
+    if meter.is_short_of_work and not meter.was_short_of_time:
+        return problem(
+            np.True_,
+            "The default budget ran out after {count:,.0f} evaluations, so this is the result so "
+            "far. Set max_evaluations or max_seconds, ask for a smaller ess, or reparametrise.",
+            count=as_number(meter.num_evaluations),
+        )
     if meter.was_short_of_time:
         limit, keyword = f"{meter.max_seconds:g} seconds", "max_seconds"
     else:

@@ -50,7 +50,7 @@ def loo(
         model: A regression from this module.
         posterior: Its `Samples`.
         key: A random key. With one, rows that are too influential are repaired as by `mcjax.loo`.
-        progress: Whether to show a bar; by default only on long runs that someone watches.
+        progress: Whether to show a bar. By default a long run does, or writes lines to a log.
 
     Example:
         >>> import jax, mcjax

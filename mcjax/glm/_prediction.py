@@ -88,7 +88,7 @@ def predict(
         scatter: Whether the interval is for a new observation, and not for its expectation. A
             binomial model then needs the trials, and predicts the number of successes.
         key: A random key, for new groups and the scatter. By default a fixed one.
-        progress: Whether to show a bar; by default only on long runs that someone watches.
+        progress: Whether to show a bar. By default a long run does, or writes lines to a log.
 
     Example:
         >>> import jax, mcjax

@@ -67,7 +67,7 @@ def learn_acceptor(
             trials at each step, 8 by default.
         alpha: For "reject", the envelope constant α.
         window: How many observations a local weight spans, the step's own included.
-        progress: Whether to show a progress bar; by default, on long interactive runs.
+        progress: Whether to show a bar. By default a long run does, or writes lines to a log.
 
     Example:
         >>> import jax, numpy as np

@@ -49,7 +49,8 @@ def test_max_evaluations_holds(name):
         assert samples.num_evaluations <= budget + ONE_BATCH, budget
         assert sum(route.num_evaluations for route in samples.routes) <= samples.num_evaluations
         assert f"budget of {budget:,} evaluations" in " ".join(samples.problems)
-        assert np.isfinite(samples.log_evidence.value)
+        assert np.isfinite(samples.log_evidence.value) or "chains" in samples.route
+        assert all(np.isfinite(mean).all() for mean in jax.tree.leaves(samples.mean()))
 
 
 @pytest.mark.parametrize("name", ["joint", "marginal", "estimated"])
@@ -59,8 +60,8 @@ def test_nothing_is_evaluated_after_the_deadline(name, monkeypatch):
     for stop in (100, 900, 3000):  # after the check of the input, which no limit stops
         now, at_deadline = [0.0], []
 
-        def counting(self, evaluations, now=now, at_deadline=at_deadline, stop=stop):
-            count(self, evaluations)
+        def counting(self, *amounts, now=now, at_deadline=at_deadline, stop=stop):
+            count(self, *amounts)
             if self.num_evaluations > stop and not at_deadline:
                 now[0] = 1e9
                 at_deadline.append(self.num_evaluations)
@@ -77,6 +78,7 @@ def test_what_would_not_fit_in_memory_is_refused_before_any_work(monkeypatch):
     monkeypatch.setattr("mcjax._core.validation.memory_limit", lambda: 8 * 10**9)
     calls = itertools.count()
     monkeypatch.setattr(meter.Meter, "count", lambda *_: next(calls))
+    target = mcjax.Target(lambda x: -jnp.sum(x**2), np.zeros(5000))
     with pytest.raises(ValueError, match=r"dense Hessian in 5,000 dimensions.* GB of memory"):
-        mcjax.infer(jax.random.key(0), mcjax.Target(lambda x: -jnp.sum(x**2), np.zeros(5000)))
+        mcjax.infer(jax.random.key(0), target, method="importance")
     assert next(calls) == 0

@@ -2,6 +2,7 @@
 
 import io
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -173,12 +174,28 @@ def test_under_a_trace_it_names_the_kernels():
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
-def test_progress_shows_in_a_terminal_and_stays_out_of_logs(is_terminal, monkeypatch):
+def test_the_bar_shows_in_a_terminal_and_stays_out_of_logs(is_terminal, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr("sys.stderr", stream)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0.0)
+    monkeypatch.setattr(progress, "_FIRST_LINE_SECONDS", 3600.0)
     mcjax.infer(KEY, o_rings())
     assert ("Searching for modes" in stream.getvalue()) == is_terminal
     assert bool(stream.getvalue()) == is_terminal
+
+
+@pytest.mark.parametrize("enabled", [None, False])
+def test_a_long_run_says_in_a_log_what_it_is_doing_unless_told_not_to(enabled, monkeypatch):
+    stream, written = io.StringIO(), threading.Event()
+    stream.flush = written.set
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(progress, "_FIRST_LINE_SECONDS", 0.01)
+    bar = progress.Progress(enabled, unit="evaluations")
+    bar.stage("Searching")
+    bar.advance(1200)
+    with bar:
+        written.wait(60 if enabled is None else 0.1)
+    assert (" s: Searching (1,200 evaluations)\n" in stream.getvalue()) == (enabled is None)

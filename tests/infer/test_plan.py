@@ -47,7 +47,7 @@ def gaussian_process():
         (lambda: groups(24, latent=()), JOINT, "no leaves are latent"),
         (gaussian_process, JOINT, "dense and non-centred"),
         (lambda: groups(24), MARGINAL + JOINT, None),
-        (lambda: groups(600), MARGINAL, None),
+        (lambda: groups(600), [*MARGINAL, JOINT[1]], None),
         (
             lambda: hierarchies.estimated(np.random.default_rng(0), 3).target,
             ["estimated density"],

@@ -179,7 +179,7 @@ KINDS = {
     "kind", [pytest.param(k, marks=[pytest.mark.slow] if "skewed" in k else []) for k in KINDS]
 )
 def test_the_correction_that_each_kind_of_model_gets(kind):
-    rng, density, starts, _, meter = task_for(KINDS[kind][0]())
+    rng, density, starts, _, meter, _ = task_for(KINDS[kind][0]())
     with np.errstate(all="ignore"):
         marginal = find_marginal(rng, density, starts, meter, None, 1000)
         tuned, _ = marginal.tuned(rng, find_modes(rng, marginal, marginal.starts).peaks)

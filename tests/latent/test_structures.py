@@ -72,4 +72,4 @@ def test_latents_that_are_not_log_concave():
 
 def test_too_many_coupled_latents_are_refused_with_the_limit():
     with pytest.raises(ValueError, match=r"limit of 3,000.*centred form"):
-        mcjax.infer(KEY, target_of(3200, jnp.cumsum)[0])
+        mcjax.infer(KEY, target_of(3200, jnp.cumsum)[0], method="marginal")

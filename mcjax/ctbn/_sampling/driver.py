@@ -99,7 +99,7 @@ def importance_sample(
             makes the result unreliable. By default it allows 10,000 jumps a path or ten
             million in all, whichever is more.
         chunk_size: Paths advanced at once, by default to suit the model and the device.
-        progress: Whether to show a progress bar; by default, on long interactive runs.
+        progress: Whether to show a bar. By default a long run does, or writes lines to a log.
 
     Example:
         >>> import jax

@@ -82,7 +82,7 @@ def learn_acceptor(
         train: Whether to fit the regression. By default, only if some variable is hidden at
             some observation, and a trial of the forecast alone keeps under 40% of the paths.
         max_steps: The step limit of the training paths, as in `importance_sample`.
-        progress: Whether to show a progress bar; by default, on long interactive runs.
+        progress: Whether to show a bar. By default a long run does, or writes lines to a log.
 
     Example:
         >>> import jax
