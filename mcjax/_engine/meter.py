@@ -114,13 +114,14 @@ class Meter:
             self.require(evaluations)
             self.count(evaluations, work)
 
-    def count(self, evaluations: int, work: float = 0.0) -> None:
+    def count(self, evaluations: int, work: float = 0.0, is_shown: bool = False) -> None:
+        """Unless it `is_shown` already, by another meter, the bar advances."""
         with self._lock:
             self._total.num_evaluations += evaluations
             self.num_own += evaluations
             self._total.work += int(work)
             self.work += int(work)  # whole, so that the order of the threads cannot matter
-            if self.bar is not None:
+            if self.bar is not None and not is_shown:
                 self.bar.advance(evaluations)
 
     def exhaust(self) -> None:

@@ -14,17 +14,21 @@ from mcjax._core.derivatives import derivative_error
 from mcjax._hamiltonian.chains import FEWEST_CHAINS, Chains, Trace, Tuning, num_chains_for
 from mcjax._hamiltonian.metrics import Root, Spread
 from mcjax._hamiltonian.moves import Particles
+from mcjax._objectives.joint import JointDensity
 from mcjax._objectives.objective import Objective
+from mcjax._optimize.units import extreme_units
 
 _START_RADII = 1.0, 2.0, 1.0, 2.0, 4.0, 2.0, 8.0, 4.0  # in turn, so only cheap chains start far out
 _SCOUT_RADII = 16.0, 8.0, 32.0, 4.0, 16.0, 12.0, 24.0, 8.0  # in sds, each on both sides
 _SCOUTS = {32: 1e4, 16: 1e5, 8: 1e6, 0: np.inf}  # by the most work in a gradient
+_MOST_SCALED = 1024  # dimensions, in which a look along each for extreme units costs little
 _MOST_RETREATS, _RETREAT = 12, 4.0  # of a start with no density, towards one that has
 _MOST_SIZINGS, _SIZING = 60, 4.0  # of the first step, which spans the range of float32
 _MOVES, _RATE = 8, 1.5  # in a window, and that at which a step size learns
 _FEWEST_WINDOWS, _MOST_WINDOWS, _MOST_SCOUTING_WINDOWS = 2, 40, 10
 _WINDOWS_TO_CATCH_UP = 4
 _MOST_SHRINKING = 1e3  # of a scale in one window, where a chain has hardly moved
+_MOST_OVER_RANGE = 10.0  # a width over that of a chain's draws, where the density is flat
 _NEGLIGIBLE = 7.0  # nats: a thousandth of the mass
 
 
@@ -36,12 +40,13 @@ class Standing(NamedTuple):
     margin: float  # by which either may be too low
 
     @classmethod
-    def of(cls, trace: Trace, tuning: Tuning) -> "Standing":
-        late = trace.at(np.s_[:, trace.values.shape[1] // 2 :])
-        heights, scales = late.values.mean(axis=1), Spread.of(late.z, late.gradients).scales()
-        log_volumes = np.log(np.where(np.isnan(scales), tuning.scales, scales)).sum(axis=1)
-        noise = 2 * _fluctuation(scales.shape[1]) / late.values.shape[1] ** 0.5
-        return cls(heights, heights + log_volumes, _NEGLIGIBLE + noise)
+    def of(cls, trace: Trace) -> "Standing":
+        z, values, gradients, *_ = trace.at(np.s_[:, trace.values.shape[1] // 2 :])
+        # One that is caught in a neck has no range, and so can outdo no other.
+        widths = np.fmin(1 / np.abs(gradients).mean(axis=1), _MOST_OVER_RANGE * np.ptp(z, axis=1))
+        log_volumes = np.log(np.maximum(widths, np.finfo(float).tiny)).sum(axis=1)
+        noise = 2 * _fluctuation(z.shape[2]) / z.shape[1] ** 0.5
+        return cls(values.mean(axis=1), values.mean(axis=1) + log_volumes, _NEGLIGIBLE + noise)
 
     def is_outdone_by(self, other: "Standing", hopes: np.ndarray | float = 0.0) -> np.ndarray:
         """In both, even after a rise by their `hopes`. A wide mode is low in density alone."""
@@ -53,15 +58,19 @@ class Standing(NamedTuple):
 def started_apart(rng: np.random.Generator, objective: Objective) -> Chains:
     """A chain at each of the user's starts, and the rest scattered round them."""
     count, dim = num_chains_for(objective, len(objective.starts)), objective.space.dim
-    radii = np.minimum(np.resize(_START_RADII, (count, 1)), objective.space.widest_offsets)
-    centres, offsets = np.resize(objective.starts, (count, dim)), rng.uniform(-1, 1, (count, dim))
-    scattered = radii * offsets * (np.arange(count) >= len(objective.starts))[:, None]
-    chains = Chains(rng, objective, centres + scattered, Tuning.first(count, Root(np.ones(dim))))
-    if objective.is_exact:
+    centres, root = np.resize(objective.starts, (count, dim)), Root(np.ones(dim))
+    chains = Chains(rng, objective, centres, Tuning.first(count, root))
+    if isinstance(objective, JointDensity):
         with objective.meter.unlimited():
             check_starts(objective.target, objective.starts, objective.values(objective.starts))
-    # The user's own start may be on a cusp, with no gradient, so it too has somewhere else to try.
-    _retreat(chains, centres, radii * offsets)
+        units = extreme_units(objective, centres[0]) if dim <= _MOST_SCALED else None
+        root = root if units is None else Root(units)
+    radii = np.minimum(np.resize(_START_RADII, (count, 1)), objective.space.widest_offsets)
+    offsets = radii * root.scales * rng.uniform(-1, 1, (count, dim))
+    is_given = np.arange(count)[:, None] < len(objective.starts)
+    chains.tuning = Tuning.first(count, root)
+    chains.state = chains.evaluated(np.where(is_given, centres, centres + offsets))
+    _retreat(chains, centres, offsets)  # the user's own too, which may be on a cusp
     if not chains.gather():
         raise derivative_error(objective.target)
     return chains
@@ -76,10 +85,8 @@ def find_the_bulk(chains: Chains) -> None:
 
 
 def replace_stragglers(chains: Chains, trace: Trace) -> bool:
-    """Whether there were any. A few moves cannot tell."""
-    if trace.values.shape[1] < _MOVES:
-        return False
-    standing = Standing.of(trace, chains.tuning)
+    """Whether there were any."""
+    standing = Standing.of(trace)
     chains.replace(is_straggler := standing.is_outdone_by(standing))
     return bool(is_straggler.any())
 
@@ -123,7 +130,7 @@ def _descend(chains: Chains, most_windows: int) -> tuple[Standing, np.ndarray]:
         sizes = np.minimum(chains.tuning.step_sizes * easing, 1.0)
         chains.tuning = tuning._replace(scales=scales, step_sizes=sizes)
 
-        rises, standing = trace.values[:, -1] - before, Standing.of(trace, tuning)
+        rises, standing = trace.values[:, -1] - before, Standing.of(trace)
         # Steps that are all accepted may still be far too short to show a slope.
         is_tuned = (trace.chances.max(axis=1) > 0.5) & (trace.chances.min(axis=1) < 0.9)
         is_level = (rises < _fluctuation(chains.dim)) & is_tuned

@@ -26,7 +26,8 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, z: np.ndarray, gradients: np.ndarray) -> "Spread":
-        return cls(*(x - x.mean(axis=1, keepdims=True) for x in (z, gradients)))
+        offsets = (x - x[:, :1] for x in (z, gradients))  # so that what never moved gives just zero
+        return cls(*(x - x.mean(axis=1, keepdims=True) for x in offsets))
 
     def pooled(self, chains: slice = slice(None)) -> "Spread":
         """As if of one chain."""

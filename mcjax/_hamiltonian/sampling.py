@@ -74,11 +74,11 @@ def sample(chains: Chains, ess: int) -> Generator[float, None, Sampled]:
         num_moves = chains.count * record.num_moves
         if record.length < length:
             return found._replace(fault=Fault.SPENT)
-        if chains.latest and replace_stragglers(chains, chains.latest):  # from a minor mode
-            record = _Record(chains)
-            continue
         if record.num_moves >= _MOVES_TO_MEET and _have_settled_apart(found.z):
-            return found._replace(fault=Fault.APART)
+            if not replace_stragglers(chains, chains.run(_MOVES_AT_ONCE)):
+                return found._replace(fault=Fault.APART)
+            record = _Record(chains)  # they were in a mode of no account
+            continue
         if not num_moves < policy.MOST_MOVES_PER_EFFECTIVE_DRAW * found.ess:
             return found._replace(fault=Fault.SLOW)
         shortfall, work = _MARGIN * ess / found.ess, meter.work - record.work_at_start
@@ -152,9 +152,11 @@ class _Record:
         # In the natural space, where the chains' coordinates are the whole of one.
         columns = as_columns(space.constrain(points)[0]) if isinstance(space, Space) else points
         ess = float(replicate_ess(np.full(len(points), 1 / len(points)), columns, NUM_BLOCKS))
+        is_frozen = (z == z[:, :1]).all(axis=(0, 1))  # which would pass for perfect precision
         share = self.num_divergent / (self._chains.count * self.num_moves)
         blocks = z.reshape(NUM_BLOCKS, -1, z.shape[2])
-        worst = np.argmax(np.nan_to_num(blocks.mean(axis=1).std(axis=0) / points.std(axis=0)))
+        spreads = np.where(is_frozen, np.inf, blocks.mean(axis=1).std(axis=0) / points.std(axis=0))
+        ess, worst = 0.0 if is_frozen.any() else ess, np.argmax(spreads)
         return Sampled(z, values, gradients, ess, None, share, int(worst))
 
 

@@ -95,7 +95,7 @@ class PosteriorSource:
         options = Options(int(min(ess, _MOST_ENTRIES / event.dim)), qmc=False)
         self._samples = solve(rng, self._target, options, limits, event.progress)
         self._z = np.nan_to_num(event.space.unconstrain(self._samples.draws))
-        event.meter.num_evaluations += (cost := int(self._samples.num_evaluations))  # shown already
+        event.meter.count(cost := int(self._samples.num_evaluations), is_shown=True)
         event.budget += cost if self._has_own_budget else 0
 
     def _resample(self, rng: np.random.Generator, count: int) -> Array:

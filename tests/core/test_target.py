@@ -146,8 +146,8 @@ def test_requests_that_cannot_fit_are_refused_at_once():
     def log_density(x):
         return -jnp.sum(x**2)
 
-    with pytest.raises(ValueError, match=r"dense Hessian in 100,000 dimensions.*limit.*NUTS"):
-        mcjax.infer(KEY, Target(log_density, np.zeros(100_000)), ess=100)
+    with pytest.raises(ValueError, match=r"dense Hessian in 100,000 dimensions.*limit.*chains"):
+        mcjax.infer(KEY, Target(log_density, np.zeros(100_000)), ess=100, method="importance")
     with pytest.raises(ValueError, match=r"1,000,000,000,000 draws.*limit.*expectation"):
         mcjax.importance_sample(KEY, Target(log_density, 0.0), Normal(), 10**12)
 

@@ -11,6 +11,8 @@ from scipy import stats
 import mcjax
 from mcjax._core.target import as_density
 from mcjax._hamiltonian.bridge import bridge
+from mcjax._hamiltonian.metrics import Root
+from mcjax._hamiltonian.sampling import Sampled
 from mcjax._objectives.joint import JointDensity
 
 KEY = jax.random.key(0)
@@ -51,7 +53,12 @@ def test_the_bridge_has_honest_errors_and_sees_mass_that_the_draws_lack():
     evaluator = JointDensity(as_density(target))
 
     def across(z):
-        return bridge(rng, evaluator, z, -np.abs(z).sum(axis=-1), np.eye(8), 32 * 60)
+        return bridge(
+            rng,
+            evaluator,
+            Sampled(z, -np.abs(z).sum(axis=-1), -np.sign(z), 32 * 60),
+            Root(np.ones(8)),
+        )
 
     spans = [across(rng.laplace(size=shape)) for _ in range(100)]
     assert_covers([abs(span.log_evidence - 8 * np.log(2)) < 2 * span.error for span in spans])
@@ -112,5 +119,5 @@ def test_the_bridge_is_unbiased_to_a_thousandth_given_exact_draws():
     )
     z = rng.standard_normal((32, 3000, dim))
     values = stats.norm.logpdf(z).sum(axis=-1)
-    span = bridge(rng, evaluator, z, values, np.eye(dim), values.size)
+    span = bridge(rng, evaluator, Sampled(z, values, -z, values.size), Root(np.ones(dim)))
     assert abs(span.log_evidence) < 3.5 * span.error < 0.0035
