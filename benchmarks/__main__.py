@@ -16,6 +16,7 @@ MODULES = {
     "accuracy": "posteriordb.accuracy",
     "speed": "posteriordb.speed",
     "fair_speed": "fair_speed",
+    "zoo": "zoo.speed",
     "verdict": "verdict.study",
     **{
         f"latent_{name}": f"latent.{name}"
@@ -43,7 +44,14 @@ MODULES = {
 }
 # The environment variables that name the data which a benchmark reads.
 DATA = {
-    "POSTERIORDB": ("accuracy", "speed", "latent_accuracy", "latent_election", "latent_speed"),
+    "POSTERIORDB": (
+        "accuracy",
+        "speed",
+        "zoo",
+        "latent_accuracy",
+        "latent_election",
+        "latent_speed",
+    ),
     "TABLES": ("latent_accuracy", "latent_speed", "latent_scale", "formulas", "ctbn_rates"),
     "REFERENCES": ("latent_accuracy", "latent_election", "latent_speed"),
 }

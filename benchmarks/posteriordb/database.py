@@ -31,7 +31,10 @@ def _read(path: Path):
 
 
 def data_of(name: str) -> dict:
-    data_name = _read(_folder() / "posteriors" / f"{name}.json")["data_name"]
+    return data_named(_read(_folder() / "posteriors" / f"{name}.json")["data_name"])
+
+
+def data_named(data_name: str) -> dict:
     return _read(_folder() / "data" / "data" / f"{data_name}.json")
 
 

@@ -38,10 +38,10 @@ FAMILIES = {
     "improper": (transported.improper, (1, 4)),
 }
 LARGE_FAMILIES = {
-    "skewed": (transported.skewed, (300,)),
-    "kinks": (transported.kinked, (300,)),
-    "funnel": (transported.long_funnel, (300,)),
-    "separate modes": (transported.two_modes, (300,)),
+    "skewed": (transported.skewed, (400,)),
+    "heavy tails": (transported.heavy_tails, (400,)),
+    "funnel": (transported.long_funnel, (400,)),
+    "separate modes": (transported.two_modes, (400,)),
 }
 # Those that chains could be asked to sample by name. Spikes and steps have no gradient to follow.
 CHAIN_FAMILIES = {

@@ -18,6 +18,7 @@ EXTREME_SHARE = 0.25  # of the targets have units from 1e-20 to 1e20; the rest, 
 _NODES = np.linspace(-12, 12, 1201)[:, None]  # the trapezoid rule is exact to rounding here
 _MASSES = special.softmax(-(_NODES[:, 0] ** 2) / 2)
 _MOST_COMPONENTS = 4
+_MOST_MIXED = 100  # dimensions; in more, the matrix would be nearly all of a study's time
 
 
 def random_units(rng, dim):
@@ -34,7 +35,8 @@ def _noise(rng, dim):
 
 
 def _placed_density(x, shape, parameters, loc, units, unmixing, constant):
-    return shape(unmixing @ ((x - loc) / units), *parameters) + constant
+    y = (x - loc) / units
+    return shape(y if unmixing is None else unmixing @ y, *parameters) + constant
 
 
 def placed(rng, shape, parameters, draws=None, means=None, most_condition=100.0) -> Case:
@@ -44,11 +46,19 @@ def placed(rng, shape, parameters, draws=None, means=None, most_condition=100.0)
     """
     dim = len(means)
     stretches = log_uniform(rng, 1, log_uniform(rng, 1, most_condition) ** 0.5, dim)
-    mixing = _rotation(rng, dim) * stretches if rng.random() < 0.5 else np.eye(dim)
+    is_small = dim <= _MOST_MIXED
+    mixing = _rotation(rng, dim) * stretches if rng.random() < 0.5 and is_small else np.eye(dim)
     units, log_evidence = random_units(rng, dim), rng.uniform(-200, 20)
     loc = units * rng.normal(size=dim) * log_uniform(rng, 0.3, 10)
     constant = log_evidence - np.log(units).sum() - np.linalg.slogdet(mixing)[1]
-    arguments = (shape, parameters, loc, units, np.linalg.inv(mixing), constant)
+    arguments = (
+        shape,
+        parameters,
+        loc,
+        units,
+        np.linalg.inv(mixing) if is_small else None,
+        constant,
+    )
     target = Target(_placed_density, units * rng.integers(2), args=arguments)
     if draws is None:
         return Case(target)
@@ -147,7 +157,7 @@ def long_funnel(rng, dim):
     slopes[1 : narrowed + 1] = log_uniform(rng, 0.1, 1.5)
     noise = _noise(rng, dim)
     draws = noise * np.exp(slopes * noise[:, :1])
-    return placed(rng, _funnel, (slopes,), draws, np.zeros(dim), most_condition=10.0)
+    return placed(rng, _funnel, (slopes,), draws, np.zeros(dim))
 
 
 def two_modes(rng, dim):

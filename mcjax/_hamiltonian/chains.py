@@ -20,7 +20,7 @@ FEWEST_CHAINS = 4  # fewer could not show that they disagree
 # Of one gradient for every chain. Each pays for a warm-up, so more are worth having only while
 # that is small beside the compilation.
 _WORK_OF_A_STEP = 80_000
-_WORTH_A_THREAD = 500_000  # work in a move; the Python round it holds the other threads up as long
+_WORTH_A_THREAD = 1_000_000  # work in a move: a few times that of the Python round it
 FIRST_STEPS = 8  # in a trajectory, while long ones would be wasted under a poor metric
 _ACCEPTANCE = 0.8
 _JITTER = 0.3  # of the step size either way, lest it resonate with some direction

@@ -113,7 +113,9 @@ def _first_answer(task: Task, plan: list[Step], log: _Log, race: Race) -> Answer
         is_multimodal = log.learned is not None and log.learned.is_multimodal
         if step.name == CHAINS:
             task.meter.stop_watching()
-            if not (is_multimodal or (is_known and log.learned and log.learned.mixture)):
+            has_proposal = is_known and log.learned is not None and log.learned.mixture is not None
+            would_fail_again = race.outcome is not None and not task.leads
+            if not is_multimodal and (would_fail_again or not has_proposal):
                 return race.finish()
         if log.learned is None or not is_known:
             log.learned, previous = Learned(make(), is_multimodal=is_multimodal), make

@@ -36,6 +36,7 @@ NUM_REPLICATES = 32
 _ATTEMPTS = ((1, 1), (1, 1), (4, 2))  # multiples of the particles and of the moves
 _DEFENSIVE_SHARE = 0.1
 _MOST_COMPONENTS = 64  # with more, a replicate's particles could not even visit each once
+_MOST_DIMENSIONS = 128  # in more, its dense metric and thousands of particles take many minutes
 _MOST_SNAPSHOTS = 64
 _LEAST_GRADIENTS = 64.0  # for a particle: no run has fewer than 11 stages, of about 6 each
 _MOVING_SHARE = 0.95  # of the budget; the rest is for the checks
@@ -58,6 +59,8 @@ def smc(task: Task, learned: Learned, keep: Keep) -> Answer | GivesWay:
         task.meter.stage("Searching for modes")
         modes = find_modes(rng, joint, joint.starts)
         base, learned = first_round(rng, joint, modes.peaks)[0], Learned(joint, modes.checks)
+    if joint.space.dim > _MOST_DIMENSIONS and not (learned.is_multimodal or task.options.method):
+        return GivesWay("in so many dimensions it would do no better than chains")
     if base.size > _MOST_COMPONENTS:
         return GivesWay("there were too many modes to temper from")
     task.meter.stage("Sequential Monte Carlo")

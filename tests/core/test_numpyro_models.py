@@ -80,3 +80,12 @@ def test_their_constraints_are_read_as_ours(theirs, ours):
 def test_a_set_without_coordinates_is_refused(theirs, message):
     with pytest.raises(ValueError, match=f"constraint on z .*{message}"):
         mcjax.Target(jnp.sum, {"z": np.ones(2)}, constraints={"z": theirs})
+
+
+def test_a_model_in_place_of_a_density_is_pointed_to_the_recipe():
+    def model():
+        sample("x", dist.Normal())
+
+    for target in (lambda: model, lambda: mcjax.Target(model, {"x": 0.0})):
+        with pytest.raises(TypeError, match=r"is a NumPyro model(?s:.*)initialize_model"):
+            mcjax.infer(KEY, target())

@@ -1,0 +1,1 @@
+"""Models from public examples, through NumPyro's potential, against NUTS."""

@@ -1,0 +1,94 @@
+"""A first call of `infer(ess=1000)` against NumPyro's NUTS, each in a fresh process.
+
+Both get NumPyro's own potential and its random start. mcjax is told nothing else.
+"""
+
+import argparse
+import json
+import statistics
+import time
+import warnings
+
+import jax
+import numpy as np
+from numpyro.infer.util import initialize_model
+
+import mcjax
+from benchmarks import parallel_nuts, peers
+from benchmarks.processes import in_fresh_process
+from benchmarks.verdict.cases import as_matrix
+from benchmarks.zoo import fresh, public
+
+MODELS = public.MODELS | fresh.MODELS
+_ESS, _NUM_DRAWS = 1000, 1000  # the latter in each chain
+
+
+def target_of(name: str, seed: int = 0) -> mcjax.Target:
+    model, args = MODELS[name]()
+    info = initialize_model(jax.random.key(seed), model, model_args=args)
+    return mcjax.Target(lambda z: -info.potential_fn(z), info.param_info.z)
+
+
+def measure(sampler: str, name: str, seed: str, patience: str) -> dict:
+    target, key = target_of(name, int(seed)), jax.random.key(int(seed))
+    if sampler == "nuts":
+        return parallel_nuts.by_numpyro(key, target, _NUM_DRAWS, float(patience)).figures(target)
+    began = time.process_time()
+    with warnings.catch_warnings(action="ignore", category=mcjax.ReliabilityWarning):
+        samples, seconds = peers.timed(lambda: mcjax.infer(key, target, ess=_ESS, progress=False))
+    cpu_seconds = time.process_time() - began
+    means, sds = (
+        as_matrix(jax.tree.map(lambda x: x[None], tree))[0].tolist()
+        for tree in (samples.mean(), samples.std())
+    )
+    return {
+        "seconds": seconds,
+        "cpu_seconds": cpu_seconds,
+        "ess": float(samples.least_ess) * samples.reliable,
+        "route": samples.route,
+        "problems": samples.problems,
+        "means": means,
+        "sds": sds,
+    }
+
+
+def gap(ours: dict, theirs: dict) -> float:
+    """The largest between two means, in standard errors by the least ESS of each sampler."""
+    if not (ours["ess"] and theirs["ess"]):
+        return np.nan
+    errors = np.array(ours["sds"]) * (1 / ours["ess"] + 1 / theirs["ess"]) ** 0.5
+    return float(np.max(np.abs(np.subtract(ours["means"], theirs["means"])) / errors))
+
+
+def run(quick: bool = False, names: tuple = (), seed: int = 0, patience: float = 60.0) -> dict:
+    print("| Model | mcjax, s | Least ESS | NUTS to the same ESS, s | Ratio |\n" + "|---" * 5 + "|")
+    rows = {}
+    for name in names or (["baseball_beta"] if quick else MODELS):
+        ours, theirs = (
+            in_fresh_process(__spec__.name, side, name, str(seed), str(patience))
+            for side in ("mcjax", "nuts")
+        )
+        row = parallel_nuts.comparison(name, ours, [theirs])
+        rows[name] = {"ratio": row["ratio"], "gap": gap(ours, theirs), "nuts_ess": theirs["ess"]}
+        rows[name] |= {field: ours[field] for field in ("cpu_seconds", "route", "problems")}
+    print("\n| Model | Route | CPU seconds | Largest gap in a mean |\n" + "|---" * 4 + "|")
+    for name, row in rows.items():
+        route = "Unreliable" if row["problems"] else row["route"]
+        print(f"| {name} | {route} | {row['cpu_seconds']:.0f} | {row['gap']:.1f} |")
+    median = statistics.median(row["ratio"] for row in rows.values())
+    print(f"\nThe median ratio is {median:.1f}×.")
+    return {"models": rows, "median_ratio": median}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(MODELS)}")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--patience", type=float, default=60, help="seconds for a stage of NUTS")
+    parser.add_argument("--worker", nargs=4, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.worker:
+        print(json.dumps(measure(*options.worker)))
+    else:
+        jax.config.update("jax_enable_x64", True)
+        run(names=options.names, seed=options.seed, patience=options.patience)
