@@ -158,7 +158,11 @@ class Meter:
         self._review, self._review_at = None, math.inf
 
     def announce(self, work: float, is_last: bool = False) -> None:
-        """That much is about to be done. If it `is_last`, an answer should then be at hand."""
+        """That much is about to be done. If it `is_last`, an answer should then be at hand.
+
+        A run that has an answer in sight is not hopeless, so the limit on work makes room for it.
+        """
+        self._total.max_work += is_last * work
         if self._review and self.work + work > self._review_at and not self._is_busy:
             self._review_at = self._review(work, is_last)
             self.stage(self.description)

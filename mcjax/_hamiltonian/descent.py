@@ -29,6 +29,7 @@ _FEWEST_WINDOWS, _MOST_WINDOWS, _MOST_SCOUTING_WINDOWS = 2, 40, 10
 _WINDOWS_TO_CATCH_UP = 4
 _MOST_SHRINKING = 1e3  # of a scale in one window, where a chain has hardly moved
 _MOST_OVER_RANGE = 10.0  # a width over that of a chain's draws, where the density is flat
+_UNFREEZING = 30.0
 _NEGLIGIBLE = 7.0  # nats: a thousandth of the mass
 
 
@@ -122,7 +123,9 @@ def _descend(chains: Chains, most_windows: int) -> tuple[Standing, np.ndarray]:
         trace = chains.run(_MOVES, _RATE)
         spread = Spread.of(trace.z[:, _MOVES // 4 :], trace.gradients[:, _MOVES // 4 :])
         scales = np.maximum(spread.scales(), tuning.scales / _MOST_SHRINKING)
-        scales = np.where(np.isnan(scales), tuning.scales, scales)
+        # A coordinate that stayed while the others moved has steps too short for the precision.
+        has_moved = ~np.isnan(scales).all(axis=1, keepdims=True)
+        scales = np.where(np.isnan(scales), tuning.scales * _UNFREEZING**has_moved, scales)
         forces = np.abs(spread.gradients).mean(axis=1) + np.finfo(float).tiny
         easing = np.nan_to_num(
             _largest(forces * tuning.scales) / _largest(forces * scales), nan=1.0

@@ -203,7 +203,8 @@ def _attempts(task: Task, start: _Start, keep: Keep, suits_chains: bool) -> _Att
         is_hopeless, is_last = adapted.efficiency < least and kept is None, attempt == _ATTEMPTS
         goal = 0 if is_hopeless else ess if kept is None else kept.ess + MORE_TO_IMPROVE * ess
         draw_work = objective.work_of_a_draw(adapted.proposal)
-        task.meter.announce(goal / max(adapted.efficiency, least) * draw_work, is_last=True)
+        is_promising = adapted.efficiency >= _WORTH_AN_ATTEMPT
+        task.meter.announce(goal / max(adapted.efficiency, least) * draw_work, is_promising)
         run = draw_until(
             rng, objective, adapted, goal, kept=kept, is_quasi=is_quasi, may_restart=not is_last
         )

@@ -15,8 +15,7 @@ from mcjax._results.verdict import Check, problem
 
 _MOST_EVALUATIONS, _FEWEST_EVALUATIONS = 200_000_000, 1_000_000
 _DEFAULT_WORK = 10**11  # evaluations × entries in each; a few minutes on a laptop
-# Work: a minute or two of one core, or what chains need on a costly model. A larger ESS gets more,
-# but not in proportion, since the search and the warm-up do not grow.
+# Work for that ESS: a minute or two of one core, or what chains need on a costly model.
 _PATIENCE, _FEWEST_GRADIENTS, _USUAL_ESS = 6e10, 300_000, 1000
 
 
@@ -56,7 +55,7 @@ def meter_for(target: Density, limits: Limits, bar: Progress | None = None) -> M
 def limit_work(meter: Meter, target: Density, ess: int) -> None:
     """For a run with no budget of the user's, whose Hessians count as single evaluations."""
     gradient = work_of(target)
-    most = max(_PATIENCE, _FEWEST_GRADIENTS * gradient) * max(ess / _USUAL_ESS, 1.0) ** 0.5
+    most = max(_PATIENCE, _FEWEST_GRADIENTS * gradient) * max(ess / _USUAL_ESS, 1.0)
     meter.limit_work(most, gradient)
 
 

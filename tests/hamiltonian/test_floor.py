@@ -9,6 +9,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import mcjax
+from mcjax._core.derivatives import derivative_error
 from mcjax._core.target import as_density
 from mcjax._hamiltonian.chains import Chains, Tuning
 from mcjax._hamiltonian.metrics import Root
@@ -73,7 +74,7 @@ def test_a_mode_of_no_account_is_left():
 def test_an_undeclared_bound_is_a_wall_and_no_divergence():
     samples = by_chains(lambda x: jnp.where(x[0] > 0, norm.logpdf(x).sum(), -jnp.inf), np.ones(2))
     assert samples.reliable, samples.problems
-    assert_agrees(samples.expect(lambda x: x), [(2 / np.pi) ** 0.5, 0.0])
+    assert_agrees(samples.expect(lambda x: x), np.array([(2 / np.pi) ** 0.5, 0.0]))
 
 
 def test_a_flat_direction_comes_back_by_itself_and_is_named():
@@ -97,23 +98,15 @@ def test_only_a_gradient_that_is_not_finite_is_blamed():
         by_chains(lambda x: jnp.where(x < 1e9, -(x**2), jnp.sqrt(-1 - x**2)), 0.0)
     with pytest.raises(ValueError, match="log_density is nan at init"):
         by_chains(jnp.log, -1.0)
-
-    @jax.custom_jvp
-    def slope(x):
-        return -x
-
-    slope.defjvp(lambda x, dx: (slope(*x), np.nan * dx[0]))
-    log_density = jax.custom_jvp(lambda x: -(x**2) / 2)
-    log_density.defjvp(lambda x, dx: (log_density(*x), slope(*x) * dx[0]))
-    with pytest.raises(ValueError, match="gradient are finite"):
-        mcjax.infer(KEY, mcjax.Target(log_density, 1.0), method="importance")
+    cusp = as_density(mcjax.Target(lambda x: -(jnp.abs(x) ** 1.5), 0.0))
+    assert "gradient are finite" in str(derivative_error(cusp))
 
 
 @pytest.mark.slow
 def test_neals_funnel_is_solved_and_a_far_steeper_one_is_flagged():
     samples = by_chains(funnel(1.5), np.zeros(4))
     assert samples.reliable, samples.problems
-    assert_agrees(samples.expect(lambda x: jnp.stack([x[0], x[0] ** 2])), [0.0, 1.0])
+    assert_agrees(samples.expect(lambda x: jnp.stack([x[0], x[0] ** 2])), np.array([0.0, 1.0]))
     with quietly():
         assert not by_chains(funnel(8.0), np.zeros(4), max_evaluations=3_000_000).reliable
 

@@ -98,7 +98,9 @@ def test_chains_run_on_the_marginal_and_their_errors_cover(by_chains):
     records = []
     for seed in range(12):
         with quietly():
-            samples = mcjax.infer(jax.random.key(seed), by_chains.target, ess=1000)
+            samples = mcjax.infer(
+                jax.random.key(seed), by_chains.target, ess=1000, method="marginal"
+            )
         assert samples.route == "Hamiltonian chains with the latents integrated out"
         records.append(judge(by_chains, samples))
     assert all(record["reliable"] and record["worst_score"] < 5 for record in records)

@@ -50,7 +50,7 @@ def test_the_evidence_is_exact(name):
     along = axes.T @ y
     log_likelihoods = stats.norm.logpdf(along, 0, np.hypot(1, gains * SCALES[:, None])).sum(axis=1)
     log_likelihoods += stats.norm.logpdf(y).sum() - stats.norm.logpdf(along).sum()
-    samples = mcjax.infer(KEY, target, ess=1000)
+    samples = mcjax.infer(KEY, target, ess=1000, method="marginal")
     assert_integrates(samples, log_likelihoods)
     assert any(word in " ".join(samples.notes) for word in name.split("|")), samples.notes
 
