@@ -170,7 +170,7 @@ class Meter:
     @contextlib.contextmanager
     def in_threads(self) -> Iterator[None]:
         """No look at the work within it, where that depends on which thread came first."""
-        self.announce(0.0)
+        self.charge(0)
         before, self._is_busy = self._is_busy, True
         try:
             yield

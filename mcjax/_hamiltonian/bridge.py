@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcjax._distributions.t_mixture import TMixture
-from mcjax._engine.arrays import logsumexp, triangular_factor
+from mcjax._engine.arrays import Array, logsumexp, triangular_factor
 from mcjax._hamiltonian.chains import NUM_BLOCKS
 from mcjax._hamiltonian.metrics import ALWAYS_MIXED, Root, Spread
 from mcjax._hamiltonian.sampling import Sampled
@@ -44,10 +44,10 @@ class _Gaussian(NamedTuple):
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return self.centre + self.root.colour(rng.standard_normal((count, len(self.centre))))
 
-    def log_prob(self, z: np.ndarray) -> np.ndarray:
+    def log_prob(self, z: Array) -> np.ndarray:
         scales, mixing = self.root
         log_volume = np.log(scales).sum() + (0 if mixing is None else np.linalg.slogdet(mixing)[1])
-        squares = (self.root.whiten(z - self.centre) ** 2).sum(axis=1)
+        squares = (self.root.whiten(np.asarray(z) - self.centre) ** 2).sum(axis=1)
         return np.asarray(-(squares + len(scales) * math.log(2 * math.pi)) / 2 - log_volume)
 
 
@@ -62,6 +62,7 @@ def bridge(rng: np.random.Generator, objective: Objective, sampled: Sampled, roo
     unit, spacing = NUM_BLOCKS // num_chains, max(int(values.size / ess), 1)
     cut = length - int((1 - _FITTED_SHARE) * length) // unit * unit
     late = z[:, cut:].reshape(-1, dim)
+    candidates: list[TMixture | _Gaussian]
     if dim <= ALWAYS_MIXED:
         candidates = [_fitted_t(z[:, :cut:spacing].reshape(-1, dim), root)]
     else:
@@ -102,7 +103,7 @@ def _fitted_t(z: np.ndarray, root: Root) -> TMixture:
     return with_defensive_component(refit(guess, z, np.full(count, 1 / count)))
 
 
-def _fitted_gaussians(z: np.ndarray, gradients: np.ndarray) -> list["TMixture | _Gaussian"]:
+def _fitted_gaussians(z: np.ndarray, gradients: np.ndarray) -> list[TMixture | _Gaussian]:
     dim = z.shape[2]
     z, gradients = z.reshape(1, -1, dim), gradients.reshape(1, -1, dim)
     spread = Spread.of(z, gradients)

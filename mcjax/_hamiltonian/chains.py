@@ -86,7 +86,7 @@ class Chains:
         self, rng: np.random.Generator, objective: Objective, starts: Array, tuning: Tuning
     ) -> None:
         self.rng, self.objective, self.tuning = rng, objective, tuning
-        self.count, self.dim = starts.shape
+        self.count, self.dim = len(starts), int(starts.shape[1])
         self._phase = rng.random()
         self.latest: Trace | None = None  # the last that `run` gave
         self.state = self.evaluated(starts)
@@ -129,7 +129,7 @@ class Chains:
 
     def gather(self) -> bool:
         """Put any chain that has no density where another is; false if none has."""
-        if (is_sound := self.state.log_density > -np.inf).any():
+        if (is_sound := np.isfinite(self.state.log_density)).any():
             self.replace(~is_sound)
         return bool(is_sound.any())
 

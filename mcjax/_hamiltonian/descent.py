@@ -11,6 +11,7 @@ import numpy as np
 
 from mcjax._core.density import check_starts
 from mcjax._core.derivatives import derivative_error
+from mcjax._engine.arrays import Array
 from mcjax._hamiltonian.chains import FEWEST_CHAINS, Chains, Trace, Tuning, num_chains_for
 from mcjax._hamiltonian.metrics import Root, Spread
 from mcjax._hamiltonian.moves import Particles
@@ -63,7 +64,8 @@ def started_apart(rng: np.random.Generator, objective: Objective) -> Chains:
     chains = Chains(rng, objective, centres, Tuning.first(count, root))
     if isinstance(objective, JointDensity):
         with objective.meter.unlimited():
-            check_starts(objective.target, objective.starts, objective.values(objective.starts))
+            values = np.asarray(objective.values(objective.starts))
+        check_starts(objective.target, objective.starts, values)
         units = extreme_units(objective, centres[0]) if dim <= _MOST_SCALED else None
         root = root if units is None else Root(units)
     radii = np.minimum(np.resize(_START_RADII, (count, 1)), objective.space.widest_offsets)
@@ -92,7 +94,7 @@ def replace_stragglers(chains: Chains, trace: Trace) -> bool:
     return bool(is_straggler.any())
 
 
-def _retreat(chains: Chains, centres: np.ndarray, offsets: np.ndarray) -> None:
+def _retreat(chains: Chains, centres: Array, offsets: np.ndarray) -> None:
     for number in range(1, _MOST_RETREATS + 1):
         if not (is_void := chains.state.log_density == -np.inf).any():
             break
@@ -160,7 +162,8 @@ def _add_scouts(chains: Chains, standing: Standing, count: int) -> None:
     if not scouts.gather():
         return
     theirs, is_level = _descend(scouts, _MOST_SCOUTING_WINDOWS)
-    everyone = Standing(*map(np.append, standing[:2], theirs[:2]), standing.margin)
+    heights, masses = map(np.append, standing[:2], theirs[:2])
+    everyone = Standing(heights, masses, standing.margin)
     is_kept = ~everyone.is_outdone_by(everyone) & np.append(np.ones(chains.count, bool), is_level)
     if not is_kept.any():  # a scout is still climbing, far above the chains
         is_kept = ~everyone.is_outdone_by(everyone)

@@ -60,7 +60,7 @@ class Flight(NamedTuple):
 
 
 def _leapfrog(
-    gradient_at: Callable[[Array], tuple[Array, Array]], mixing: Array | None, flight: Flight
+    gradient_at: Callable[[Any], tuple[Array, Array]], mixing: Array | None, flight: Flight
 ) -> Flight:
     """One step. The metric's root is `mixing` (dim, dim), if any, with rows times the strides."""
     xp = namespace(flight.z)
@@ -114,11 +114,11 @@ class Integrator:
         allowed = np.minimum(flights.steps_left, min(_WORK_AT_ONCE // work + 1, affordable))
         self._program.wait()
         began = time.monotonic()
-        rows = self._program(_packed(flights._replace(steps_left=allowed)))
+        rows = self._program(np.asarray(_packed(flights._replace(steps_left=allowed))))
         after = _unpacked(rows.astype(np.float64))
         taken = after.num_steps - flights.num_steps
-        objective.meter.note_pace(int(taken.sum()), time.monotonic() - began)
-        objective.meter.charge(int(taken.sum()), taken.sum() * objective.work.gradient)
+        objective.meter.note_pace(gradients := int(taken.sum()), time.monotonic() - began)
+        objective.meter.charge(gradients, gradients * objective.work.gradient)
         return after._replace(steps_left=flights.steps_left - taken)
 
 

@@ -101,7 +101,7 @@ def sample(chains: Chains, ess: int) -> Generator[float, None, Sampled]:
 def unfinished(chains: Chains) -> Sampled:
     """Where the chains had got to, when the budget ended before they had drawn anything."""
     unit, trace = NUM_BLOCKS // chains.count, chains.latest
-    z, values = trace[:2] if trace else (field[:, None] for field in chains.state[:2])
+    z, values = trace[:2] if trace else (np.asarray(x)[:, None] for x in chains.state[:2])
     last = np.arange(-max(values.shape[1] // unit, 1) * unit, 0) % values.shape[1]
     return Sampled(z[:, last], values[:, last], np.empty(0), fault=Fault.SPENT)
 

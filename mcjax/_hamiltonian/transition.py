@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcjax._engine.arrays import Array
 from mcjax._hamiltonian.flights import Flight, Integrator
 from mcjax._hamiltonian.moves import Particles
 
@@ -67,7 +68,7 @@ def transition(
 
 
 def launched(
-    here: Particles, momentum: np.ndarray, strides: np.ndarray, num_steps: np.ndarray
+    here: Particles, momentum: Array, strides: np.ndarray, num_steps: np.ndarray
 ) -> Flight:
     energy = (momentum**2).sum(axis=1) / 2 - here.log_density
     numbers = num_steps, energy + _DIVERGENCE, energy, np.zeros(len(energy))
@@ -78,7 +79,7 @@ def _refined(fly: Integrator, start: Flight, num_levels: np.ndarray) -> tuple[Fl
     """The last trajectory of each chain, and the number of its levels that diverged."""
     end = fly(start._replace(steps_left=start.steps_left * (num_levels > 0)))
     # A long step can overflow at once, so only a second failure is taken for a wall.
-    levels, level = (~(end.highest <= end.ceiling) & (num_levels > 0)).astype(int), 1
+    levels, level = np.array(~(end.highest <= end.ceiling) & (num_levels > 0), int), 1
     while (rows := np.flatnonzero((levels == level) & (level < num_levels))).size:
         again, factor = start.at(rows), _REFINEMENT**level
         again = fly(

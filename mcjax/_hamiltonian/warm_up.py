@@ -25,31 +25,24 @@ _WORK_OF_AN_ENTRY = 0.6  # of the matrix, in a leapfrog step
 
 def tune(chains: Chains) -> Iterator[float]:
     """Fit one metric, step size and length for all. After each window it yields the length."""
-    scales, sizes = (
-        np.exp(np.median(np.log(x), axis=0))
-        for x in (chains.tuning.scales, chains.tuning.step_sizes)
-    )
-    root, windows = Root(scales, chains.tuning.mixing), list[Trace]()
-    _adopt(chains, root, float(sizes), FIRST_STEPS)
+    root = Root(_typical(chains.tuning.scales), chains.tuning.mixing)
+    _adopt(chains, root, float(_typical(chains.tuning.step_sizes)), FIRST_STEPS)
+    windows: list[Trace] = []
     for number in range(_MOST_WINDOWS):
+        before, steps_before = root, chains.tuning.num_steps
         length = round(_FIRST_WINDOW * _WINDOW_GROWTH**number)
         windows.append(trace := chains.run(length, _LEARNING_RATE))
         recent = Trace.joined(windows[len(windows) // 3 :])
-        spread, before, steps_before = (
-            Spread.of(recent.z, recent.gradients),
-            root,
-            chains.tuning.num_steps,
-        )
+        spread = Spread.of(recent.z, recent.gradients)
         root = _best_root(chains, spread, before)
-        size = _step_size(trace) * np.nan_to_num(
-            before.stiffness(spread) / root.stiffness(spread), nan=1.0
-        )
-        duration = math.pi / 2 * np.fmax(root.widest(spread), 1.0)
+        easing = np.nan_to_num(before.stiffness(spread) / root.stiffness(spread), nan=1.0)
+        size = _step_size(trace) * easing
+        duration = math.pi / 2 * np.fmax(root.widest(spread), 1.0)  # a quarter of an orbit
         if (blocked := trace.is_blocked.mean()) > _MOST_BLOCKED / 2:
             duration = min(duration, steps_before * size * max(_MOST_BLOCKED / blocked, 0.5))
         size = min(size, duration)
         wanted = min(duration / size, _MOST_STEPS)
-        _adopt(chains, root, size, min(wanted, 2 * FIRST_STEPS * 2**number))
+        _adopt(chains, root, size, min(wanted, FIRST_STEPS * 2 ** (number + 1)))
         is_settled = (
             not replace_stragglers(chains, trace)
             and chains.count * sum(w.values.shape[1] for w in windows) >= _FEWEST_DRAWS
@@ -78,7 +71,11 @@ def _adopt(chains: Chains, root: Root, step_size: float, num_steps: float) -> No
 
 def _step_size(trace: Trace) -> float:
     sizes = np.log(trace.step_sizes[:, trace.step_sizes.shape[1] // 4 :])
-    return float(np.exp(np.median(sizes.mean(axis=1))))
+    return float(_typical(np.exp(sizes.mean(axis=1))))
+
+
+def _typical(of_each_chain: np.ndarray) -> np.ndarray:
+    return np.asarray(np.exp(np.median(np.log(of_each_chain), axis=0)))
 
 
 def _best_root(chains: Chains, spread: Spread, before: Root) -> Root:
@@ -127,6 +124,5 @@ def _are_alike(root: Root, before: Root) -> bool:
 
 def _is_level(trace: Trace) -> bool:
     first, second = np.array_split(trace.values, 2, axis=1)
-    return bool(
-        abs(np.median(second.mean(axis=1) - first.mean(axis=1))) < second.std(axis=1).mean()
-    )
+    rise = np.median(second.mean(axis=1) - first.mean(axis=1))
+    return bool(abs(rise) < second.std(axis=1).mean())

@@ -45,9 +45,9 @@ def infer(
     """The posterior and the evidence of a target, with error bars and a verdict.
 
     Group effects and other latents are integrated out. For any other target it searches for
-    modes, adapts a mixture of Student-t proposals on them, and takes importance draws. If those
-    cannot reach `ess` with well-behaved weights, it goes on to Hamiltonian chains or, for several
-    modes, to sequential Monte Carlo. `routes` on the result says which it tried.
+    modes, adapts a mixture of Student-t proposals on them, and takes importance draws. If either
+    fails, or would cost more than Hamiltonian chains, chains take over; they need only gradients.
+    Several awkward modes go to sequential Monte Carlo. `routes` on the result says which it tried.
 
     Args:
         key: A random key.
@@ -55,9 +55,10 @@ def infer(
         ess: The effective sample size to reach.
         starts: More points like `init` from which to look for modes. No finite search can
             promise to find a narrow, distant mode, so name any that you suspect.
-        max_evaluations: The budget, in evaluations of the density or its derivatives. By
-            default 200 million, and fewer for a large model. When it is spent, the result so
-            far comes back, marked unreliable.
+        max_evaluations: The budget, in evaluations of the density or its derivatives. With
+            neither this nor `max_seconds`, a run with no answer in sight stops after a minute or
+            two of one core for each 1,000 of `ess`. The result so far then comes back, marked
+            unreliable.
         max_seconds: A budget in time as well, which cannot interrupt JAX's compiler. The result
             then depends on the machine.
         smooth: Whether the `weights` of importance draws are Pareto-smoothed.
@@ -66,6 +67,8 @@ def infer(
             of up to 16 dimensions.
         mesh: Devices to spread the evaluations over. The result does not depend on them.
         progress: Whether to show a bar. By default a long run does, or writes lines to a log.
+        method: The only one to try: "marginal", which integrates latents out, "importance",
+            "chains" or "smc".
 
     Example:
         >>> import jax, jax.numpy as jnp, mcjax

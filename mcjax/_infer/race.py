@@ -7,6 +7,7 @@ proves dear or fails, the method resumes where it was. If it reaches an answer, 
 """
 
 import copy
+import math
 from collections.abc import Callable, Generator
 
 import numpy as np
@@ -42,20 +43,18 @@ class Race:
         self._task = task._replace(rng=np.random.default_rng(seed), meter=task.meter.sibling())
         self._stages = start(self._task)
         self._to_come = expected_work(work_of(task.target), task.options.ess)
-        self._handed_over = 0
         self.outcome: Answer | GivesWay | None = None
 
-    def hand_over(self) -> int:
-        """The floor's evaluations since this was last asked."""
-        before, self._handed_over = self._handed_over, self._task.meter.num_own
-        return self._handed_over - before
+    @property
+    def num_evaluations(self) -> int:
+        """The floor's."""
+        return self._task.meter.num_own
 
     def watch(self) -> None:
         self._meter.watch(self._review, self._allowance)
 
     def finish(self) -> Answer | GivesWay:
         """The floor's outcome, from wherever it has got to."""
-        self._meter.stop_watching()
         while self.outcome is None:
             self.outcome = attempt(self._next_stage)
         return self.outcome
@@ -71,8 +70,8 @@ class Race:
             if (stage := attempt(self._next_stage)) is not None:
                 self.outcome = stage
                 if isinstance(stage, Answer):
-                    raise Outdone
-                return float("inf")
+                    raise Outdone(stage)
+                return math.inf
         return max(self._allowance, spent + _OVERRUN * planned * is_last)
 
     def _next_stage(self) -> Answer | GivesWay | None:

@@ -105,8 +105,8 @@ def _judged(
     if not objective.is_exact:
         draws = _corrected(rng, objective, draws, values.ravel())
     how = {"num_replicates": NUM_BLOCKS, "correlated": True, "smooth": False}
-    how |= {"has_evidence": has_evidence, "evidence_error": span.error if has_evidence else None}
-    answer = as_answer(learned, draws, NAME, **how)
+    error = span.error if has_evidence else None
+    answer = as_answer(learned, draws, NAME, has_evidence=has_evidence, evidence_error=error, **how)
     keep(answer := answer.with_checks(*_remarks(learned, sampled)))
     keep(answer := judge(rng, answer, root.factor))
     if not passes(holes := find_holes(rng, answer)):

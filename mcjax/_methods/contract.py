@@ -95,6 +95,10 @@ class GivesWay(NamedTuple):
 class Outdone(Exception):
     """The floor has answered, while another method was running. It never reaches the user."""
 
+    def __init__(self, answer: Answer) -> None:
+        super().__init__()
+        self.answer = answer
+
 
 OUT_OF_BUDGET = GivesWay("the budget ran out", lacked_budget=True)
 

@@ -79,10 +79,34 @@ def importance(
     rng, objective, meter = task.rng, learned.objective, task.meter
     meter.stage("Searching for modes")
     modes = find_modes(rng, objective, objective.starts) if objective.has_derivatives else Modes()
+    num_followed = len(task.leads)
+    outcome = _from_modes(
+        task, objective, _led_on(task, objective, modes) or modes, keep, is_on_a_ridge
+    )
+    # The floor may have taken a turn since, and its chains have settled apart.
+    if len(task.leads) > num_followed and (more := _led_on(task, objective, modes)):
+        return _from_modes(task, objective, more, keep, is_on_a_ridge)
+    return outcome
+
+
+def _led_on(task: Task, objective: Objective, modes: Modes) -> Modes | None:
+    """More modes, if chains have found any that the search did not."""
+    if not (task.leads and modes.peaks) or modes.is_improper:
+        return None
+    return modes.extended(objective, objective.own_coordinates(np.concatenate(task.leads)))
+
+
+def _from_modes(
+    task: Task, objective: Objective, modes: Modes, keep: Keep, is_on_a_ridge: bool
+) -> Answer | GivesWay:
+    rng, meter = task.rng, task.meter
+
+    def are_separate(modes: Modes) -> bool:
+        return not ((is_on_a_ridge and not modes.has_smooth_peak) or modes.are_one_hill(objective))
+
     try:
-        if task.leads and modes.peaks and not modes.is_improper:
-            leads = objective.own_coordinates(np.concatenate(task.leads))
-            modes = modes.extended(objective, leads) or modes
+        if not passes(modes.checks) or are_separate(modes):
+            meter.stop_watching()  # the floor knows nothing of this, and could answer in ignorance
         with meter.share(_TUNING_SHARE):
             start = _set_out(rng, objective, modes)
     except BudgetSpent:
@@ -95,9 +119,6 @@ def importance(
         keep(judge(rng, first, start.mixture.main_factor))
         found = Learned(objective, is_multimodal=start.objective.has_hidden_modes)
         return GivesWay(start.objective.flaw, found)
-
-    def are_separate(modes: Modes) -> bool:
-        return not ((is_on_a_ridge and not modes.has_smooth_peak) or modes.are_one_hill(objective))
 
     meter.stage("Importance sampling")
     has_cheap_chains = objective.is_exact and objective.space.dim > _FEW_DIMENSIONS

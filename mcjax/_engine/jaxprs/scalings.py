@@ -41,7 +41,8 @@ def find_scalings(graph: Graph, parts: Sequence[Part], zeros: Collection[Atom]) 
     """Any input that is in no part is data, unless it is among the `zeros`."""
     inputs = (v for v in graph.jaxpr.invars if v not in zeros)
     known = {variable: _Value(data_size=size_of(variable)) for variable in inputs}
-    own = {v: _Value(*[frozenset([i])] * 2) for i, p in enumerate(parts) for v in p.variables}
+    numbers = {v: frozenset([i]) for i, part in enumerate(parts) for v in part.variables}
+    own = {variable: _Value(number, number) for variable, number in numbers.items()}
     known |= own
     found = Scalings([set() for _ in parts], set(), set(), set(), set())
     for equation in graph.jaxpr.eqns:
@@ -67,8 +68,8 @@ def _note_scalings(
                 found.accumulated.add(part)
             if name in primitives.WARPS and len(operand.sources) == 1:
                 found.warped.add(part)
-            others = [o for o in operands if o.sources and part not in o.sources]
-            others = [other.sources for other in others if not other.is_residual]
+            factors = (other.sources for other in operands if not other.is_residual)
+            others = [sources for sources in factors if sources and part not in sources]
             if name not in _SCALINGS or not others:
                 continue
             found.scales[part].update(*others)
