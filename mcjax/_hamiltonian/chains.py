@@ -22,6 +22,7 @@ FEWEST_CHAINS = 4  # fewer could not show that they disagree
 _WORK_OF_A_STEP = 80_000
 _WORTH_A_THREAD = 1_000_000  # work in a move: a few times that of the Python round it
 FIRST_STEPS = 8  # in a trajectory, while long ones would be wasted under a poor metric
+WORK_ON_THE_HOST = 50_000  # for one move of one chain
 _ACCEPTANCE = 0.8
 _JITTER = 0.3  # of the step size either way, lest it resonate with some direction
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread the lengths of trajectories evenly
@@ -125,6 +126,7 @@ class Chains:
         self.state = Particles(trace.z[:, -1], trace.values[:, -1], trace.gradients[:, -1])
         self.tuning, self._phase = tuning._replace(step_sizes=trace.step_sizes[:, -1]), phases[-1]
         self.latest = trace
+        objective.meter.count(0, WORK_ON_THE_HOST * trace.values.size)
         return trace
 
     def gather(self) -> bool:

@@ -26,7 +26,7 @@ from mcjax._methods.contract import (
 
 # Work that is never questioned: about what compiling the chains would take, and enough for the
 # whole search on a small posterior.
-_GRACE = 2e9
+_GRACE = 3e9
 _SHARE = 0.5  # so a wrong guess costs half as much again as the floor alone
 _OVERRUN = 2.0  # times the work that a method's own pilot foretold, before it is questioned again
 

@@ -14,7 +14,7 @@ from mcjax._distributions.t_mixture import TMixture
 from mcjax._engine.meter import BudgetSpent
 from mcjax._hamiltonian import descent, warm_up
 from mcjax._hamiltonian.bridge import bridge
-from mcjax._hamiltonian.chains import NUM_BLOCKS, Chains, Tuning, num_chains_for
+from mcjax._hamiltonian.chains import NUM_BLOCKS, WORK_ON_THE_HOST, Chains, Tuning, num_chains_for
 from mcjax._hamiltonian.metrics import Root
 from mcjax._hamiltonian.sampling import Fault, Sampled, sample, unfinished
 from mcjax._importance.adaptation import draw_round
@@ -40,7 +40,8 @@ def chains(task: Task, learned: Learned, keep: Keep) -> Answer | GivesWay:
 
 def expected_work(gradient: float, ess: int, num_steps: float = _STEPS_IN_A_MOVE) -> float:
     """Of chains that have not been tried, given the work of a `gradient`."""
-    return gradient * (_WARM_UP + _MOVES_FOR_AN_EFFECTIVE_DRAW * num_steps * ess)
+    move = num_steps * gradient + WORK_ON_THE_HOST
+    return _WARM_UP * gradient + _MOVES_FOR_AN_EFFECTIVE_DRAW * ess * move
 
 
 def chains_in_stages(
