@@ -2,7 +2,7 @@
 
 A trajectory that diverges is flown again in shorter steps, so chains enter the stiff places that
 they would otherwise only bounce off. The move stays reversible if the way back would also have
-diverged at every longer step (Modi, Barnett and Carpenter, 2024).
+diverged at every longer step.
 """
 
 from typing import NamedTuple
