@@ -52,6 +52,13 @@ def test_a_move_with_delayed_rejection_keeps_a_funnel_as_it_is():
         assert stats.kstest(standard, "norm").pvalue > 1e-3
 
 
+def test_chains_in_lockstep_as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr("mcjax._hamiltonian.chains.is_cpu", lambda: False)
+    samples = by_chains(funnel(0.5), np.zeros(3))
+    assert samples.reliable, samples.problems
+    assert_agrees(samples.log_evidence, 0.0)
+
+
 def test_separate_modes_are_found_by_scouts_and_named():
     def log_density(x):
         return jnp.logaddexp(*norm.logpdf(x[1], np.array([0.0, 600.0]), 30.0)) - x[0] ** 2 / 2
