@@ -11,7 +11,7 @@ from mcjax._latent.analysis.partition import find_partition
 from mcjax._latent.analysis.structure import Structure, pattern_at
 from mcjax._latent.batches import Batches, repeated
 from mcjax._latent.fits.conditional import fit_conditional
-from mcjax._methods.contract import Options, Task
+from mcjax._methods.contract import Exchange, Options, Task
 
 
 def target_of(size, observe, likelihood=norm.logpdf):
@@ -29,7 +29,9 @@ def target_of(size, observe, likelihood=norm.logpdf):
 def task_for(target, ess=1000, seed=0):
     density = as_density(target, may_be_stochastic=True)
     start = jax.device_get(density.space).unconstrain(jax.device_get(density.init))
-    return Task(np.random.default_rng(seed), density, start[None], Options(ess), Meter(), [])
+    return Task(
+        np.random.default_rng(seed), density, start[None], Options(ess), Meter(), Exchange()
+    )
 
 
 def structure_of(target, partition=None):

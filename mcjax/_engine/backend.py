@@ -14,6 +14,7 @@ _CPU_ENTRIES, _ACCELERATOR_ENTRIES, MOST_ENTRIES = 2**17, 2**25, 2**25
 _FEWEST_DRAWS = 32  # below this, matrix products stop reusing the data that they load
 _CPU_DRAWS, _ACCELERATOR_DRAWS = 2**10, 2**14
 _WIDTHS = 8, 256  # of a batch on a last axis: enough for vector instructions, and for any gain
+_CPU_WORK = 2e6  # of a batch: it hides the Python round it, and a search pays for any padding
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _UNKNOWN_MEMORY = 2**40  # Windows does not say; this still refuses the absurd
 
@@ -34,10 +35,12 @@ def chunk_size_for(entries_per_draw: int, fewest: int = _FEWEST_DRAWS) -> int:
     return _power_of_two_below(min(max(entries // entries_per_draw, fewest), most))
 
 
-def batch_width(entries_per_draw: int) -> int:
+def batch_width(entries_per_draw: int, work_per_draw: float) -> int:
     """The same for kernels that take second derivatives, and so hold twice as much."""
-    entries = (_CPU_ENTRIES if is_cpu() else _ACCELERATOR_ENTRIES) // 2
-    return _power_of_two_below(int(np.clip(entries // entries_per_draw, *_WIDTHS)))
+    width = (_CPU_ENTRIES if is_cpu() else _ACCELERATOR_ENTRIES) // 2 // entries_per_draw
+    if is_cpu():
+        width = min(width, max(int(_CPU_WORK // work_per_draw), _FEWEST_DRAWS))
+    return _power_of_two_below(int(np.clip(width, *_WIDTHS)))
 
 
 def _power_of_two_below(number: int) -> int:

@@ -21,6 +21,8 @@ FEWEST_CHAINS = 4  # fewer could not show that they disagree
 # that is small beside the compilation.
 _WORK_OF_A_STEP = 80_000
 _WORTH_A_THREAD = 1_000_000  # work in a move: a few times that of the Python round it
+# A CPU gains by sharing a gradient among chains only if it is tiny. Above that, it loses up to 3×.
+_WORK_IN_LANES, _LANES = 2500, 8
 FIRST_STEPS = 8  # in a trajectory, while long ones would be wasted under a poor metric
 WORK_ON_THE_HOST = 50_000  # for one move of one chain
 _ACCEPTANCE = 0.8
@@ -144,7 +146,8 @@ class Chains:
         self.tuning = self.tuning._replace(scales=scales, step_sizes=step_sizes)
 
     def _integrator(self) -> Integrator:
-        return Integrator(self.objective, self.tuning.mixing, 1 if is_cpu() else self.count)
+        lanes = _LANES if self.objective.work.gradient < _WORK_IN_LANES else 1
+        return Integrator(self.objective, self.tuning.mixing, lanes if is_cpu() else self.count)
 
     def _teams(self) -> list[slice]:
         """One for each thread that would repay its use, since XLA runs a loop on one core."""

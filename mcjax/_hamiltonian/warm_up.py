@@ -24,7 +24,10 @@ _WORK_OF_AN_ENTRY = 0.6  # of the matrix, in a leapfrog step
 
 
 def tune(chains: Chains) -> Iterator[float]:
-    """Fit one metric, step size and length for all. After each window it yields the length."""
+    """Fit one metric, step size and length for all.
+
+    After each window it yields the steps that it would then take to cross the posterior.
+    """
     root = Root(_typical(chains.tuning.scales), chains.tuning.mixing)
     _adopt(chains, root, float(_typical(chains.tuning.step_sizes)), FIRST_STEPS)
     windows: list[Trace] = []
@@ -53,7 +56,7 @@ def tune(chains: Chains) -> Iterator[float]:
         )
         if is_settled and number:
             break
-        yield wanted
+        yield wanted * (duration / size / wanted) ** 2  # trajectories that are cut short diffuse
     _adopt(chains, root, size, wanted)
     size = min(_step_size(chains.run(_FINAL_MOVES, _FINAL_RATE)), duration)
     _adopt(chains, root, size, min(duration / size, _MOST_STEPS))

@@ -26,7 +26,7 @@ from mcjax._results.pareto import normalize
 _DF_GRID = np.array([1.0, 1.5, 2.5, 4.0, 6.5, 10.0, 18.0, 40.0, 120.0, 1000.0])
 _DEFENSIVE_WIDTH, DEFENSIVE_DF, DEFENSIVE_SHARE = 1.6, 3.0, 1 / 16
 _DF_MARGIN = 0.75  # keeps the tails heavier than the target's
-_FEWEST_THINNED = 4096
+_FEWEST_THINNED, _THINNED_FOR_EACH_DIMENSION = 4096, 512
 
 
 def lightest_df(dim: int) -> float:
@@ -72,11 +72,12 @@ def thinned(z: Array, weights: Array) -> tuple[Array, Array]:
     """On the host, a large round without most of its lightest draws, which cost as much as any.
 
     Those below a quarter of the typical weight are resampled up to it, which loses at most a
-    fifth of the ESS (Fearnhead and Clifford, 2003).
+    fifth of the ESS (Fearnhead and Clifford, 2003). Nor does a fit need more than so many.
     """
     if namespace(z) is not np or len(z) <= _FEWEST_THINNED or not weights.any():
         return z, weights
-    least = min((weights**2).sum() / 4, 1 / _FEWEST_THINNED)
+    most = max(_FEWEST_THINNED, _THINNED_FOR_EACH_DIMENSION * z.shape[1])
+    least = np.clip((weights**2).sum() / 4, 1 / most, 1 / _FEWEST_THINNED)
     kept = np.diff(np.floor(np.cumsum(np.minimum(weights / least, 1)) + 0.5), prepend=0) > 0
     raised = np.maximum(weights[kept], least)
     return z[kept], raised / raised.sum()

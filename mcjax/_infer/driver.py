@@ -17,7 +17,7 @@ from mcjax._engine.mesh import as_mesh
 from mcjax._engine.progress import Progress
 from mcjax._infer.execution import carry_out
 from mcjax._infer.plan import make_plan
-from mcjax._methods.contract import Options, Task
+from mcjax._methods.contract import Exchange, Options, Task
 from mcjax._results.budget import Limits, limit_work, meter_for
 from mcjax._results.input_checks import with_input_checks
 from mcjax._results.samples import Samples
@@ -104,7 +104,7 @@ def solve(
     meter = meter_for(target, limits, bar)
     if limits == Limits() and not target.latent:  # whoever names latents expects a long fit
         limit_work(meter, target, options.ess)
-    task = Task(rng, target, _unconstrained_starts(target, starts), options, meter, [])
+    task = Task(rng, target, _unconstrained_starts(target, starts), options, meter, Exchange())
     return with_input_checks(carry_out(task, make_plan), target)
 
 

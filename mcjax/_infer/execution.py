@@ -39,6 +39,9 @@ def carry_out(task: Task, make_plan: Callable[[Task], list[Step]]) -> Samples:
     except BudgetSpent:
         log.shortage = spent_check(task.meter)
         log.close(OUT_OF_BUDGET.reason)
+        # A method stops at its share, and chains under way have better draws than none.
+        if race.num_evaluations and task.exchange.peaks is not None:
+            answer = outcome if isinstance(outcome := race.finish(), Answer) else None
     except KeyboardInterrupt as interrupt:
         interrupt.args = (log.describe(),)
         raise
@@ -70,8 +73,8 @@ def _first_answer(task: Task, plan: list[Step], log: Log, race: Race) -> Answer 
         log.close(outcome.reason)
         log.learned, log.error = outcome.learned or log.learned, outcome.error or log.error
         log.shortage = spent_check(task.meter) if outcome.lacked_budget else log.shortage
-        if log.learned is not None and log.learned.is_multimodal:
-            task.meter.stop_watching()
+        if log.learned is not None and log.learned.is_multimodal and not task.exchange.peaks:
+            task.report_modes(None)
     return None
 
 
@@ -83,8 +86,9 @@ def _run(
     if step.name == CHAINS:
         task.meter.stop_watching()
         # A proposal is a better start than the floor's own, but mends only a failure to meet.
-        starts_afresh = learned and learned.mixture and (race.outcome is None or task.leads)
-        if not (starts_afresh or is_multimodal):
+        is_mendable = race.outcome is None or task.exchange.leads
+        starts_afresh = learned and learned.mixture and is_mendable
+        if task.exchange.peaks if is_multimodal else not starts_afresh:
             return race.finish()
     if learned is None:
         learned = Learned(make(), is_multimodal=is_multimodal)
@@ -99,10 +103,10 @@ def _floor_in_stages(task: Task, log: Log) -> Stages:
 
 def _shortfall(task: Task, answer: Answer, reason: str) -> Check:
     objective = answer.objective
-    text = (
-        f"No method succeeded. These draws are from one that gave way because {literal(reason)}, "
-        "with an effective sample size of {achieved:,.0f} for the {ess:,} asked for."
-    )
+    text = f"No method succeeded. These draws are from one that gave way because {literal(reason)}"
+    if answer.origin.correlated:  # their weights say nothing of their worth
+        return problem(np.True_, f"{text}.")
+    text += ", with an effective sample size of {achieved:,.0f} for the {ess:,} asked for."
     values: dict[str, Scalar] = {
         "achieved": np.float64(answer.draws.ess),
         "ess": np.asarray(task.options.ess),

@@ -53,7 +53,7 @@ class Batches:
         self.num_totals = split_of(target, self.layout.latent_leaves).num_totals
         self.footprint = max(self.layout.plan.footprint, self.size)
         self.work = self.layout.plan.work + _WORK_ON_THE_HOST * self.size  # of an evaluation
-        self.width = batch_width(self.footprint)
+        self.width = batch_width(self.footprint, self.work)
         self._num_seeds = int(np.clip(2 * self.footprint // self.size, *_SEEDS_AT_ONCE))
         check_fits_in_memory(
             f"A model with {self.size:,} latents and {self.footprint:,} terms",

@@ -41,6 +41,7 @@ _SCATTERING = Effort(
 )
 _STEP_OVER_STENCIL = 8  # the time of a Hessian at a far point, over what its stencil suggests
 _HOPELESS_NOISE = 4.0  # a variance; it would leave 2% of the draws, with a heavy tail
+_WILD = 300.0  # nats below the bulk, where the latents are so strained that fits take many steps
 _NUM_TYPICAL = 32  # whole draws, from which to take the widths of the latents
 
 
@@ -132,6 +133,13 @@ class Marginal(Objective):
 
     def own_coordinates(self, points: np.ndarray) -> np.ndarray:
         return points[:, ~self._batches.is_latent]
+
+    def moved_to(self, point: np.ndarray) -> Objective | None:
+        theta, u = point[~self._batches.is_latent], point[self._batches.is_latent]
+        surface = LaplaceMarginal.starting_at(self._surface.structure, theta, u)
+        if self.values(self.starts[:1])[0] > surface.values(theta[None])[0] - _WILD:
+            return None
+        return Marginal(surface, np.vstack([theta, self.starts[1:]]))
 
     def completed(self, draws: Round) -> Array:
         return self._batches.joined(draws.z, draws.latents)

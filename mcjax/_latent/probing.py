@@ -68,10 +68,9 @@ def find_marginal(
             return _SUITS_CHAINS
 
     structure = Structure.of(rng, batches, pattern, *nearby)
-    surface = LaplaceMarginal.starting_at(structure, theta[0], u)
-    if surface.values(theta[:1])[0] != -np.inf:
-        marginal = Marginal(surface, theta)
-        meter.announce(_FEWEST_HESSIANS * marginal.work.hessian + ess * marginal.work.value)
+    marginal = Marginal(LaplaceMarginal.starting_at(structure, theta[0], u), theta)
+    meter.announce(_FEWEST_HESSIANS * marginal.work.hessian + ess * marginal.work.value)
+    if marginal.values(theta[:1])[0] != -np.inf:
         return marginal
     return NoMarginal("the latents had no finite gradient and Hessian at init")
 

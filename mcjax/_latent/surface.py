@@ -13,7 +13,7 @@ import numpy as np
 from mcjax._core.space import Subspace
 from mcjax._engine.arrays import Array, epsilon
 from mcjax._latent.analysis.structure import Structure
-from mcjax._latent.fits.conditional import Fit
+from mcjax._latent.fits.conditional import MOST_STEPS, Fit
 from mcjax._latent.fits.fitter import Expansion, Fitter, nearest
 from mcjax._latent.gradient import gradient_cost, marginal_gradient
 from mcjax._optimize.peaks import LOG_SCALE_RANGE
@@ -171,13 +171,19 @@ class LaplaceMarginal:
     def _known(self) -> tuple[Expansion, ...]:
         return (*self._peaks, *self._expansions)
 
+    def _unpruned(self, expansions: Sequence[Expansion]) -> Fitter:
+        """Once there is a peak, no stencil waits long for a θ at which the latents only crawl."""
+        max_steps = _FAR_STEPS if self._peaks else MOST_STEPS
+        return Fitter(
+            self.structure, tuple(expansions), self._precision.tolerance, False, max_steps
+        )
+
     def _bases(self, points: np.ndarray) -> tuple[list[Expansion], dict[int, Expansion]]:
         """The expansion that is nearest to each point, and that one moved there."""
         known, (owners, distances) = self._known, nearest(self._known, points)
         modes = [self._latest_modes.get(point.tobytes()) for point in points]
         if missing := [i for i, mode in enumerate(modes) if mode is None]:
-            fitter = Fitter(self.structure, known, self._precision.tolerance, prunes=False)
-            fitted = self._fitted(fitter, points[missing], keeps_modes=True)
+            fitted = self._fitted(self._unpruned(known), points[missing], keeps_modes=True)
             for i, value, mode in zip(missing, fitted.values, fitted.modes, strict=True):
                 modes[i] = mode if value > -np.inf else known[owners[i]].mode
         parents = [known[owner] for owner in owners]
@@ -200,9 +206,8 @@ class LaplaceMarginal:
     ) -> list[_Fitted]:
         """At the same `offsets` (k, d) along the axes of each base, in steps of the spacing."""
         points = np.concatenate([b.theta + self._spacing(b) * offsets @ b.axes.T for b in bases])
-        fitter = Fitter(self.structure, tuple(bases), self._precision.tolerance, prunes=False)
         owners = np.repeat(np.arange(len(bases)), len(offsets))
-        found = self._fitted(fitter, points, owners, True, with_gradients)
+        found = self._fitted(self._unpruned(bases), points, owners, True, with_gradients)
         return [
             _Fitted(*parts) for parts in zip(*(np.split(f, len(bases)) for f in found), strict=True)
         ]
@@ -265,7 +270,8 @@ class LaplaceMarginal:
         def store(rows: np.ndarray, fit: Fit) -> None:
             heights = fit.log_marginal if self._height is None else self._height(fit)
             is_lost = (heights > -np.inf) & ~(fit.least_pivot > _LOST_PIVOT * epsilon())
-            heights = np.where(np.isnan(heights), -np.inf, heights)
+            is_given_up = fit.is_cut_off & (fitter.max_steps < MOST_STEPS)
+            heights = np.where(np.isnan(heights) | is_given_up, -np.inf, heights)
             found.values[inside[rows]] = np.where(is_lost, np.nan, heights)
             found.roughness[inside[rows]] = np.nan_to_num(summed_error / np.abs(fit.least_pivot))
             if keeps_modes:

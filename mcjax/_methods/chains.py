@@ -17,6 +17,7 @@ from mcjax._hamiltonian.bridge import bridge
 from mcjax._hamiltonian.chains import NUM_BLOCKS, WORK_ON_THE_HOST, Chains, Tuning, num_chains_for
 from mcjax._hamiltonian.metrics import Root
 from mcjax._hamiltonian.sampling import Fault, Sampled, sample, unfinished
+from mcjax._hamiltonian.visits import has_weighed
 from mcjax._importance.adaptation import draw_round
 from mcjax._importance.mixture_fit import tempered_weights
 from mcjax._importance.population import round_sizes
@@ -32,6 +33,7 @@ _WARM_UP = 10_000  # gradients, at the least
 _MOVES_FOR_AN_EFFECTIVE_DRAW, _STEPS_IN_A_MOVE = 4, 16  # typical, until they have been measured
 _MOVING_SHARE = 0.9  # of the budget; the rest is for the bridge and the checks
 _MOST_NOISE = 1.0  # a variance of the log-weights, which no chain reduces; more gives them a tail
+_SEPARATE = GivesWay("chains cannot weigh separate modes")
 
 
 def chains(task: Task, learned: Learned, keep: Keep) -> Answer | GivesWay:
@@ -50,7 +52,7 @@ def chains_in_stages(
     """Between stages it yields the work that it expects still to need."""
     rng, objective, mixture, meter = task.rng, learned.objective, learned.mixture, task.meter
     if learned.is_multimodal:
-        return GivesWay("chains cannot weigh separate modes")
+        return _SEPARATE
     if mixture is None and not objective.is_exact:
         return GivesWay("it had no proposal to start from")
     if objective.noise > _MOST_NOISE:
@@ -67,14 +69,17 @@ def chains_in_stages(
             if informed is None:
                 descent.find_the_bulk(moving)
             for num_steps in warm_up.tune(moving):
+                if mixture is None:
+                    task.exchange.bulk = moving.state.z[np.argmax(moving.state.log_density)]
                 yield expected_work(objective.work.gradient, goal, num_steps)
             meter.stage(NAME)
             sampled = yield from sample(moving, goal)
         except BudgetSpent:
             sampled = unfinished(moving)
-    if sampled.fault is Fault.APART and mixture is None:
-        task.leads.append(sampled.z[:, -1])
-    return _judged(rng, learned, sampled, warm_up.root_of(moving), keep)
+    outcome = _judged(task, learned, sampled, warm_up.root_of(moving), keep)
+    if mixture is None and (sampled.fault is Fault.APART or outcome == _SEPARATE):
+        task.exchange.leads.append(sampled.z[:, -1])
+    return outcome
 
 
 def _from_proposal(
@@ -93,9 +98,9 @@ def _from_proposal(
 
 
 def _judged(
-    rng: np.random.Generator, learned: Learned, sampled: Sampled, root: Root, keep: Keep
+    task: Task, learned: Learned, sampled: Sampled, root: Root, keep: Keep
 ) -> Answer | GivesWay:
-    objective, (z, values, _, ess, fault, *_) = learned.objective, sampled
+    rng, objective, (z, values, _, ess, fault, *_) = task.rng, learned.objective, sampled
     failure = fault and GivesWay(fault.value, lacked_budget=fault is Fault.SPENT)
     if failure and not (objective.is_exact or ess >= 2 * NUM_BLOCKS):
         return failure
@@ -108,12 +113,15 @@ def _judged(
     how = {"num_replicates": NUM_BLOCKS, "correlated": True, "smooth": False}
     error = span.error if has_evidence else None
     answer = as_answer(learned, draws, NAME, has_evidence=has_evidence, evidence_error=error, **how)
-    keep(answer := answer.with_checks(*_remarks(learned, sampled)))
+    keep(answer := answer.with_checks(*_remarks(objective, sampled, task.exchange.has_searched)))
     keep(answer := judge(rng, answer, root.factor))
     if not passes(holes := find_holes(rng, answer)):
         return answer.with_checks(*holes)
     if failure:
         return failure
+    peaks = task.exchange.peaks if learned.mixture is None else ()
+    if peaks and not (has_evidence and has_weighed(rng, objective, sampled, span, peaks)):
+        return _SEPARATE
     if not policy.is_worth_keeping(draws.log_weights, draws.z, last_chance=True):
         return GivesWay("a few of their weights dominated")
     if has_evidence and not span.unvisited <= policy.MOST_UNVISITED:
@@ -124,18 +132,18 @@ def _judged(
     return answer.with_checks(*holes)
 
 
-def _remarks(learned: Learned, sampled: Sampled) -> tuple[Check, ...]:
+def _remarks(objective: Objective, sampled: Sampled, has_searched: bool) -> tuple[Check, ...]:
     """What was left undone, and where any fault showed."""
     checks = [
         note(
-            np.bool_(learned.mixture is None),
+            np.bool_(not has_searched),
             "The search for modes was cut short, or not made. The {count} chains started apart, "
             "but can miss a distant mode: pass any that you suspect as starts.",
             count=np.int32(len(sampled.z)),
         )
     ]
     if sampled.fault in (Fault.SLOW, Fault.APART):
-        name = literal(learned.objective.space.coordinate_names()[sampled.worst])
+        name = literal(objective.space.coordinate_names()[sampled.worst])
         cure = {
             Fault.SLOW: "Check that the density is proper there, and reparametrise if it is.",
             Fault.APART: "If labels or signs can switch, fix them, as by an ordered constraint.",

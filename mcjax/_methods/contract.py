@@ -3,7 +3,8 @@
 Any evaluation may raise `BudgetSpent`, so a method hands its best draws to `keep` as it goes.
 """
 
-from collections.abc import Callable, Generator
+import dataclasses
+from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from mcjax._engine.meter import BudgetSpent, Meter
 from mcjax._engine.records import replace
 from mcjax._objectives.draws import Round
 from mcjax._objectives.objective import Objective
+from mcjax._optimize.peaks import Peak
 from mcjax._results.samples import Origin
 from mcjax._results.verdict import Check
 
@@ -31,20 +33,41 @@ class Options(NamedTuple):
     method: str | None = None
 
 
-class Task(NamedTuple):
-    """The target and the request.
+@dataclasses.dataclass
+class Exchange:
+    """What the floor and the other methods tell each other, in the target's own coordinates.
 
     Attributes:
-        starts: Unconstrained points (n, dim), `init` first.
-        leads: Likewise, where chains have settled apart. Any later search follows them up.
+        bulk: Where a chain has got to, once it has stopped climbing.
+        leads: Points (n, dim) at which chains have settled apart. Any later search follows them up.
+        peaks: Those of separate modes, all of which the floor must show that it has weighed. It is
+            `None` for good once there are modes against which the floor cannot be checked.
+        has_searched: Whether a search for modes has run to its end.
     """
+
+    bulk: np.ndarray | None = None
+    leads: list[np.ndarray] = dataclasses.field(default_factory=list)
+    peaks: Sequence[Peak] | None = ()
+    has_searched: bool = False
+
+
+class Task(NamedTuple):
+    """The target and the request. `starts` are unconstrained points (n, dim), `init` first."""
 
     rng: np.random.Generator
     target: Density
     starts: np.ndarray
     options: Options
     meter: Meter
-    leads: list[np.ndarray]
+    exchange: Exchange
+
+    def report_modes(self, peaks: Sequence[Peak] | None) -> None:
+        """With `None`, the floor is out of the race, since it could answer in ignorance."""
+        if peaks is None or self.exchange.peaks is None:
+            self.exchange.peaks = None
+            self.meter.stop_watching()
+        else:
+            self.exchange.peaks = peaks
 
 
 class Learned(NamedTuple):

@@ -1,5 +1,6 @@
 """The fast method: find the modes, adapt a proposal on them, and take importance draws."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from mcjax._core import sobol
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._engine.meter import BudgetSpent
+from mcjax._hamiltonian.visits import MOST_PEAKS
 from mcjax._importance.adaptation import covering_tails, draw_round
 from mcjax._importance.drawing import LEAST_EFFICIENCY, MORE_TO_IMPROVE, Run, draw_until
 from mcjax._importance.mixture_fit import DEFENSIVE_SHARE, refit
@@ -25,6 +27,7 @@ from mcjax._methods.judge import as_answer, failed_share, find_holes, judge, mis
 from mcjax._objectives.draws import Round
 from mcjax._objectives.objective import Objective
 from mcjax._optimize.modes import Modes, find_modes
+from mcjax._optimize.peaks import Peak
 from mcjax._optimize.propriety import tail_checks
 from mcjax._results.policy import (
     ROUNDING_LIMIT,
@@ -76,24 +79,42 @@ def importance(
     A non-centred hierarchy `is_on_a_ridge`, which trades a scale against its effects. Ascents
     stall at many places along it, so there only a smooth maximum counts as a mode.
     """
-    rng, objective, meter = task.rng, learned.objective, task.meter
-    meter.stage("Searching for modes")
-    modes = find_modes(rng, objective, objective.starts) if objective.has_derivatives else Modes()
-    num_followed = len(task.leads)
+    objective, exchange = learned.objective, task.exchange
+    task.meter.stage("Searching for modes")
+    objective, modes = (
+        _searched(task, objective) if objective.has_derivatives else (objective, Modes())
+    )
+    num_followed, exchange.has_searched = len(exchange.leads), bool(modes.peaks)
     outcome = _from_modes(
         task, objective, _led_on(task, objective, modes) or modes, keep, is_on_a_ridge
     )
     # The floor may have taken a turn since, and its chains have settled apart.
-    if len(task.leads) > num_followed and (more := _led_on(task, objective, modes)):
+    if len(exchange.leads) > num_followed and (more := _led_on(task, objective, modes)):
         return _from_modes(task, objective, more, keep, is_on_a_ridge)
     return outcome
 
 
+def _searched(task: Task, objective: Objective) -> tuple[Objective, Modes]:
+    """From the floor's position, if that is known by the start or by the end of a vain search."""
+    if (bulk := task.exchange.bulk) is not None:
+        objective = objective.moved_to(bulk) or objective
+    report = functools.partial(_report, task, objective)
+    modes = find_modes(task.rng, objective, objective.starts, report)
+    if bulk is None and task.exchange.bulk is not None and not modes.has_smooth_peak:
+        moved = objective.moved_to(task.exchange.bulk)
+        return (objective, modes) if moved is None else _searched(task, moved)
+    return objective, modes
+
+
+def _report(task: Task, objective: Objective, peaks: list[Peak]) -> None:
+    task.report_modes(objective.whole_peaks(peaks) if len(peaks) <= MOST_PEAKS else None)
+
+
 def _led_on(task: Task, objective: Objective, modes: Modes) -> Modes | None:
     """More modes, if chains have found any that the search did not."""
-    if not (task.leads and modes.peaks) or modes.is_improper:
+    if not ((leads := task.exchange.leads) and modes.peaks) or modes.is_improper:
         return None
-    return modes.extended(objective, objective.own_coordinates(np.concatenate(task.leads)))
+    return modes.extended(objective, objective.own_coordinates(np.concatenate(leads)))
 
 
 def _from_modes(
@@ -102,13 +123,19 @@ def _from_modes(
     rng, meter = task.rng, task.meter
 
     def are_separate(modes: Modes) -> bool:
-        return not ((is_on_a_ridge and not modes.has_smooth_peak) or modes.are_one_hill(objective))
+        """The floor is told too."""
+        if (is_on_a_ridge and not modes.has_smooth_peak) or modes.are_one_hill(objective):
+            task.report_modes(())
+            return False
+        _report(task, objective, modes.weighty)
+        return True
 
     try:
-        if not passes(modes.checks) or are_separate(modes):
-            meter.stop_watching()  # the floor knows nothing of this, and could answer in ignorance
+        if not passes(modes.checks):
+            task.report_modes(None)
+        are_separate(modes)
         with meter.share(_TUNING_SHARE):
-            start = _set_out(rng, objective, modes)
+            start = _set_out(task, objective, modes)
     except BudgetSpent:
         keep(_answer(task, objective, modes, first_round(rng, objective, modes.peaks)[1]))
         return OUT_OF_BUDGET
@@ -171,7 +198,9 @@ def _possible_causes(answer: Answer, mixture: TMixture) -> tuple[tuple[Check, ..
     return (bound,), (rounding_check(np.float64(error)),)
 
 
-def _set_out(rng: np.random.Generator, objective: Objective, modes: Modes) -> _Start:
+def _set_out(task: Task, objective: Objective, modes: Modes) -> _Start:
+    rng = task.rng
+
     def from_modes(modes: Modes) -> _Start:
         tuned, peaks = (
             (objective, modes.peaks) if modes.is_improper else objective.tuned(rng, modes.peaks)
@@ -179,7 +208,7 @@ def _set_out(rng: np.random.Generator, objective: Objective, modes: Modes) -> _S
         return _Start(tuned, modes, *first_round(rng, tuned, peaks))
 
     start = from_modes(modes)
-    more = _overlooked(objective, modes, start.draws) if _is_suspect(start) else None
+    more = _overlooked(task, objective, modes, start.draws) if _is_suspect(start) else None
     return start if more is None else from_modes(more)
 
 
@@ -249,8 +278,8 @@ def _attempts(task: Task, start: _Start, keep: Keep, suits_chains: bool) -> _Att
             return _Attempt(run, modes, fault)
 
         kept = draws if fault == _DOUBTFUL else None
-        if (more := _overlooked(objective, modes, draws)) is not None:
-            (objective, modes, mixture, draws), kept = _set_out(rng, objective, more), None
+        if (more := _overlooked(task, objective, modes, draws)) is not None:
+            (objective, modes, mixture, draws), kept = _set_out(task, objective, more), None
         else:
             objective = objective.strengthened(rng, draws) if kept is None else objective
             mixture = _widened(objective, mixture, draws)
@@ -291,14 +320,17 @@ def _is_too_coarse(modes: Modes, answer: Answer) -> bool:
     return rounding > ROUNDING_LIMIT or not passes(modes.checks)
 
 
-def _overlooked(objective: Objective, modes: Modes, draws: Round) -> Modes | None:
+def _overlooked(task: Task, objective: Objective, modes: Modes, draws: Round) -> Modes | None:
     """More modes, if the heaviest draws are on peaks that the search missed.
 
     One draw is too few to fit a component to, and the next round would have none there.
     """
     if not modes.peaks or modes.is_improper or not stands_out(draws.weights):
         return None
-    return modes.extended(objective, draws.z[np.argsort(-draws.weights)[:_MOST_FOLLOWED]])
+    more = modes.extended(objective, draws.z[np.argsort(-draws.weights)[:_MOST_FOLLOWED]])
+    if more is not None:
+        _report(task, objective, more.weighty)
+    return more
 
 
 def _tail_checks(

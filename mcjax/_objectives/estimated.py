@@ -52,7 +52,7 @@ class EstimatedDensity(Objective):
         self._kernel = functools.partial(_estimates, mesh, target)
         self.costs = Costs(footprint_of(target), np.inf)
         self.work = Work.of(work_of(target), self.space.dim)
-        self.batch_size = batch_width(footprint_of(target))
+        self.batch_size = batch_width(footprint_of(target), work_of(target))
 
     @classmethod
     def checked(

@@ -1,6 +1,7 @@
 """The user's density as it stands, with exact derivatives."""
 
 import time
+from collections.abc import Sequence
 
 import numpy as np
 from jax.sharding import Mesh
@@ -16,6 +17,7 @@ from mcjax._objectives.objective import Objective
 from mcjax._optimize.first_order import LARGE_DIMENSION, approach_mode
 from mcjax._optimize.laplace import check_hessians_fit
 from mcjax._optimize.modes import MOST_WAVES
+from mcjax._optimize.peaks import Peak
 from mcjax._optimize.surface import Costs, Effort
 from mcjax._optimize.units import extreme_units, in_units
 from mcjax._results.rounding import measure_rounding
@@ -96,6 +98,13 @@ class JointDensity(Evaluator, Objective):
 
     def own_coordinates(self, points: np.ndarray) -> np.ndarray:
         return points if self.space.units is None else points / self.space.units
+
+    def whole_peaks(self, peaks: Sequence[Peak]) -> Sequence[Peak]:
+        if (units := self.space.units) is None:
+            return peaks
+        return [
+            p._replace(position=units * p.position, factor=units[:, None] * p.factor) for p in peaks
+        ]
 
     def approach(self, starts: np.ndarray) -> np.ndarray:
         """In many dimensions, by L-BFGS."""

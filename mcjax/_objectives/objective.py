@@ -92,6 +92,14 @@ class Objective(Surface):
         """Of unconstrained points (n, dim) of the user's target."""
         return points
 
+    def whole_peaks(self, peaks: Sequence[Peak]) -> Sequence[Peak] | None:
+        """In the coordinates of the user's target, if it has them all."""
+        return None
+
+    def moved_to(self, point: np.ndarray) -> "Objective | None":
+        """Starting from a `point` of the user's target, if `init` would be a costly place to."""
+        return None
+
     def completed(self, draws: Round) -> Array:
         """The draws with any latents in place, as points of the `whole`."""
         return draws.z

@@ -15,6 +15,7 @@ _FOLLOWER_STEPS, _LEADER_STEPS = 40, 150
 _FREE_STEPS = 2  # which every start takes, to turn towards any mode that is nearer than the known
 _APPROACH = 0.9  # of its squared distance from a peak, at most, is left by a step that heads for it
 _CLIMBING_SHARE = 0.75  # of the search's budget; the rest measures where the ascents ended
+_VAIN_STEPS = 2  # in a row; the second has tried far shorter rungs
 _FEWEST_STEPS = 2  # that there must be time for; one reaches the top of a Gaussian
 
 
@@ -42,7 +43,7 @@ def climb(surface: Surface, ascent: Ascent, known: list[Peak], pause: bool = Fal
             for step in range(1, _LEADER_STEPS + 1):
                 if not ascent.done.size:
                     break
-                ascent = examine(objective, ascent, surface.tolerance)
+                ascent = _settled(examine(objective, ascent, surface.tolerance), surface.blur)
                 first_look = ascent if step == 1 else first_look
                 best = max(best, float(ascent.value.max()))
                 usable = np.isfinite(ascent.decrement)
@@ -77,6 +78,14 @@ def climb(surface: Surface, ascent: Ascent, known: list[Peak], pause: bool = Fal
             highest = before.select(np.argsort(-before.value)[:1])
             return Wave(first_look, Ascent.join([*ends, highest]), nothing, True)
     return Wave(first_look, Ascent.join(ends), ascent, is_cut_short)
+
+
+def _settled(ascent: Ascent, blur: float) -> Ascent:
+    """Where steps keep failing to make a gain so small, it is only an error of the differences."""
+    is_top = (ascent.failures >= _VAIN_STEPS) & ascent.concave & (ascent.decrement < 2 * blur)
+    return ascent._replace(
+        decrement=np.where(is_top, 0.0, ascent.decrement), done=ascent.done | is_top
+    )
 
 
 def _is_overdue(ascent: Ascent, step: int, deadline: int, best: float) -> Array:

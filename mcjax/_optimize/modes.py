@@ -5,7 +5,7 @@ against a missed mode.
 """
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,13 +62,17 @@ class Modes(NamedTuple):
     is_exhaustive: bool = True  # whether the last wave found no new mode that matters
 
     @property
+    def weighty(self) -> list[Peak]:
+        """The peaks that hold mass."""
+        return _weighty(self.peaks)
+
+    @property
     def has_smooth_peak(self) -> bool:
-        """Among those that hold mass."""
-        return any(peak.regular for peak in _weighty(self.peaks))
+        return any(peak.regular for peak in self.weighty)
 
     def are_one_hill(self, surface: Differentiable) -> bool:
         """Whether a chain could cross between all that hold mass: no valley, and like widths."""
-        for peak in _weighty(self.peaks)[1:]:
+        for peak in self.weighty[1:]:
             top = self.peaks[0]
             ratios = np.linalg.svd(invert_lower(top.factor) @ peak.factor)[1]
             if np.abs(np.log(ratios)).max() > np.log(_LIKE_WIDTHS):
@@ -84,15 +88,22 @@ class Modes(NamedTuple):
             ends = climb(surface, Ascent.at(starts), known).ends
             found = _merge(surface, ends.select(ends.at_smooth_peak), known, known[0].position)
             if any(peak.regular for peak in _new(_weighty(found), known)):
-                surface.meter.stop_watching()
                 highest = _highest([self.highest or known[0], *found])
                 return self._replace(peaks=_massive(found), highest=highest)
         return None
 
 
-def find_modes(rng: np.random.Generator, surface: Surface, starts: np.ndarray) -> Modes:
-    """Distinct peaks of the density. `starts` (n, dim) are the user's, `init` first."""
-    ledger = _Findings(rng, surface, starts[0])
+def find_modes(
+    rng: np.random.Generator,
+    surface: Surface,
+    starts: np.ndarray,
+    report: Callable[[list[Peak]], None] = lambda peaks: None,
+) -> Modes:
+    """Distinct peaks of the density. `starts` (n, dim) are the user's, `init` first.
+
+    Once several smooth peaks hold mass it will `report` them as it goes, in case it is cut short.
+    """
+    ledger = _Findings(rng, surface, starts[0], report)
     starts, others = np.vstack([starts, surface.suspects(starts[0], is_peak=False)]), list[Peak]()
     with surface.meter.share(_SEARCH_SHARE):
         try:
@@ -123,8 +134,14 @@ class _Findings:
 
     first_look: Ascent  # at the starts of the latest wave
 
-    def __init__(self, rng: np.random.Generator, surface: Surface, start: Array) -> None:
-        self._rng, self._surface, self._start = rng, surface, start
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        surface: Surface,
+        start: Array,
+        report: Callable[[list[Peak]], None],
+    ) -> None:
+        self._rng, self._surface, self._start, self._report = rng, surface, start, report
         self._paused: Ascent | None = None
         self._profile: AxisProfile | None = None
         self._looked_round: Peak | None = None
@@ -293,8 +310,8 @@ class _Findings:
         self.found = _merge(self._surface, wave.ends, self.found, self._start)
         if not self.found and wave.ends.done.size:  # every ascent ran off into rounding error
             self.found = [measure_peak(self._surface, wave.first_look.select(0))]
-        if sum(peak.regular for peak in _weighty(self.found)) > 1:
-            self._surface.meter.stop_watching()  # chains cannot weigh them, however cheap they are
+        if len(smooth := [peak for peak in _weighty(self.found) if peak.regular]) > 1:
+            self._report(smooth)
         self.first_look, self._paused = wave.first_look, wave.paused
         return wave.paused
 

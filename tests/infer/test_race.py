@@ -56,7 +56,7 @@ def test_a_method_that_breaks_gives_way(forgiving, monkeypatch):
 
 
 def test_the_default_budget_counts_work(monkeypatch):
-    monkeypatch.setattr("mcjax._results.budget._PATIENCE", 2e6)
+    monkeypatch.setattr("mcjax._results.budget._PATIENCE", 1e5)
     monkeypatch.setattr("mcjax._results.budget._FEWEST_GRADIENTS", 0)
     with quietly():
         assert "The default budget ran out" in " ".join(mcjax.infer(KEY, NORMAL).problems)

@@ -35,6 +35,7 @@ class Fit(NamedTuple):
     log_marginal: np.ndarray  # of θ, by Laplace's approximation; −inf if there is no density
     converged: np.ndarray
     least_pivot: np.ndarray | float = 1.0  # over its diagonal entry; less means more cancellation
+    is_cut_off: np.ndarray | bool = False  # still on its way after the last step
 
     def repeated(self, count: int) -> "Fit":
         """One fit, as a batch."""
@@ -121,7 +122,9 @@ def fit_conditional(
     log_marginal = here.value + np.where(converged, decrement / 2, 0.0) + fit.log_normalizer
     pivots = 1 / (structure.widths(fit.factor) ** 2 * np.abs(here.entries[: len(u)]))
     log_marginal = np.where(alive & (converged | ~is_hopeless), log_marginal, -np.inf)
-    return fit._replace(log_marginal=log_marginal, least_pivot=pivots.min(axis=0))
+    return fit._replace(
+        log_marginal=log_marginal, least_pivot=pivots.min(axis=0), is_cut_off=moving
+    )
 
 
 def rough_tolerance(structure: Structure) -> float:
