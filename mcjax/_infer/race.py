@@ -61,12 +61,17 @@ class Race:
 
     @property
     def _allowance(self) -> float:
-        return max(_GRACE, _SHARE * (self._task.meter.work + self._to_come))
+        return _GRACE + _SHARE * (self._task.meter.work + self._to_come)
+
+    @property
+    def _to_finish(self) -> float:
+        """With its compilation, if it has not begun."""
+        return self._to_come + (0.0 if self.num_evaluations else _GRACE)
 
     def _review(self, planned: float, is_last: bool) -> float:
         """The work at which to look again. Once a method's end is in sight, its past is sunk."""
         spent = self._meter.work
-        while spent + planned > self._allowance and not (is_last and planned <= self._to_come):
+        while spent + planned > self._allowance and not (is_last and planned <= self._to_finish):
             if (stage := attempt(self._next_stage)) is not None:
                 self.outcome = stage
                 if isinstance(stage, Answer):

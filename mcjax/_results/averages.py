@@ -25,6 +25,7 @@ from mcjax._engine.arrays import (
 from mcjax._results.pareto import normalize
 
 _MOST_ENTRIES_AT_ONCE = 2**21
+_RIVALRY = 4.0  # standard errors below the worst, within which another could have been it
 _NUM_GROUPS = 16  # of independent draws, to tell an imprecise quantity from an unlucky one
 
 
@@ -158,6 +159,8 @@ def least_ess(weights: Array, draws: PyTree, num_replicates: int | None) -> Arra
         # Only what exceeds its own noise counts, as in the estimator of James and Stein.
         noise = 2 * typical**2 / count
         cost = typical + xp.maximum(excess - noise / xp.maximum(excess, noise**0.5), 0.0)
+        # A chain's one long excursion is all in one group, which the others know nothing of.
+        cost = xp.maximum(cost, _worst(costs.sum(axis=0), count) / (1 + (2 / count) ** 0.5))
         cost = cost * count / (count - 1 if count > 1 else np.nan)
     else:  # where one weight dominates, every deviation that has weight is small
         cost = xp.maximum(cost, (weights**2).sum())
@@ -192,9 +195,15 @@ def replicate_ess(weights: Array, values: Array, num_replicates: int) -> Array:
     variance = matmul(weights, deviations**2)
     error = standard_error(weights, deviations, num_replicates) ** 2
     cost = xp.where(variance > 0, error / xp.where(variance > 0, variance, 1.0), 0.0)
-    # The worst of n noisy chi-square ratios is high by luck alone; divide that luck out
-    # (Wilson and Hilferty's approximation to its median).
-    spread = 2 / (9 * (num_replicates - 1))
-    z = max(0.0, math.sqrt(2 * math.log(values.shape[1])) - 0.6)
-    luck = max(1.0, (1 - spread + z * math.sqrt(spread)) ** 3)
-    return xp.minimum(1 / xp.maximum(cost.mean(), cost.max() / luck), weights.size)
+    return xp.minimum(1 / xp.maximum(cost.mean(), _worst(cost, num_replicates)), weights.size)
+
+
+def _worst(costs: Array, num_replicates: int) -> Array:
+    """The largest of noisy chi-square ratios, less what it owes to luck among its near rivals.
+
+    The luck is the median of the largest of so many, by Wilson and Hilferty's approximation.
+    """
+    xp, sd = namespace(costs), math.sqrt(2 / (9 * max(num_replicates - 1, 1)))
+    num_rivals = (costs >= costs.max() / (1 + _RIVALRY * sd) ** 3).sum()
+    z = xp.maximum(xp.sqrt(2 * xp.log(xp.maximum(num_rivals, 1))) - 0.6, 0.0)
+    return costs.max() / xp.maximum((1 - sd**2 + z * sd) ** 3, 1.0)

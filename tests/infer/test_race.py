@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 from assertions import assert_agrees, quietly
 from jax.scipy.stats import norm
+from latent_parts import target_of, task_for
 
 import mcjax
 from benchmarks.verdict import hierarchies
+from mcjax._engine.meter import BudgetSpent
+from mcjax._infer.plan import make_plan
 
 KEY = jax.random.key(0)
 NORMAL = mcjax.Target(lambda x: norm.logpdf(x, 1.0).sum(), np.zeros(3))
@@ -91,3 +94,27 @@ def test_a_method_that_cannot_apply_is_refused():
     estimated = hierarchies.estimated(np.random.default_rng(0), 3).target
     with pytest.raises(ValueError, match="needs gradients"):
         mcjax.infer(KEY, estimated, method="chains")
+
+
+def test_a_marginal_starts_from_the_chains_only_if_init_is_wild():
+    target, _ = target_of(40, lambda u: u)
+    bulk = np.append(0.2, np.zeros(40))
+    for log_scale, is_wild in ((0.0, False), (8.0, True)):
+        task = task_for(target)
+        task.starts[0, 0] = log_scale
+        moved = make_plan(task)[1].objective().moved_to(bulk)
+        assert (moved.starts.tolist() if moved else None) == ([[0.2]] if is_wild else None)
+
+
+def test_chains_under_way_get_what_a_search_leaves_of_the_budget(monkeypatch):
+    def endless(rng, surface, *_):
+        surface.meter.announce(1e10)
+        raise BudgetSpent
+
+    monkeypatch.setattr("mcjax._infer.race._SHARE", 1.0)
+    monkeypatch.setattr("mcjax._methods.chains.expected_work", lambda *_: 1e11)
+    monkeypatch.setattr("mcjax._methods.importance.find_modes", endless)
+    samples = mcjax.infer(KEY, NORMAL, ess=1000)
+    assert [route.reason for route in samples.routes[-2:]] == ["the budget ran out", None]
+    assert samples.reliable
+    assert_agrees(samples.expect(lambda x: x), 1.0)

@@ -103,6 +103,21 @@ def test_least_ess_from_replicates_is_not_misled_by_the_luck_of_many_columns(num
     assert np.mean(costs) == pytest.approx(8 if num_slow else 1, rel=0.2)
 
 
+def test_one_slow_column_among_hundreds_is_not_put_down_to_luck():
+    rng, weights, sizes = np.random.default_rng(0), np.full(2048, 1 / 2048), []
+    for _ in range(20):
+        values = rng.normal(size=(2048, 300))
+        values[:, 0] = values[::8, 0].repeat(8)
+        sizes.append([averages.replicate_ess(weights, v, 32) for v in (values, values[:, 1:])])
+    assert 1 / np.mean(1 / np.array(sizes), axis=0) == pytest.approx([256, 2048], rel=0.2)
+
+
+def test_least_ess_counts_an_excursion_within_one_replicate():
+    values = np.random.default_rng(0).normal(size=(2048, 300))
+    values[:64, 0] += 3  # that replicate alone moves the mean by 3/32, an error worth 150 draws
+    assert averages.least_ess(np.full(2048, 1 / 2048), values, 32) < 200
+
+
 TOO_HIGH = pytest.mark.xfail(
     reason="A known miss, in docs/benchmarks.md: the true ratio is the limit itself.", strict=False
 )
