@@ -54,6 +54,7 @@ class Run(NamedTuple):
         below = np.dstack([chains < level for level in np.quantile(pooled, LEVELS, axis=0)])
         return seconds | {
             "means": pooled.mean(axis=0).tolist(),
+            "sds": pooled.std(axis=0).tolist(),
             "ess": max(chain_ess(chains), float(by_batches)),
             "quantile_ess": float(1 / np.nanmean(1 / effective_sample_size(below * 1.0))),
         }

@@ -20,7 +20,7 @@ from benchmarks.verdict.cases import as_matrix
 from benchmarks.zoo import fresh, public
 
 MODELS = public.MODELS | fresh.MODELS
-_ESS, _NUM_DRAWS = 1000, 1000  # the latter in each chain
+_ESS, _NUM_DRAWS = 1000, 3000  # the latter in each chain
 
 
 def target_of(name: str, seed: int = 0) -> mcjax.Target:
@@ -60,7 +60,7 @@ def gap(ours: dict, theirs: dict) -> float:
     return float(np.max(np.abs(np.subtract(ours["means"], theirs["means"])) / errors))
 
 
-def run(quick: bool = False, names: tuple = (), seed: int = 0, patience: float = 60.0) -> dict:
+def run(quick: bool = False, names: tuple = (), seed: int = 0, patience: float = 45.0) -> dict:
     print("| Model | mcjax, s | Least ESS | NUTS to the same ESS, s | Ratio |\n" + "|---" * 5 + "|")
     rows = {}
     for name in names or (["baseball_beta"] if quick else MODELS):
@@ -69,22 +69,26 @@ def run(quick: bool = False, names: tuple = (), seed: int = 0, patience: float =
             for side in ("mcjax", "nuts")
         )
         row = parallel_nuts.comparison(name, ours, [theirs])
-        rows[name] = {"ratio": row["ratio"], "gap": gap(ours, theirs), "nuts_ess": theirs["ess"]}
-        rows[name] |= {field: ours[field] for field in ("cpu_seconds", "route", "problems")}
+        rows[name] = {"ratio": row["ratio"], "gap": gap(ours, theirs), "nuts": theirs} | ours
     print("\n| Model | Route | CPU seconds | Largest gap in a mean |\n" + "|---" * 4 + "|")
     for name, row in rows.items():
         route = "Unreliable" if row["problems"] else row["route"]
         print(f"| {name} | {route} | {row['cpu_seconds']:.0f} | {row['gap']:.1f} |")
-    median = statistics.median(row["ratio"] for row in rows.values())
-    print(f"\nThe median ratio is {median:.1f}×.")
-    return {"models": rows, "median_ratio": median}
+    medians = {
+        f"the {len(ratios)} {kind} models": statistics.median(ratios)
+        for kind, models in (("first", public.MODELS), ("fresh", fresh.MODELS))
+        if (ratios := [row["ratio"] for name, row in rows.items() if name in models])
+    }
+    for kind, median in medians.items():
+        print(f"\nThe median ratio of {kind} is {median:.1f}×.")
+    return {"models": rows, "median_ratios": medians}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(MODELS)}")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--patience", type=float, default=60, help="seconds for a stage of NUTS")
+    parser.add_argument("--patience", type=float, default=45, help="seconds for a stage of NUTS")
     parser.add_argument("--worker", nargs=4, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:

@@ -154,6 +154,10 @@ class Meter:
         self._review: Review | None = review
         self._review_at = at
 
+    @property
+    def is_watched(self) -> bool:
+        return self._review is not None
+
     def stop_watching(self) -> None:
         self._review, self._review_at = None, math.inf
 
@@ -162,7 +166,7 @@ class Meter:
 
         A run that has an answer in sight is not hopeless, so the limit on work makes room for it.
         """
-        self._total.max_work += is_last * work
+        self._total.max_work += work if is_last else 0.0
         if self._review and self.work + work > self._review_at and not self._is_busy:
             self._review_at = self._review(work, is_last)
             self.stage(self.description)

@@ -18,6 +18,7 @@ from mcjax._importance.adaptation import without_artefacts
 from mcjax._importance.mixture_fit import lightest_df, refit, with_defensive_component
 from mcjax._objectives.objective import Objective
 from mcjax._results.averages import effective_sample_size, log_mean
+from mcjax._results.policy import FEWEST_BRIDGING_TERMS
 
 _FITTED_SHARE = 1 / 3  # of each chain; a proposal would flatter the draws that it was fitted to
 _DRAWS_PER_EFFECTIVE_DRAW = 4  # from the proposal, whose draws cost far less than a chain's
@@ -33,6 +34,10 @@ class Bridge(NamedTuple):
     error: float
     overlap: float  # the effective number of terms in the poorer of the two sums
     unvisited: float  # the share of the mass at proposals that outweigh every draw of the chains
+
+    @property
+    def is_sound(self) -> bool:
+        return self.overlap >= FEWEST_BRIDGING_TERMS
 
 
 class _Gaussian(NamedTuple):

@@ -60,7 +60,7 @@ class Standing(NamedTuple):
 def started_apart(rng: np.random.Generator, objective: Objective) -> Chains:
     """A chain at each of the user's starts, and the rest scattered round them."""
     count, dim = num_chains_for(objective, len(objective.starts)), objective.space.dim
-    centres, root = np.resize(objective.starts, (count, dim)), Root(np.ones(dim))
+    centres, root = objective.starts[_furthest_apart(objective.starts, count)], Root(np.ones(dim))
     chains = Chains(rng, objective, centres, Tuning.first(count, root))
     if isinstance(objective, JointDensity):
         with objective.meter.unlimited():

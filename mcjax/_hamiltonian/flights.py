@@ -15,6 +15,7 @@ from mcjax._engine.backend import placement
 from mcjax._engine.meter import BudgetSpent
 from mcjax._engine.pointwise import Pointwise
 from mcjax._engine.staging import abstract
+from mcjax._engine.threads import num_threads
 from mcjax._objectives.joint import JointDensity
 from mcjax._objectives.objective import Objective
 
@@ -108,7 +109,8 @@ class Integrator:
         objective, count = self._objective, len(flights.z)
         if self._program is None:  # its gradient is itself a driver, as a marginal's is
             return _leapfrog(objective.gradients, self._mixing, flights)
-        if not (affordable := objective.meter.affordable(count)):
+        # Teams in other threads may be sizing their legs by the same remainder.
+        if not (affordable := objective.meter.affordable(count * num_threads())):
             raise BudgetSpent
         work = objective.work.gradient * -(-count // self._at_once)
         allowed = np.minimum(flights.steps_left, min(_WORK_AT_ONCE // work + 1, affordable))

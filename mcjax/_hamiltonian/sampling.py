@@ -74,7 +74,9 @@ def sample(chains: Chains, ess: int) -> Generator[float, None, Sampled]:
         num_moves = chains.count * record.num_moves
         if record.length < length:
             return found._replace(fault=Fault.SPENT)
-        if record.num_moves >= _MOVES_TO_MEET and _have_settled_apart(found.z):
+        is_apart, is_settled = _separation(found)
+        is_final = found.ess >= ess or is_settled & (record.num_moves >= _MOVES_TO_MEET)
+        if (is_apart & is_final).any():
             if not replace_stragglers(chains, chains.run(_MOVES_AT_ONCE)):
                 return found._replace(fault=Fault.APART)
             record = _Record(chains)  # they were in a mode of no account
@@ -160,13 +162,17 @@ class _Record:
         return Sampled(z, values, gradients, ess, None, share, int(worst))
 
 
-def _have_settled_apart(z: np.ndarray) -> bool:
-    """Whether in some coordinate each chain agrees with itself, and not with another."""
+def _separation(found: Sampled) -> tuple[np.ndarray, np.ndarray]:
+    """For each coordinate, whether some chains are far apart, and whether each agrees with itself.
+
+    The density counts as one, since modes may differ in their width alone.
+    """
+    z = np.dstack([found.z, found.values])
     segments = np.stack([part.mean(axis=1) for part in np.array_split(z, _SEGMENTS, axis=1)])
     between = np.ptp(segments.mean(axis=0), axis=0)
     within = z.std(axis=1).max(axis=0)
     is_settled = segments.std(axis=0).max(axis=0) < policy.SETTLED_SPREAD * within
-    return bool((is_settled & (between > policy.SEPARATE_REGIONS * within)).any())
+    return between > policy.SEPARATE_REGIONS * within, is_settled
 
 
 def _is_drifting(z: np.ndarray) -> bool:

@@ -21,6 +21,7 @@ from mcjax._results.policy import NEGLIGIBLE_MODE_SHARE
 MOST_PEAKS = 16  # with more, they are copies under some symmetry, which chains never cross
 _FEWEST_APPROACHES = 4  # blocks; any one could have fallen into a heavy mode, which would show
 _DRAWS_AT_A_PEAK = 1024
+_LAPLACES_ERROR = 5.0  # nats; less than would let a search pass over the chains' mode as negligible
 _MOST_ERRORS = 4.0  # by which the chains' share of a peak may fall short by chance
 
 
@@ -38,6 +39,14 @@ def has_weighed(
     return _approach_all(z, np.array([peak.position for peak in peaks])) and all(
         _has_its_share(rng, objective, sampled, span, peak) for peak in peaks
     )
+
+
+def has_found_as_much(sampled: Sampled, log_evidence: float | None, log_mass: float) -> bool:
+    """As a peak holds. With no evidence, the entropy of a Gaussian bounds theirs from above."""
+    if log_evidence is None:
+        entropies = np.log(sampled.z.std(axis=(0, 1)) * (2 * np.pi * np.e) ** 0.5)
+        log_evidence = float(sampled.values.mean() + entropies.sum())
+    return log_mass < log_evidence + _LAPLACES_ERROR
 
 
 def _approach_all(z: np.ndarray, positions: np.ndarray) -> bool:

@@ -230,10 +230,15 @@ def with_components_at(mixture: TMixture, draws: Round) -> TMixture:
     weights = np.asarray(draws.weights)
     heaviest = np.argsort(-weights)[:_MOST_ADDED]
     heaviest = heaviest[weights[heaviest] ** 2 > _HEAVY_SHARE * (weights @ weights)]
-    like = np.full(len(heaviest), np.argmax(mixture.log_shares))
+    return with_copies_at(mixture, draws.z[heaviest])
+
+
+def with_copies_at(mixture: TMixture, points: Array) -> TMixture:
+    """Of its main component, each with a small share and heavy tails."""
+    like = np.full(len(points), np.argmax(mixture.log_shares))
     return TMixture(
         normalize(np.append(mixture.log_shares, np.full(len(like), np.log(_ADDED_SHARE)))),
-        np.concatenate([mixture.locs, draws.z[heaviest]]),
+        np.concatenate([mixture.locs, points]),
         np.concatenate([mixture.factors, mixture.factors[like]]),
         np.append(mixture.dfs, np.full(len(like), _IRREGULAR_DF)),
     )

@@ -40,7 +40,7 @@ def carry_out(task: Task, make_plan: Callable[[Task], list[Step]]) -> Samples:
         log.shortage = spent_check(task.meter)
         log.close(OUT_OF_BUDGET.reason)
         # A method stops at its share, and chains under way have better draws than none.
-        if race.num_evaluations and task.exchange.peaks is not None:
+        if race.num_evaluations and task.meter.is_watched:
             answer = outcome if isinstance(outcome := race.finish(), Answer) else None
     except KeyboardInterrupt as interrupt:
         interrupt.args = (log.describe(),)
@@ -71,7 +71,8 @@ def _first_answer(task: Task, plan: list[Step], log: Log, race: Race) -> Answer 
         if outcome == OUT_OF_BUDGET:
             raise BudgetSpent
         log.close(outcome.reason)
-        log.learned, log.error = outcome.learned or log.learned, outcome.error or log.error
+        log.learn(outcome.learned)
+        log.error = outcome.error or log.error
         log.shortage = spent_check(task.meter) if outcome.lacked_budget else log.shortage
         if log.learned is not None and log.learned.is_multimodal and not task.exchange.peaks:
             task.report_modes(None)

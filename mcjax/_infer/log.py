@@ -32,6 +32,12 @@ class Log:
         if not (self.draft and is_comparable and answer.draws.ess < self.draft.draws.ess):
             self.draft, self.author = answer, author
 
+    def learn(self, learned: Learned | None) -> None:
+        """Modes that one method found are still there if the next misses them."""
+        if learned is not None:
+            was_multimodal = self.learned is not None and self.learned.is_multimodal
+            self.learned = learned._replace(is_multimodal=learned.is_multimodal or was_multimodal)
+
     def close(self, reason: str | None, num_evaluations: int | None = None) -> None:
         cost = self._unaccounted if num_evaluations is None else num_evaluations
         self.tried.append(RouteTried(self.current, as_number(cost), reason))

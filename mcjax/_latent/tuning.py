@@ -81,6 +81,8 @@ def tune(rng: np.random.Generator, surface: LaplaceMarginal, peaks: Sequence[Pea
             pilot = _with_modes_of(
                 pilot, _with_blocks(rng, _pilot(rng, pilot.structure, peak, expansion))
             )
+    if not pilot.covers_all_modes or (pilot.blocks is not None and pilot.blocks.rivals):
+        pilot.structure.batches.meter.stop_watching()  # the floor would not know of those modes
     # Shapes are left out, since they hold only near the centre, which may be about to move.
     trials = Trials(rng, pilot.fits, pilot.structure.cost, pilot.structure.batches.meter)
     rough = choose_correction(pilot.structure, trials, pilot.blocks, lambda _: None, TOLERABLE)

@@ -13,11 +13,11 @@ import numpy as np
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._engine.meter import BudgetSpent
 from mcjax._hamiltonian import descent, warm_up
-from mcjax._hamiltonian.bridge import bridge
+from mcjax._hamiltonian.bridge import Bridge, bridge
 from mcjax._hamiltonian.chains import NUM_BLOCKS, WORK_ON_THE_HOST, Chains, Tuning, num_chains_for
 from mcjax._hamiltonian.metrics import Root
 from mcjax._hamiltonian.sampling import Fault, Sampled, sample, unfinished
-from mcjax._hamiltonian.visits import has_weighed
+from mcjax._hamiltonian.visits import has_found_as_much, has_weighed
 from mcjax._importance.adaptation import draw_round
 from mcjax._importance.mixture_fit import tempered_weights
 from mcjax._importance.population import round_sizes
@@ -33,6 +33,7 @@ _WARM_UP = 10_000  # gradients, at the least
 _MOVES_FOR_AN_EFFECTIVE_DRAW, _STEPS_IN_A_MOVE = 4, 16  # typical, until they have been measured
 _MOVING_SHARE = 0.9  # of the budget; the rest is for the bridge and the checks
 _MOST_NOISE = 1.0  # a variance of the log-weights, which no chain reduces; more gives them a tail
+_MOST_STRENGTHENINGS = 2  # of a correction; the first may only drop a shortcut
 _SEPARATE = GivesWay("chains cannot weigh separate modes")
 
 
@@ -106,10 +107,11 @@ def _judged(
         return failure
 
     span = bridge(rng, objective, sampled, root)
-    has_evidence = span.overlap >= policy.FEWEST_BRIDGING_TERMS
+    has_evidence = span.is_sound
     draws = Round(z.reshape(values.size, -1), np.full(values.size, span.log_evidence))
     if not objective.is_exact:
-        draws = _corrected(rng, objective, draws, values.ravel())
+        objective, draws = _corrected(rng, objective, draws, values.ravel())
+        learned = learned._replace(objective=objective)
     how = {"num_replicates": NUM_BLOCKS, "correlated": True, "smooth": False}
     error = span.error if has_evidence else None
     answer = as_answer(learned, draws, NAME, has_evidence=has_evidence, evidence_error=error, **how)
@@ -119,8 +121,7 @@ def _judged(
         return answer.with_checks(*holes)
     if failure:
         return failure
-    peaks = task.exchange.peaks if learned.mixture is None else ()
-    if peaks and not (has_evidence and has_weighed(rng, objective, sampled, span, peaks)):
+    if learned.mixture is None and not _bears_out_the_search(task, objective, sampled, span):
         return _SEPARATE
     if not policy.is_worth_keeping(draws.log_weights, draws.z, last_chance=True):
         return GivesWay("a few of their weights dominated")
@@ -130,6 +131,14 @@ def _judged(
     if may_look and not missed_mass(rng, objective, draws, ess).shift <= policy.SHIFT_WORTH_MENDING:
         return GivesWay("mass lay beyond their draws")
     return answer.with_checks(*holes)
+
+
+def _bears_out_the_search(task: Task, objective: Objective, sampled: Sampled, span: Bridge) -> bool:
+    """Whether chains that set out by themselves have reached all that a search has found."""
+    peaks, known = task.exchange.peaks, span.log_evidence if span.is_sound else None
+    if peaks is None or not has_found_as_much(sampled, known, task.exchange.log_mass):
+        return False
+    return not peaks or (span.is_sound and has_weighed(task.rng, objective, sampled, span, peaks))
 
 
 def _remarks(objective: Objective, sampled: Sampled, has_searched: bool) -> tuple[Check, ...]:
@@ -160,11 +169,17 @@ def _remarks(objective: Objective, sampled: Sampled, has_searched: bool) -> tupl
 
 def _corrected(
     rng: np.random.Generator, objective: Objective, draws: Round, values: np.ndarray
-) -> Round:
-    """Weighted by estimates, which are made again while they show new tails of the latents."""
-    estimated = objective.estimate(rng, np.asarray(draws.z))
-    estimated = estimated._replace(log_weights=draws.log_weights + estimated.log_weights - values)
-    wider = (
-        objective.allowing_for_tails(estimated) if policy.stands_out(estimated.weights) else None
-    )
-    return estimated if wider is None else _corrected(rng, wider, draws, values)
+) -> tuple[Objective, Round]:
+    """Weighted by estimates, which are made again if they show tails of the latents, or noise."""
+    num_strengthened = 0
+    while True:
+        made = objective.estimate(rng, np.asarray(draws.z))
+        made = made._replace(log_weights=draws.log_weights + made.log_weights - values)
+        if policy.stands_out(made.weights) and (wider := objective.allowing_for_tails(made)):
+            objective = wider
+        elif num_strengthened == _MOST_STRENGTHENINGS or policy.is_worth_keeping(
+            made.log_weights, made.z, last_chance=False
+        ):
+            return objective, made
+        else:
+            objective, num_strengthened = objective.strengthened(rng, made), num_strengthened + 1

@@ -42,12 +42,14 @@ class Exchange:
         leads: Points (n, dim) at which chains have settled apart. Any later search follows them up.
         peaks: Those of separate modes, all of which the floor must show that it has weighed. It is
             `None` for good once there are modes against which the floor cannot be checked.
+        log_mass: Laplace's, of the heaviest smooth peak so far. The floor must find as much.
         has_searched: Whether a search for modes has run to its end.
     """
 
     bulk: np.ndarray | None = None
     leads: list[np.ndarray] = dataclasses.field(default_factory=list)
     peaks: Sequence[Peak] | None = ()
+    log_mass: float = -np.inf
     has_searched: bool = False
 
 

@@ -84,7 +84,10 @@ def importance(
     objective, modes = (
         _searched(task, objective) if objective.has_derivatives else (objective, Modes())
     )
-    num_followed, exchange.has_searched = len(exchange.leads), bool(modes.peaks)
+    num_followed, exchange.has_searched = (
+        len(exchange.leads),
+        bool(modes.peaks) and not modes.is_cut_short,
+    )
     outcome = _from_modes(
         task, objective, _led_on(task, objective, modes) or modes, keep, is_on_a_ridge
     )
@@ -107,7 +110,10 @@ def _searched(task: Task, objective: Objective) -> tuple[Objective, Modes]:
 
 
 def _report(task: Task, objective: Objective, peaks: list[Peak]) -> None:
-    task.report_modes(objective.whole_peaks(peaks) if len(peaks) <= MOST_PEAKS else None)
+    masses = (peak.log_mass for peak in peaks if peak.regular)
+    task.exchange.log_mass = max([task.exchange.log_mass, *masses])
+    if len(peaks) > 1:
+        task.report_modes(objective.whole_peaks(peaks) if len(peaks) <= MOST_PEAKS else None)
 
 
 def _led_on(task: Task, objective: Objective, modes: Modes) -> Modes | None:
@@ -131,7 +137,7 @@ def _from_modes(
         return True
 
     try:
-        if not passes(modes.checks):
+        if modes.peaks and not (passes(modes.checks) or modes.is_cut_short):
             task.report_modes(None)
         are_separate(modes)
         with meter.share(_TUNING_SHARE):

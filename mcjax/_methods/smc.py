@@ -10,7 +10,7 @@ from mcjax._core.space import as_columns
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._engine.arrays import Array, to_device, to_host
 from mcjax._importance.mixture_fit import refit, with_defensive_component
-from mcjax._importance.population import first_round
+from mcjax._importance.population import first_round, with_copies_at
 from mcjax._methods.contract import Answer, GivesWay, Keep, Learned, Task
 from mcjax._methods.judge import as_answer, find_holes, judge, missed_mass
 from mcjax._objectives.draws import Round
@@ -37,6 +37,7 @@ _ATTEMPTS = ((1, 1), (1, 1), (4, 2))  # multiples of the particles and of the mo
 _DEFENSIVE_SHARE = 0.1
 _MOST_COMPONENTS = 64  # with more, a replicate's particles could not even visit each once
 _MOST_DIMENSIONS = 128  # in more, its dense metric and thousands of particles take many minutes
+_FAR = 3.0  # standard deviations in the typical coordinate, where a component has no draws
 _MOST_SNAPSHOTS = 64
 _LEAST_GRADIENTS = 64.0  # for a particle: no run has fewer than 11 stages, of about 6 each
 _MOVING_SHARE = 0.95  # of the budget; the rest is for the checks
@@ -59,6 +60,8 @@ def smc(task: Task, learned: Learned, keep: Keep) -> Answer | GivesWay:
         task.meter.stage("Searching for modes")
         modes = find_modes(rng, joint, joint.starts)
         base, learned = first_round(rng, joint, modes.peaks)[0], Learned(joint, modes.checks)
+    for points in task.exchange.leads:
+        base = _covering(base, joint.own_coordinates(points))
     if joint.space.dim > _MOST_DIMENSIONS and not (learned.is_multimodal or task.options.method):
         return GivesWay("in so many dimensions it would do no better than chains")
     if base.size > _MOST_COMPONENTS:
@@ -76,6 +79,14 @@ def smc(task: Task, learned: Learned, keep: Keep) -> Answer | GivesWay:
     checks = run.checks if not passes(run.checks) else (*run.checks, missed.check(joint.space))
     funnel = missed.funnel_check(joint.space, passes(checks))
     return answer.with_checks(*checks, funnel, *holes)
+
+
+def _covering(base: TMixture, points: np.ndarray) -> TMixture:
+    """With a copy of its main component on any of `points` (n, dim) that is far from them all."""
+    for point in points:
+        if (base.whiten(point[None]) ** 2).mean(axis=1).min() > _FAR**2:
+            base = with_copies_at(base, point[None])
+    return base
 
 
 def _best_run(

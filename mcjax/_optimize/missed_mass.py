@@ -31,6 +31,7 @@ _LEAST_SQUARE = 1.5  # of one side, in the tail of another; three times an indep
 _EDGE = 0.002  # the share of the weight beyond which the draws are checked
 _DEPTHS = np.array([0.0, 0.4, 1.0, 2.0, 3.5, 6.0, 10.0, 16.0])  # past the edge, in widths
 _NARROWING_DEPTH = 3  # an index into those
+_FITTED = 1.0  # a Newton decrement: within a standard deviation of a maximum
 _GROUPS, _GROUP_SIZE = 3, 32
 
 
@@ -167,7 +168,10 @@ def _beyond_edge(
     # The draws out there are few, so give them some benefit of the doubt.
     lacking = found - 1.5 * matmul(seen, _sides(deviations / widths[None]))
     log_volumes = xp.linalg.slogdet(principal_axes(peaks))[1]
+    # With any other coordinate held, a fit slides down the neck, and its volume means nothing.
+    is_fitted = peaks.concave & (peaks.decrement < _FITTED)
     narrowing = log_volumes[0] - log_volumes[_NARROWING_DEPTH]
+    narrowing = xp.where(is_fitted[0] & is_fitted[_NARROWING_DEPTH], narrowing, 0.0)
     return xp.clip(masses.sum() - seen.sum(), 0.0, 1.0), lacking.max(), narrowing
 
 

@@ -60,6 +60,7 @@ class Modes(NamedTuple):
     checks: tuple[Check, ...] = ()
     is_improper: bool = False
     is_exhaustive: bool = True  # whether the last wave found no new mode that matters
+    is_cut_short: bool = False  # by the budget
 
     @property
     def weighty(self) -> list[Peak]:
@@ -101,7 +102,7 @@ def find_modes(
 ) -> Modes:
     """Distinct peaks of the density. `starts` (n, dim) are the user's, `init` first.
 
-    Once several smooth peaks hold mass it will `report` them as it goes, in case it is cut short.
+    It will `report` the smooth peaks that hold mass as it goes, in case it is cut short.
     """
     ledger = _Findings(rng, surface, starts[0], report)
     starts, others = np.vstack([starts, surface.suspects(starts[0], is_peak=False)]), list[Peak]()
@@ -113,7 +114,8 @@ def find_modes(
             ledger.is_cut_short = True
     if ledger.is_cut_short:  # so a mode may be missing, and an ascent may be still rising
         highest = _highest(ledger.found) if ledger.found else None
-        return Modes(_massive(ledger.found), highest, (spent_check(surface.meter),), False, False)
+        spent = (spent_check(surface.meter),)
+        return Modes(_massive(ledger.found), highest, spent, is_exhaustive=False, is_cut_short=True)
     if not ledger.found:
         if not surface.blur:
             raise derivative_error(surface.target)
@@ -284,6 +286,7 @@ class _Findings:
             self.unresolved |= {scan.coordinate for scan in self.scans if scan.is_inconclusive}
             self.unresolved -= {scan.coordinate for scan in self.scans if scan.is_resolved}
             if self.scans:
+                self._surface.meter.stop_watching()  # no gradient would lead a chain to these
                 leads = [scan.maxima(_MOST_LEADS // len(self.scans)) for scan in self.scans]
                 self._climb(self._with_paused(np.concatenate(leads)))
 
@@ -310,7 +313,7 @@ class _Findings:
         self.found = _merge(self._surface, wave.ends, self.found, self._start)
         if not self.found and wave.ends.done.size:  # every ascent ran off into rounding error
             self.found = [measure_peak(self._surface, wave.first_look.select(0))]
-        if len(smooth := [peak for peak in _weighty(self.found) if peak.regular]) > 1:
+        if smooth := [peak for peak in _weighty(self.found) if peak.regular]:
             self._report(smooth)
         self.first_look, self._paused = wave.first_look, wave.paused
         return wave.paused

@@ -50,3 +50,10 @@ def test_columns_are_padded_for_the_kernel_and_charged_without_the_padding():
     runner, shapes = Runner(Meter()), []
     found = runner.columns(lambda x: shapes.append(x.shape) or {"y": 2 * x}, 8, np.ones((3, 5)))
     assert (shapes, found["y"].shape, runner.meter.num_evaluations) == ([(3, 8)], (3, 5), 5)
+
+
+def test_announcing_endless_work_leaves_the_limit_on_work_in_place():
+    meter = Meter()
+    meter.limit_work(1000.0, 10.0)
+    meter.announce(float("inf"))
+    assert meter.remaining == 100

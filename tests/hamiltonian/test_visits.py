@@ -10,8 +10,10 @@ from jax.scipy.stats import norm
 import mcjax
 from mcjax._core.target import as_density
 from mcjax._hamiltonian.bridge import Bridge
+from mcjax._hamiltonian.descent import started_apart
 from mcjax._hamiltonian.sampling import Sampled
 from mcjax._hamiltonian.visits import has_weighed
+from mcjax._importance.population import adapt
 from mcjax._objectives.joint import JointDensity
 from mcjax._optimize.peaks import Peak
 
@@ -59,3 +61,32 @@ def test_when_no_proposal_will_do_chains_answer_if_they_can_cross(distance, rout
         assert samples.route == route
         assert "cut short" not in " ".join(samples.notes)
         assert_agrees(samples.expect(lambda x: x[0]), SHARE * distance)
+
+
+def test_the_floor_does_not_answer_from_a_mode_that_the_search_has_outdone(monkeypatch):
+    def log_density(x):
+        return jnp.logaddexp(norm.logpdf(x).sum(), 12 + norm.logpdf(x, 1000.0).sum())
+
+    def from_init_alone(rng, objective):
+        objective.starts = objective.starts[:1]
+        return started_apart(rng, objective)
+
+    def adapt_at_length(rng, objective, *others):
+        objective.meter.announce(1e12)
+        return adapt(rng, objective, *others)
+
+    monkeypatch.setattr("mcjax._hamiltonian.descent.started_apart", from_init_alone)
+    monkeypatch.setattr("mcjax._methods.importance.adapt", adapt_at_length)
+    target = mcjax.Target(log_density, np.zeros(2))
+    samples = mcjax.infer(jax.random.key(0), target, ess=1000, starts=[np.full(2, 1000.0)])
+    assert samples.routes[-2].reason == "chains cannot weigh separate modes"
+    assert_agrees(samples.log_evidence, 12.0, 1e-4)
+
+
+def test_chains_that_differ_only_in_their_spread_have_settled_apart():
+    def log_density(x):
+        return jnp.logaddexp(norm.logpdf(x).sum(), norm.logpdf(x, 0, 2.0).sum())
+
+    target, starts = mcjax.Target(log_density, np.ones(200)), [np.full(200, 2.0)]
+    with pytest.warns(mcjax.ReliabilityWarning, match="settled in separate regions"):
+        mcjax.infer(jax.random.key(0), target, ess=1000, method="chains", starts=starts)
