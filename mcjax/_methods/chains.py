@@ -71,7 +71,9 @@ def chains_in_stages(
                 descent.find_the_bulk(moving)
             for num_steps in warm_up.tune(moving):
                 if mixture is None:
-                    task.exchange.bulk = moving.state.z[np.argmax(moving.state.log_density)]
+                    task.exchange.bulk = np.asarray(
+                        moving.state.z[moving.state.log_density.argmax()]
+                    )
                 yield expected_work(objective.work.gradient, goal, num_steps)
             meter.stage(NAME)
             sampled = yield from sample(moving, goal)
