@@ -41,10 +41,11 @@ FOR_SMC = {
 
 
 def _infer_by_smc(key, target):
-    """With importance sampling set to fail: targets that defeat it take too long to repeat."""
+    """With the other methods set to fail: targets that defeat them take too long to repeat."""
     with (
         mock.patch("mcjax._methods.importance.LEAST_EFFICIENCY", 2.0),
         mock.patch("mcjax._optimize.modes.Modes.are_one_hill", return_value=False),
+        mock.patch("mcjax._methods.importance.MOST_PEAKS", 0),
     ):
         samples = mcjax.infer(key, target)
     assert samples.route == "sequential Monte Carlo"

@@ -112,8 +112,10 @@ def _searched(task: Task, objective: Objective) -> tuple[Objective, Modes]:
 def _report(task: Task, objective: Objective, peaks: list[Peak]) -> None:
     masses = (peak.log_mass for peak in peaks if peak.regular)
     task.exchange.log_mass = max([task.exchange.log_mass, *masses])
-    if len(peaks) > 1:
-        task.report_modes(objective.whole_peaks(peaks) if len(peaks) <= MOST_PEAKS else None)
+    if len(peaks) > MOST_PEAKS:
+        task.report_modes(None)
+    elif len(peaks) > 1:
+        task.report_modes(objective.whole_peaks(peaks))
 
 
 def _led_on(task: Task, objective: Objective, modes: Modes) -> Modes | None:

@@ -24,7 +24,8 @@ _LOOK_BACK = 8.0  # nats, from a peak that may be no more than the end of the pr
 _RISING = 0.25  # nats for each along the scale; one flat direction of a field adds 1
 _LEVEL_SLOPE = -0.5  # halfway to −1, at which a fall settles under a prior that is flat near zero
 _LEVEL = 0.1  # nats lost over the last stations, at most, by a plateau
-_DEAD_LEVEL = 0.005  # the same, for one too deep to matter if it ends; Gamma(0.001) loses more
+_DEAD_SLOPE = 6e-4  # of one too deep to matter if it ends; Gamma(0.001) falls faster
+_NOISY_STEPS = 4  # before the precision ends, of which any one may be mostly rounding
 _MOST_STEPS = 10  # of Newton's method, with one coordinate held
 
 # A draw's weight times its squared distance. Those of a Gaussian's add up to the dimension.
@@ -60,12 +61,17 @@ class _Walk(NamedTuple):
     def fails_to_fall(self) -> bool:
         if len(self.stations) < 3:
             return False
-        if self.slopes.min() > _RISING:
-            return bool(self.slopes.max() < 2 * self.slopes.min())  # noise is not so steady
+        before, last = self.slopes
+        if last > _RISING and (not self.is_cut or last / 2 < before < 2 * last):
+            return True  # where the precision ends noise may rise too, but not so steadily
         if self.is_cut and self.may_level_off and self.final_slope > _LEVEL_SLOPE:
             return True
-        could_matter = self.is_cut or self.heights[-1] > -NEGLIGIBLE
-        return bool(np.ptp(self.heights[-3:]) < (_LEVEL if could_matter else _DEAD_LEVEL))
+        if self.is_cut and self.heights[-1] < -NEGLIGIBLE and len(self.stations) > _NOISY_STEPS:
+            slopes = (np.diff(self.heights) / np.diff(self.stations))[-_NOISY_STEPS:]
+            return bool(np.median(slopes) > _LEVEL_SLOPE)
+        if self.is_cut or self.heights[-1] > -NEGLIGIBLE:
+            return bool(np.ptp(self.heights[-3:]) < _LEVEL)
+        return bool(abs(last) < _DEAD_SLOPE)
 
     @property
     def may_level_off(self) -> bool:

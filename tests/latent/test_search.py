@@ -51,6 +51,14 @@ def test_a_field_with_more_islands_than_constraints_is_improper(num_parts, eithe
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("num_parts", [2, 4])
+def test_so_is_one_whose_data_hold_the_open_end_hundreds_of_nats_down(num_parts, precision):
+    for seed in range(3):
+        with pytest.warns(mcjax.ReliabilityWarning, match="along .*scale.* improper"):
+            mcjax.infer(KEY, mixed.field(np.random.default_rng(seed), 200, num_parts).target)
+
+
+@pytest.mark.slow
 def test_the_tail_of_the_noise_is_followed_where_a_field_takes_over_its_variance():
     """It holds 2% of the mass, and bends away from every straight line through the mode."""
     case = mixed.field(np.random.default_rng(724), 12)
