@@ -255,10 +255,10 @@ class _Findings:
 
     def _first_wave(self, ascent: Ascent) -> None:
         paused = self._climb(ascent, pause=True)
-        if self.found and not self.num_regular:  # the leader may have run off along a ridge
-            leader = (_massive(self.found) or self.found)[0]
-            if not (ascent.position == leader.position).all(axis=1).any():  # or never set out
-                self.improper = peak_checks(self._surface, leader)
+        leader = next(iter(_massive(self.found) or self.found), None)
+        # An irregular one may have run off along a ridge, unless it never set out.
+        if leader and not (leader.regular or (ascent.position == leader.position).all(1).any()):
+            self.improper = peak_checks(self._surface, leader)
         if paused.done.size and not (self.num_regular or self.improper):  # no guide for the next
             paused = self._climb(paused)
         if self.is_cut_short:
