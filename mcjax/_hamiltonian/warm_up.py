@@ -38,8 +38,8 @@ def tune(chains: Chains) -> Iterator[float]:
         recent = Trace.joined(windows[len(windows) // 3 :])
         spread = Spread.of(recent.z, recent.gradients)
         root = _best_root(chains, spread, before)
-        easing = np.nan_to_num(before.stiffness(spread) / root.stiffness(spread), nan=1.0)
-        size = _step_size(trace) * easing
+        easing = np.divide(before.stiffness(spread), root.stiffness(spread))
+        size = _step_size(trace) * (easing if 0 < easing < np.inf else 1.0)  # as on a plateau
         duration = math.pi / 2 * np.fmax(root.widest(spread), 1.0)  # a quarter of an orbit
         if (blocked := trace.is_blocked.mean()) > _MOST_BLOCKED / 2:
             duration = min(duration, steps_before * size * max(_MOST_BLOCKED / blocked, 0.5))

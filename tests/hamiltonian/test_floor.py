@@ -129,3 +129,9 @@ def test_the_intervals_of_four_chains_cover(monkeypatch):
         hits.append([low < 0 < high, *((lows < truth) & (truth < highs))])
     assert_covers(np.array(hits)[:, 0])
     assert_covers(np.array(hits)[:, 1:])
+
+
+@pytest.mark.parametrize("log_density", [lambda x: 0 * x.sum(), jnp.sum], ids=["level", "sloping"])
+def test_a_gradient_that_never_varies_ends_in_a_verdict(log_density, precision):
+    with quietly():
+        assert not by_chains(log_density, np.zeros(2), max_evaluations=100_000).reliable
