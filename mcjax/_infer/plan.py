@@ -1,7 +1,6 @@
 """What `infer` will try, as data: objectives and methods in order of cost, each with its reason."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from mcjax._objectives.objective import Objective
 ESTIMATED, MARGINAL = "estimated density", "latents integrated out"
 IMPORTANCE, SMC = "importance sampling", "sequential Monte Carlo"
 # Dimensions in which importance sampling repays the long compilation of a Hessian through an ODE.
+# In more, the far starts of a search can also take minutes, which no count of work foresees.
 _FEW_FOR_A_SOLVER = 12
 
 
@@ -49,14 +49,14 @@ def make_plan(task: Task) -> list[Step]:
             EstimatedDensity.checked, rng, target, meter, options.mesh, starts
         )
         return [Step(ESTIMATED, estimated, importance, "it has no derivatives")]
-    if options.method == "chains":
+    is_guess = options.method is None and not target.latent
+    is_large_ode = is_guess and target.space.dim > _FEW_FOR_A_SOLVER and has_solver(target)
+    if options.method == "chains" or is_large_ode:
         return [_floor(task)]
     if options.method in ("importance", "smc"):
         first, _, last = _joint_steps(task)
         return [first if options.method == "importance" else last]
     plan = [Step(ESTIMATED, None, importance, "the density is exact")]
-    if has_solver(target) and target.space.dim > _FEW_FOR_A_SOLVER:
-        meter.announce(math.inf)  # so the floor has its whole turn first
     found = attempt(lambda: find_marginal(rng, target, starts, meter, options.mesh, options.ess))
     if not isinstance(found, Marginal):
         if options.method == "marginal" and isinstance(found, GivesWay) and found.error:

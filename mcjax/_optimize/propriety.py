@@ -25,6 +25,7 @@ _RISING = 0.25  # nats for each along the scale; one flat direction of a field a
 _LEVEL_SLOPE = -0.5  # halfway to −1, at which a fall settles under a prior that is flat near zero
 _LEVEL = 0.1  # nats lost over the last stations, at most, by a plateau
 _DEAD_SLOPE = 6e-4  # of one too deep to matter if it ends; Gamma(0.001) falls faster
+_LEAP = 1.0  # nats in a fine step; our own rounding stays well below it
 _NOISY_STEPS = 4  # before the precision ends, of which any one may be mostly rounding
 _MOST_STEPS = 10  # of Newton's method, with one coordinate held
 
@@ -58,8 +59,14 @@ class _Walk(NamedTuple):
         return float(last + (last - before) / np.expm1(2 * step))
 
     @property
+    def is_ragged(self) -> bool:
+        """Whether it leaps up and then down again, as the user's own cancellation can make it."""
+        steps = np.diff(self.heights)
+        return self.is_cut and bool((np.maximum.accumulate(steps > _LEAP) & (steps < -_LEAP)).any())
+
+    @property
     def fails_to_fall(self) -> bool:
-        if len(self.stations) < 3:
+        if len(self.stations) < 3 or self.is_ragged:
             return False
         before, last = self.slopes
         if last > _RISING and (not self.is_cut or last / 2 < before < 2 * last):
