@@ -25,6 +25,7 @@ _WORTH_A_THREAD = 1_000_000  # work in a move: a few times that of the Python ro
 _WORK_IN_LANES, _LANES = 2500, 8
 FIRST_STEPS = 8  # in a trajectory, while long ones would be wasted under a poor metric
 WORK_ON_THE_HOST = 50_000  # for one move of one chain
+_STUCK = 0.1  # nats for each √dim; a few draws of a Gaussian span about 2
 _ACCEPTANCE = 0.8
 _JITTER = 0.3  # of the step size either way, lest it resonate with some direction
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread the lengths of trajectories evenly
@@ -69,6 +70,11 @@ class Trace(NamedTuple):
     @classmethod
     def joined(cls, parts: list["Trace"], axis: int = 1) -> "Trace":
         return cls(*(np.concatenate(fields, axis) for fields in zip(*parts, strict=True)))
+
+    @property
+    def is_stuck(self) -> np.ndarray:
+        """For each chain: whether its density has varied far less than a posterior's does."""
+        return np.asarray(np.ptp(self.values, axis=1) < _STUCK * self.z.shape[2] ** 0.5)
 
     def at(self, index: slice | tuple[slice, slice]) -> "Trace":
         return Trace(*(field[index] for field in self))

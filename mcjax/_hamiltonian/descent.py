@@ -31,6 +31,7 @@ _WINDOWS_TO_CATCH_UP = 4
 _MOST_SHRINKING = 1e3  # of a scale in one window, where a chain has hardly moved
 _MOST_OVER_RANGE = 10.0  # a width over that of a chain's draws, where the density is flat
 _UNFREEZING = 30.0
+_MOST_LEAPS, _LEAPING_POINTS = 4, 128
 _NEGLIGIBLE = 7.0  # nats: a thousandth of the mass
 
 
@@ -80,8 +81,13 @@ def started_apart(rng: np.random.Generator, objective: Objective) -> Chains:
 
 
 def find_the_bulk(chains: Chains) -> None:
-    _size_first_steps(chains)
-    standing = _descend(chains, _MOST_WINDOWS)[0]
+    first = chains.tuning
+    for number in range(_MOST_LEAPS + 1):
+        chains.tuning = first
+        _size_first_steps(chains)
+        standing = _descend(chains, _MOST_WINDOWS)[0]
+        if number == _MOST_LEAPS or not _leap(chains, first.scales[0]):
+            break
     chains.replace(standing.is_outdone_by(standing))
     if count := next(n for n, most in _SCOUTS.items() if chains.objective.work.gradient <= most):
         _add_scouts(chains, standing, count)
@@ -100,6 +106,27 @@ def _retreat(chains: Chains, centres: Array, offsets: np.ndarray) -> None:
             break
         nearer = centres + offsets / _RETREAT**number
         chains.state = chains.evaluated(np.where(is_void[:, None], nearer, chains.state.z))
+
+
+def _leap(chains: Chains, units: np.ndarray) -> bool:
+    """If the best chain is stuck, move to any far higher points that values alone can find.
+
+    Far out a gradient can be finite and wrong, as when an ODE is solved backwards for it.
+    """
+    best = np.argmax(chains.state.log_density)
+    if chains.latest is None or not chains.latest.is_stuck[best]:
+        return False
+    shrinkages, radii = chains.rng.random((2, _LEAPING_POINTS, 1))
+    noise = chains.rng.uniform(-1, 1, (_LEAPING_POINTS, chains.dim))
+    points = shrinkages**0.5 * chains.state.z[best] + radii**2 * units * noise
+    values = np.nan_to_num(chains.objective.values(points), nan=-np.inf, posinf=-np.inf)
+    highest = np.argsort(-values)[: chains.count]
+    if not values[highest[0]] > chains.state.log_density[best] + chains.dim + _NEGLIGIBLE:
+        return False
+    if not np.isfinite((state := chains.evaluated(points[highest])).log_density[0]):
+        return False
+    chains.state = state
+    return chains.gather()
 
 
 def _size_first_steps(chains: Chains) -> None:

@@ -15,6 +15,9 @@ _FEWEST_DRAWS = 400  # in all the windows; with fewer, the noise of a metric slo
 _LEARNING_RATE, _FINAL_RATE, _FINAL_MOVES = 0.6, 0.3, 12
 _SETTLED_RATIO = 1.5  # between the widths, or the lengths of trajectories, of successive windows
 _MOST_STEPS = 512  # on average; NUTS stops at the same length
+# Over the stiffness, where about 1 is usual. Refusals at shorter steps come from a solver's errors
+# or from jumps in the density, which no step would mend.
+_LEAST_STEP = 0.3
 _MOST_BLOCKED = 0.3  # the share of trajectories that may end at a wall before they are shortened
 
 _MOST_MIXED = 512  # in more, its fit would take seconds
@@ -38,12 +41,16 @@ def tune(chains: Chains) -> Iterator[float]:
         recent = Trace.joined(windows[len(windows) // 3 :])
         spread = Spread.of(recent.z, recent.gradients)
         root = _best_root(chains, spread, before)
-        easing = np.divide(before.stiffness(spread), root.stiffness(spread))
-        size = _step_size(trace) * (easing if 0 < easing < np.inf else 1.0)  # as on a plateau
+        stiffness = np.float64(root.stiffness(spread))
+        size, least = _step_size(trace), _LEAST_STEP / stiffness if 0 < stiffness < np.inf else 0.0
+        if 0 < (easing := before.stiffness(spread) / stiffness) < np.inf:  # unless on a plateau
+            size = max(size * easing, least)
         duration = math.pi / 2 * np.fmax(root.widest(spread), 1.0)  # a quarter of an orbit
         if (blocked := trace.is_blocked.mean()) > _MOST_BLOCKED / 2:
             duration = min(duration, steps_before * size * max(_MOST_BLOCKED / blocked, 0.5))
         size = min(size, duration)
+        if trace.is_stuck.all() and trace.gradients.any():  # longer trajectories would only cost
+            duration = min(duration, FIRST_STEPS * size)
         wanted = min(duration / size, _MOST_STEPS)
         _adopt(chains, root, size, min(wanted, FIRST_STEPS * 2 ** (number + 1)))
         is_settled = (
@@ -58,7 +65,7 @@ def tune(chains: Chains) -> Iterator[float]:
             break
         yield wanted * (duration / size / wanted) ** 2  # trajectories that are cut short diffuse
     _adopt(chains, root, size, wanted)
-    size = min(_step_size(chains.run(_FINAL_MOVES, _FINAL_RATE)), duration)
+    size = min(max(_step_size(chains.run(_FINAL_MOVES, _FINAL_RATE)), least), duration)
     _adopt(chains, root, size, min(duration / size, _MOST_STEPS))
 
 

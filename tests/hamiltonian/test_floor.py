@@ -135,3 +135,18 @@ def test_the_intervals_of_four_chains_cover(monkeypatch):
 def test_a_gradient_that_never_varies_ends_in_a_verdict(log_density, precision):
     with quietly():
         assert not by_chains(log_density, np.zeros(2), max_evaluations=100_000).reliable
+
+
+def test_chains_leave_a_start_at_which_the_gradient_is_wrong():
+    @jax.custom_jvp
+    def log_density(x):
+        return norm.logpdf(x).sum()
+
+    @log_density.defjvp
+    def slope(primals, tangents):
+        (x,), (dx,) = primals, tangents
+        return log_density(x), jnp.where(x @ x < 40**2, -x, 1e6 * x) @ dx
+
+    samples = by_chains(log_density, np.full(4, 50.0))
+    assert samples.reliable, samples.problems
+    assert_agrees(samples.log_evidence, 0.0)
