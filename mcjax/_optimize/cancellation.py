@@ -31,6 +31,8 @@ def is_artefact(
     noise = np.median(np.abs(np.diff(values, n=3)), axis=2) / 3  # 0.674 · √20, for unit noise
     # A deep valley between real modes is rounded too, but only in proportion to its depth.
     is_broken = (noise > _NOISE + 1000 * epsilon() * np.abs(heights)) | (values == np.inf).any(2)
+    is_finite = np.isfinite(values)
+    is_broken |= is_finite.any(axis=2) & ~is_finite.all(axis=2)  # a marginal gives up on some
     clean = np.where(is_broken, -np.inf, heights)
     has_faded = np.logical_or.accumulate(
         heights < np.fmax.accumulate(clean, axis=1) - _FADED, axis=1

@@ -16,7 +16,7 @@ from mcjax._results.verdict import Check, problem
 _MOST_EVALUATIONS, _FEWEST_EVALUATIONS = 200_000_000, 1_000_000
 _DEFAULT_WORK = 10**11  # evaluations × entries in each; a few minutes on a laptop
 # Work for that ESS: a minute or two of one core, or what chains need on a costly model.
-_PATIENCE, _FEWEST_GRADIENTS, _USUAL_ESS = 6e10, 300_000, 1000
+_PATIENCE, _FEWEST_GRADIENTS, _USUAL_ESS = 9e10, 300_000, 1000
 
 
 class Limits(NamedTuple):

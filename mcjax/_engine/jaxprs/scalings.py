@@ -59,7 +59,7 @@ def _note_scalings(
     name = equation.primitive.name
     first_series = 0
     if name == primitives.SCAN:  # what is the same at every step is not a set of effects
-        first_series = equation.params["num_consts"] + equation.params["num_carry"]
+        first_series = sum(_layout(equation))
     for place, operand in enumerate(operands[first_series:], first_series):
         for part in operand.intact:
             if name == primitives.CUMULATIVE_SUM or (
@@ -108,18 +108,28 @@ def _is_square_product(equation: Equation, size: int) -> bool:
     return equation.primitive.name == primitives.PRODUCT and (size, size) in shapes
 
 
+def _layout(scan: Equation) -> tuple[int, int]:
+    """The numbers of its constants and carries, by shape, since JAX's record of them varies."""
+    (body,) = inner_jaxprs(scan)
+    num_whole, num_carries = (
+        sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
+        for outer, inner in ((scan.invars, body.invars), (scan.outvars, body.outvars))
+    )
+    return num_whole - num_carries, num_carries
+
+
 def _recurs(scan: Equation, place: int) -> bool:
     """Whether that input feeds a carry which feeds both itself and something else.
 
     A carry that only hands the last input on, or only adds up the log-density, ties no distant
     steps together.
     """
-    (body,), first = inner_jaxprs(scan), scan.params["num_consts"]
+    (body,), (first, num_carries) = inner_jaxprs(scan), _layout(scan)
     step = Graph(body, [])
 
     def fed_by(number: int) -> set[int]:
         reached = step.downstream([body.invars[number]])
         return {i for i, result in enumerate(body.outvars) if is_among(result, reached)}
 
-    carries = (i for i in fed_by(place) if i < scan.params["num_carry"])
+    carries = (i for i in fed_by(place) if i < num_carries)
     return any({i} < fed_by(first + i) for i in carries)
