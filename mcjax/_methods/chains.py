@@ -130,7 +130,9 @@ def _judged(
     if has_evidence and not span.unvisited <= policy.MOST_UNVISITED:
         return GivesWay("mass lay beyond their draws")
     may_look = has_evidence and learned.mixture is not None  # so there are Hessians to do it with
-    if may_look and not missed_mass(rng, objective, draws, ess).shift <= policy.SHIFT_WORTH_MENDING:
+    # Tempering may mend a small omission, but cannot follow on a marginal.
+    most = policy.SHIFT_WORTH_MENDING if objective.is_exact else policy.LARGEST_SHIFT
+    if may_look and not missed_mass(rng, objective, draws, ess).shift <= most:
         return GivesWay("mass lay beyond their draws")
     return answer.with_checks(*holes)
 

@@ -60,9 +60,9 @@ class _Walk(NamedTuple):
 
     @property
     def is_ragged(self) -> bool:
-        """Whether it leaps up and then down again, as the user's own cancellation can make it."""
-        steps = np.diff(self.heights)
-        return self.is_cut and bool((np.maximum.accumulate(steps > _LEAP) & (steps < -_LEAP)).any())
+        """Whether it ends by leaping up and down, as the user's own cancellation can make it."""
+        steps = np.diff(self.heights)[-_NOISY_STEPS:]
+        return self.is_cut and bool(((steps[:-1] > _LEAP) & (steps[1:] < -_LEAP)).any())
 
     @property
     def fails_to_fall(self) -> bool:
@@ -71,14 +71,22 @@ class _Walk(NamedTuple):
         before, last = self.slopes
         if last > _RISING and (not self.is_cut or last / 2 < before < 2 * last):
             return True  # where the precision ends noise may rise too, but not so steadily
-        if self.is_cut and self.may_level_off and self.final_slope > _LEVEL_SLOPE:
+        if self.is_cut and self._is_levelling:
             return True
-        if self.is_cut and self.heights[-1] < -NEGLIGIBLE and len(self.stations) > _NOISY_STEPS:
+        if self.is_cut and self.heights[-1] < -NEGLIGIBLE / 2 and len(self.stations) > _NOISY_STEPS:
             slopes = (np.diff(self.heights) / np.diff(self.stations))[-_NOISY_STEPS:]
-            return bool(np.median(slopes) > _LEVEL_SLOPE)
+            earlier = (self._without_last(count) for count in range(1, _NOISY_STEPS - 1))
+            return bool(np.median(slopes) > _LEVEL_SLOPE or any(w._is_levelling for w in earlier))
         if self.is_cut or self.heights[-1] > -NEGLIGIBLE:
             return bool(np.ptp(self.heights[-3:]) < _LEVEL)
         return bool(abs(last) < _DEAD_SLOPE)
+
+    @property
+    def _is_levelling(self) -> bool:
+        return self.may_level_off and self.final_slope > _LEVEL_SLOPE
+
+    def _without_last(self, count: int) -> "_Walk":
+        return self._replace(stations=self.stations[:-count], heights=self.heights[:-count])
 
     @property
     def may_level_off(self) -> bool:
@@ -187,7 +195,7 @@ def _known_part(surface: Surface, peak: Peak, walk: _Walk) -> _Walk:
     end = int(np.argmax(np.isnan(walk.heights)))
     if not end and peak.regular:
         return walk._replace(stations=_STATIONS[:0], heights=walk.heights[:0], is_cut=True)
-    start = _STATIONS[end - 1] - 2 * _FINE_STEP if end else -_LOOK_BACK
+    start = _STATIONS[end - 1] - _NOISY_STEPS * _FINE_STEP if end else -_LOOK_BACK
     stations = np.arange(start, _STATIONS[end], _FINE_STEP)
     heights = surface.precise_values(walk.origin + stations[:, None] * walk.side) - peak.value
     is_known = np.logical_and.accumulate(~np.isnan(heights))
@@ -218,7 +226,9 @@ def _is_confirmed(surface: Surface, peak: Peak, walk: _Walk) -> bool:
     if not is_cut and -np.inf < further < heights[-1] - _LEVEL:
         return False
     across = np.diag(1 / np.linalg.norm(invert_lower(factor), axis=0))[side == 0]
-    return keeps_its_width(surface, origin + stations[-1] * side, across)
+    far = origin + stations[-1] * side
+    is_given_up = surface.blur and not np.isfinite(surface.values(far[None])[0])  # for its depth
+    return bool(is_given_up) or keeps_its_width(surface, far, across)
 
 
 def _plateau(surface: Surface, peak: Peak) -> np.ndarray | None:
