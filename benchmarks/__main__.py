@@ -18,6 +18,8 @@ MODULES = {
     "fair_speed": "fair_speed",
     "zoo": "zoo.speed",
     "verdict": "verdict.study",
+    "published_accuracy": "published.accuracy",
+    "published_speed": "published.speed",
     **{
         f"latent_{name}": f"latent.{name}"
         for name in ("accuracy", "election", "speed", "calibration", "scale")
@@ -52,7 +54,15 @@ DATA = {
         "latent_election",
         "latent_speed",
     ),
-    "TABLES": ("latent_accuracy", "latent_speed", "latent_scale", "formulas", "ctbn_rates"),
+    "TABLES": (
+        "latent_accuracy",
+        "latent_speed",
+        "latent_scale",
+        "formulas",
+        "published_accuracy",
+        "published_speed",
+        "ctbn_rates",
+    ),
     "REFERENCES": ("latent_accuracy", "latent_election", "latent_speed"),
 }
 # The comparisons of speed, which is what differs between machines.

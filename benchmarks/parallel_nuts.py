@@ -141,6 +141,14 @@ def _in_strides(advance: Callable, states: list, count: int, patience: float):
     return list(ends), np.stack([z[: min(lengths)] for z in draws])
 
 
+def gap(ours: dict, theirs: dict) -> float:
+    """The largest between two means, in standard errors by the least ESS of each sampler."""
+    if not (ours["ess"] and theirs["ess"]):
+        return np.nan
+    errors = np.array(ours["sds"]) * (1 / ours["ess"] + 1 / theirs["ess"]) ** 0.5
+    return float(np.max(np.abs(np.subtract(ours["means"], theirs["means"])) / errors))
+
+
 def comparison(name: str, ours: dict, theirs: list[dict]) -> dict:
     """Print a row of a table: the time of the best of `theirs` for our ESS, over our time."""
     best = min(theirs, key=lambda figures: seconds_for(figures, ours["ess"]))

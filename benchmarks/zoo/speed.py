@@ -10,7 +10,6 @@ import time
 import warnings
 
 import jax
-import numpy as np
 from numpyro.infer.util import initialize_model
 
 import mcjax
@@ -52,14 +51,6 @@ def measure(sampler: str, name: str, seed: str, patience: str) -> dict:
     }
 
 
-def gap(ours: dict, theirs: dict) -> float:
-    """The largest between two means, in standard errors by the least ESS of each sampler."""
-    if not (ours["ess"] and theirs["ess"]):
-        return np.nan
-    errors = np.array(ours["sds"]) * (1 / ours["ess"] + 1 / theirs["ess"]) ** 0.5
-    return float(np.max(np.abs(np.subtract(ours["means"], theirs["means"])) / errors))
-
-
 def run(quick: bool = False, names: tuple = (), seed: int = 0, patience: float = 45.0) -> dict:
     print("| Model | mcjax, s | Least ESS | NUTS to the same ESS, s | Ratio |\n" + "|---" * 5 + "|")
     rows = {}
@@ -69,7 +60,11 @@ def run(quick: bool = False, names: tuple = (), seed: int = 0, patience: float =
             for side in ("mcjax", "nuts")
         )
         row = parallel_nuts.comparison(name, ours, [theirs])
-        rows[name] = {"ratio": row["ratio"], "gap": gap(ours, theirs), "nuts": theirs} | ours
+        rows[name] = {
+            "ratio": row["ratio"],
+            "gap": parallel_nuts.gap(ours, theirs),
+            "nuts": theirs,
+        } | ours
     print("\n| Model | Route | CPU seconds | Largest gap in a mean |\n" + "|---" * 4 + "|")
     for name, row in rows.items():
         route = "Unreliable" if row["problems"] else row["route"]

@@ -14,10 +14,12 @@ import numpy as np
 from mcjax._engine.arrays import Array, is_traced
 
 READING_VERSION = 1
+MIXED = 2  # as `is_density`: probabilities for the zeros, and densities for the rest
 _MODULUS = 2**24  # so that float32 holds every entry exactly
 _STEP = 2.0**-14  # in sds: far above the rounding of data, and far below any posterior's width
 _ASPECTS = ("another family", "another response", "other terms or offsets", "other levels")
 _OTHER_LANDMARKS = "another basis or known noise, or a transform that learned from other rows"
+_MEASURES = ("probabilities", "densities of the response", "probabilities for the zeros alone")
 _SAME_ROWS = "Fit every model to the same rows of one response, on one scale."
 
 
@@ -39,6 +41,7 @@ class Responses(NamedTuple):
     weights_in_order: int | None = None
     weights_in_any_order: int | None = None  # each beside its response
     trials: int | None = None
+    censoring: int | None = None
 
 
 class Difference(NamedTuple):
@@ -99,8 +102,10 @@ def _difference(
         if first != second and None not in (first, second)
     }
     if "is_density" in differ:
-        density, mass = (name, other) if ours.is_density else (other, name)
-        finding = f"{density} gives densities of the response and {mass} gives probabilities"
+        kinds = sorted(
+            [(ours.is_density or 0, name), (theirs.is_density or 0, other)], reverse=True
+        )
+        finding = " and ".join(f"{which} gives {_MEASURES[kind]}" for kind, which in kinds)
         advice = "A density changes with the response's unit. Compare families of one kind."
         return Difference(finding, advice, is_certain=True)
     if "num_rows" in differ:
@@ -114,6 +119,9 @@ def _difference(
     ):
         finding = f"{name} and {other} were fitted with different weights"
         return Difference(finding, "Give every model the same weights.", is_certain=True)
+    if "censoring" in differ:
+        finding = f"{name} and {other} take different rows as censored"
+        return Difference(finding, "Give every model the same cens(...).", is_certain=True)
     if "trials" in differ and ours.trials and theirs.trials:
         return Difference(f"{name} and {other} were fitted to different numbers of trials")
     if {"in_order", "row_labels"} <= differ and ours.row_labels and theirs.row_labels:

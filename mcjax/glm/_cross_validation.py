@@ -28,7 +28,7 @@ def log_likelihood(model: Target, posterior: Samples) -> Array:
     """
     refuse_trace("log_likelihood", "posterior.expect", model, posterior)
     fitted = Fitted(model, posterior)
-    draws, count = len(fitted.effects), len(fitted.rows.features)
+    draws, count = fitted.num_draws, len(fitted.rows)
     request = f"The log-likelihood of {count:,} rows at {draws:,} draws"
     check_fits_in_memory(request, 3 * draws * count, "glm.loo, which works in chunks")
     table = np.empty((draws, count))

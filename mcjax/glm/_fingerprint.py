@@ -8,9 +8,8 @@ import numpy as np
 
 from mcjax._core import tables
 from mcjax._engine.arrays import Array, is_traced
-from mcjax._results.fingerprint import Fingerprint, Responses, checksum, reading
-from mcjax.glm._families import Bernoulli, Binomial, Family
-from mcjax.glm._tables import Table
+from mcjax._results.fingerprint import MIXED, Fingerprint, Responses, checksum, reading
+from mcjax.glm._model.likelihood import Likelihood
 
 
 class Reading(NamedTuple):
@@ -23,27 +22,30 @@ class Reading(NamedTuple):
 
 
 def fingerprint(
-    responses: Table, family: Family, weights: np.ndarray | None, how: Reading
+    y: Array, source: Any, likelihood: Likelihood, weights: np.ndarray | None, how: Reading
 ) -> Fingerprint | None:
-    if is_traced(responses.values):
+    """`source` is what the user passed, for its row labels."""
+    if is_traced(y):
         return None
-    y, index = responses.values[:, 0], tables.row_labels(responses.source)
+    family, index, ranges = likelihood.family, tables.row_labels(source), likelihood.censoring
     labels = b"" if index is None else np.sort(np.asarray(index.to_flat_index(), str)).tobytes()
     weights = None if weights is None or (weights == 1).all() else weights
-    trials = np.ones(len(y)) if isinstance(family, Bernoulli) else None
-    trials = np.asarray(family.trials) if isinstance(family, Binomial) else trials
+    trials = np.ones(len(y)) if family._reads == "classes" else likelihood.known.get("trials")
+    has_atom = family._has_mass_at_zero and bool((y == 0).any())
     fitted = Responses(
         len(y),
         _in_order(y),
         _in_any_order(y),
         checksum(labels),
-        family.is_density,
+        MIXED if has_atom else family.is_density,
         0 if weights is None else _in_order(weights),
         0 if weights is None else _in_any_order(y, weights),
         0 if trials is None else _in_any_order(y, trials),
+        0 if ranges is None else _in_any_order(y, *ranges.outline),
     )
-    aspects = map(json.dumps, (how.response, how.terms, how.levels))
-    return Fingerprint(np.array(fitted, np.int32), reading([family.name, *aspects], how.landmarks))
+    link = "" if family.link.name == family.links[0] else f" with {family.link.name}"
+    aspects = family.name + link, *map(json.dumps, (how.response, how.terms, how.levels))
+    return Fingerprint(np.array(fitted, np.int32), reading(aspects, how.landmarks))
 
 
 @np.errstate(over="ignore")

@@ -10,9 +10,12 @@ from mcjax._core.target import Target
 from mcjax._distributions.parameters import positive
 from mcjax._engine.arrays import Array, namespace
 from mcjax._engine.entry import entry_point
-from mcjax.glm._families import Bernoulli, Gaussian, Poisson
-from mcjax.glm._regression import Regression
-from mcjax.glm._tables import Table, read_column, read_signs, read_table
+from mcjax.glm._families.binomial import Bernoulli
+from mcjax.glm._families.gaussian import Gaussian
+from mcjax.glm._families.poisson import Poisson
+from mcjax.glm._matrix_model import MatrixModel
+from mcjax.glm._model.likelihood import Likelihood
+from mcjax.glm._tables import read_column, read_signs, read_table
 
 
 @entry_point
@@ -47,9 +50,8 @@ def logistic_regression(
         True
     """
     rows = read_table("X", X)
-    signs = read_signs("y", y, rows)
-    labels = Table("y", (signs[:, None] + 1) / 2, None, y)
-    return Regression(rows, labels, Bernoulli(signs), basis, prior)
+    labels = (read_signs("y", y, rows) + 1) / 2
+    return MatrixModel(rows, y, Likelihood.of(Bernoulli(), labels), basis, prior)
 
 
 @entry_point
@@ -84,16 +86,13 @@ def linear_regression(
         2.0
     """
     rows = read_table("X", X)
-    observed = read_column("y", y, rows)
-    responses = observed.values[:, 0]
+    responses = read_column("y", y, rows).values[:, 0]
     if noise is not None and (noise := positive("noise", noise)).ndim:
         raise ValueError(f"noise must be one number, not shape {noise.shape}.")
     spread = responses.std()
     unit = namespace(spread, noise).where(spread > 0, spread, 1.0 if noise is None else noise)
-    family = Gaussian(responses)
-    return Regression(
-        rows, observed, family, basis, prior, level=responses.mean(), unit=unit, noise=noise
-    )
+    likelihood = Likelihood.of(Gaussian(), responses, **({} if noise is None else {"noise": noise}))
+    return MatrixModel(rows, y, likelihood, basis, prior, level=responses.mean(), unit=unit)
 
 
 @entry_point
@@ -131,4 +130,6 @@ def poisson_regression(
         require_aligned({"y": y, "exposure": exposure})
         sizes = exposed.demand(lambda v: v > 0, "positive numbers", "Drop that row.").values[:, 0]
     level = namespace(counts, sizes).log((counts.sum() + 0.5) / sizes.sum())
-    return Regression(rows, counted, Poisson.of(counts, sizes), basis, prior, level=level)
+    offset = None if exposure is None else namespace(sizes).log(sizes)
+    likelihood = Likelihood.of(Poisson(), counts)
+    return MatrixModel(rows, y, likelihood, basis, prior, level=level, offset=offset)

@@ -19,17 +19,14 @@ from mcjax._results import averages
 from mcjax._results.estimate import as_level
 from mcjax._results.samples import Samples
 from mcjax._results.summary import heavy_columns
-from mcjax._results.verdict import Check, Judged, announce, note, problem
-from mcjax.glm._families import Bernoulli, Binomial, Family, Gaussian, Poisson
+from mcjax._results.verdict import Check, Judged, announce, literal, note, problem
+from mcjax.glm._families.links import FOR_PROBABILITIES
 from mcjax.glm._fitted import Fitted
-from mcjax.glm._regression import as_logistic
+from mcjax.glm._matrix_model import as_logistic
+from mcjax.glm._model.regression import Needs
 from mcjax.glm._scaling import Scaling
 
 _ROWS_SHOWN = 10
-_NODES = np.linspace(
-    -6, 6, 61
-)  # a normal's, which resolve a logistic curve up to an sd of about 10
-_MASSES = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
 @record
@@ -37,10 +34,12 @@ class Prediction(Judged):
     """The posterior of the expected response at each new row.
 
     Attributes:
-        mean: Its mean: a probability, a value or a rate. Shape (rows,).
+        mean: Its mean: a probability, a value or a rate. Shape (rows,). For an ordinal or
+            categorical response it has the probability of each level, and shape (rows, levels).
         lower, upper: The ends of its central credible interval.
         stderr: The Monte Carlo standard error of `mean`.
         level: The probability that the interval holds.
+        levels: The labels of that second axis, if there is one.
         reliable: Whether the posterior is, and no mean rests on a few draws; `problems` and
             `notes` give the detail.
     """
@@ -51,12 +50,16 @@ class Prediction(Judged):
     stderr: Array
     checks: tuple[Check, ...]
     level: float = static()
+    levels: tuple[str, ...] | None = static(default=None)
 
     def __repr__(self) -> str:
-        table = np.column_stack([self.mean, self.lower, self.upper])
-        lines = [f"row {'mean':>10}  {100 * self.level:g}% interval"] + [
-            f"{row:<3} {mean:10.4g}  [{lower:.4g}, {upper:.4g}]"
-            for row, (mean, lower, upper) in enumerate(table[:_ROWS_SHOWN])
+        table = np.stack([self.mean, self.lower, self.upper], axis=-1)
+        labels = [f"{label}  " for label in ("level", *self.levels)] if self.levels else ["", ""]
+        width = max(map(len, labels))
+        lines = [f"row {labels[0]:<{width}}{'mean':>10}  {100 * self.level:g}% interval"] + [
+            f"{row:<3} {label:<{width}}{mean:10.4g}  [{lower:.4g}, {upper:.4g}]"
+            for row, own in enumerate(table[:_ROWS_SHOWN])
+            for label, (mean, lower, upper) in zip(labels[1:], own.reshape(-1, 3), strict=True)
         ]
         if len(table) > _ROWS_SHOWN:
             lines.append(f"... {len(table) - _ROWS_SHOWN:,} more")
@@ -71,13 +74,15 @@ def predict(
     *,
     level: float = 0.95,
     scatter: bool = False,
+    truncated: bool = True,
     key: Key | None = None,
     progress: bool | None = None,
 ) -> Prediction:
     """The expected response at new rows, with credible intervals, in bounded memory.
 
     The interval shows uncertainty about the parameters. A row of a group that the fit has not
-    seen gets the mean over that group's possible effects, and an interval that spans them.
+    seen gets the mean over that group's possible effects, and an interval that spans them. So does
+    a new time of a series.
 
     Args:
         model: A regression from this module.
@@ -86,7 +91,10 @@ def predict(
             like that of the fit, with no need of the response.
         level: The probability that each interval holds.
         scatter: Whether the interval is for a new observation, and not for its expectation. A
-            binomial model then needs the trials, and predicts the number of successes.
+            binomial model then needs the trials, and predicts the number of successes. An ordinal
+            one predicts the level's number: its label if that is one, or else its rank from 1.
+        truncated: Whether a response with `trunc(...)` keeps within its bounds, which the new
+            rows must then have. No prediction is censored.
         key: A random key, for new groups and the scatter. By default a fixed one.
         progress: Whether to show a bar. By default a long run does, or writes lines to a log.
 
@@ -100,60 +108,50 @@ def predict(
     """
     refuse_trace("predict", "posterior.expect", model, posterior, X)
     level, fitted = as_level(level), Fitted(model, posterior)
-    new, rng = (
-        fitted.read("X", X, scatter),
-        host_generator(jax.random.key(0) if key is None else as_key(key)),
-    )
-    weights, replicates = fitted.samples.weights, fitted.samples.num_replicates
-    ends, count = np.array([1 - level, 1 + level]) / 2, len(new.rows.offset)
-    table, heavy = np.empty((4, count)), np.empty(count, bool)
-    new_effects = rng.standard_normal((len(weights), 1))
-    with Progress(progress, total=count, unit="rows") as bar, np.errstate(all="ignore"):
-        for rows in fitted.chunks(count):
-            eta, sds = fitted.predictors(new.rows, rows)
-            means = outcomes = fitted.family.mean(eta)
-            if sds is not None:
-                means, eta = _averaged(fitted.family, eta, sds), eta + sds * new_effects
-                outcomes = fitted.family.mean(eta)
-            if scatter:
-                trials = np.ones(1) if new.trials is None else new.trials[rows]
-                means = trials * means
-                outcomes = _at_new_rows(fitted.family, trials).simulate(rng, eta, fitted.noise)
-            table[0, rows], deviations = averages.centre(weights, means)
-            table[1:3, rows] = averages.quantiles(weights, outcomes, ends)
-            table[3, rows] = averages.standard_error(weights, deviations, replicates)
-            heavy[rows] = heavy_columns(
-                np.asarray(fitted.samples.log_weights), np.asarray(deviations)
+    family, levels = fitted.family, None if scatter else fitted.model._levels
+    scores = fitted.scores() if scatter else None
+    new, remarks = fitted.model._new_rows("X", X, Needs(scatter, truncated))
+    if new.likelihood.truncation is not None and not family._knows("log_excess"):
+        raise ValueError(
+            f"The family {family.name} has no log_excess, so the mean of its truncated response "
+            "is not known. Write that method, or pass truncated=False."
+        )
+    rng = host_generator(jax.random.key(0) if key is None else as_key(key))
+    shocks, width = fitted.shocks(rng), len(levels or [None])
+    table, heavy = np.empty((4, len(new), width)), np.empty((len(new), width), bool)
+    with Progress(progress, total=len(new), unit="rows") as bar, np.errstate(all="ignore"):
+        for rows in fitted.chunks(len(new)):
+            means, outcomes = fitted.expected(rng, new.at(rows), shocks, scatter)
+            if scores is not None:
+                means, outcomes = np.tensordot(scores, means, 1), scores[outcomes.astype(int)]
+            columns = (np.moveaxis(x, 0, -1) if levels else x for x in (means, outcomes))
+            found = _summarised(fitted.samples, *(x.reshape(len(x), -1) for x in columns), level)
+            table[:, rows], heavy[rows] = (
+                found[0].reshape(4, -1, width),
+                found[1].reshape(-1, width),
             )
             bar.advance(rows.stop - rows.start)
-    if scatter and not isinstance(fitted.family, Gaussian):
+    if scatter and not family.is_density:
         table[1:3] = table[1:3].round()
-    mean, lower, upper, stderr = to_device(list(table))
-    heavy |= ~np.isfinite(np.asarray(mean))
+    mean, lower, upper, stderr = to_device(list(table if levels else table[..., 0]))
+    heavy |= ~np.isfinite(np.asarray(mean)).reshape(heavy.shape)
     checks = (
         *posterior.checks,
-        *new.checks,
-        _tail_check(heavy, isinstance(fitted.family, Bernoulli | Binomial)),
+        *(note(np.True_, literal(text)) for text in dict.fromkeys(remarks)),
+        _tail_check(heavy.any(axis=1), family.link.name in FOR_PROBABILITIES),
     )
-    return announce(Prediction(mean, lower, upper, stderr, to_device(checks), level))
+    return announce(Prediction(mean, lower, upper, stderr, to_device(checks), level, levels))
 
 
-def _averaged(family: Family, eta: np.ndarray, sds: np.ndarray) -> Array:
-    """The expected response, when Gaussian noise with these `sds` is added to the predictor."""
-    if isinstance(family, Gaussian):
-        return eta
-    if not isinstance(family, Bernoulli | Binomial):
-        return np.exp(eta + sds**2 / 2)
-    return sum(
-        (m * family.mean(eta + x * sds) for x, m in zip(_NODES, _MASSES, strict=True)), 0 * eta
-    )
-
-
-def _at_new_rows(family: Family, trials: np.ndarray) -> Family:
-    """One to simulate from, with these trials and one unit of exposure."""
-    if isinstance(family, Binomial):
-        return Binomial.of(0 * trials, trials)
-    return Poisson.of(trials, trials) if isinstance(family, Poisson) else family
+def _summarised(
+    samples: Samples, means: np.ndarray, outcomes: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each column: the mean, its interval and its error; and whether a few draws dominate."""
+    weights, ends = samples.weights, np.array([1 - level, 1 + level]) / 2
+    mean, deviations = averages.centre(weights, means)
+    error = averages.standard_error(weights, deviations, samples.num_replicates)
+    heavy = heavy_columns(np.asarray(samples.log_weights), np.asarray(deviations))
+    return np.vstack([mean, averages.quantiles(weights, outcomes, ends), error]), np.asarray(heavy)
 
 
 def _tail_check(heavy: np.ndarray, is_probability: bool) -> Check:
@@ -188,12 +186,12 @@ def boundary_probability(key: Key, model: Target, x: Any, **options: Any) -> Tai
     """
     refuse_trace("boundary_probability", "posterior.expect", key, model, x)
     model = as_logistic(model)
-    data, features = model.args[0], model.features_of("x", x)
+    scaling, features = model._scaling, model.features_of("x", x)
     if len(features) != 1:
         raise ValueError(f"x must be one row, not {len(features)}. Call this once for each.")
-    at_mode = features[0] @ to_host(data.scaling).effects(to_host(laplace(model).mode))
+    at_mode = features[0] @ to_host(scaling).effects(to_host(laplace(model).mode))
     against = features[0] if at_mode < 0 else -features[0]
-    score = jax.tree_util.Partial(_margin, data.scaling, against)
+    score = jax.tree_util.Partial(_margin, scaling, against)
     return tail_probability(key, model, score, 0.0, **options)
 
 

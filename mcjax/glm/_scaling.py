@@ -55,6 +55,11 @@ class Scaling(Constraint):
         far = {f"the feature {name}": offset for name, offset in offsets if offset > _FAR_OFFSET}
         return RoundingRisk((), tuple(far), tuple(n for n in far if far[n] > _HOPELESS_OFFSET))
 
+    def without_intercept(self) -> "Scaling":
+        """For all columns but the first, which keep their spreads and are no longer centred."""
+        zeros = np.zeros(len(self.spreads) - 1)
+        return Scaling(zeros, self.spreads[1:], zeros, self.level, self.unit)
+
     def standardize(self, features: Array) -> Array:
         return (features - self.centres[None]) / self.spreads[None]
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from mcjax._core.target import Target
 from mcjax._core.validation import as_count
-from mcjax._engine.arrays import Array
+from mcjax._engine.arrays import Array, to_host
 from mcjax._results import averages
 from mcjax._results.samples import Samples
 from mcjax.glm._fitted import Fitted
-from mcjax.glm._regression import Regression, as_logistic
+from mcjax.glm._matrix_model import MatrixModel, as_logistic
 from mcjax.glm._tables import read_new_rows, read_signs
 from mcjax.plot._canvas import INK, Axes, flag, legend, panel, plain
 from mcjax.plot._draws import as_samples, representatives
@@ -51,7 +51,9 @@ def decision_boundary(
     table = read_new_rows("X", X, model._columns, model._width)
     rows, signs = table.values, None if y is None else read_signs("y", y, table)
     count = as_count("num_draws", num_draws, minimum=0)
-    singles = fitted.effects[representatives(fitted.samples.weights, max(count, 1))[:count]]
+    singles = _effects(model, fitted)[
+        representatives(fitted.samples.weights, max(count, 1))[:count]
+    ]
     margins = 0.08 * np.where(np.ptp(rows, axis=0) > 0, np.ptp(rows, axis=0), 10.0)
     sides = np.linspace(rows.min(axis=0) - margins, rows.max(axis=0) + margins, _GRID_POINTS).T
     names = model._columns or (("x",) if model._width == 1 else ("x[0]", "x[1]"))
@@ -76,10 +78,10 @@ def decision_boundary(
 
 
 def _draw_curve(
-    ax: Axes, model: Regression, fitted: Fitted, singles: Array, grid: np.ndarray
+    ax: Axes, model: MatrixModel, fitted: Fitted, singles: Array, grid: np.ndarray
 ) -> None:
     features, weights = model.features_of("X", grid[:, None]), fitted.samples.weights
-    curves = fitted.family.mean(fitted.effects @ features.T)
+    curves = fitted.family.mean(_effects(model, fitted) @ features.T)
     lower, upper = averages.quantiles(weights, curves, np.array([0.05, 0.95]))
     for curve in fitted.family.mean(singles @ features.T):
         ax.plot(grid, curve, color=INK, alpha=0.18, linewidth=0.6)
@@ -89,12 +91,12 @@ def _draw_curve(
 
 
 def _draw_surface(
-    ax: Axes, model: Regression, fitted: Fitted, singles: Array, sides: np.ndarray
+    ax: Axes, model: MatrixModel, fitted: Fitted, singles: Array, sides: np.ndarray
 ) -> None:
     grid = np.stack(np.meshgrid(*sides), axis=-1)
     features = model.features_of("X", grid.reshape(-1, 2))
     live = fitted.samples.weights > 0
-    weights, effects = fitted.samples.weights[live], fitted.effects[live]
+    weights, effects = fitted.samples.weights[live], _effects(model, fitted)[live]
     chunks = (features[rows] @ effects.T for rows in fitted.chunks(len(features)))
     mean = np.concatenate([fitted.family.mean(logits) @ weights for logits in chunks])
     mean = mean.reshape(grid.shape[:2]).clip(0, 1)
@@ -103,3 +105,8 @@ def _draw_surface(
     for logits in (singles @ features.T).reshape(-1, *mean.shape):
         ax.contour(*sides, logits, [0.0], colors=INK, alpha=0.25, linewidths=0.6)
     ax.contour(*sides, mean, [0.5], colors=INK, linewidths=2)
+
+
+def _effects(model: MatrixModel, fitted: Fitted) -> Array:
+    """(draws, p): the coefficients of the standardised features."""
+    return to_host(model._scaling).effects(fitted.draws["coefficients"])

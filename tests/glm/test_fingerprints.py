@@ -105,7 +105,7 @@ def test_a_file_keeps_the_fingerprint_and_whether_it_was_reweighted(tmp_path):
 def test_the_fingerprint_is_the_one_that_stored_files_hold():
     """If a reading must change, raise its version, or every such file will be refused."""
     responses, reading = (part.tolist() for part in model_of()._fingerprint())
-    assert responses == [24, 5613906, 6868674, 13530089, 0, 0, 0, 0]
+    assert responses == [24, 5613906, 6868674, 13530089, 0, 0, 0, 0, 0]
     assert reading == [1, 8115781, 6542322, 15433815, 4966039, 939, 16771660]
 
 

@@ -57,7 +57,7 @@ def test_the_density_is_scipys(family, response, law):
 
 
 def test_three_correlations_have_a_normalised_prior():
-    from mcjax.glm._formula import correlations
+    from mcjax.glm._model import correlations
 
     points = np.random.default_rng(0).uniform(-1, 1, (200_000, 3))
     determinants = np.linalg.det(correlations.as_matrix(points))

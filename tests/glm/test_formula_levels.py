@@ -10,8 +10,7 @@ import polars as pl
 import pytest
 
 from mcjax import glm
-from mcjax.glm._formula.columns import Frame
-from mcjax.glm._formula.language.expressions import Interpreter
+from mcjax.glm._model.regression import Needs
 
 Y = np.sin(np.arange(6.0))
 DAYS = pd.date_range("2024-02-28", periods=3)
@@ -45,8 +44,7 @@ SAME_VALUES = {
 
 
 def new_rows(model, table):
-    design = model.description.design
-    return design.rows(Interpreter(Frame("X", table), design.learned))
+    return model._new_rows("X", table, Needs())[0].predictor
 
 
 @pytest.mark.parametrize("kind", SAME_VALUES)
@@ -55,19 +53,19 @@ def test_levels_are_matched_by_value(kind):
         table = {"y": [1, 4, 2], "g": fitted}
         model = glm.regression("y ~ C(g) + (1 | g)", table, family="poisson")
         own = new_rows(model, table)
-        assert sorted(own.groups[0].codes) == [0, 1, 2]
+        assert sorted(own.terms[0].rows.codes) == [0, 1, 2]
         for other in SAME_VALUES[kind]:
             rows = new_rows(model, {"g": other})
-            np.testing.assert_array_equal(rows.groups[0].codes, own.groups[0].codes)
+            np.testing.assert_array_equal(rows.terms[0].rows.codes, own.terms[0].rows.codes)
             np.testing.assert_array_equal(rows.features, own.features)
 
 
 def test_values_that_differ_are_not_matched():
     model = glm.regression("y ~ (1 | g)", {"y": Y, "g": DAYS.repeat(2)})
     later = [DAYS[0] + pd.Timedelta(1, "ns"), datetime.date(2024, 3, 2)]
-    assert new_rows(model, {"g": later}).groups[0].codes.tolist() == [-1, -1]
+    assert new_rows(model, {"g": later}).terms[0].rows.codes.tolist() == [-1, -1]
     model = glm.regression("y ~ (1 | g)", {"y": Y, "g": ["1.1", "1.2"] * 3})
-    assert new_rows(model, {"g": ["1.10", "1.2"]}).groups[0].codes.tolist() == [-1, 1]
+    assert new_rows(model, {"g": ["1.10", "1.2"]}).terms[0].rows.codes.tolist() == [-1, 1]
 
 
 def test_ids_that_a_float_has_rounded_are_pointed_out():
@@ -125,7 +123,7 @@ def test_declared_levels_are_believed_in_the_fit_and_in_new_rows():
         ("factor(a, levels=c('AA', 'Aa', 'aa'))", genotypes),
     ]:
         rows = new_rows(glm.regression(f"y ~ {terms}", {"y": Y, "a": column}), {"a": ["aa", "Aa"]})
-        assert rows.features.tolist() == [[1, 0, 1], [1, 1, 0]]
+        assert (rows.features > 0).tolist() == [[1, 0, 1], [1, 1, 0]]
 
 
 @pytest.mark.parametrize(

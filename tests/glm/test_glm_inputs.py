@@ -47,7 +47,7 @@ def test_a_polars_series_is_one_column():
     dose = pl.Series("dose", COLUMNS["dose"])
     model = glm.linear_regression(dose, pl.Series(Y.to_numpy()))
     assert model.names[1] == "dose"
-    np.testing.assert_allclose(model.features_of("X", dose), model.args[0].features)
+    np.testing.assert_allclose(model.features_of("X", dose), model.args[0].rows.predictor.features)
 
 
 @pytest.mark.parametrize(

@@ -52,9 +52,9 @@ class Frame:
     def locate(self, row: int) -> str:
         return tables.locate(row, None, self._first.row_labels)
 
-    def column(self, label: str) -> Column:
+    def column(self, label: str, *, may_be_missing: bool = False) -> Column:
         if label not in self._read:
-            self._read[label] = column = self._complete(label)
+            self._read[label] = column = self._whole(label)
             first = self._first
             if len(column.values) != len(first.values):
                 raise ValueError(
@@ -65,12 +65,19 @@ class Frame:
                 indexed = (k for k, read in self._read.items() if read.row_labels is not None)
                 pair = next(indexed, label), label
                 tables.require_aligned({f"{self.name}[{k!r}]": self._given(k) for k in pair})
-        return self._read[label]
+        column = self._read[label]
+        if not may_be_missing and (missing := np.flatnonzero(column.missing)).size:
+            others = f", and at {missing.size - 1:,} more" if missing.size > 1 else ""
+            raise ValueError(
+                f"{self.name} has a missing value at {column.locate(int(missing[0]))}{others}. "
+                "Drop those rows, or fill them in."
+            )
+        return column
 
-    def numbers(self, label: str) -> np.ndarray:
+    def numbers(self, label: str, *, may_be_missing: bool = False) -> np.ndarray:
         """Floats, or booleans."""
         advice = f"If its entries are categories, write C({label}) in the formula."
-        values = self.column(label).numbers(advice)
+        values = self.column(label, may_be_missing=may_be_missing).numbers(advice)
         if values.dtype.kind == "c":
             raise ValueError(f"Column {label!r} of {self.name} is complex. Use its two parts.")
         return values if values.dtype == bool else values.astype(np.float64)
@@ -113,7 +120,7 @@ class Frame:
             return next(iter(self._read.values()))
         label = next(iter(self._labels))  # any will do to count the rows, as for an intercept alone
         column = tables.read_column(self.name, self._given(label))
-        return column if column.values.ndim else self._complete(label)
+        return column if column.values.ndim else self._whole(label)
 
     def _given(self, label: str) -> Any:
         found = self._labels.get(label, [])
@@ -134,17 +141,11 @@ class Frame:
         text += ", among others." if len(shown) < len(names) else "."
         return text if alike else text + tables.misread_header(self._data, label)
 
-    def _complete(self, label: str) -> Column:
+    def _whole(self, label: str) -> Column:
         column = tables.read_column(self.name, self._given(label))._replace(label=label)
         if column.values.ndim != 1 or not column.values.size:
             raise ValueError(
                 f"Column {label!r} of {self.name} must have one entry for each row, and at least "
                 f"one row, not shape {column.values.shape}."
-            )
-        if (missing := np.flatnonzero(column.missing)).size:
-            others = f", and at {missing.size - 1:,} more" if missing.size > 1 else ""
-            raise ValueError(
-                f"{self.name} has a missing value at {column.locate(int(missing[0]))}{others}. "
-                "Drop those rows, or fill them in."
             )
         return column

@@ -2,48 +2,25 @@
 
 from collections.abc import Iterator, Sequence
 
-from mcjax.glm._formula.density import Group
 from mcjax.glm._formula.design import Column, Design
 from mcjax.glm._formula.factors.coding import Block
-from mcjax.glm._formula.priors import Parameters
-from mcjax.glm._formula.responses import LINKS, Responses
+from mcjax.glm._formula.parameters import Parameters
 from mcjax.glm._formula.variables import Factor
 
-_PREDICTED = {"identity": "mean of {}", "logit": "log-odds of {}", "log": "log of the mean of {}"}
-_OTHER_LEAVES = {
-    "noise": "Sd of {} about its mean",
-    "dispersion": "1 / √θ, for the variance μ + μ² / θ. θ is glmmTMB's dispersion and brms's shape",
-}
 _MOST_CONDITIONS = 4  # that a line spells out
 
 
 def describe(
-    family: str,
-    design: Design,
-    responses: Responses,
-    groups: Sequence[Group],
-    parameters: Parameters,
-    remarks: Sequence[str],
+    designs: Sequence[Design], facts: str, parameters: Parameters, remarks: Sequence[str]
 ) -> str:
-    predicted = _PREDICTED[LINKS[family]].format(responses.name)
-    meanings = dict(zip(parameters.names["coefficients"], _fixed(design, predicted), strict=True))
-    for leaf in _OTHER_LEAVES.keys() & parameters.names.keys():
-        meanings[parameters.names[leaf][0]] = _OTHER_LEAVES[leaf].format(responses.name)
-    for grouping, group in zip(design.groupings, groups, strict=True):
-        between = f"between levels of {grouping.name}"
-        sds = zip(parameters.names[f"sd({group.key})"], grouping.columns.names, strict=True)
-        meanings |= {name: f"Sd of {column} {between}" for name, column in sds}
-        if group.lkj is not None:
-            meanings[f"cor({group.key})"] = f"Correlations of those effects {between}"
-    sizes = [f"{len(responses.family.observed):,} rows"]
-    sizes += dict.fromkeys(f"{len(g.levels):,} levels of {g.name}" for g in design.groupings)
+    orders = dict.fromkeys(order for design in designs for order in _orders(design))
     return "\n".join(
         [
-            design.formula.text,
-            f"Family {family}, with the {LINKS[family]} link. {'; '.join(sizes)}.",
-            *_section("Parameters:", meanings),
+            *(design.formula.text for design in designs),
+            facts,
+            *_section("Parameters:", parameters.meanings),
             *_section("Priors:", parameters.described),
-            *(f"Note: {remark}" for remark in (*_orders(design), *remarks)),
+            *(f"Note: {remark}" for remark in (*orders, *remarks)),
         ]
     )
 
@@ -53,11 +30,13 @@ def _section(title: str, lines: dict[str, str]) -> list[str]:
     return [title, *(f"  {name:<{width}}  {line}" for name, line in lines.items())]
 
 
-def _fixed(design: Design, predicted: str) -> Iterator[str]:
+def coefficient_meanings(design: Design, predicted: str) -> Iterator[str]:
+    """`predicted` is what the linear predictor is, such as "the mean of y"."""
     held = {block: _held(block, design) for block in design.fixed.blocks}
     for column in design.fixed.each:
         changes, places = _parts(column, design)
-        text = f"change in the {predicted} {', and '.join(changes)}" if changes else predicted
+        text = f"change in {predicted} {', and '.join(changes)}" if changes else predicted
+        text = text.removeprefix("the ")
         conditions = [*places, *held[column.block]]
         if design.formula.offsets and not changes:
             conditions.append("the offset is 0")

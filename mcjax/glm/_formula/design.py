@@ -1,18 +1,16 @@
-"""The right side of a formula as matrices and integer codes, for the rows of a fit or new ones."""
+"""The right side of a formula as matrices, for the rows of a fit or new ones."""
 
 import collections
 import itertools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple, NoReturn, cast
 
 import numpy as np
 
 from mcjax._core.validation import check_fits_in_memory
-from mcjax.glm._formula.columns import Frame
 from mcjax.glm._formula.factors import coding
 from mcjax.glm._formula.factors.coding import Block, Piece
-from mcjax.glm._formula.factors.levels import Level, Levels
+from mcjax.glm._formula.factors.levels import Levels
 from mcjax.glm._formula.language import limits
 from mcjax.glm._formula.language.expressions import Interpreter, Value
 from mcjax.glm._formula.language.terms import Formula, Term, Terms
@@ -43,36 +41,12 @@ class Columns(NamedTuple):
         return self.blocks[0] == Block(())
 
 
-class Grouping(NamedTuple):
-    """A term with effects for each level of a grouping."""
-
-    name: str
-    variables: Term  # whose tuples are the levels
-    levels: tuple[tuple[Level, ...], ...]
-    columns: Columns
-    is_correlated: bool
-
-    @property
-    def labels(self) -> list[str]:
-        return [":".join(part.label for part in level) for level in self.levels]
-
-
-class GroupRows(NamedTuple):
-    codes: np.ndarray  # (rows,); −1 for a level that the fit did not see
-    columns: np.ndarray  # (rows, k)
-
-
-class Rows(NamedTuple):
-    features: np.ndarray  # (rows, p)
-    offset: np.ndarray  # (rows,)
-    groups: tuple[GroupRows, ...]
-
-
 class Design:
     """What a formula made of the rows of a fit, by which it reads any others.
 
     Attributes:
         variables: Those that make columns, by their places in the formula's.
+        fixed, groups: The columns of the coefficients, and those of each group term.
         remarks: On terms whose meaning may surprise.
     """
 
@@ -98,19 +72,16 @@ class Design:
             for term in formula.groups
         ]
         self.fixed = self._columns(fixed)
-        self.groupings = tuple(self._groupings(reader, list(map(self._columns, groups))))
+        self.groups = list(map(self._columns, groups))
 
-    def rows(self, reader: Interpreter) -> Rows:
-        values = {v: variable.read(reader) for v, variable in self.variables.items()}
+    def offset(self, reader: Interpreter) -> np.ndarray | None:
         offsets = [reader.vector(offset) for offset in self.formula.offsets]
-        codes = [self._codes(reader, grouping) for grouping in self.groupings]
-        frame = reader.frame
-        groups = tuple(
-            GroupRows(own, self._matrix(grouping.columns, values, frame))
-            for own, grouping in zip(codes, self.groupings, strict=True)
-        )
-        offset = sum(offsets, np.zeros(len(frame)))
-        return Rows(self._matrix(self.fixed, values, frame), offset, groups)
+        return np.sum(offsets, axis=0) if offsets else None
+
+    def spelt(self, columns: Columns) -> list:
+        """In terms that outlast a change of spelling."""
+        nodes = self.formula.variables
+        return [[(nodes[v].spelling, v in b.in_full) for v in b.variables] for b in columns.blocks]
 
     def name(self, term: Term) -> str:
         return ":".join(self.formula.variables[v].name for v in term)
@@ -177,8 +148,9 @@ class Design:
                 each.append(Column(name or "Intercept", block, backwards[::-1]))
         return Columns(tuple(blocks), tuple(each))
 
-    def _matrix(self, columns: Columns, values: dict[int, np.ndarray], frame: Frame) -> np.ndarray:
-        parts = []
+    def matrix(self, columns: Columns, reader: Interpreter) -> np.ndarray:
+        used = dict.fromkeys(v for block in columns.blocks for v in block.variables)
+        values, frame, parts = {v: self.variables[v].read(reader) for v in used}, reader.frame, []
         for block in columns.blocks:
             product = np.ones((len(frame), 1))
             for v in block.variables:
@@ -192,42 +164,6 @@ class Design:
                     f"{frame.name}. Change the units of its columns."
                 )
         return np.hstack(parts)
-
-    def _groupings(self, reader: Interpreter, columns: list[Columns]) -> Iterator[Grouping]:
-        seen = set()
-        for term, own in zip(self.formula.groups, columns, strict=True):
-            name, levels = self.name(term.grouping), self._tuples(reader, term.grouping)[1]
-            grouping = Grouping(name, term.grouping, levels, own, term.is_correlated)
-            if len(levels) < 2:
-                raise ValueError(
-                    f"The grouping {name} has only the level {grouping.labels[0]!r}, so nothing "
-                    "can be learned of how groups vary. Drop its term."
-                )
-            for effect in ((frozenset(term.grouping), column) for column in own.names):
-                if effect in seen:
-                    raise ValueError(
-                        f"Two terms give {name} an effect of {effect[1]}. To leave the intercept "
-                        f"out of one, write (0 + x | {name})."
-                    )
-                seen.add(effect)
-            yield grouping
-
-    def _tuples(
-        self, reader: Interpreter, grouping: Term
-    ) -> tuple[np.ndarray, tuple[tuple[Level, ...], ...]]:
-        """Each row's code, and the tuples of levels that occur."""
-        parts = [reader.levels(self.formula.variables[v]) for v in grouping]
-        codes = np.zeros(len(parts[0].codes), np.int64)
-        for part in parts:
-            _, firsts, codes = np.unique(
-                codes * len(part.levels) + part.codes, return_index=True, return_inverse=True
-            )
-        return codes, tuple(tuple(part.at(row) for part in parts) for row in firsts)
-
-    def _codes(self, reader: Interpreter, grouping: Grouping) -> np.ndarray:
-        codes, levels = self._tuples(reader, grouping.variables)
-        places = {level: place for place, level in enumerate(grouping.levels)}
-        return np.array([places.get(level, -1) for level in levels], np.int32)[codes]
 
 
 def _is_implicitly_ordinal(value: Value) -> bool:

@@ -1,4 +1,4 @@
-"""The left side of a formula: the responses of each family, with any trials and weights."""
+"""The left side of a formula: its responses, read as the family takes them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,139 +6,153 @@ from typing import NamedTuple
 import numpy as np
 
 from mcjax._engine.arrays import float_dtype
-from mcjax.glm._families import Bernoulli, Binomial, Family, Gaussian, NegativeBinomial, Poisson
-from mcjax.glm._formula.factors.levels import Level, Levels
+from mcjax.glm._families.binomial import Bernoulli
+from mcjax.glm._families.family import Family, Typical
+from mcjax.glm._formula import additions
+from mcjax.glm._formula.factors.labels import spelt_value
+from mcjax.glm._formula.factors.levels import Level, Levels, listed
 from mcjax.glm._formula.language.expressions import Interpreter
 from mcjax.glm._formula.language.syntax import Call, Node
 from mcjax.glm._formula.language.terms import Formula
+from mcjax.glm._model.likelihood import Likelihood
 
-LINKS = {
-    "gaussian": "identity",
-    "bernoulli": "logit",
-    "binomial": "logit",
-    "poisson": "log",
-    "negative_binomial": "log",
-}
-_PAIRS = ("cbind", "p", "prop", "proportion")  # of successes and failures, or else trials
-_LARGEST_COUNT = 2**53  # beyond it a float cannot tell whether it is whole
+_MOST_LEVELS = 100  # of a response; the density has code for each
+# What is cut off cannot be seen. Beyond one sd, a normal has under half of its own.
+_TRUNCATED_WIDTH = 3.0
 
 
 class Responses(NamedTuple):
-    family: Family
+    likelihood: Likelihood
     node: Node
     success: Level | None = None  # of two levels
+    levels: tuple[Level, ...] | None = None  # of an ordinal or categorical response
 
     @property
     def name(self) -> str:
         return self.node.name
 
+    @property
+    def values(self) -> np.ndarray:
+        """Numbers that are the same whichever family reads the column."""
+        y = np.asarray(self.likelihood.observed)
+        if self.levels is None:
+            return y
+        numbers = _as_numbers(self.levels)
+        ranks = np.argsort(np.argsort([level.label for level in self.levels]))
+        return 1.0 * (ranks if numbers is None else numbers)[y.astype(int)]
+
     @np.errstate(all="ignore")
-    def typical(self, offset: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-        """A linear predictor net of the offset, and a change in it."""
-        level, unit = self._typical(offset, weights)
-        if not np.isfinite(np.append(offset, [level, unit]).astype(float_dtype())).all():
+    def typical(self, offset: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
+        """A linear predictor net of the offset, a change in it, and the response's spread."""
+        likelihood = self.likelihood
+        found = likelihood.family._typical(np.asarray(likelihood.observed), offset, weights)
+        level, unit, spread = self._widened(found, weights)
+        if not np.isfinite(np.append(offset, [level, unit, spread]).astype(float_dtype())).all():
             raise ValueError(
                 f"The response {self.name}, or an offset, is too large for {float_dtype()}. Change "
                 "its unit."
             )
-        return level, unit
+        if spread == 0:
+            raise ValueError(f"The response {self.name} never varies, so it has no noise to fit.")
+        return level, unit, spread
 
-    def _typical(self, offset: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-        y = np.asarray(self.family.observed)
-        if isinstance(self.family, Gaussian):
-            level = np.average(y - offset, weights=weights)
-            spread = np.average((y - offset - level) ** 2, weights=weights) ** 0.5
-            if spread == 0:
-                raise ValueError(
-                    f"The response {self.name} never varies, so it has no noise to fit."
-                )
-            return float(level), float(spread)
-        if isinstance(self.family, Bernoulli | Binomial):
-            return -float(np.average(offset, weights=weights)), 1.0
-        exposure = weights @ np.exp(offset - offset.max())
-        return float(np.log((weights @ y + 0.5) / exposure) - offset.max()), 1.0
-
-
-def read_weights(formula: Formula, reader: Interpreter) -> np.ndarray | None:
-    if "weights" not in formula.additions:
-        return None
-    advice = "Weights are frequencies: how many observations the row stands for."
-    weights = _counts(reader, formula.additions["weights"], advice)
-    if not weights.any():
-        raise ValueError(f"The weights, {formula.additions['weights']}, are all zero.")
-    return weights
+    def _widened(self, found: Typical, weights: np.ndarray) -> tuple[float, float, float]:
+        """What is recorded of a censored or truncated response varies less than it does itself."""
+        likelihood, spread = self.likelihood, found.spread
+        if spread is None:
+            return found.level, 1.0, 1.0
+        if "noise" in likelihood.known:
+            spread = (
+                spread**2 + np.average(likelihood.known["noise"] ** 2, weights=weights)
+            ) ** 0.5
+        if (ranges := likelihood.censoring) is not None:
+            is_open = likelihood.is_censored & ~(ranges.has_low & ranges.has_high)
+            spread *= weights.sum() / max(weights @ ~is_open, 1.0)
+        if likelihood.truncation is not None:
+            spread *= _TRUNCATED_WIDTH
+        return found.level, 1.0 if found.unit is None else float(spread), float(spread)
 
 
-def read_trials(formula: Formula, reader: Interpreter) -> np.ndarray | None:
-    """As brms, lme4 or Bambi write them."""
-    match formula.response, formula.additions.get("trials"):
-        case Call(function), Node() if function in _PAIRS:
-            raise ValueError(f"{formula.response} gives the trials already. Drop | trials(...).")
-        case _, Node() as trials:
-            return _counts(reader, trials)
-        case Call("cbind", (successes, failures), options), _ if not options:
-            return _counts(reader, successes) + _counts(reader, failures)
-        case Call(function, (_, trials), options), _ if function in _PAIRS and not options:
-            return _counts(reader, trials)
-        case Call(function), _ if function in _PAIRS:
-            raise ValueError(f"{formula.response} must be like cbind(successes, failures).")
-    return None
-
-
-def read_responses(family: str, formula: Formula, reader: Interpreter) -> Responses:
-    trials, node = read_trials(formula, reader), formula.response
-    if isinstance(node, Call) and node.function in _PAIRS:
+def read_responses(family: Family, formula: Formula, reader: Interpreter) -> Responses:
+    node, known = formula.response, additions.read_known(family, formula, reader)
+    if isinstance(node, Call) and node.function in additions.PAIRS:
         node = node.arguments[0]
-    if trials is not None and family != "binomial":
-        raise ValueError('The formula has trials, so it needs family="binomial".')
-    if family == "gaussian":
-        return Responses(Gaussian(reader.vector(node)), node)
-    if trials is not None:
-        successes = _counts(reader, node, "Give the number of successes, not their share.")
-        _demand(reader, node, successes, lambda y: y <= trials, "at most the number of trials.")
-        if not (trials if reader.frequencies is None else trials * reader.frequencies).any():
-            raise ValueError(f"No row of {reader.frame.name} has a trial, so nothing was observed.")
-        return Responses(Binomial.of(successes, trials), node)
-    if family in ("bernoulli", "binomial"):
-        return _two_classes(reader, node)
-    counts = _counts(reader, node, "For rates, model the counts with offset(log(exposure)).")
-    if family == "poisson":
-        return Responses(Poisson.of(counts, np.ones(len(counts))), node)
-    return Responses(NegativeBinomial.of(counts), node)
+    if "trials" in known:
+        return _successes(family, node, reader, known["trials"])
+    if family._reads in _OF_LEVELS:
+        return _OF_LEVELS[family._reads](family, node, reader)
+    y = reader.vector(node)
+    if not family.is_density:
+        additions.require_countable(reader, node, y)
+    return Responses(additions.bounded(family, formula, reader, y, known), node)
 
 
-def _two_classes(reader: Interpreter, node: Node) -> Responses:
+def _successes(family: Family, node: Node, reader: Interpreter, trials: np.ndarray) -> Responses:
+    y = additions.read_counts(reader, node, "Give the number of successes, not their share.")
+    reader.demand(node, y, y <= trials, "at most the number of trials.")
+    if not (trials if reader.frequencies is None else trials * reader.frequencies).any():
+        raise ValueError(f"No row of {reader.frame.name} has a trial, so nothing was observed.")
+    return Responses(Likelihood.of(family, y, trials=trials), node)
+
+
+def _two_classes(family: Family, node: Node, reader: Interpreter) -> Responses:
+    family = Bernoulli().checked(family.link.name)
     advice = "For counts of successes write y | trials(n), and to choose one level I(y == 'yes')."
     if not isinstance(value := reader.value(node), Levels):
-        value = reader.vector(node)
-        failure = -1 if (value == -1).sum() > (value == 0).sum() else 0
-        _demand(reader, node, value, lambda y: (y == 1) | (y == failure), f"0 or 1. {advice}")
-        return Responses(Bernoulli(np.sign(value - 0.5)), node)
+        y = reader.vector(node)
+        failure = -1 if (y == -1).sum() > (y == 0).sum() else 0
+        reader.demand(node, y, (y == 1) | (y == failure), f"0 or 1. {advice}")
+        return Responses(Likelihood.of(family, 1.0 * (y == 1)), node)
     if len(value.levels) != 2:
         row = int(np.argmax(value.codes == np.bincount(value.codes).argmin()))
         raise ValueError(
             f"The response {node} must have two levels, not {len(value.levels)}. The rarest is "
-            f"{value.at(row).label!r}, at {reader.frame.locate(row)}. {advice}"
+            f"{value.at(row).label!r}, at {reader.frame.locate(row)}. {advice} For more levels, "
+            "use the family ordinal or categorical."
         )
-    return Responses(Bernoulli(2.0 * value.codes - 1), node, value.levels[1])
+    return Responses(Likelihood.of(family, 1.0 * value.codes), node, value.levels[1])
 
 
-def _counts(reader: Interpreter, node: Node, advice: str = "") -> np.ndarray:
-    counts, rule = reader.vector(node), f"a whole number, and not negative. {advice}".strip()
-    _demand(reader, node, counts, lambda y: (y >= 0) & (y % 1 == 0), rule)
-    _demand(reader, node, counts, lambda y: y <= _LARGEST_COUNT, f"at most {_LARGEST_COUNT:.0e}.")
-    return counts
-
-
-def _demand(
-    reader: Interpreter,
-    node: Node,
-    values: np.ndarray,
-    holds: Callable[[np.ndarray], np.ndarray],
-    rule: str,
-) -> None:
-    for row in np.flatnonzero(~holds(values))[:1].tolist():
+def _levels(family: Family, node: Node, reader: Interpreter) -> Responses:
+    if not isinstance(reader.value(node), Levels):
+        y = reader.vector(node)
+        rule = f"a whole number or a label for the family {family.name}."
+        reader.demand(node, y, y % 1 == 0, f"{rule} If such values are levels, write C({node}).")
+    found = reader.levels(node)
+    if not 2 <= len(found.levels) <= _MOST_LEVELS:
         raise ValueError(
-            f"{node} is {values[row]:g} at {reader.frame.locate(row)} of {reader.frame.name}, but "
-            f"must be {rule}"
+            f"The response {node} must have from 2 to {_MOST_LEVELS} levels for the family "
+            f"{family.name}, but has {listed(found.levels)}. Merge them, or choose another family."
         )
+    return Responses(Likelihood.of(family, 1.0 * found.codes), node, levels=found.levels)
+
+
+def _ranks(family: Family, node: Node, reader: Interpreter) -> Responses:
+    responses, found = _levels(family, node, reader), reader.levels(node)
+    # A category that nobody ordered has its labels sorted, which would put high before low.
+    is_chosen = found.is_ordinal or (
+        found.is_declared and list(found.labels) != sorted(found.labels)
+    )
+    is_written = isinstance(node, Call) and found.is_declared
+    if not (is_chosen or is_written or _as_numbers(found.levels) is not None):
+        raise ValueError(
+            f"The response {node} has the levels {listed(found.levels)}, first at "
+            f"{reader.frame.locate(0)}, but nothing gives their order. Make the column an ordered "
+            f"category, or write factor({node}, levels=c('low', 'high'))."
+        )
+    return responses
+
+
+def _as_numbers(levels: tuple[Level, ...]) -> np.ndarray | None:
+    try:
+        return np.array([float(spelt_value(level.key)) for level in levels])
+    except ValueError:
+        return None
+
+
+_OF_LEVELS: dict[str, Callable[[Family, Node, Interpreter], Responses]] = {
+    "classes": _two_classes,
+    "trials or classes": _two_classes,
+    "levels": _levels,
+    "ranks": _ranks,
+}

@@ -58,12 +58,13 @@ class Interpreter:
     """Evaluates variables on the rows of a fit or, given what was `learned` there, on new ones.
 
     Attributes:
+        is_fit: Whether the rows are those of the fit.
         frequencies: How many observations each row stands for, while transforms are learned.
         remarks: On what the data held that is doubtful, but was let through.
     """
 
     def __init__(self, frame: Frame, learned: Learned | None = None) -> None:
-        self.frame, self.learned, self._is_fit = frame, learned or Learned(), learned is None
+        self.frame, self.learned, self.is_fit = frame, learned or Learned(), learned is None
         self.frequencies: np.ndarray | None = None
         self.remarks: list[str] = []
         self._checked: dict[tuple[str, bool], Levels] = {}
@@ -85,12 +86,31 @@ class Interpreter:
             raise ValueError(f"{node} has several columns, where one is needed.")
         return values
 
+    def bounds(self, node: Node) -> np.ndarray:
+        """Like `vector`, but a column or a constant may be infinite, and a column missing."""
+        match _unwrapped(node):
+            case Name(label) if label in self.frame:
+                return self.frame.numbers(label, may_be_missing=True)
+            case Name("Inf" | "inf") | Signed("+", Name("Inf" | "inf")):
+                return np.full(len(self.frame), np.inf)
+            case Signed("-", Name("Inf" | "inf")):
+                return np.full(len(self.frame), -np.inf)
+        return self.vector(node)
+
+    def demand(self, node: Node, values: np.ndarray, holds: np.ndarray, rule: str) -> None:
+        """Raise at the first row where a rule does not hold of a variable's `values`."""
+        for row in np.flatnonzero(~holds)[:1].tolist():
+            raise ValueError(
+                f"{node} is {values[row]:g} at {self.frame.locate(row)} of {self.frame.name}, but "
+                f"must be {rule}"
+            )
+
     def levels(self, node: Node, *, is_declared: bool = False) -> Levels:
         """Whatever the type of its entries. New rows get the fit's levels, in no set order."""
         if isinstance(node := _unwrapped(node), Call) and node.function in factors.FACTORS:
             is_declared |= factors.declares_levels(node)
             inner = self.levels(node.arguments[0], is_declared=is_declared)
-            return factors.arranged(node, inner) if self._is_fit else inner
+            return factors.arranged(node, inner) if self.is_fit else inner
         if (key := (node.spelling, is_declared)) not in self._checked:
             self._checked[key] = self._read_levels(node, is_declared)
         return self._checked[key]
@@ -99,10 +119,10 @@ class Interpreter:
         label = node.label if isinstance(node, Name) else None
         levels = self.frame.levels(label) if label else Levels.of(self.vector(node))
         known = self.learned.levels.setdefault(node.spelling, levels.levels)
-        if not self._is_fit:
+        if not self.is_fit:
             levels = levels.as_known(known)
         if label:
-            column, believed = self.frame.column(label), () if self._is_fit else known
+            column, believed = self.frame.column(label), () if self.is_fit else known
             self.remarks += label_checks.remarks(column, levels, believed, is_declared)
         return levels
 
@@ -157,7 +177,7 @@ class Interpreter:
     def _is_level(self, node: Node, label: str) -> np.ndarray:
         levels = self.levels(node)
         (place,) = find([Level.of(label)], levels.levels)
-        if place is None and self._is_fit:
+        if place is None and self.is_fit:
             raise ValueError(
                 f"{node} is never {label!r} in {self.frame.name}. It has {listed(levels.levels)}."
             )

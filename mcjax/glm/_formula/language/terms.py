@@ -1,7 +1,7 @@
 """A formula expanded into its response, terms, offsets and group terms, as by R's `terms`."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple, NoReturn, TypeAlias
 
 from mcjax.glm._formula.language.limits import MOST_COLUMNS, MOST_PRODUCTS, shortened
@@ -18,7 +18,7 @@ from mcjax.glm._formula.language.syntax import (
 
 Term: TypeAlias = tuple[int, ...]  # the places of its variables in `Formula.variables`
 _TermSet: TypeAlias = dict[frozenset[int], Term]  # a:b is b:a, and is named as it first came
-_ADDITIONS = ("trials", "weights")
+_ADDITIONS = ("trials", "weights", "se", "cens", "trunc")
 
 
 class Terms(NamedTuple):
@@ -39,14 +39,15 @@ class GroupTerm(NamedTuple):
 class Formula(NamedTuple):
     text: str
     response: Node
-    additions: dict[str, Node]  # the arguments of trials() and weights()
+    additions: dict[str, Call]  # those after the response's bar, by function
     fixed: Terms
     offsets: tuple[Node, ...]
     groups: tuple[GroupTerm, ...]
+    calls: tuple[Call, ...]  # of the terms that have effects of another kind, such as s(x)
     variables: tuple[Node, ...]  # each a column's name or a call
 
 
-def expand(text: object) -> Formula:
+def expand(text: object, term_functions: Collection[str] = ()) -> Formula:
     if not isinstance(text, str):
         raise TypeError(f"formula must be a string such as 'y ~ x + (1 | g)', not {text!r}.")
     match parse(text):
@@ -56,29 +57,27 @@ def expand(text: object) -> Formula:
             raise ValueError(
                 f"formula must have a response, one ~ and terms, unlike {shortened(text)!r}."
             )
-    expander = _Expander()
+    expander = _Expander(term_functions)
     fixed, variables = expander.terms(right, is_fixed=True), expander.variables
     if (expander.places.get(response.spelling),) in fixed.terms:
         raise ValueError(f"The response {response} is also a term of the formula. Drop that term.")
     offsets, groups = tuple(expander.offsets.values()), tuple(expander.group_terms())
-    return Formula(text, response, additions, fixed, offsets, groups, tuple(variables))
+    calls = tuple(expander.calls.values())
+    return Formula(text, response, additions, fixed, offsets, groups, calls, tuple(variables))
 
 
-def _response(left: Node) -> tuple[Node, dict[str, Node]]:
+def _response(left: Node) -> tuple[Node, dict[str, Call]]:
     response, added = left, tuple[Node, ...]()
     if isinstance(left, Chain) and left.operators == ("|",):
         response, rest = left.operands
         is_sum = isinstance(rest, Chain) and set(rest.operators) == {"+"}
         added = rest.operands if isinstance(rest, Chain) and is_sum else (rest,)
-    additions = {
-        call.function: call.arguments[0]
-        for call in added
-        if isinstance(call, Call) and call.function in _ADDITIONS and _has_one_argument(call)
-    }
+    additions = {x.function: x for x in added if isinstance(x, Call) and x.function in _ADDITIONS}
     if not isinstance(response, Name | Call) or len(additions) < len(added):
         raise ValueError(
             f"The left of the formula, {left}, must be one variable, as in y, log(y) or I(y / n), "
-            "and then perhaps | trials(n), | weights(w) or | trials(n) + weights(w)."
+            "and then perhaps a bar and a sum of any of trials(n), weights(w), se(s), cens(c) and "
+            "trunc(lower=a, upper=b)."
         )
     return response, additions
 
@@ -90,7 +89,9 @@ def _has_one_argument(call: Call) -> bool:
 class _Expander:
     """Wilkinson and Rogers's algebra. As in R, 0 and 1 are no terms, but switch the intercept."""
 
-    def __init__(self) -> None:
+    def __init__(self, term_functions: Collection[str]) -> None:
+        self._term_functions = term_functions
+        self.calls: dict[str, Call] = {}
         self.variables: list[Node] = []
         self.places: dict[str, int] = {}  # by spelling
         self.offsets: dict[str, Node] = {}
@@ -123,6 +124,13 @@ class _Expander:
                 self._bars.append(bar)
             case Call("offset") if stands_alone and _has_one_argument(node):
                 self.offsets.setdefault(node.spelling, node.arguments[0])
+            case Call(function) if function in self._term_functions:
+                if not stands_alone:
+                    raise ValueError(
+                        f"In the formula, {node} is out of place. Add it as a term of its own. A "
+                        "smooth for each level of a factor is written s(x, by=g)."
+                    )
+                self.calls.setdefault(node.spelling, node)
             case Call("offset") | Chain(("|" | "||", *_)):
                 raise ValueError(
                     f"In the formula, {node} is out of place. Add each offset(x) and each "

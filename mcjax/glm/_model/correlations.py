@@ -60,6 +60,22 @@ def whitened(correlations: Array, effects: Array) -> tuple[Array, Array]:
     return xp.stack(columns, axis=1), xp.asarray(log_determinant)
 
 
+@record
+class LKJ:
+    """The prior of `Correlations`, proportional to det^(shape − 1)."""
+
+    shape: Array
+    log_constant: Array
+
+    @classmethod
+    def of(cls, size: int, shape: float) -> "LKJ":
+        return cls(np.array(shape), np.array(lkj_log_constant(size, shape)))
+
+    def log_prob(self, correlations: Array) -> Array:
+        log_determinant = whitened(correlations, as_matrix(correlations)[:0])[1]
+        return (self.shape - 1) * log_determinant - self.log_constant
+
+
 def lkj_log_constant(size: int, shape: float) -> Any:
     """The integral of det^(shape − 1) (Lewandowski, Kurowicka and Joe, 2009)."""
     k = np.arange(1, size)

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._engine.arrays import Array, PyTree, align, logsumexp, matmul, repeat, to_host
-from mcjax.glm._formula.correlations import as_matrix
-from mcjax.glm._formula.density import FormulaData, noise_of, pointwise, predictors
+from mcjax._engine.arrays import Array, PyTree, align, logsumexp, repeat, to_host
+from mcjax.glm._model.density import Data, pointwise
+from mcjax.glm._model.predictor import Predictor
 
 _NEWTON_STEPS = 12  # from a draw of the effect, and of at most one sd each
 # The trapezoid rule in arcsinh of the distance from the mode, in sds. It reaches 16 of them, since
@@ -23,31 +23,31 @@ _NODES = np.sinh(_GRID)[:, None]
 _LOG_WIDTHS = np.log(_SPACING * np.cosh(_GRID) / np.sqrt(2 * np.pi))[:, None]
 
 
-def integrated_pointwise(own: FormulaData) -> Callable[[PyTree, FormulaData], Array] | None:
-    """A function like `pointwise`; `None` if no row has an effect to itself."""
-    counts = np.ones(len(own.offset)) if own.weights is None else to_host(own.weights)
-    codes = [np.asarray(group.codes) for group in own.groups]
-    is_lone = [(np.bincount(levels, counts)[levels] == 1) & (counts == 1) for levels in codes]
-    if not (rows := np.flatnonzero(np.any(is_lone, axis=0))).size:
+def integrated_pointwise(own: Data) -> Callable[[PyTree, Data], Array] | None:
+    """A function like `pointwise`; `None` if no row's own predictor has an effect to itself."""
+    if not isinstance(own.rows.predictor, Predictor):
+        return None
+    counts = np.ones(len(own.rows)) if own.weights is None else np.asarray(to_host(own.weights))
+    is_lone = [term.lone_rows(counts) for term in own.rows.predictor.terms]
+    if not (chosen := np.flatnonzero(np.any(is_lone, axis=0))).size:
         return None
 
-    def terms(draw: PyTree, data: FormulaData) -> Array:
-        drawn = variance = jnp.zeros(len(rows))
-        for group, lone in zip(data.groups, is_lone, strict=True):
-            columns = group.columns[rows] * lone[rows, None]
-            drawn += (columns * draw[f"effects({group.key})"][group.codes[rows]]).sum(axis=1)
-            scaled, tied = columns * draw[f"sd({group.key})"][None], draw.get(f"cor({group.key})")
-            mixed = scaled if tied is None else matmul(scaled, as_matrix(tied))
-            variance += (scaled * mixed).sum(axis=1)
-        family = jax.tree.map(lambda leaf: leaf[rows], data.family)
-        rest, sd = predictors(draw, data)[rows] - drawn, jnp.sqrt(variance)
+    def terms(draw: PyTree, data: Data) -> Array:
+        rows = data.rows.at(chosen)
+        drawn = variance = jnp.zeros(len(chosen))
+        for term, lone in zip(rows.predictor.terms, is_lone, strict=True):
+            if lone.any():
+                deviations, variances = term.freed(draw)
+                drawn += lone[chosen] * deviations
+                variance += lone[chosen] * variances
+        (eta, parameters), sd = rows.arguments(draw), jnp.sqrt(variance)
 
         def log_integrand(z: Array) -> Array:
-            z, centre, scale = align(z, rest, sd)
-            return family.pointwise(centre + scale * z, noise_of(draw)) - z**2 / 2
+            z, centre, scale = align(z, eta - drawn, sd)
+            return rows.likelihood.pointwise(centre + scale * z, parameters) - z**2 / 2
 
         integrals = _log_integrals(log_integrand, drawn / jnp.where(sd > 0, sd, 1.0))
-        return jnp.asarray(pointwise(draw, data)).at[rows].set(integrals)
+        return jnp.asarray(pointwise(draw, data)).at[chosen].set(integrals)
 
     return terms
 

@@ -1,0 +1,1 @@
+"""Analyses from R's packages, each as a formula: against R's own fits, and against NUTS."""

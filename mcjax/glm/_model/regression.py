@@ -1,0 +1,74 @@
+"""The `Target` that every regression is. A front end adds how it reads new rows."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcjax._core.density import Density
+from mcjax._core.precision import RoundingRisk
+from mcjax._core.target import Target
+from mcjax._engine.arrays import Array, to_host
+from mcjax._engine.records import record, replace, static
+from mcjax._results.fingerprint import Fingerprint
+from mcjax._results.observations import Observing
+from mcjax.glm._model.density import Data, Rows, pointwise, with_counts
+from mcjax.glm._model.lone_effects import integrated_pointwise
+
+
+class Needs(NamedTuple):
+    """What must be read from new rows, beside their predictors."""
+
+    known: bool = False  # the trials or standard errors; if not, each is 1
+    truncation: bool = False
+
+
+@record
+class Regression(Target, Observing):
+    _risk: RoundingRisk = static()
+
+    _pointwise, _with_counts = staticmethod(pointwise), staticmethod(with_counts)
+
+    @property
+    def _data(self) -> Data:
+        return self.args[0]
+
+    @property
+    def _response(self) -> str:
+        return "y"
+
+    @property
+    def _levels(self) -> tuple[str, ...] | None:
+        """Those of an ordinal or categorical response."""
+        return None
+
+    def _new_rows(self, name: str, table: Any, needs: Needs) -> tuple[Rows, list[str]]:
+        """Those of a table, on the host, and any remarks on them."""
+        raise NotImplementedError
+
+    def _staged(self) -> Density:
+        density = Target._staged(self)
+        risk = RoundingRisk(*map(operator.add, density.risk, self._risk))
+        return replace(density, risk=risk, has_fingerprint=self._fingerprint() is not None)
+
+    def _observed(self) -> dict[str, np.ndarray]:
+        return {self._response: np.asarray(to_host(self._data.rows.likelihood.observed))}
+
+    def _counts(self) -> np.ndarray | None:
+        return None if self._data.weights is None else np.asarray(to_host(self._data.weights))
+
+    def _integrated_pointwise(self) -> Callable[..., Array] | None:
+        return integrated_pointwise(self._data)
+
+    def _fingerprint(self) -> Fingerprint | None:
+        return self._data.fingerprint
+
+
+def as_regression(model: Any) -> Regression:
+    if not isinstance(model, Regression):
+        raise TypeError(
+            "model must come from glm.regression, logistic_regression, linear_regression or "
+            f"poisson_regression, not be a {type(model).__name__}."
+        )
+    return model

@@ -1,0 +1,155 @@
+"""The normalised priors that a model adds up, and the defaults among them."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax._engine.arrays import Array, PyTree, matmul
+from mcjax._engine.records import record, static
+from mcjax.glm._scaling import Scaling
+
+PRIOR_SCALE = 2.5  # of a standardised effect: rstanarm's default
+
+
+@record
+class OnLeaf:
+    """A prior for a leaf, or with no `leaf` for the whole draw."""
+
+    leaf: str | None = static()
+    density: Any  # anything with a `log_prob`
+    applies: Array | None = None  # for each entry: 0 where another prior replaces this one
+
+    def log_prob(self, draw: PyTree) -> Array:
+        terms = self.density.log_prob(draw if self.leaf is None else draw[self.leaf])
+        return (terms if self.applies is None else self.applies * terms).sum()
+
+
+@record
+class OnEntry:
+    """A prior for one entry of a leaf or, given a `row`, for the linear predictor there."""
+
+    leaf: str = static()
+    entry: int = static()
+    density: Any
+    row: Array | None = None
+
+    def log_prob(self, draw: PyTree) -> Array:
+        values = draw[self.leaf].ravel()
+        return self.density.log_prob(
+            values[self.entry] if self.row is None else matmul(self.row, values)
+        )
+
+
+@record
+class OnCutpoints:
+    """Those of a sorted sample from `density`, less the linear predictor at a `row`."""
+
+    density: Any
+    row: Array | None
+    offset: Array
+
+    def log_prob(self, draw: PyTree) -> Array:
+        cutpoints = draw["cutpoints"] - self.offset
+        if self.row is not None:
+            cutpoints -= matmul(self.row, draw["coefficients"])
+        terms = [self.density.log_prob(cutpoint) for cutpoint in cutpoints]
+        return sum(terms, jnp.zeros(())) + math.lgamma(len(terms) + 1)
+
+
+@record
+class Normal:
+    sd: Array
+
+    def log_prob(self, x: Array) -> Array:
+        return -((x / self.sd) ** 2) / 2 - jnp.log(self.sd * math.sqrt(math.tau))
+
+
+@record
+class Standardised:
+    """Independent normals for the coefficients of the standardised features."""
+
+    scaling: Scaling
+
+    def log_prob(self, coefficients: Array) -> Array:
+        z = self.scaling.unconstrain(coefficients) / PRIOR_SCALE
+        return -(z**2 / 2 + math.log(PRIOR_SCALE * math.sqrt(math.tau)) + self.scaling.log_volumes)
+
+
+@record
+class Exponential:
+    mean: Array
+
+    def log_prob(self, x: Array) -> Array:
+        return -(x / self.mean + jnp.log(self.mean))
+
+
+@record
+class _Gamma:
+    shape: float = static()
+    rate: float = static()
+
+    def log_prob(self, x: Array) -> Array:
+        constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
+        return constant + (self.shape - 1) * jnp.log(x) - self.rate * x
+
+
+@record
+class _Lognormal:
+    median: float = static()
+
+    def log_prob(self, x: Array) -> Array:
+        return Normal(np.array(PRIOR_SCALE)).log_prob(jnp.log(x / self.median)) - jnp.log(x)
+
+
+@record
+class _Uniform:
+    width: float = static()
+
+    def log_prob(self, x: Array) -> Array:
+        return jnp.full_like(x, -math.log(self.width))
+
+
+@record
+class CutOff:
+    """A user's distribution, within the range of its parameter."""
+
+    distribution: Any
+    log_mass: Array  # that it has there
+
+    def log_prob(self, x: Array) -> Array:
+        return self.distribution.log_prob(x) - self.log_mass
+
+
+class Prior(NamedTuple):
+    """A density, with a typical value of its leaf and a line on each entry."""
+
+    density: Any
+    start: np.ndarray
+    texts: list[str]
+
+
+def exponential(means: np.ndarray) -> Prior:
+    texts = [f"Exponential with mean {mean:.4g}" for mean in means.ravel()]
+    return Prior(Exponential(means), np.array(means / 2), texts)
+
+
+def normal(sd: float) -> Prior:
+    return Prior(Normal(np.array(sd)), np.zeros(()), [f"Normal(0, {sd:.4g})"])
+
+
+def gamma(shape: float, mean: float) -> Prior:
+    text = f"Gamma with shape {shape:g} and mean {mean:g}"
+    return Prior(_Gamma(shape, shape / mean), np.array(mean / 2), [text])
+
+
+def lognormal(median: float) -> Prior:
+    """What the intercept of a formula for the parameter would give it."""
+    text = f"Lognormal with median {median:g}, and sd {PRIOR_SCALE:g} in logs"
+    return Prior(_Lognormal(median), np.array(median), [text])
+
+
+def uniform(low: float, high: float) -> Prior:
+    text = f"Uniform({low:g}, {high:g})"
+    return Prior(_Uniform(high - low), np.array((low + high) / 2), [text])
