@@ -30,6 +30,7 @@ class Density:
         data: The arrays in `args`.
         function: A pytree that maps a draw, `data` and, if stochastic, a key to the log-density.
         data_names: How to write each of `data`, such as `args[0]['y']`.
+        has_own_latents: Whether `latent` follows from a formula, and is not the user's choice.
         risk: Which of `data` float32 may have spoilt. Usually none.
         has_fingerprint: Whether `data` ends with the arrays of a regression's `Fingerprint`.
         remarks: Notes that the model has for any result.
@@ -48,6 +49,7 @@ class Density:
     has_fingerprint: bool = static(default=False)
     remarks: tuple[str, ...] = static(default=())
     review: Callable[[list[Array], PyTree, Array], tuple] | None = static(default=None)
+    has_own_latents: bool = static(default=False)
 
 
 def log_density_at(target: Density, x: PyTree, *key: Key) -> jax.Array:

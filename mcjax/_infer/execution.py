@@ -29,7 +29,8 @@ def carry_out(task: Task, make_plan: Callable[[Task], list[Step]]) -> Samples:
     log, answer = Log(task.meter), None
     race = Race(task, functools.partial(_floor_in_stages, log=log))
     # What the user has named is no guess.
-    if task.options.method is None and not (task.target.stochastic or task.target.latent):
+    is_named = task.options.method or (task.target.latent and not task.target.has_own_latents)
+    if not (is_named or task.target.stochastic):
         race.watch()
     try:
         answer = _first_answer(task, make_plan(task), log, race)

@@ -8,6 +8,7 @@ import numpy as np
 from mcjax._engine.arrays import to_host
 from mcjax._results.observations import require_draws_of
 from mcjax._results.samples import Samples
+from mcjax.glm._formula.factors.labels import as_numbers
 from mcjax.glm._model.density import Rows, as_leaves
 from mcjax.glm._model.predictor import Predictor
 from mcjax.glm._model.regression import Regression, as_regression
@@ -70,8 +71,8 @@ class Fitted:
                 "The levels of a categorical response have no order, so a new one has no interval. "
                 "Drop scatter=True, for the probability of each."
             )
-        is_numbered = all(label.removeprefix("-").isdecimal() for label in levels)
-        return np.array(levels, float) if is_numbered else 1.0 + np.arange(len(levels))
+        numbers = as_numbers(levels)
+        return 1.0 + np.arange(len(levels)) if numbers is None else numbers
 
     def shocks(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """For each predictor, by prefix: a standard effect of a new level in each draw."""

@@ -124,21 +124,26 @@ def predict(
             means, outcomes = fitted.expected(rng, new.at(rows), shocks, scatter)
             if scores is not None:
                 means, outcomes = np.tensordot(scores, means, 1), scores[outcomes.astype(int)]
-            columns = (np.moveaxis(x, 0, -1) if levels else x for x in (means, outcomes))
-            found = _summarised(fitted.samples, *(x.reshape(len(x), -1) for x in columns), level)
+            if levels:
+                means, outcomes = (
+                    np.moveaxis(x, 0, -1).reshape(x.shape[1], -1) for x in (means, outcomes)
+                )
+            found = _summarised(fitted.samples, means, outcomes, level)
             table[:, rows], heavy[rows] = (
                 found[0].reshape(4, -1, width),
                 found[1].reshape(-1, width),
             )
             bar.advance(rows.stop - rows.start)
-    if scatter and not family.is_density:
+    if scores is not None:
+        table[1:3] = scores[abs(table[1:3, ..., None] - scores).argmin(axis=-1)]
+    elif scatter and not family.is_density:
         table[1:3] = table[1:3].round()
     mean, lower, upper, stderr = to_device(list(table if levels else table[..., 0]))
     heavy |= ~np.isfinite(np.asarray(mean)).reshape(heavy.shape)
     checks = (
         *posterior.checks,
         *(note(np.True_, literal(text)) for text in dict.fromkeys(remarks)),
-        _tail_check(heavy.any(axis=1), family.link.name in FOR_PROBABILITIES),
+        _tail_check(np.asarray(heavy.any(axis=1)), family.link.name in FOR_PROBABILITIES),
     )
     return announce(Prediction(mean, lower, upper, stderr, to_device(checks), level, levels))
 

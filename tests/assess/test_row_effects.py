@@ -69,3 +69,26 @@ def test_counts_with_an_effect_each_match_quadrature(seed, precision):
     assert scores.reliable
     assert abs(scores.elpd - exact.sum()) < 4 * scores.mcse < 0.3
     np.testing.assert_array_equal(scores.pointwise, mcjax.loo(key, model, posterior).pointwise)
+
+
+def test_a_lone_effect_on_the_noise_or_under_heavy_tails_is_integrated_out():
+    table, (u, step) = (
+        {"y": [2.5, 0.1], "s": [0.1, 0.1], "i": [0, 1]},
+        np.linspace(-9, 9, 9001, retstep=True),
+    )
+    y, log_prior = np.array(table["y"]), stats.norm.logpdf(u, 0, 0.5)[:, None]
+    cases = [
+        ("y | se(s) ~ (1 | i)", "", stats.t.logpdf(y, 3, u[:, None], 0.1)),
+        (["y ~ 1", "noise ~ (1 | i)"], "noise~", stats.t.logpdf(y, 3, 0, np.exp(u[:, None]))),
+    ]
+    for formula, prefix, heights in cases:
+        model = glm.regression(formula, table, family="student_t")
+        terms, draw = (
+            jax.jit(model._integrated_pointwise()),
+            jax.tree.map(np.zeros_like, model.init),
+        )
+        for effect in (0.0, 2.4):
+            draw |= {"df": np.array(3.0), f"{prefix}sd(i)": np.array([0.5])}
+            draw[f"{prefix}effects(i)"] = np.array([[effect], [0.0]])
+            expected = special.logsumexp(heights + log_prior, 0, step)
+            np.testing.assert_allclose(terms(draw, *model.args), expected, atol=0.05)

@@ -74,6 +74,7 @@ def test_an_interval_may_start_at_zero_and_never_end():
     exact = stats.weibull_min(1.5, scale=np.exp(ETA[:3]))
     expected = exact.sf(table["y"]) - exact.sf(table["top"])
     np.testing.assert_allclose(pointwise(model, shape=1.5), np.log(expected))
+    model = glm.regression("y | cens('interval', top) ~ x", table, family="lognormal")
     slopes = jax.grad(model.log_density)(model.init, *model.args)
     assert np.isfinite(np.hstack(jax.tree.leaves(slopes))).all()
 
@@ -96,6 +97,16 @@ def test_a_categorical_response_has_a_predictor_for_each_level_but_the_first():
     draw = {"b~coefficients": BETA, "c~coefficients": -2 * BETA}
     expected = special.log_softmax([0 * ETA, ETA, -2 * ETA], axis=0)[[0, 0, 1, 1, 2, 2], range(6)]
     np.testing.assert_allclose(model._pointwise(draw, *model.args), expected)
+
+
+def test_only_an_ordered_category_gives_an_order():
+    numerals = pd.Categorical(["10", "2", "1"])
+    assert glm.regression("y ~ 1", {"y": numerals}, family="ordinal")._levels == ("1", "2", "10")
+    for response in ("y", "factor(y)"):
+        with pytest.raises(ValueError, match="nothing gives their order"):
+            glm.regression(
+                f"{response} ~ 1", {"y": pd.Categorical(["b", "a"], ["b", "a"])}, family="ordinal"
+            )
 
 
 def test_an_ordinal_response_keeps_its_order():
@@ -159,6 +170,9 @@ def test_heavy_censoring_does_not_narrow_the_priors():
     table = {"t": np.minimum(times, 2.0), "c": times > 2}
     model = glm.regression("t | cens(c) ~ 1", table, family="lognormal")
     assert model.args[0].priors[1].density.mean > 1.5
+    model = glm.regression("t | cens(c) ~ 1", table, family="weibull")
+    level = model.args[0].rows.predictor.scaling.level
+    assert level == pytest.approx(np.log(table["t"].sum() / (times <= 2).sum()))
 
 
 def test_unlike_measures_are_not_compared():

@@ -197,6 +197,8 @@ def test_a_smooth_depends_on_neither_units_nor_the_order_of_rows(terms):
         ("x + s(x)", ["x"]),
         ("s(x) + s(x, z)", ["slope(s(x))", "slope(s(x,z))[z]"]),
         ("g + s(x, by=g)", ["g[b]", "slope(s(x):g[a])", "slope(s(x):g[b])"]),
+        ("g + x + s(x, by=g)", ["g[b]", "x", "slope(s(x):g[b])"]),
+        ("0 + x + s(x)", []),
         ("s(x, by=w)", ["level(s(x):w)", "slope(s(x):w)"]),
     ],
 )
@@ -211,3 +213,14 @@ def test_doubtful_terms_get_a_note():
     assert "multiple of 7" in repr(glm.regression("y ~ ar1(t)", SURFACE.assign(t=7 * SURFACE.x)))
     remarks = glm.regression("y ~ s(x)", SURFACE)._new_rows("X", {"x": [3, 30]}, Needs())[1]
     assert "first row 1, have x beyond the data, which run from 0 to 24" in remarks[0]
+    model = glm.regression("y ~ g + s(x, by=g)", SURFACE[(SURFACE.g == "b") | (SURFACE.x < 9)])
+    remarks = model._new_rows("X", {"x": [20, 20], "g": ["b", "a"]}, Needs())[1]
+    assert "first row 1, have x beyond the data, which run from 0 to 8" in remarks[0]
+
+
+def test_a_map_in_one_formula_is_no_covariance_in_another():
+    table, options = {"y": [1, 0, 4], "a": [0, 1, 2]}, {"structures": {"a": [(0, 1)]}}
+    model = glm.regression(
+        ["y ~ (1 | a)", "zero ~ bym2(a)"], table, family="hurdle_poisson", **options
+    )
+    assert term_of(model).kinship is None

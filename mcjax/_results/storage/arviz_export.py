@@ -5,6 +5,7 @@ of their own. The layout, given in docs/storing.md, is a promise to everyone who
 file: add to it freely, but raise `FORMAT_VERSION` if a name or a meaning has to change.
 """
 
+import re
 from typing import Any, NamedTuple
 
 import jax
@@ -163,7 +164,9 @@ def _variables(draws: Any, labels: tuple[str, ...] | None) -> list[_Variable]:
         dims = tuple(claim(f"{name}_dim_{axis}") for axis in range(len(shape)))
         coords: dict[str, Any] = dict(zip(dims, map(np.arange, shape), strict=True))
         if own is not None and shape:
-            coords[dims[0] if len(shape) == 1 else claim(f"{name}_label")] = (dims, own)
+            # A file lists such coordinates with spaces between them, so none can be in a name.
+            label = dims[0] if len(shape) == 1 else claim(re.sub(r"\s", "_", f"{name}_label"))
+            coords[label] = (dims, own)
         variables.append(_Variable(name, dims, values, coords))
     return variables
 

@@ -21,5 +21,5 @@ class Ordinal(OfLevels):
         return xp.where(y == 0, high[0], xp.where(y == top, low[1], log_between(low, high)))
 
     def mean(self, eta: Array, cutpoints: Array) -> Array:
-        below = self.link.inverse(np.moveaxis(cutpoints, -1, 0)[..., None] - eta)
+        below = self.link.inverse(cutpoints.T[..., None] - eta)
         return np.diff(below, axis=0, prepend=0.0, append=1.0)

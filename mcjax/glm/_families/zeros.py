@@ -30,7 +30,9 @@ class _WithZeros(BuiltIn):
         return (1 - zero) * self._rest.mean(eta, **others)
 
     def default_prior(self, name: str, spread: float) -> Any:
-        return (super() if name == "zero" else self._rest).default_prior(name, spread)
+        if name == "zero":
+            return super().default_prior(name, spread)
+        return self._rest.default_prior(name, spread)
 
     def _prepare(self, y: Array) -> tuple[Array, PyTree]:
         return y == 0, self._rest._prepare(y)
@@ -66,6 +68,7 @@ class Hurdle(_WithZeros):
     is_density, _has_mass_at_zero = True, True
     requirement = "0 or more. For a response of either sign, use gaussian or student_t."
     _prefix, _meaning = "hurdle_", "Probability that {} is zero"
+    _hides_row_effects = property(lambda self: self._rest._hides_row_effects)
     _subject = property(lambda self: self._rest._subject + " where it is not zero")
 
     def is_valid(self, y: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from mcjax.glm._families.ranges import Range
 from mcjax.glm._formula.factors.levels import Levels
 from mcjax.glm._formula.language.expressions import Interpreter
 from mcjax.glm._formula.language.options import read_options, refuse
-from mcjax.glm._formula.language.syntax import Call, Node
+from mcjax.glm._formula.language.syntax import Call, Constant, Node
 from mcjax.glm._formula.language.terms import Formula
 from mcjax.glm._model.likelihood import Likelihood
 
@@ -156,6 +156,8 @@ def _read_censoring(
 
 
 def _read_sides(node: Node, reader: Interpreter) -> np.ndarray:
+    if isinstance(node, Constant) and isinstance(node.value, str) and node.value in _SIDES:
+        return np.full(len(reader.frame), _SIDES[node.value])
     if not isinstance(value := reader.value(node), Levels):
         sides = reader.vector(node)
         reader.demand(node, sides, np.isin(sides, list(_SIDES.values())), f"{_CODES}.")

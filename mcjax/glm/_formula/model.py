@@ -116,8 +116,8 @@ class FormulaModel(Regression):
         return self.specification.new_rows(reader, needs), reader.remarks
 
     def _staged(self) -> Density:
-        remarks = self.specification.remarks
-        return replace(Regression._staged(self), remarks=remarks, review=self._review)
+        density, remarks = Regression._staged(self), self.specification.remarks
+        return replace(density, remarks=remarks, review=self._review, has_own_latents=True)
 
     def __repr__(self) -> str:
         return self.specification.text

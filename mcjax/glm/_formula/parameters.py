@@ -126,11 +126,11 @@ class Parameters:
         for name, distribution in given.items():
             prior = read_prior(name, distribution, constraints.real, 0.0)
         if leaf in given:
-            where, place = "where every column is zero", (None, np.zeros(()))
+            where, row, offset = "where every column is zero", None, np.zeros(())
         else:
             row = scaling.centres[1:] if len(scaling.centres) > 1 else None
-            where, place = "at the average row", (row, -scaling.level)
-        self._others[leaf, 0] = OnCutpoints(prior.density, *place)
+            where, offset = "at the average row", -np.asarray(scaling.level)
+        self._others[leaf, 0] = OnCutpoints(prior.density, row, offset)
         self._declare(leaf, names, start, constraints.ordered_vector)
         self._known += [leaf, at_average]
         self.meanings[leaf], self.described[leaf] = meaning, f"{prior.texts[0]} {where}, in order"

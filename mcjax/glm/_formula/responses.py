@@ -9,7 +9,8 @@ from mcjax._engine.arrays import float_dtype
 from mcjax.glm._families.binomial import Bernoulli
 from mcjax.glm._families.family import Family, Typical
 from mcjax.glm._formula import additions
-from mcjax.glm._formula.factors.labels import spelt_value
+from mcjax.glm._formula.factors.functions import FACTORS, declares_levels, factored
+from mcjax.glm._formula.factors.labels import as_numbers
 from mcjax.glm._formula.factors.levels import Level, Levels, listed
 from mcjax.glm._formula.language.expressions import Interpreter
 from mcjax.glm._formula.language.syntax import Call, Node
@@ -37,15 +38,18 @@ class Responses(NamedTuple):
         y = np.asarray(self.likelihood.observed)
         if self.levels is None:
             return y
-        numbers = _as_numbers(self.levels)
+        numbers = as_numbers([level.label for level in self.levels])
         ranks = np.argsort(np.argsort([level.label for level in self.levels]))
         return 1.0 * (ranks if numbers is None else numbers)[y.astype(int)]
 
     @np.errstate(all="ignore")
     def typical(self, offset: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
         """A linear predictor net of the offset, a change in it, and the response's spread."""
-        likelihood = self.likelihood
-        found = likelihood.family._typical(np.asarray(likelihood.observed), offset, weights)
+        likelihood, y = self.likelihood, np.asarray(self.likelihood.observed)
+        if likelihood.censoring is not None and likelihood.is_censored is not None:
+            middles = (likelihood.censoring.low + likelihood.censoring.high) / 2
+            y = np.where(likelihood.is_censored, middles, y)
+        found = likelihood.family._typical(y, offset, weights)
         level, unit, spread = self._widened(found, weights)
         if not np.isfinite(np.append(offset, [level, unit, spread]).astype(float_dtype())).all():
             raise ValueError(
@@ -58,16 +62,19 @@ class Responses(NamedTuple):
 
     def _widened(self, found: Typical, weights: np.ndarray) -> tuple[float, float, float]:
         """What is recorded of a censored or truncated response varies less than it does itself."""
-        likelihood, spread = self.likelihood, found.spread
-        if spread is None:
-            return found.level, 1.0, 1.0
-        if "noise" in likelihood.known:
-            spread = (
-                spread**2 + np.average(likelihood.known["noise"] ** 2, weights=weights)
-            ) ** 0.5
+        likelihood, spread, seen, lean = self.likelihood, found.spread, 1.0, 0.0
         if (ranges := likelihood.censoring) is not None:
-            is_open = likelihood.is_censored & ~(ranges.has_low & ranges.has_high)
-            spread *= weights.sum() / max(weights @ ~is_open, 1.0)
+            sides = 1.0 * ranges.has_low - ranges.has_high
+            seen = max(weights @ (sides == 0), 1.0) / weights.sum()
+            lean = weights @ sides / max(weights @ abs(sides), 1.0)
+        if spread is None:
+            # A constant hazard would put the level this much further out, and any other elsewhere.
+            beyond = -np.log(seen)
+            return float(found.level + lean * beyond), float(np.hypot(1.0, beyond / 2)), 1.0
+        if "noise" in likelihood.known:
+            errors = np.average(likelihood.known["noise"] ** 2, weights=weights)
+            spread = (spread**2 + errors) ** 0.5
+        spread /= seen
         if likelihood.truncation is not None:
             spread *= _TRUNCATED_WIDTH
         return found.level, 1.0 if found.unit is None else float(spread), float(spread)
@@ -113,7 +120,7 @@ def _two_classes(family: Family, node: Node, reader: Interpreter) -> Responses:
     return Responses(Likelihood.of(family, 1.0 * value.codes), node, value.levels[1])
 
 
-def _levels(family: Family, node: Node, reader: Interpreter) -> Responses:
+def _read_levels(family: Family, node: Node, reader: Interpreter) -> Levels:
     if not isinstance(reader.value(node), Levels):
         y = reader.vector(node)
         rule = f"a whole number or a label for the family {family.name}."
@@ -124,30 +131,32 @@ def _levels(family: Family, node: Node, reader: Interpreter) -> Responses:
             f"The response {node} must have from 2 to {_MOST_LEVELS} levels for the family "
             f"{family.name}, but has {listed(found.levels)}. Merge them, or choose another family."
         )
+    return found
+
+
+def _levels(family: Family, node: Node, reader: Interpreter) -> Responses:
+    found = _read_levels(family, node, reader)
     return Responses(Likelihood.of(family, 1.0 * found.codes), node, levels=found.levels)
 
 
 def _ranks(family: Family, node: Node, reader: Interpreter) -> Responses:
-    responses, found = _levels(family, node, reader), reader.levels(node)
-    # A category that nobody ordered has its labels sorted, which would put high before low.
-    is_chosen = found.is_ordinal or (
-        found.is_declared and list(found.labels) != sorted(found.labels)
-    )
-    is_written = isinstance(node, Call) and found.is_declared
-    if not (is_chosen or is_written or _as_numbers(found.levels) is not None):
-        raise ValueError(
-            f"The response {node} has the levels {listed(found.levels)}, first at "
-            f"{reader.frame.locate(0)}, but nothing gives their order. Make the column an ordered "
-            f"category, or write factor({node}, levels=c('low', 'high'))."
-        )
-    return responses
+    found = _read_levels(family, node, reader)
+    # A category that is not ordered lists its labels sorted, or as they first occurred.
+    if not (found.is_ordinal or _declares_levels(node)):
+        if (numbers := as_numbers(found.labels)) is None:
+            raise ValueError(
+                f"The response {node} has the levels {listed(found.levels)}, but nothing gives "
+                "their order. Make the column an ordered category, or list them, as in "
+                f"factor({factored(node)}, levels=c('low', 'high'))."
+            )
+        found = found.recoded(tuple(found.levels[place] for place in np.argsort(numbers)))
+    return Responses(Likelihood.of(family, 1.0 * found.codes), node, levels=found.levels)
 
 
-def _as_numbers(levels: tuple[Level, ...]) -> np.ndarray | None:
-    try:
-        return np.array([float(spelt_value(level.key)) for level in levels])
-    except ValueError:
-        return None
+def _declares_levels(node: Node) -> bool:
+    if not (isinstance(node, Call) and node.function in FACTORS):
+        return False
+    return declares_levels(node) or _declares_levels(node.arguments[0])
 
 
 _OF_LEVELS: dict[str, Callable[[Family, Node, Interpreter], Responses]] = {

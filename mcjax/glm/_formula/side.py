@@ -1,6 +1,6 @@
 """The right side of one formula: its columns and its terms, which make a linear predictor."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from mcjax.glm._formula.design import Design, aliased
 from mcjax.glm._formula.language.expressions import Interpreter
 from mcjax.glm._formula.language.terms import Formula
 from mcjax.glm._formula.parameters import Parameters
-from mcjax.glm._formula.terms import CALLS
 from mcjax.glm._formula.terms.design import Context, TermDesign
 from mcjax.glm._formula.terms.groups import group_designs
 from mcjax.glm._formula.terms.smooths import SmoothDesign
@@ -30,27 +29,38 @@ class Side:
 
     scaling: Scaling
 
-    def __init__(self, formula: Formula, context: Context, has_cutpoints: bool = False) -> None:
+    def __init__(
+        self,
+        formula: Formula,
+        context: Context,
+        calls: Sequence[TermDesign] = (),
+        has_cutpoints: bool = False,
+    ) -> None:
         if has_cutpoints and () not in formula.fixed.terms:
             fixed = formula.fixed._replace(terms=((), *formula.fixed.terms))
             formula = formula._replace(fixed=fixed)
         reader, self._sizes, self._first = context.reader, context.sizes, int(has_cutpoints)
         self.design = design = Design(formula, reader)
-        self.calls = [CALLS[call.function](call, context) for call in formula.calls]
-        self.groups = group_designs(design, context)
+        self.calls, self.groups = calls, group_designs(design, context)
         self.terms: list[TermDesign] = [*self.groups, *self.calls]
         offset = design.offset(reader)
         self.offset = np.zeros(len(reader.frame)) if offset is None else offset
 
-        # The straight line of a smooth is left out if the formula has it already.
-        features, self._kept = design.matrix(design.fixed, reader), list[int]()
-        for place, column in enumerate(self._unpenalised(reader).T):
-            if not self._spans(features, column):
-                features = np.column_stack([features, column])
-                self._kept.append(place)
-        lines = [line for term in self.terms for line in term.unpenalised]
-        self._features, self._lines = features, [lines[place] for place in self._kept]
+        self._features, self._kept = design.matrix(design.fixed, reader), list[list[int]]()
+        self._lines = [line for term in self.terms for line in self._add_lines(term, reader)]
         self.names = [*design.fixed.names, *(name for name, _ in self._lines)]
+
+    def _add_lines(self, term: TermDesign, reader: Interpreter) -> list[tuple[str, str]]:
+        """The straight lines of a smooth, but for any that the formula has already."""
+        columns, kept = term.columns(reader), list[int]()
+        for place in reversed(range(columns.shape[1])):  # so a first level is the one to go
+            others = [np.ones((len(columns), 1)), self._features, columns[:, kept]]
+            if not self._spans(np.hstack(others), columns[:, place]):
+                kept.insert(0, place)
+        self._features = np.hstack([self._features, columns[:, kept]])
+        self._kept.append(kept)
+        rest = "" if len(kept) == columns.shape[1] else ", beyond that of the earlier terms"
+        return [(term.unpenalised[place][0], term.unpenalised[place][1] + rest) for place in kept]
 
     def scale(self, level: float, unit: float) -> None:
         """For a predictor that is typically `level`, net of the offset, and varies by `unit`."""
@@ -71,9 +81,9 @@ class Side:
 
     def predictor(self, reader: Interpreter, prefix: str) -> Predictor:
         features = self._features if reader.is_fit else self._new_features(reader)
-        features = self._own_scaling.standardize(features[:, self._first :])
+        standardised = self._own_scaling.standardize(features[:, self._first :])
         terms = tuple(term.read(reader, prefix) for term in self.terms)
-        return Predictor(prefix, self._own_scaling, features, self.design.offset(reader), terms)
+        return Predictor(prefix, self._own_scaling, standardised, self.design.offset(reader), terms)
 
     @property
     def risk(self) -> RoundingRisk:
@@ -104,11 +114,8 @@ class Side:
 
     def _new_features(self, reader: Interpreter) -> np.ndarray:
         fixed = self.design.matrix(self.design.fixed, reader)
-        return np.hstack([fixed, self._unpenalised(reader)[:, self._kept]])
-
-    def _unpenalised(self, reader: Interpreter) -> np.ndarray:
-        none = np.empty((len(reader.frame), 0))
-        return np.hstack([none, *(term.columns(reader) for term in self.terms)])
+        pairs = zip(self.terms, self._kept, strict=True)
+        return np.hstack([fixed, *(term.columns(reader)[:, kept] for term, kept in pairs)])
 
     def _spans(self, features: np.ndarray, column: np.ndarray) -> bool:
         used = self._sizes > 0

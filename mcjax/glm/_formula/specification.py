@@ -47,8 +47,14 @@ class Specification:
         self._counts = np.ones(len(reader.frame)) if self._weights is None else self._weights
         sizes = self._counts * np.asarray(likelihood.known.get("trials", 1.0))
         context = Context(reader, Structures(structures), sizes)
-        self.main = Side(self._formula, context, has_cutpoints=family._reads == "ranks")
-        self.others = {name: Side(x, context) for name, x in _by_parameter(others, likelihood)}
+        formulas = {"": self._formula} | dict(_by_parameter(others, likelihood))
+        # These come first, since a group term takes any structure that none of them has claimed.
+        calls = {
+            name: [CALLS[call.function](call, context) for call in formula.calls]
+            for name, formula in formulas.items()
+        }
+        self.main = Side(self._formula, context, calls[""], has_cutpoints=family._reads == "ranks")
+        self.others = {name: Side(formulas[name], context, calls[name]) for name in calls if name}
         context.structures.require_all_used()
         self._refuse_row_effects()
 
@@ -173,12 +179,11 @@ class Specification:
             yield f"The levels of {name} are {' < '.join(level.label for level in levels)}."
         if (ranges := likelihood.censoring) is not None:
             kinds = {
-                "at least": ranges.has_low & ~ranges.has_high,
-                "at most": ranges.has_high & ~ranges.has_low,
+                "at least as recorded": ranges.has_low & ~ranges.has_high,
+                "at most as recorded": ranges.has_high & ~ranges.has_low,
+                "within bounds": ranges.has_low & ranges.has_high,
             }
-            counts = {f"{kind} as recorded": self._counts @ is_so for kind, is_so in kinds.items()}
-            counts["within bounds"] = self._counts @ likelihood.is_censored - sum(counts.values())
-            parts = [f"{count:,.0f} {kind}" for kind, count in counts.items() if count]
+            parts = [f"{self._counts @ x:,.0f} {kind}" for kind, x in kinds.items() if x.any()]
             yield f"Some values of {name} are censored: {', '.join(parts)}."
 
 

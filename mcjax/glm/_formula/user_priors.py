@@ -9,6 +9,8 @@ import numpy as np
 from mcjax._core.constraints import Interval
 from mcjax._distributions.joint import Joint
 from mcjax._distributions.supports import require_continuous
+from mcjax._engine.arrays import Array, Key
+from mcjax._engine.staging import run_afresh
 from mcjax.glm._priors import CutOff, Prior
 
 _NUM_DRAWS = 1024  # to start from their median
@@ -22,7 +24,7 @@ def read_prior(name: str, given: Any, within: Interval, start: float) -> Prior:
     """
     prior = Joint.of(f"The prior of {name}", given, like=np.zeros(()))
     require_continuous(f"The prior of {name}", prior)
-    draws = np.asarray(prior.sample(jax.random.key(0), (_NUM_DRAWS,)), np.float64)
+    draws = np.asarray(run_afresh(_draws, prior, jax.random.key(0)), np.float64)
     bounds = " and ".join(f"{float(x):g}" for x in (within.low, within.high) if x is not None)
     text, log_mass, is_inside = _describe(given), 0.0, np.asarray(within(draws))
     if bounds and not is_inside.any():
@@ -40,6 +42,10 @@ def read_prior(name: str, given: Any, within: Interval, start: float) -> Prior:
     if bounds or not np.isfinite(prior.log_prob(start)):
         start = float(np.median(draws[is_inside]))
     return Prior(CutOff(prior, np.asarray(log_mass)), np.array(start), [text])
+
+
+def _draws(prior: Joint, key: Key) -> Array:
+    return prior.sample(key, (_NUM_DRAWS,))
 
 
 def _describe(distribution: Any) -> str:

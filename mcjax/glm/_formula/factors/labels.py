@@ -5,6 +5,7 @@ import decimal
 import numbers
 import re
 import unicodedata
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -56,6 +57,12 @@ def spelt_value(key: str) -> str:
         except ValueError:
             return key
     return {"true": "1", "false": "0"}.get(key.lower(), key)
+
+
+def as_numbers(labels: Sequence[str]) -> np.ndarray | None:
+    """Their values, if they all spell numbers."""
+    keys = [spelt_value(label) for label in labels]
+    return np.array(keys, float) if all(map(_NUMBER.fullmatch, keys)) else None
 
 
 def magnitude(key: str) -> tuple[decimal.Decimal, str]:

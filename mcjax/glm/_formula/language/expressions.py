@@ -43,6 +43,13 @@ _OPERATORS: dict[str, Callable[..., np.ndarray]] = {
     ">": np.greater,
     ">=": np.greater_equal,
 }
+_INSTEAD = {  # of the functions that R's packages add to formulas
+    "Surv": "time | cens(status == 0)",
+    **dict.fromkeys(("te", "ti", "t2", "gp"), "s(x) or s(x, z)"),
+    **dict.fromkeys(("ar", "arma"), "ar1(t | g)"),
+    **dict.fromkeys(("gr", "frailty"), "(1 | g), with any covariance in structures"),
+    "car": "bym2(area), with the neighbours in structures",
+}
 _MOST_REPEATED = 10**7  # rows, once frequency weights are written out
 
 
@@ -168,6 +175,8 @@ class Interpreter:
                 return _ELEMENTWISE[function](1.0 * self._evaluate(argument))
             case Call(function, (argument, *_)) if function in TRANSFORMS:
                 return self._transformed(node, self.vector(argument))
+            case Call(function) if function in _INSTEAD:
+                raise ValueError(f"A formula cannot use {node}. Write {_INSTEAD[function]}.")
         raise ValueError(
             f"A formula cannot use {node} as numbers. It allows columns, numbers, arithmetic, "
             f"comparisons, and these transforms: {', '.join(['I', *_ELEMENTWISE, *TRANSFORMS])}. "

@@ -117,7 +117,8 @@ def _tokens(text: str) -> Iterator[_Token]:
         if (match := _TOKEN.match(text, position)) is None:
             raise ValueError(
                 f"formula cannot be read from {shortened(text[position:].strip())!r}. Name each "
-                "column, in backticks if it has spaces or symbols, and put arithmetic in I(...)."
+                "column, in backticks if it has spaces or symbols, and put arithmetic in I(...). "
+                "For R's !x, write x == 0."
             )
         kind, position = str(match.lastgroup), match.end()
         spelt = "^" if match[kind] == "**" else match[kind]

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -56,7 +56,10 @@ class KnownCovariance:
             return self._kinship, codes, np.zeros(len(codes))
         others, ranks = np.unique(self._places(reader)[is_new], return_inverse=True)
         white = self._matrix[np.ix_(others, self._fitted)] @ self._kinship.whitening.T
-        left = np.maximum(self._matrix[others, others] - (white**2).sum(axis=1), 0.0)
+        shares = 1 - (white**2).sum(axis=1) / self._matrix[others, others]
+        if shares.min() < -_ASYMMETRY:
+            _refuse_indefinite(self._name, self._levels[others[shares.argmin()]].label)
+        left = np.maximum(shares, 0.0) * self._matrix[others, others]
         codes, unknown = codes.copy(), np.zeros(len(codes))
         codes[is_new], unknown[is_new] = len(self._fitted) + ranks, left[ranks]
         return self._kinship._replace(kin=white @ self._kinship.whitening), codes, unknown
@@ -134,10 +137,14 @@ def _whitening(name: str, matrix: np.ndarray, labels: Sequence[str]) -> np.ndarr
     factor, num_until_failure = lapack.dpotrf(matrix, lower=True, clean=True)
     shares = np.diag(factor) ** 2 / np.diag(matrix)
     if num_until_failure or shares.min() < _LEAST_SHARE:
-        label = labels[num_until_failure - 1 if num_until_failure else int(shares.argmin())]
-        raise ValueError(
-            f"{name} is not positive definite: the other levels leave no variance to row and "
-            f"column {label!r}. Correct its entries, merge it with a level that it duplicates, or "
-            "add a little to the diagonal."
-        )
+        place = num_until_failure - 1 if num_until_failure else int(shares.argmin())
+        _refuse_indefinite(name, labels[place])
     return solve_triangular(factor, np.eye(len(matrix)), lower=True)
+
+
+def _refuse_indefinite(name: str, label: str) -> NoReturn:
+    raise ValueError(
+        f"{name} is not positive definite: the other levels leave no variance to row and column "
+        f"{label!r}. Correct its entries, merge it with a level that it duplicates, or add a "
+        "little to the diagonal."
+    )

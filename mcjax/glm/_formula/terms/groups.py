@@ -54,7 +54,8 @@ class Group(Term):
 
     def log_prior(self, draw: Draw) -> Array:
         sds = draw[self._leaf("sd")]
-        white, total = draw[self._leaf("effects")] / sds[None], jnp.zeros(())
+        white = draw[self._leaf("effects")] / sds[None]
+        total: Array = jnp.zeros(())
         if self.kinship is not None:
             white, total = matmul(self.kinship.whitening, white), len(sds) * self.kinship.log_volume
         if self._leaf("cor") in draw:

@@ -13,6 +13,7 @@ from mcjax._engine.arrays import Array, matmul
 from mcjax._engine.records import record, static
 from mcjax.glm import _priors as priors
 from mcjax.glm._families.standard import HALF_LOG_TAU
+from mcjax.glm._formula.factors.levels import Levels
 from mcjax.glm._formula.language.expressions import Interpreter
 from mcjax.glm._formula.language.limits import MOST_BASIS_COLUMNS
 from mcjax.glm._formula.language.options import constant, refuse
@@ -27,7 +28,10 @@ _DEFAULT_SIZES = {1: 10, 2: 30}  # by dimension: mgcv's
 # In units. The first curve has most of the prior's variance, so a wave that rises and falls by one
 # unit three times needs an sd of about this.
 _TYPICAL_SD = 5.0
-_USAGE = "s(x), s(x, k=20), s(x, by=g) or s(x, z). The basis is a thin plate spline"
+_USAGE = (
+    "s(x), s(x, k=20), s(x, by=g) or s(x, z). The basis is a thin plate spline, and a random "
+    "effect is written (1 | g)"
+)
 
 
 class SmoothRows(NamedTuple):
@@ -60,6 +64,11 @@ class SmoothDesign(TermDesign):
         basis = "tp" if options["bs"] is None else constant(options["bs"])
         if len(self._nodes) not in _DEFAULT_SIZES or len(options) > 3 or basis != "tp":
             refuse(call, _USAGE)
+        if factor := next((x for x in self._nodes if isinstance(reader.value(x), Levels)), None):
+            raise ValueError(
+                f"{call} needs numbers, but {factor} is a factor. For an effect of each level, "
+                f"write (1 | {factor}), and for a smooth in each, s(x, by={factor})."
+            )
         self.key = f"s({','.join(node.name for node in self._nodes)})"
         self._by, self._names = None, [self.key]
         if (by := options["by"]) is not None:
@@ -75,9 +84,11 @@ class SmoothDesign(TermDesign):
         size = self._size(options["k"] and constant(options["k"]), options["k"] is None, distinct)
         weights = np.bincount(places.ravel(), self._sizes[self._sizes > 0])
         self._spline = ThinPlate.of(distinct, weights, size)
-        self._ends = distinct.min(axis=0), distinct.max(axis=0)
         self._fitted = SmoothRows(self._spline(points), self._multipliers(reader))
-        self.unpenalised = self._lines()
+        self.unpenalised, levels_of = self._lines(), self._levels_of(self._fitted)
+        own = [points[(levels_of == k) & (self._sizes > 0)] for k in range(len(self._names))]
+        self._lows = np.array([some.min(axis=0, initial=np.inf) for some in own])
+        self._highs = np.array([some.max(axis=0, initial=-np.inf) for some in own])
         levels = [level.key for level in self._by.levels] if isinstance(self._by, Factor) else []
         self.spelling = [node.spelling for node in self._nodes], by and by.spelling, size, levels
         centres, spreads = self._spline[:2]
@@ -103,14 +114,25 @@ class SmoothDesign(TermDesign):
         if reader.is_fit:
             return Smooth(prefix, self.key, self._fitted)
         points = self._points(reader)
-        for node, x, low, high in zip(self._nodes, points.T, *self._ends, strict=True):
-            if (is_beyond := (x < low) | (x > high)).any():
+        rows = SmoothRows(self._spline(points), self._multipliers(reader))
+        lows, highs = (ends[self._levels_of(rows)].T for ends in (self._lows, self._highs))
+        for node, x, low, high in zip(self._nodes, points.T, lows, highs, strict=True):
+            if (beyond := np.flatnonzero((x < low) | (x > high))).size:
                 reader.remarks.append(
-                    f"{is_beyond.sum():,} of the rows, first row {is_beyond.argmax()}, have "
-                    f"{node.name} beyond the data, which run from {low:g} to {high:g}. There "
+                    f"{beyond.size:,} of the rows, first row {beyond[0]}, have {node.name} beyond "
+                    f"the data, which run from {low[beyond[0]]:g} to {high[beyond[0]]:g}. There "
                     f"{self.key} is extrapolated, and its interval leaves out any further bend."
                 )
-        return Smooth(prefix, self.key, SmoothRows(self._spline(points), self._multipliers(reader)))
+        return Smooth(prefix, self.key, rows)
+
+    @staticmethod
+    def _levels_of(rows: SmoothRows) -> np.ndarray:
+        """Which smooth each row has."""
+        return (
+            np.zeros(len(rows.curves), int)
+            if rows.by is None
+            else np.asarray(rows.by.argmax(axis=1))
+        )
 
     def columns(self, reader: Interpreter) -> np.ndarray:
         lines, by = self._points(reader) - self._spline.centres, self._multipliers(reader)
