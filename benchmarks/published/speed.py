@@ -19,7 +19,7 @@ from benchmarks.published.models import MODELS, load
 from benchmarks.verdict.cases import as_matrix
 from mcjax.glm._model.correlations import as_matrix as correlation_matrix
 
-_NUM_DRAWS = 1500  # in each chain
+_NUM_DRAWS = 1000  # in each chain
 
 
 def centred(model: mcjax.Target, draw: dict) -> tuple[dict, jax.Array]:
@@ -65,7 +65,7 @@ def measure(sampler: str, name: str, patience: str) -> dict:
     return {"seconds": seconds, "ess": ess, "means": means, "sds": sds}
 
 
-def run(quick: bool = False, names: tuple = (), patience: float = 20.0) -> dict:
+def run(quick: bool = False, names: tuple = (), patience: float = 8.0) -> dict:
     print("| Model | mcjax, s | Least ESS | NUTS to the same ESS, s | Ratio |\n" + "|---" * 5 + "|")
     rows = {}
     for name in names or (["wine_ordinal"] if quick else MODELS):
@@ -83,7 +83,7 @@ def run(quick: bool = False, names: tuple = (), patience: float = 20.0) -> dict:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(MODELS)}")
-    parser.add_argument("--patience", type=float, default=20, help="seconds for a stage of NUTS")
+    parser.add_argument("--patience", type=float, default=8, help="seconds for a stage of NUTS")
     parser.add_argument("--worker", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:

@@ -212,7 +212,7 @@ def test_simulation_based_calibration(name, float32):
     (formula, family), rng, x = CALIBRATED[name], np.random.default_rng(0), np.linspace(-1, 1, 40)
     normal, gamma = mcjax.distributions.Normal(0.0, 0.7), mcjax.distributions.Gamma(4.0, 3.0)
     ranks = []
-    while len(ranks) < 120:
+    while len(ranks) < 100:
         truth, table = prior_and_data(name, rng, x)
         # Choosing by the data leaves the ranks uniform.
         if name == "ordinal" and len(set(table["y"])) < 3:

@@ -71,7 +71,8 @@ class Specification:
         ]
         self.remarks = tuple(dict.fromkeys(remarks))
         designs = [side.design for side in self._sides]
-        self.text = describe(designs, self._facts(family), self.parameters, self.remarks)
+        notes = (*self._censoring(), *self.remarks)
+        self.text = describe(designs, self._facts(family), self.parameters, notes)
 
     def data(self, reader: Interpreter) -> Data:
         likelihood, responses = self.responses.likelihood, self.responses
@@ -172,19 +173,22 @@ class Specification:
         return f"Family {family.name}, with the {family.link.name} link. {'; '.join(sizes)}."
 
     def _remarks_on_responses(self) -> Iterator[str]:
-        (likelihood, _, success, levels), name = self.responses, self.responses.name
+        (_, _, success, levels), name = self.responses, self.responses.name
         if success is not None:
             yield f"The probability modelled is that {name} is {success.label!r}."
         if levels is not None and not self.prefixes[0]:
             yield f"The levels of {name} are {' < '.join(level.label for level in levels)}."
-        if (ranges := likelihood.censoring) is not None:
+
+    def _censoring(self) -> Iterator[str]:
+        """No remark, since a program is compiled for its remarks, and these counts vary."""
+        if (ranges := self.responses.likelihood.censoring) is not None:
             kinds = {
                 "at least as recorded": ranges.has_low & ~ranges.has_high,
                 "at most as recorded": ranges.has_high & ~ranges.has_low,
                 "within bounds": ranges.has_low & ranges.has_high,
             }
             parts = [f"{self._counts @ x:,.0f} {kind}" for kind, x in kinds.items() if x.any()]
-            yield f"Some values of {name} are censored: {', '.join(parts)}."
+            yield f"Some values of {self.responses.name} are censored: {', '.join(parts)}."
 
 
 def _as_list(formulas: Any) -> list[Any]:
