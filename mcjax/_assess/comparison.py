@@ -5,11 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from mcjax._assess.predictive_comparison import PredictiveComparison, aligned, compare_scores
+from mcjax._assess.predictive_comparison import (
+    PredictiveComparison,
+    compare_scores,
+    estimates_table,
+)
 from mcjax._assess.scores import LeaveOneOut
 from mcjax._core.validation import refuse_trace
 from mcjax._engine.arrays import to_device
 from mcjax._engine.records import record, replace, static
+from mcjax._results.columns import aligned
 from mcjax._results.estimate import Estimate, format_with_error
 from mcjax._results.fingerprint import other_responses
 from mcjax._results.pareto import normalize
@@ -34,6 +39,11 @@ class Comparison(Judged):
     probability: dict[str, Estimate]
     checks: tuple[Check, ...]
 
+    def to_pandas(self, level: float = 0.95) -> Any:
+        """A row for each model, best first, with the Monte Carlo interval of each factor."""
+        columns = {"probability": self.probability, "log_bayes_factor": self.log_bayes_factor}
+        return estimates_table(self.ranking, columns, "log_bayes_factor", level)
+
     def __repr__(self) -> str:
         def cell(estimate: Estimate) -> str:
             error = float(estimate.stderr) if self.reliable else None
@@ -52,7 +62,7 @@ def compare(
     """Rank models of the same responses, by their evidence or by their leave-one-out scores.
 
     Given `Samples`, the result has `ranking`, `log_bayes_factor` and `probability`. Given results
-    of `loo`, it has `ranking`, `elpd` and `elpd_difference`, with the error of each difference.
+    of `loo`, it has `ranking`, `elpd`, `elpd_difference` with its error, and the stacking `weight`.
 
     The evidence depends on the prior however much data there is: widening the prior of one
     coefficient tenfold costs its model about log 10. `loo` does not share that trait.

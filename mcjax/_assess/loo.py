@@ -94,23 +94,28 @@ def cross_validate(
     key: Key | None,
     target: Target,
     samples: Samples,
-    log_likelihood: Callable[..., Array] | None = None,
+    log_likelihood: Callable[..., Array] | Observing | None = None,
     moment_match: bool = True,
     max_refits: int = MAX_REFITS,
     progress: bool | None = None,
 ) -> LeaveOneOut:
-    """`loo`, for draws that are the target's. With no key, nothing is repaired."""
+    """`loo`, for draws that are the target's. With no key, nothing is repaired.
+
+    An `Observing` in place of the function divides a regression's rows in another way.
+    """
     density = as_density(target, may_be_stochastic=True)
     refuse_trace("loo", "mcjax.psis", density)
     samples = _of_the_same_rows(target, samples)
-    model = as_observing(target) if log_likelihood is None else None
+    model = log_likelihood if isinstance(log_likelihood, Observing) else None
+    model = as_observing(target) if log_likelihood is None else model
     terms = stage_terms(
         model._pointwise if model else log_likelihood, density.space.example, target
     )
     counts = model._counts() if model else None
     counts = np.ones(terms.results.size) if counts is None else counts
     with np.errstate(all="ignore"):
-        scores = _score_rows(samples, _rows(target, model, terms, samples), counts, progress)
+        rows = _rows(target, model, terms, samples)
+        scores = _score_rows(samples, rows, counts, model or Observing(), progress)
         bounds = _bound_checks(density, terms, scores.samples)
         advice = "Check those rows for errors, or pass a key to have them repaired."
         if key is not None and scores.doubtful:
@@ -163,13 +168,14 @@ def _score_rows(
     samples: Samples,
     rows: Iterator[tuple[np.ndarray, np.ndarray]],
     counts: np.ndarray,
+    model: Observing,
     progress: bool | None,
 ) -> Scores:
     """By importance sampling alone."""
     hosted = replace(to_host(replace(samples, draws=None)), draws=samples.draws)
     if not hosted.weights.any():
         raise ValueError(f"No draw has a positive weight. {' '.join(samples.problems)}")
-    scores = Scores(hosted, counts)
+    scores = Scores(hosted, counts, model._noun, model._labels)
     with Progress(progress, total=len(counts), unit="rows") as bar:
         for row, terms in enumerate(rows):
             scores.read(row, *terms)

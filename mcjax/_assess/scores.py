@@ -5,13 +5,14 @@ The quotients are Pareto-smoothed, and their k says for which rows that can be t
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcjax._engine.arrays import Array, logsumexp, to_device
-from mcjax._engine.records import record
+from mcjax._engine.records import record, static
 from mcjax._results import averages, pareto, policy
+from mcjax._results.columns import as_frame
 from mcjax._results.estimate import format_with_error
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import Check, Judged, literal, note, problem
@@ -37,6 +38,7 @@ class LeaveOneOut(Judged):
         pointwise: The terms of `elpd`, of shape (rows,).
         pareto_k: For each row, the shape of its weights' tail, before any repair. It is high for
             influential rows.
+        labels: Those of the groups, if whole groups were left out. They then stand for the rows.
         matched, refitted: The rows that were repaired by moment matching, and by a refit.
         reliable: Whether every diagnostic passed; `problems` and `notes` give the detail.
     """
@@ -52,11 +54,19 @@ class LeaveOneOut(Judged):
     checks: tuple[Check, ...]
     _counts: Array  # of the observations that each row stands for
     _responses: Array | None  # as on `Origin`
+    labels: tuple[str, ...] | None = static(default=None)
+
+    def to_pandas(self) -> Any:
+        """The score and the Pareto k of each row, or of each group."""
+        return as_frame(
+            {"elpd": np.asarray(self.pointwise), "pareto_k": np.asarray(self.pareto_k)}, self.labels
+        )
 
     def __repr__(self) -> str:
         mcse = f"{float(self.mcse):.2g}" if self.reliable else "withheld"
         lines = [
-            f"Leave-one-out cross-validation of {self.pointwise.size:,} rows",
+            f"Leave-one-out cross-validation of {self.pointwise.size:,} "
+            + ("rows" if self.labels is None else "groups"),
             f"elpd {format_with_error(float(self.elpd), float(self.stderr))}"
             f"  (Monte Carlo error {mcse})",
             f"effective parameters {float(self.effective_parameters):.1f}, "
@@ -97,7 +107,8 @@ def is_sound(log_weights: Array, whole: Array) -> bool:
 def spread_of_sum(pointwise: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The standard error, over data sets, of the sum of terms that each stand for `counts`."""
     each = pointwise / np.maximum(counts, 1)
-    return np.sqrt(counts @ (each - pointwise.sum() / counts.sum()) ** 2)
+    total = counts.sum()
+    return np.sqrt(counts @ (each - pointwise.sum() / total) ** 2 * total / max(total - 1, 1))
 
 
 class Scores:
@@ -107,8 +118,14 @@ class Scores:
         doubtful: For each row that is worth repairing, its log-likelihood at the draws.
     """
 
-    def __init__(self, samples: Samples, counts: np.ndarray) -> None:
-        self.samples, self._counts = samples, counts
+    def __init__(
+        self,
+        samples: Samples,
+        counts: np.ndarray,
+        noun: str = "row",
+        labels: tuple[str, ...] | None = None,
+    ) -> None:
+        self.samples, self._counts, self._noun, self._labels = samples, counts, noun, labels
         self._log_shares = np.log(samples.weights)
         self._whole_ess = averages.effective_sample_size(samples.log_weights)
         self._left_out, self._left_in = np.zeros((2, len(counts)))
@@ -126,6 +143,9 @@ class Scores:
         terms, integrated = np.where(self.samples.log_weights > -np.inf, [terms, integrated], 0.0)
         _require_finite(row, terms)
         self._left_in[row] = logsumexp(self._log_shares + terms)
+        if np.isnan(integrated).any():
+            self.doubtful[row], self._left_out[row], self.k[row] = terms, self._left_in[row], np.inf
+            return
         smoothed, self.k[row] = pareto.smooth(self.samples.log_weights - integrated)
         value = float(logsumexp(smoothed + integrated))
         score = Score(value, np.exp(smoothed + integrated - value) - np.exp(smoothed))
@@ -163,14 +183,14 @@ class Scores:
         error = averages.standard_error(ones, influence, samples.num_replicates)[0]
         pointwise = counts * self._left_out
         repairs = tuple(
-            note(np.True_, f"Repaired by {method}: {listed(rows)}.")
+            note(np.True_, f"Repaired by {method}: {self._listed(rows)}.")
             for method, rows in self._repaired.items()
             if rows
         )
         remark = note(
             np.bool_(len(shaky)),
-            f"Pareto k is above {_FINITE_VARIANCE} for {listed(shaky)}, whose scores may be a "
-            "little high. The Monte Carlo error allows for that.",
+            f"Pareto k is above {_FINITE_VARIANCE} for {self._listed(shaky)}, whose scores may be "
+            "a little high. The Monte Carlo error allows for that.",
         )
         matched, refitted = (np.array(sorted(rows), int) for rows in self._repaired.values())
         result = LeaveOneOut(
@@ -185,25 +205,32 @@ class Scores:
             (*samples.checks, *checks, *self._doubts(advice), *repairs, remark),
             counts,
             samples._origin.responses,
+            self._labels,
         )
         return to_device(result)
+
+    def _listed(self, rows: Iterable[int]) -> str:
+        return literal(listed(rows, self._noun, self._labels))
 
     def _doubts(self, advice: str) -> tuple[Check, ...]:
         if not self.doubtful:
             return ()
         worst, limit = self.worst_first()[0], policy.pareto_k_limit(self._influence.size)
         text = (
-            f"A few draws dominate the score of {len(self.doubtful):,} of {self.k.size:,} rows. "
-            f"Pareto k reaches {self.k[worst]:.2f} at row {worst}, against a limit of {limit:.2f}: "
-            f"leaving such a row out changes the posterior too much. {advice}"
+            f"A few draws dominate the score of {len(self.doubtful):,} of {self.k.size:,} "
+            f"{self._noun}s. "
+            f"Pareto k reaches {self.k[worst]:.2f} at {listed([worst], self._noun, self._labels)}, "
+            f"against a limit of {limit:.2f}: "
+            f"leaving such a {self._noun} out changes the posterior too much. {advice}"
         )
         return (problem(np.True_, literal(text)),)
 
 
-def listed(rows: Iterable[int]) -> str:
+def listed(rows: Iterable[int], noun: str = "row", labels: tuple[str, ...] | None = None) -> str:
     rows = sorted(rows)
+    shown = (labels[row] if labels else str(row) for row in rows[:_ROWS_LISTED])
     more = f" and {len(rows) - _ROWS_LISTED:,} more" if len(rows) > _ROWS_LISTED else ""
-    return f"{'rows' if len(rows) > 1 else 'row'} {', '.join(map(str, rows[:_ROWS_LISTED]))}{more}"
+    return f"{noun}{'s' if rows[1:] else ''} {', '.join(shown)}{more}"
 
 
 def _require_finite(row: int, terms: np.ndarray) -> None:

@@ -31,6 +31,7 @@ class Density:
         function: A pytree that maps a draw, `data` and, if stochastic, a key to the log-density.
         data_names: How to write each of `data`, such as `args[0]['y']`.
         has_own_latents: Whether `latent` follows from a formula, and is not the user's choice.
+        leading: The leaves that a summary shows first, in order, if the model knows them.
         risk: Which of `data` float32 may have spoilt. Usually none.
         has_fingerprint: Whether `data` ends with the arrays of a regression's `Fingerprint`.
         remarks: Notes that the model has for any result.
@@ -49,6 +50,7 @@ class Density:
     has_fingerprint: bool = static(default=False)
     remarks: tuple[str, ...] = static(default=())
     review: Callable[[list[Array], PyTree, Array], tuple] | None = static(default=None)
+    leading: tuple[str, ...] = static(default=())
     has_own_latents: bool = static(default=False)
 
 

@@ -7,7 +7,7 @@ Throughout the package `x` is a draw in the natural space, and `z` a vector of l
 import difflib
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -189,7 +189,18 @@ def is_real(constraint: Constraint) -> bool:
 
 def leaf_names(tree: PyTree) -> list[str]:
     """`mu`, `group.sd` or `x[0]` for each leaf; a bare array is `x`."""
-    return [_path_name(path) for path, _ in jax.tree.leaves_with_path(tree)]
+    return told_apart(_path_name(path) for path, _ in jax.tree.leaves_with_path(tree))
+
+
+def told_apart(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
+    """With a prime after each that is taken already, as `a.b` may be by `b` within `a`."""
+    used, chosen = set(taken), []
+    for name in names:
+        while name in used:
+            name += "'"
+        used.add(name)
+        chosen.append(name)
+    return chosen
 
 
 def entry_names(leaf_name: str, shape: Shape) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mcjax._core.density import Density
 from mcjax._engine.arrays import Scalar, to_host
 from mcjax._engine.meter import BudgetSpent
 from mcjax._engine.records import replace
@@ -134,6 +135,12 @@ def _last_resort(task: Task, log: Log) -> Answer:
     return Answer(objective, draws, Origin("importance sampling", 0, smooth=task.options.smooth))
 
 
+def _globals(target: Density) -> tuple[str, ...]:
+    """Of a target whose latents are named, whichever method has answered."""
+    names = target.space.leaf_names if target.latent else ()
+    return tuple(name for name in names if name not in (target.latent or ()))
+
+
 def _as_samples(task: Task, answer: Answer, tried: tuple[RouteTried, ...]) -> Samples:
     objective, draws, origin = answer
     z, log_weights = np.asarray(objective.completed(draws)), np.asarray(draws.log_weights)
@@ -149,6 +156,7 @@ def _as_samples(task: Task, answer: Answer, tried: tuple[RouteTried, ...]) -> Sa
         num_evaluations=as_number(task.meter.num_evaluations),
         checks=(*origin.checks, *remarks),
         names=task.target.names,
+        leading=task.target.leading or origin.leading or _globals(task.target),
         routes=tried,
     )
     return weigh(objective.whole.space.constrain(z)[0], log_weights, origin)

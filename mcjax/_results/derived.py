@@ -1,4 +1,4 @@
-"""What draws keep of their labels when a function is applied to them."""
+"""Quantities derived from draws: what they keep of the labels, the weights and the verdict."""
 
 import math
 from collections.abc import Sequence
@@ -8,8 +8,11 @@ import jax
 import numpy as np
 
 from mcjax._core.space import entry_names, leaf_names
-from mcjax._engine.arrays import PyTree, is_traced
+from mcjax._engine.arrays import PyTree, is_traced, to_device
 from mcjax._engine.records import replace
+from mcjax._results.columns import choose_columns, columns_at
+from mcjax._results.estimate import as_level
+from mcjax._results.verdict import literal, note, problem
 
 
 def origin_of_mapped(samples: Any, mapped: PyTree, names: Sequence[str] | None) -> Any:
@@ -41,9 +44,53 @@ def origin_of_mapped(samples: Any, mapped: PyTree, names: Sequence[str] | None) 
     return replace(
         origin,
         names=inherited if names is None else _checked(names, len(flat)),
-        leading=tuple(name for name in after if trailing and name not in trailing),
+        leading=tuple(
+            dict.fromkeys(
+                name
+                for name in (*origin.leading, *after)
+                if origin.leading and name in after and name not in trailing
+            )
+        ),
         is_mapped=origin.is_mapped or not kept == set(before) == set(after),
     )
+
+
+def with_values(
+    samples: Any, values: np.ndarray, names: Sequence[str], remarks: Sequence[str], level: float
+) -> Any:
+    """The posterior of an array whose value at each draw is given."""
+    is_live = np.asarray(samples.weights) > 0
+    undefined = np.isnan(values[is_live]).reshape(is_live.sum(), -1).any(axis=0)
+    text = (
+        f"{literal(names[undefined.argmax()])} is NaN at some of the draws, so it has no summary."
+    )
+    checks = to_device(
+        (
+            *(note(np.True_, literal(own)) for own in dict.fromkeys(remarks)),
+            problem(undefined.any(), text),
+        )
+    )
+    origin = replace(
+        samples._origin,
+        checks=(*samples._origin.checks, *checks),
+        names=tuple(names),
+        leading=(),
+        level=as_level(level),
+        is_mapped=True,
+    )
+    return replace(
+        samples, draws=to_device(values), checks=(*samples.checks, *checks), _origin=origin
+    )
+
+
+def picked(samples: Any, names: str | Sequence[str]) -> Any:
+    chosen = choose_columns(samples, names)
+    values, labels = columns_at(samples.draws, list(chosen)), tuple(chosen.values())
+    if isinstance(names, str):
+        shapes = dict(zip(leaf_names(samples.draws), jax.tree.leaves(samples.draws), strict=True))
+        values = values[:, 0] if labels == (names,) else values.reshape(shapes[names].shape)
+    origin = replace(samples._origin, names=labels, leading=(), is_mapped=True)
+    return replace(samples, draws=to_device(values), _origin=origin)
 
 
 def _checked(names: Sequence[str], size: int) -> tuple[str, ...]:

@@ -23,6 +23,8 @@ class Observing:
 
     _pointwise: Callable[..., Array]  # (params, *args): for each row, one observation's term
     _with_counts: Callable[..., Array]  # (params, counts, *args): the log-density at other counts
+    _noun = "row"  # what an observation is
+    _labels: tuple[str, ...] | None = None  # of the observations, if they are not just numbered
 
     def _observed(self) -> dict[str, np.ndarray]:
         """The responses, under their name."""
@@ -33,8 +35,19 @@ class Observing:
         return None
 
     def _integrated_pointwise(self) -> Callable[..., Array] | None:
-        """Like `_pointwise`, but with any parameters that only one row has integrated out."""
+        """Like `_pointwise`, but with any parameters that only one row has integrated out.
+
+        It is NaN for a row whose own parameters cannot be, which then needs a refit.
+        """
         return None
+
+    def _simulated(self, rng: np.random.Generator, draws: PyTree) -> np.ndarray:
+        """Responses (draws, rows)."""
+        raise NotImplementedError
+
+    def _prior(self, rng: np.random.Generator) -> PyTree:
+        """Some draws from it."""
+        raise NotImplementedError
 
     def _fingerprint(self) -> Fingerprint | None:
         """`None` if its data were traced."""

@@ -12,7 +12,8 @@ import numpy as np
 
 from mcjax._core import randomness
 from mcjax._core.randomness import Source
-from mcjax._engine.arrays import Array, namespace, while_loop
+from mcjax._engine.arrays import Array, is_traced, namespace, while_loop
+from mcjax._results.verdict import warn
 
 Scheme = Callable[[Source, Array, int], Array]
 
@@ -132,3 +133,23 @@ def _nearest_live(weights: Array) -> Array:
     xp = namespace(weights)
     own = xp.where(weights > 0, xp.arange(weights.size), xp.argmax(weights > 0))
     return np.maximum.accumulate(own) if xp is np else jax.lax.cummax(jax.numpy.asarray(own))
+
+
+def check_request(weights: Array, n: int, replace: bool) -> None:
+    known = None if is_traced(weights) else np.asarray(weights, np.float64)
+    available = weights.size if known is None else int((known > 0).sum())
+    if available == 0:
+        raise ValueError("No draw has a positive weight, so there is nothing to resample.")
+    if replace:
+        return
+    if n > available:
+        raise ValueError(
+            f"Cannot take n = {n} draws without replacement from the {available} that have "
+            "weight. Take fewer, or pass replace=True."
+        )
+    if known is not None and n * known.max() > 1 + 1e-6:
+        warn(
+            f"n · max(weight) is {n * known.max():.2f}, above 1, so without replacement the "
+            f"heaviest draws are under-represented. Take at most {int(1 / known.max())}, or pass "
+            "replace=True."
+        )

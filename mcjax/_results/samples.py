@@ -1,7 +1,7 @@
 """Weighted draws from a posterior, with the evidence and a verdict."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -32,12 +32,12 @@ from mcjax._engine.chunks import map_once
 from mcjax._engine.entry import entry_point
 from mcjax._engine.records import record, replace, static
 from mcjax._results import averages, pareto, policy, resampling
-from mcjax._results.derived import origin_of_mapped
+from mcjax._results.derived import origin_of_mapped, picked
 from mcjax._results.estimate import Estimate, as_level
 from mcjax._results.shortest import shortest_intervals
 from mcjax._results.storage import arviz_export, saving
 from mcjax._results.summary import Summary, summarize
-from mcjax._results.verdict import Check, Judged, announce, problem, warn
+from mcjax._results.verdict import Check, Judged, announce, problem
 
 
 @record
@@ -171,7 +171,7 @@ class Samples(Judged):
             return jax.vmap(lambda s, k: s.resample(k, n, replace=replace, method=method))(
                 self, keys
             )
-        _check_resampling(self.weights, n, replace)
+        resampling.check_request(self.weights, n, replace)
         scheme = resampling.SCHEMES[method] if replace else resampling.without_replacement
         indices = _choose(scheme, key, self.weights, n)
         if is_traced(indices, self.draws):
@@ -202,10 +202,24 @@ class Samples(Judged):
             )
         return announce(self._each_member(_reweighted, log_factor))
 
-    def summary(self) -> Summary:
-        """Means, sds, quantiles and Monte Carlo errors, with the evidence and the verdict."""
+    def summary(self, level: float | None = None) -> Summary:
+        """Means, sds, quantiles and Monte Carlo errors, with the evidence and the verdict.
+
+        `level` is the probability between the outer quantiles; by default 0.9.
+        """
         require_one_result("summary", self)
-        return summarize(self, self._origin.names, self._origin.leading)
+        return summarize(self, self._origin.level if level is None else as_level(level))
+
+    def to_pandas(self, level: float | None = None) -> Any:
+        """The `summary` as a data frame."""
+        return self.summary(level).to_pandas()
+
+    def __getitem__(self, names: str | Sequence[str]) -> "Samples":
+        """The posterior of a parameter, by its printed name; or of an array, or a list of them."""
+        require_one_result("Picking a parameter", self)
+        return picked(self, names)
+
+    __iter__ = None  # or else Python would try the numbers as names
 
     def save(self, path: Any) -> None:
         """Write the result to a netCDF file, which `mcjax.load` and ArviZ both read.
@@ -216,7 +230,14 @@ class Samples(Judged):
 
     @entry_point
     def to_arviz(
-        self, target: Any = None, *, log_likelihood: Any = None, observed_data: Any = None
+        self,
+        target: Any = None,
+        *,
+        log_likelihood: Any = None,
+        observed_data: Any = None,
+        predictive: Any = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, Any] | None = None,
     ) -> Any:
         """The result as ArviZ data.
 
@@ -224,13 +245,18 @@ class Samples(Judged):
         groups `weighted_draws` and `weights`, and the evidence and the verdict in `attrs`.
 
         Args:
-            target: The model. A regression from `mcjax.glm` supplies both of the others.
+            target: The model. A regression from `mcjax.glm` supplies the next three, and its prior.
             log_likelihood: For `arviz.loo` and `arviz.compare`: a function of one draw, and of
                 the `args` of any `target`, that returns a term for each observation; or its
                 values, as (draws, observations); or a dict of either, by name.
             observed_data: An array, or a dict of them by name.
+            predictive: For `posterior_predictive`: a function of a key, one draw and any `args`,
+                that simulates the observations. False leaves out a regression's own.
+            dims: Names for the axes of variables, as in `{"effects": ["school"]}`.
+            coords: Labels for axes, by those names.
         """
-        return arviz_export.to_arviz(self, target, log_likelihood, observed_data)
+        given = arviz_export.Observations(target, log_likelihood, observed_data, predictive)
+        return arviz_export.to_arviz(self, given, dims or {}, coords or {})
 
     def __repr__(self) -> str:
         if is_traced(self) or getattr(self.weights, "ndim", None) != 1:
@@ -281,6 +307,7 @@ class Origin:
     judged_within_replicates: bool = static(default=False)
     routes: tuple["RouteTried", ...] = ()
     leading: tuple[str, ...] = static(default=())  # the leaves that a summary shows first, in full
+    level: float = static(default=0.9)  # of a summary's intervals
     is_mapped: bool = static(default=False)  # whether the draws are functions of the target's
     is_reweighted: bool = static(default=False)  # whether their density is no longer the target's
     acceptance_rate: Array | None = None
@@ -425,23 +452,3 @@ def _average(samples: Samples, values: PyTree) -> Estimate:
 
 
 _choose = jax.jit(resampling.shuffled, static_argnums=(0, 3))
-
-
-def _check_resampling(weights: Array, n: int, replace: bool) -> None:
-    known = None if is_traced(weights) else np.asarray(weights, np.float64)
-    available = weights.size if known is None else int((known > 0).sum())
-    if available == 0:
-        raise ValueError("No draw has a positive weight, so there is nothing to resample.")
-    if replace:
-        return
-    if n > available:
-        raise ValueError(
-            f"Cannot take n = {n} draws without replacement from the {available} that have "
-            "weight. Take fewer, or pass replace=True."
-        )
-    if known is not None and n * known.max() > 1 + 1e-6:
-        warn(
-            f"n · max(weight) is {n * known.max():.2f}, above 1, so without replacement the "
-            f"heaviest draws are under-represented. Take at most {int(1 / known.max())}, or pass "
-            "replace=True."
-        )

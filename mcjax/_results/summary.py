@@ -7,22 +7,29 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._core.space import as_columns, entry_names, leaf_names
+from mcjax._core.space import as_columns
 from mcjax._engine.arrays import Array, to_host
 from mcjax._engine.records import replace
 from mcjax._results import averages, pareto
+from mcjax._results.columns import (
+    aligned,
+    as_frame,
+    interval_labels,
+    leading_first,
+    parameter_names,
+)
 from mcjax._results.estimate import format_with_error
 from mcjax._results.policy import is_heavy, pareto_k_limit, tail_shapes
 
-_LEVELS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 _ROWS_AT_EACH_END, _EFFECTS_AT_EACH_END = 10, 2
 
 
 class Summary(dict[str, dict[str, float]]):
     """A table of statistics, indexed as `summary[column][parameter]`.
 
-    The columns are `mean`, `sd`, `5%`, `50%`, `95%` and `mcse`, the Monte Carlo standard
-    error of the mean. `mcse` is NaN where the diagnostics discredit it. A long table prints
+    The columns are `mean`, `sd`, three quantiles such as `5%`, `50%` and `95%`, and `mcse`, the
+    Monte Carlo standard error of the mean.
+    `mcse` is NaN where the diagnostics discredit it. A long table prints
     abridged; `to_pandas()` has every row.
     """
 
@@ -39,20 +46,10 @@ class Summary(dict[str, dict[str, float]]):
 
     def to_pandas(self) -> Any:
         """The table as a data frame with one row for each parameter."""
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError("to_pandas needs pandas. Run: pip install pandas") from error
-        return pandas.DataFrame(dict(self))
+        return as_frame(dict(self))
 
     def __repr__(self) -> str:
-        rows = self._cells()
-        widths = [max(len(row[i]) for row in rows if len(row) > 1) for i in range(len(rows[0]))]
-        table = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
-            for name, *cells in rows
-        ]
-        return "\n".join([self._title, "", *table, "", *self._footer])
+        return "\n".join([self._title, "", *aligned(self._cells()), "", *self._footer])
 
     def _repr_html_(self) -> str:
         def row(tag: str, name: str, *cells: str) -> str:
@@ -85,7 +82,8 @@ class Summary(dict[str, dict[str, float]]):
     def _row(self, name: str) -> list[str]:
         """Three digits of the posterior's width set the precision of the whole row."""
         row = {column: entries[name] for column, entries in self.items()}
-        width = (row["95%"] - row["5%"]) / 3 if "5%" in row else row["sd"]
+        quantiles = [value for column, value in row.items() if column.endswith("%")]
+        width = (quantiles[-1] - quantiles[0]) / 3 if quantiles else row["sd"]
         cells = {column: _format(value, width) for column, value in row.items()}
         if "mcse" in row:
             cells["mcse"] = "-" if np.isnan(row["mcse"]) else _format(row["mcse"], 10 * row["mcse"])
@@ -102,34 +100,33 @@ def _format(value: float, width: float) -> str:
     return f"{value:.{min(max(digits, 0), 9)}e}"
 
 
-def parameter_names(draws: Any, labels: tuple[str, ...] | None) -> list[str]:
-    """One name for each scalar entry of a draw, in `ravel_pytree` order."""
-    leaves = zip(leaf_names(draws), jax.tree.leaves(draws), strict=True)
-    return list(labels or (n for name, leaf in leaves for n in entry_names(name, leaf.shape[1:])))
-
-
 def heavy_columns(log_weights: np.ndarray, deviations: Array) -> Array:
     """For each column (S, n), whether a few draws dominate its mean."""
     k = tail_shapes(deviations, np.exp(pareto.normalize(log_weights)))
     return is_heavy(k, log_weights.size)
 
 
-def _statistics(samples: Any, values: Array) -> np.ndarray:
+def _statistics(samples: Any, levels: list[float], values: Array) -> np.ndarray:
     """Of each column (S, n): its mean, sd, quantiles and error, which is NaN for a heavy tail."""
     weights = samples.weights
     mean, deviations = averages.centre(weights, values)
     mcse = averages.standard_error(weights, deviations, samples.num_replicates)
     mcse = np.where(heavy_columns(samples.log_weights, deviations), np.nan, mcse)
-    quantiles = averages.quantiles(weights, values, np.array(list(_LEVELS.values())))
+    quantiles = averages.quantiles(weights, values, np.array(levels))
     return np.vstack([mean, np.sqrt(weights @ deviations**2), quantiles, mcse])
 
 
 @np.errstate(all="ignore")
-def summarize(samples: Any, labels: tuple[str, ...] | None, leading: tuple[str, ...]) -> Summary:
+def summarize(samples: Any, level: float) -> Summary:
+    labels, leading = samples._origin.names, samples._origin.leading
+    low, high = interval_labels(level).items()
+    levels = dict([low, ("50%", 0.5), high])
     samples = replace(to_host(replace(samples, draws=None)), draws=samples.draws)
     weights, names = samples.weights, parameter_names(samples.draws, labels)
-    table = averages.by_columns(functools.partial(_statistics, samples), weights, samples.draws)
-    columns = dict(zip(["mean", "sd", *_LEVELS, "mcse"], table, strict=True))
+    table = averages.by_columns(
+        functools.partial(_statistics, samples, [*levels.values()]), weights, samples.draws
+    )
+    columns = dict(zip(["mean", "sd", *levels, "mcse"], table, strict=True))
     heavy = np.isnan(columns["mcse"])
     columns["mcse"] = np.where(samples.reliable, columns["mcse"], np.nan)
     footer = [*_facts(samples), *samples._verdict_lines()]
@@ -141,22 +138,9 @@ def summarize(samples: Any, labels: tuple[str, ...] | None, leading: tuple[str, 
         )
     route = samples.route[0].upper() + samples.route[1:]
     title = f"{route}: {weights.size:,} draws, {int(samples.num_evaluations):,} evaluations"
-    order, groups = _leading_first(samples.draws, leading)
+    order, groups = leading_first(samples.draws, leading)
     columns = {key: entries[order] for key, entries in columns.items()}
     return Summary(_by_name([names[i] for i in order], columns), title, footer, groups)
-
-
-def _leading_first(draws: Any, leading: tuple[str, ...]) -> tuple[np.ndarray, tuple[int, ...]]:
-    """The order of the rows, and the sizes of their groups: the leading leaves, then each other."""
-    sizes = [leaf.size // len(leaf) for leaf in jax.tree.leaves(draws)]
-    if not leading:
-        return np.arange(sum(sizes)), ()
-    is_other = [name not in leading for name in leaf_names(draws)]
-    others = [size for size, other in zip(sizes, is_other, strict=True) if other]
-    return np.argsort(np.repeat(is_other, sizes), kind="stable"), (
-        sum(sizes) - sum(others),
-        *others,
-    )
 
 
 def laplace_table(

@@ -13,7 +13,7 @@ from mcjax._distributions.joint import Joint, draw_shapes
 from mcjax._distributions.multivariate import MultivariateNormal
 from mcjax._distributions.supports import require_continuous, space_of
 from mcjax._engine.arrays import Array, PyTree, Scalar, is_traced, matmul, to_device, to_host
-from mcjax._engine.records import initialize, record, static
+from mcjax._engine.records import initialize, record, replace, static
 from mcjax._engine.staging import Held
 from mcjax._optimize.laplace import LaplaceFit
 from mcjax._results import averages
@@ -101,6 +101,11 @@ class MatrixModel(Regression):
         return np.asarray(to_host(self._scaling).standardize(expand(basis, table)))
 
     def _new_rows(self, name: str, table: Any, needs: Needs) -> tuple[Rows, list[str]]:
+        if table is None:
+            own = to_host(self._data.rows)
+            return replace(
+                own, likelihood=replace(own.likelihood, observed=None, prepared=None)
+            ), []
         fitted = self._data.rows.likelihood
         predictor = Predictor("", to_host(self._scaling), self.features_of(name, table))
         return Rows(Likelihood(fitted.family, None, None, to_host(fitted.known)), predictor, {}), []

@@ -3,14 +3,20 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax._core.constraints import Interval, Shape
+from mcjax._distributions.joint import Joint
 from mcjax._engine.arrays import Array, PyTree, matmul
 from mcjax._engine.records import record, static
+from mcjax._engine.staging import run_afresh
 from mcjax.glm._scaling import Scaling
 
 PRIOR_SCALE = 2.5  # of a standardised effect: rstanarm's default
+_FEWEST_AT_ONCE = 1024
+Draws = dict[str, np.ndarray]  # on the host, with a leading axis
 
 
 @record
@@ -25,6 +31,14 @@ class OnLeaf:
         terms = self.density.log_prob(draw if self.leaf is None else draw[self.leaf])
         return (terms if self.applies is None else self.applies * terms).sum()
 
+    def draw_into(self, draws: Draws, rng: np.random.Generator) -> None:
+        if self.leaf is None:
+            draws |= _foreign(self.density, rng, len(draws["coefficients"]))
+        elif isinstance(self.density, Joint):
+            draws[self.leaf] = _foreign(self.density, rng, len(draws[self.leaf]))
+        else:
+            draws[self.leaf] = np.array(self.density.draw(rng, draws[self.leaf].shape))
+
 
 @record
 class OnEntry:
@@ -34,12 +48,21 @@ class OnEntry:
     entry: int = static()
     density: Any
     row: Array | None = None
+    centre: Array | None = None  # of the entry's column, if the intercept is at the average row
 
     def log_prob(self, draw: PyTree) -> Array:
         values = draw[self.leaf].ravel()
         return self.density.log_prob(
             values[self.entry] if self.row is None else matmul(self.row, values)
         )
+
+    def draw_into(self, draws: Draws, rng: np.random.Generator) -> None:
+        values = draws[self.leaf].reshape(len(draws[self.leaf]), -1)
+        now = values[:, self.entry] if self.row is None else values @ self.row
+        change = self.density.draw(rng, now.shape) - now
+        values[:, self.entry] += change
+        if self.centre is not None:
+            values[:, 0] -= self.centre * change
 
 
 @record
@@ -57,6 +80,11 @@ class OnCutpoints:
         terms = [self.density.log_prob(cutpoint) for cutpoint in cutpoints]
         return sum(terms, jnp.zeros(())) + math.lgamma(len(terms) + 1)
 
+    def draw_into(self, draws: Draws, rng: np.random.Generator) -> None:
+        draws["cutpoints"] = np.sort(self.density.draw(rng, draws["cutpoints"].shape)) + self.offset
+        if self.row is not None:
+            draws["cutpoints"] += (draws["coefficients"] @ self.row)[:, None]
+
 
 @record
 class Normal:
@@ -64,6 +92,9 @@ class Normal:
 
     def log_prob(self, x: Array) -> Array:
         return -((x / self.sd) ** 2) / 2 - jnp.log(self.sd * math.sqrt(math.tau))
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
+        return rng.normal(0.0, self.sd, shape)
 
 
 @record
@@ -76,6 +107,9 @@ class Standardised:
         z = self.scaling.unconstrain(coefficients) / PRIOR_SCALE
         return -(z**2 / 2 + math.log(PRIOR_SCALE * math.sqrt(math.tau)) + self.scaling.log_volumes)
 
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
+        return self.scaling.constrain(rng.normal(0.0, PRIOR_SCALE, shape))[0]
+
 
 @record
 class Exponential:
@@ -83,6 +117,9 @@ class Exponential:
 
     def log_prob(self, x: Array) -> Array:
         return -(x / self.mean + jnp.log(self.mean))
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
+        return rng.exponential(self.mean, shape)
 
 
 @record
@@ -94,6 +131,9 @@ class _Gamma:
         constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
         return constant + (self.shape - 1) * jnp.log(x) - self.rate * x
 
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
+        return rng.gamma(self.shape, 1 / self.rate, shape)
+
 
 @record
 class _Lognormal:
@@ -102,13 +142,20 @@ class _Lognormal:
     def log_prob(self, x: Array) -> Array:
         return Normal(np.array(PRIOR_SCALE)).log_prob(jnp.log(x / self.median)) - jnp.log(x)
 
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
+        return rng.lognormal(math.log(self.median), PRIOR_SCALE, shape)
+
 
 @record
 class _Uniform:
-    width: float = static()
+    low: float = static()
+    high: float = static()
 
     def log_prob(self, x: Array) -> Array:
-        return jnp.full_like(x, -math.log(self.width))
+        return jnp.full_like(x, -math.log(self.high - self.low))
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
+        return rng.uniform(self.low, self.high, shape)
 
 
 @record
@@ -116,10 +163,25 @@ class CutOff:
     """A user's distribution, within the range of its parameter."""
 
     distribution: Any
+    within: Interval
     log_mass: Array  # that it has there
 
     def log_prob(self, x: Array) -> Array:
         return self.distribution.log_prob(x) - self.log_mass
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
+        size, kept = math.prod(shape), np.empty(0)
+        while len(kept) < size:  # it ends, since the model found a thousandth of the mass within
+            drawn = _foreign(self.distribution, rng, max(size, _FEWEST_AT_ONCE))
+            kept = np.append(kept, drawn[np.asarray(self.within(drawn))])
+        return kept[:size].reshape(shape)
+
+
+def _foreign(distribution: Any, rng: np.random.Generator, count: int) -> Any:
+    """Draws from one that samples in JAX."""
+    key = jax.random.key(rng.integers(2**31))
+    drawn = run_afresh(lambda own, key: own.sample(key, (count,)), distribution, key)
+    return jax.tree.map(lambda leaf: np.array(leaf, np.float64), drawn)
 
 
 class Prior(NamedTuple):
@@ -152,4 +214,4 @@ def lognormal(median: float) -> Prior:
 
 def uniform(low: float, high: float) -> Prior:
     text = f"Uniform({low:g}, {high:g})"
-    return Prior(_Uniform(high - low), np.array((low + high) / 2), [text])
+    return Prior(_Uniform(low, high), np.array((low + high) / 2), [text])

@@ -9,7 +9,7 @@ from mcjax._core.validation import as_count
 from mcjax._engine.arrays import Array, to_host
 from mcjax._results import averages
 from mcjax._results.samples import Samples
-from mcjax.glm._fitted import Fitted
+from mcjax.glm._after.fitted import Fitted
 from mcjax.glm._matrix_model import MatrixModel, as_logistic
 from mcjax.glm._tables import read_new_rows, read_signs
 from mcjax.plot._canvas import INK, Axes, flag, legend, panel, plain

@@ -1,19 +1,16 @@
 """Results as weighted columns on the host, and the densities of those columns."""
 
-import difflib
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from mcjax._core.space import as_columns, leaf_names
+from mcjax._core.space import as_columns
 from mcjax._core.validation import require_one_result
 from mcjax._engine.arrays import Array, to_host
 from mcjax._optimize.laplace import LaplaceFit
 from mcjax._results import averages, resampling
 from mcjax._results.samples import Samples
-from mcjax._results.summary import parameter_names
 
 _LAPLACE_ENTRIES = 10**7
 
@@ -37,27 +34,6 @@ def check_has_weight(result: Any) -> None:
 def representatives(weights: Array, count: int) -> np.ndarray:
     """Indices of draws to show one by one, chosen by weight, and the same at every call."""
     return np.asarray(resampling.systematic(np.random.default_rng(0), weights, count))
-
-
-def choose_columns(samples: Samples, names: str | Sequence[str] | None) -> dict[int, str]:
-    """The label of each column named. The name of an array stands for all its entries."""
-    labels = parameter_names(samples.draws, samples._origin.names)
-    if names is None:
-        return dict(enumerate(labels))
-    sizes = [leaf[0].size for leaf in jax.tree.leaves(samples.draws)]
-    owners = np.repeat(leaf_names(samples.draws), sizes).tolist()
-    chosen: dict[int, str] = {}
-    for name in [names] if isinstance(names, str) else names:
-        source = labels if name in labels else owners
-        if name not in source:
-            close = difflib.get_close_matches(str(name), labels, n=1)
-            listed = ", ".join(labels[:8]) + (", ..." if len(labels) > 8 else "")
-            hint = f"Did you mean {close[0]!r}?" if close else f"There are {listed}."
-            raise ValueError(f"names holds {name!r}, which is not a parameter. {hint}")
-        chosen |= {i: labels[i] for i, other in enumerate(source) if other == name}
-    if not chosen:
-        raise ValueError("names is empty. Name a parameter, or pass None for all of them.")
-    return chosen
 
 
 class Cloud(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 
 from mcjax._core.validation import as_count
 from mcjax._optimize.laplace import LaplaceFit
+from mcjax._results.columns import choose_columns
 from mcjax._results.samples import Samples
 from mcjax.plot._canvas import (
     GREY,
@@ -21,7 +22,7 @@ from mcjax.plot._canvas import (
     panels,
     plain,
 )
-from mcjax.plot._draws import Cloud, as_samples, choose_columns
+from mcjax.plot._draws import Cloud, as_samples
 
 _MOST_MARGINALS, _MOST_PAIRED = 12, 5
 _CONTOUR_MASSES = np.array([0.95, 0.8, 0.5])

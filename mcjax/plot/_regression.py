@@ -1,21 +1,25 @@
-"""Plots of a fitted regression: its group effects, and a posterior predictive check."""
+"""Plots of a fitted regression: its group effects, and the effect of any column."""
 
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from mcjax._core.randomness import host_generator
 from mcjax._core.target import Target
-from mcjax._core.validation import as_count, as_key
-from mcjax._engine.arrays import Key
 from mcjax._results import averages
 from mcjax._results.estimate import as_level
 from mcjax._results.samples import Samples
-from mcjax.glm._fitted import Fitted
+from mcjax.glm._after.fitted import Fitted, as_formula
+from mcjax.glm._after.grid import Axis, as_names, make_grid, require_column, typical_row
+from mcjax.glm._after.questions import means
+from mcjax.glm._formula.columns import Frame
+from mcjax.glm._formula.factors.labels import label_of
 from mcjax.glm._formula.model import FormulaModel
-from mcjax.plot._canvas import INK, REFERENCE, Axes, flag, legend, panel, panels, plain
+from mcjax.plot._canvas import REFERENCE, Axes, flag, legend, panel, panels, plain
 
-_MOST_LABELS, _MOST_BINS = 40, 30
+_MOST_LABELS = 40
+_POINTS_ON_A_LINE, _POINTS_ON_A_SIDE = 80, 25
 
 
 def group_effects(
@@ -68,41 +72,87 @@ def group_effects(
     return axes
 
 
-def predictive_check(
-    key: Key, model: Target, posterior: Samples, *, num_replicates: int = 200, ax: Any = None
+def conditional_effects(
+    model: Target,
+    posterior: Samples,
+    of: str | Sequence[str],
+    *,
+    by: str | None = None,
+    at: Mapping[str, Any] | None = None,
+    groups: str | None = None,
+    scale: str = "response",
+    level: float = 0.9,
+    ax: Any = None,
 ) -> Axes:
-    """A histogram of the responses, against the 90% range of data simulated from the fit.
+    """The expected response against one column, as its median and band, with the others held.
 
-    A censored response is drawn from the fit, within the range where it is known to lie.
+    A numeric column is held at its mean, and a factor at its commonest level.
 
     Args:
-        key: A random key.
-        model: A regression from `glm`.
+        model: From `glm.regression`.
         posterior: Its `Samples`.
-        num_replicates: How many data sets to simulate, at the rows and groups of the real one.
+        of: The column; or two numeric ones, for a map of the median.
+        by: A factor, or a column whose values `at` gives, with a curve for each.
+        at: Other values at which to hold columns, or those at which to draw `of`.
+        groups: As in `glm.fitted`. By default "zero", or "own" if `of` or `by` is a grouping or the
+            time of a series.
+        scale: "response" or "link".
+        level: The probability that each band holds.
         ax: Axes to draw on.
     """
-    fitted, count = Fitted(model, posterior), as_count("num_replicates", num_replicates)
-    simulated, observed = fitted.replicates(host_generator(as_key(key)), count)
-    low, high = np.quantile(simulated, [0.001, 0.999])
-    low, high = min(low, observed.min()), max(high, observed.max())
-    if fitted.family.is_density:
-        edges = np.linspace(low, high, min(int(observed.shape[1] ** 0.5) + 2, _MOST_BINS) + 1)
+    known, columns = as_formula(model, "conditional_effects"), as_names("of", of)
+    varied, level, at = [*columns, *as_names("by", by)], as_level(level), dict(at or {})
+    for column in varied:
+        require_column(known, "of" if column in columns else "by", column)
+    outputs = Fitted(model, posterior).outputs(scale)
+    is_map = len(columns) == 2 and by is None and not {*columns} & {*known.factors}
+    if len(columns) != 1 and not (is_map and outputs == [""]):
+        raise ValueError(
+            "of must be one column or, for a response that is a number, two numeric ones."
+        )
+    frame, typical = Frame("data", known.table), typical_row(known)
+    for column in (own for own in columns if own not in known.factors and own not in at):
+        x, count = frame.numbers(column), _POINTS_ON_A_SIDE if is_map else _POINTS_ON_A_LINE
+        at[column] = np.linspace(x.min(), x.max(), count)
+        if column in known.times:
+            at[column] = np.arange(x.min(), x.max() + 1, max(np.ptp(x) // (4 * count), 1))
+    if groups is None:
+        groups = "zero" if {*varied, *at} <= {*known.read_without_groups("zero")} else "own"
+    found = means(model, posterior, varied, data=typical, at=at, groups=groups, scale=scale)
+    axes = make_grid(known, varied, typical, at, None, []).axes
+    ends = np.asarray(found.quantile([(1 - level) / 2, 0.5, (1 + level) / 2]))
+    ends, ax = ends.reshape(3, len(axes[0].values), -1), panel(ax, (6.4, 3.6))
+    title = known.responses.name if outputs == [""] else "probability"
+    title = plain("linear predictor" if scale == "link" else title)
+    if is_map:
+        filled = ax.contourf(axes[0].values, axes[1].values, ends[1].T, 12)
+        ax.figure.colorbar(filled, ax=ax, label=title)
+        ax.set(xlabel=plain(columns[0]), ylabel=plain(columns[1]))
     else:
-        step = 1 if fitted.model._levels else np.ceil((high - low + 1) / _MOST_BINS)
-        edges = np.arange(np.floor(low), high + step + 0.5, step) - 0.5
-    seen, expected = (
-        [np.histogram(y, edges, weights=fitted.counts)[0] for y in ys]
-        for ys in (observed, simulated)
-    )
-    lower, upper = np.quantile(expected, [0.05, 0.95], axis=0)
-    ax = panel(ax)
-    ax.stairs(upper, edges, baseline=lower, fill=True, alpha=0.35, label="simulated, 90%")
-    label = "observed" if fitted.rows.likelihood.censoring is None else "observed, or imputed"
-    ax.plot((edges[1:] + edges[:-1]) / 2, np.mean(seen, axis=0), "o", color=INK, ms=4, label=label)
-    ax.set(xlabel=plain(fitted.model._response), ylabel="count")
-    if levels := fitted.model._levels:
-        ax.set_xticks(range(len(levels)), map(plain, levels))
-    legend(ax)
-    flag(ax, posterior.reliable)
+        names = itertools.product(*(axis.labels for axis in axes[1:]), outputs)
+        labels = [plain(", ".join(filter(None, own))) or None for own in names]
+        _draw_curves(ax, axes[0], ends, labels, is_factor=columns[0] in known.factors)
+        ax.set(xlabel=plain(columns[0]), ylabel=f"{title}, with {100 * level:g}% bands")
+        legend(ax, beside=len(labels) > 4)
+    flag(ax, found.reliable)
     return ax
+
+
+def _draw_curves(
+    ax: Axes, axis: Axis, ends: np.ndarray, labels: list[Any], is_factor: bool
+) -> None:
+    places = np.arange(len(axis.values))
+    for k, ((low, median, high), label) in enumerate(
+        zip(np.moveaxis(ends, -1, 0), labels, strict=True)
+    ):
+        if is_factor:
+            x = places + 0.6 * ((k + 0.5) / len(labels) - 0.5)
+            ax.vlines(x, low, high, color=f"C{k}")
+            ax.plot(x, median, "o", color=f"C{k}", label=label)
+        else:
+            ax.fill_between(axis.values, low, high, color=f"C{k}", alpha=0.2, linewidth=0)
+            ax.plot(axis.values, median, color=f"C{k}", label=label)
+    if is_factor:
+        shown = places if len(places) <= _MOST_LABELS else places[:0]
+        ax.set_xticks(shown, [plain(label_of(value)) for value in axis.values[shown]])
+        ax.set_xlim(-0.5, len(places) - 0.5)

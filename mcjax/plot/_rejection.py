@@ -14,7 +14,7 @@ from mcjax._engine.arrays import Array, PyTree, to_host
 from mcjax._engine.chunks import map_in_chunks
 from mcjax._engine.entry import entry_point
 from mcjax._engine.staging import compiled
-from mcjax._results.summary import parameter_names
+from mcjax._results.columns import parameter_names
 from mcjax.plot._canvas import ALARM, GREY, REFERENCE, Axes, legend, panel, plain
 
 _GRID_POINTS, _RANGE_DRAWS = 1000, 4000

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from assertions import FALSE_ALARM, assert_agrees, quietly
+from made_up import at_one_point
 from scipy import linalg, special, stats
 from test_terms import field_covariance, grid_and_islands
 
@@ -108,6 +109,17 @@ def test_everything_that_follows_a_fit(name, float32, tmp_path):
     new = glm.predict(model, fit, TABLE[:3].assign(g=NUM_AREAS), scatter=name != "categorical")
     assert np.all((new.lower <= new.mean) & (new.mean <= new.upper)), new
 
+    if name != "own":
+        glm.save(tmp_path / "model.nc", model, fit)
+        again, stored = glm.load(tmp_path / "model.nc")
+        assert repr(again) == repr(model)
+        np.testing.assert_array_equal(glm.predict(again, stored).mean, expected)
+    np.testing.assert_allclose(glm.means(model, fit).mean(), expected.mean(axis=0), rtol=1e-4)
+    for groups in ("zero", "average") if "x" in model.specification.inputs else ():
+        assert np.isfinite(glm.slopes(model, fit, "x", groups=groups).quantile(0.5)).all()
+    assert glm.simulate(KEY, model, num_draws=5).shape == (5, SIZE)
+    assert glm.sensitivity(model, fit).reliable
+
     terms = np.asarray(glm.log_likelihood(model, fit))
     within = special.logsumexp(terms, axis=0, b=np.asarray(fit.weights)[:, None]).sum()
     scores = glm.loo(model, fit, key=KEY)
@@ -132,13 +144,6 @@ def test_a_new_group_is_averaged_over_in_every_predictor():
     kept = stats.norm(1.0, 2.0).expect(special.expit)
     assert found.mean[0] == pytest.approx(kept * np.exp(0.7 + 0.32), abs=4 * float(found.stderr[0]))
     assert found.stderr[0] < 0.02
-
-
-def at_one_point(model, draw):
-    """`Samples` whose every draw is that one."""
-    fit = mcjax.infer(KEY, mcjax.Target(lambda x: -(x**2), 0.0))
-    draws = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(fit.weights), *np.shape(x))), draw)
-    return mcjax._engine.records.replace(fit, draws=draws)
 
 
 def test_a_prediction_keeps_within_a_truncation_unless_told_not_to():

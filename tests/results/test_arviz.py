@@ -152,7 +152,7 @@ def test_labels_are_kept(tmp_path):
     posterior = stored(weighted(draws, np.zeros(40), names=labels), tmp_path).posterior
     assert list(posterior.data_vars) == ["beta", "m", "noise"]
     assert posterior["beta_dim_0"].values.tolist() == ["intercept", "âge"]
-    assert posterior["m_label"].values.tolist() == [["left", "right"]]
+    assert posterior["m_dim_1"].values.tolist() == ["left", "right"]
 
 
 def test_what_cannot_be_exported_is_explained(monkeypatch):

@@ -6,6 +6,7 @@ file: add to it freely, but raise `FORMAT_VERSION` if a name or a meaning has to
 """
 
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,8 @@ from mcjax._core.validation import require_one_result
 from mcjax._core.version import __version__
 from mcjax._engine.arrays import to_host
 from mcjax._results import resampling
-from mcjax._results.storage.arviz_observations import observation_groups
+from mcjax._results.storage.arviz_observations import Observations, observation_groups
+from mcjax._results.storage.axis_labels import axis_labels, with_named_axes
 from mcjax._results.storage.file_record import record_attributes
 
 FORMAT_VERSION = 1
@@ -30,10 +32,13 @@ class _Variable(NamedTuple):
     name: str
     dims: tuple[str, ...]
     values: np.ndarray
-    coords: dict[str, Any]
+    coords: dict[str, Any]  # as `load` reads them
+    by_axis: dict[str, Any]  # for ArviZ, which cannot summarise a coordinate of several axes
 
 
-def to_arviz(samples: Any, target: Any, log_likelihood: Any, observed_data: Any) -> Any:
+def to_arviz(
+    samples: Any, given: Observations, dims: Mapping[str, Sequence[str]], coords: Mapping[str, Any]
+) -> Any:
     """An `InferenceData` under ArviZ 0.x, and an `xarray.DataTree` under 1.x."""
     try:
         import arviz
@@ -47,10 +52,14 @@ def to_arviz(samples: Any, target: Any, log_likelihood: Any, observed_data: Any)
         raise ValueError("No draw has a positive weight, so there is no posterior to export.")
     groups, attributes = as_groups(samples)
     sources = groups["sample_stats"]["source"]
-    extra = observation_groups(samples, sources.values, target, log_likelihood, observed_data)
+    extra, prior = observation_groups(samples, sources.values, given)
     for group, arrays in extra.items():
-        axes = sources.dims if group == "log_likelihood" else ()
-        groups[group] = _observations(arrays, axes)
+        groups[group] = _observations(arrays, () if group == "observed_data" else sources.dims)
+    if prior is not None:
+        variables = _variables(prior, samples._origin.names)
+        rows = np.arange(len(variables[0].values))
+        groups["prior"] = _dataset(variables, rows[None], {"chain": np.arange(1), "draw": rows})
+    groups = with_named_axes(groups, dims, coords)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(attrs=attributes, **groups)
     return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attributes), **groups})
@@ -68,24 +77,28 @@ def as_groups(samples: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     record = record_attributes(samples, {variable.name: variable.values for variable in variables})
     by_sample = {"sample": np.arange(weights.size)}
 
-    def draws_at(rows: np.ndarray, axes: dict[str, np.ndarray]) -> Any:
-        return xarray.Dataset(
-            {v.name: ((*axes, *v.dims), v.values[rows]) for v in variables},
-            axes | {name: coord for v in variables for name, coord in v.coords.items()},
-        )
-
     groups = {}
     if (weights > 0).any():
         sources = _as_chains(samples)
         by_chain = {"chain": np.arange(len(sources)), "draw": np.arange(sources.shape[1])}
-        groups["posterior"] = draws_at(sources, by_chain).assign_attrs(attributes)
+        groups["posterior"] = _dataset(variables, sources, by_chain).assign_attrs(attributes)
         groups["sample_stats"] = xarray.Dataset({"source": (tuple(by_chain), sources)}, by_chain)
     columns = {"weight": weights, "log_weight": np.asarray(samples.log_weights)}
-    groups["weighted_draws"] = draws_at(by_sample["sample"], by_sample)
+    groups["weighted_draws"] = _dataset(variables, by_sample["sample"], by_sample)
     groups["weights"] = xarray.Dataset(
         {k: ("sample", v.copy()) for k, v in columns.items()}, by_sample
     )
     return groups, attributes | record
+
+
+def _dataset(variables: list[_Variable], rows: np.ndarray, axes: dict[str, np.ndarray]) -> Any:
+    import xarray
+
+    each = (v.coords if "sample" in axes else v.by_axis for v in variables)
+    return xarray.Dataset(
+        {v.name: ((*axes, *v.dims), v.values[rows]) for v in variables},
+        axes | {name: coord for own in each for name, coord in own.items()},
+    )
 
 
 def _observations(arrays: dict[str, np.ndarray], axes: tuple[str, ...]) -> Any:
@@ -93,7 +106,7 @@ def _observations(arrays: dict[str, np.ndarray], axes: tuple[str, ...]) -> Any:
 
     variables = {}
     for name, values in arrays.items():
-        name = f"{name}_" if name in ("", "chain", "draw") else name.replace("/", "_")
+        name = f"{name}_" if name in ("", "chain", "draw") else _storable(name)
         own = (f"{name}_dim_{axis}" for axis in range(values.ndim - len(axes)))
         variables[name] = (*axes, *own), values
     dataset = xarray.Dataset(variables)
@@ -144,12 +157,17 @@ def _thin(chosen: np.ndarray, columns: np.ndarray, ess: float) -> np.ndarray:
     return chosen
 
 
+def _storable(name: str) -> str:
+    """A slash would start a group, a dot is the group itself, and netCDF reserves a prefix."""
+    return re.sub(r"[/\0]|^\.?$|(?<=_nc4)(?=_non_coord_)", "_", name)
+
+
 def _variables(draws: Any, labels: tuple[str, ...] | None) -> list[_Variable]:
     taken, variables, start = {"chain", "draw", "sample"}, [], 0
 
     def claim(name: str) -> str:
-        """Variables and axes share one namespace, in which a slash would start a group."""
-        name = name.replace("/", "_") or "_"
+        """Variables and axes share one namespace."""
+        name = _storable(name)
         while name in taken:
             name += "_"
         taken.add(name)
@@ -158,7 +176,8 @@ def _variables(draws: Any, labels: tuple[str, ...] | None) -> list[_Variable]:
     for name, leaf in zip(leaf_names(draws), jax.tree.leaves(draws), strict=True):
         values = np.asarray(leaf)
         shape, size = values.shape[1:], values[0].size
-        own = np.reshape(labels[start : start + size], shape) if labels else None
+        texts = [label.replace("\0", "_") for label in (labels or ())[start : start + size]]
+        own = np.reshape(texts, shape) if labels else None
         start += size
         name = claim(name if own is None or shape else str(own))
         dims = tuple(claim(f"{name}_dim_{axis}") for axis in range(len(shape)))
@@ -167,7 +186,9 @@ def _variables(draws: Any, labels: tuple[str, ...] | None) -> list[_Variable]:
             # A file lists such coordinates with spaces between them, so none can be in a name.
             label = dims[0] if len(shape) == 1 else claim(re.sub(r"\s", "_", f"{name}_label"))
             coords[label] = (dims, own)
-        variables.append(_Variable(name, dims, values, coords))
+        is_wide = own is not None and own.ndim > 1 and own.size > 0
+        by_axis = dict(zip(dims, axis_labels(np.asarray(own)), strict=True)) if is_wide else coords
+        variables.append(_Variable(name, dims, values, coords, by_axis))
     return variables
 
 

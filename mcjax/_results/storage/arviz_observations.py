@@ -1,27 +1,41 @@
-"""The groups `log_likelihood` and `observed_data`, which `arviz.loo` and `arviz.compare` read."""
+"""The groups of an export that have an entry for each observation."""
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from mcjax._core.tables import read_array
 from mcjax._core.target import as_target
-from mcjax._core.validation import check_fits_in_memory
-from mcjax._engine.arrays import float_dtype
+from mcjax._core.validation import check_fits_in_memory, explaining_trace_errors
+from mcjax._engine.arrays import PyTree, float_dtype
+from mcjax._engine.chunks import map_once
 from mcjax._engine.staging import shapes_of
 from mcjax._results.observations import Observing, require_draws_of, stage_terms, term_blocks
 
 _DEFAULT_NAME = "y"
 
 
+class Observations(NamedTuple):
+    """The arguments of `to_arviz`."""
+
+    target: Any
+    log_likelihood: Any
+    observed_data: Any
+    predictive: Any
+
+
 def observation_groups(
-    samples: Any, sources: np.ndarray, target: Any, log_likelihood: Any, observed_data: Any
-) -> dict[str, dict[str, np.ndarray]]:
-    """The arrays of each group, by name. `sources` (chain, draw) index the exported draws."""
-    counts = None
+    samples: Any, sources: np.ndarray, given: Observations
+) -> tuple[dict[str, dict[str, np.ndarray]], PyTree]:
+    """The arrays of each group, by name, and any draws from the prior.
+
+    `sources` (chain, draw) index the exported draws.
+    """
+    target, log_likelihood, observed_data, predictive = given
+    counts = prior = None
     if target is not None:
         require_draws_of(as_target(target), samples, ("target", "samples"))
     if isinstance(target, Observing) and log_likelihood is None:
@@ -43,6 +57,24 @@ def observation_groups(
                 f"observed_data has shape {observed[name].shape}."
             )
     groups = {"log_likelihood": terms, "observed_data": observed}
+    name, drawn = (
+        _sole_name(observed),
+        jax.tree.map(lambda x: np.asarray(x)[sources.ravel()], samples.draws),
+    )
+    if callable(predictive):
+        groups["posterior_predictive"] = _predictions(predictive, drawn, sources, target, name)
+    elif predictive not in (None, False):
+        raise TypeError(
+            f"predictive must be a function of (key, params, *args), not {predictive!r}."
+        )
+    elif predictive is None and isinstance(target, Observing) and given.log_likelihood is None:
+        rng = np.random.default_rng(0)  # the same result always gives the same file
+        prior = target._prior(rng)
+        pairs = ("posterior", drawn, sources.shape), ("prior", prior, (1, -1))
+        for group, draws, shape in pairs:
+            with np.errstate(over="ignore"):
+                responses = target._simulated(rng, draws).astype(float_dtype())
+            groups[f"{group}_predictive"] = {name: responses.reshape(*shape, responses.shape[1])}
     if counts is not None:  # ArviZ knows no frequency weights
         request = f"The log-likelihood of {counts.sum():,.0f} observations"
         check_fits_in_memory(request, sources.size * int(counts.sum()), "mcjax.loo")
@@ -50,7 +82,17 @@ def observation_groups(
             group: {name: np.repeat(a, counts.astype(int), axis=-1) for name, a in arrays.items()}
             for group, arrays in groups.items()
         }
-    return {group: arrays for group, arrays in groups.items() if arrays}
+    return {group: arrays for group, arrays in groups.items() if arrays}, prior
+
+
+def _predictions(
+    simulate: Any, draws: PyTree, sources: np.ndarray, target: Any, name: str
+) -> dict[str, np.ndarray]:
+    keys, args = jax.random.split(jax.random.key(0), sources.size), getattr(target, "args", ())
+    with explaining_trace_errors("predictive"):
+        found = map_once(lambda pair: simulate(*pair, *args), (keys, draws))
+    arrays = {own: np.asarray(x) for own, x in _by_name(found, name).items()}
+    return {own: x.reshape(*sources.shape, *x.shape[1:]) for own, x in arrays.items()}
 
 
 def _sole_name(given: Any) -> str:

@@ -27,6 +27,7 @@ SETTINGS = (
     "leading",
     "is_mapped",
     "is_reweighted",
+    "level",
 )
 NUMBERS = (
     "num_evaluations",

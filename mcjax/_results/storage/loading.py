@@ -50,14 +50,15 @@ def load(path: Any, *, like: PyTree = None) -> Samples:
     Raises:
         ValueError: If the file is damaged, was not written by mcjax, or has a newer format.
     """
-    xarray, path = netcdf_library("load"), as_path(path)
+    netcdf_library("load")
+    path = as_path(path)
     with path.open("rb") as file:
         if file.read(len(seal.SIGNATURE)) != seal.SIGNATURE:
             raise ValueError(f"{path} is not a result saved by mcjax: it is no netCDF-4 file.")
         if seal.is_broken(file):
             raise ValueError(f"{path} is damaged: its bytes have changed since it was written.")
     try:
-        contents = _read(xarray, path)
+        contents = _read(path)
         with np.errstate(all="ignore"):
             is_recorded = {file_record.RECORD, file_record.CHECKSUM} & set(contents.attributes)
             samples = _from_record(contents) if is_recorded else _from_attributes(contents)
@@ -70,17 +71,19 @@ def load(path: Any, *, like: PyTree = None) -> Samples:
     return announce(to_device(_with_rounding_check(samples)))
 
 
-def _read(xarray: Any, path: Path) -> _Contents:
-    def group(name: str | None) -> Any:
-        # From an open file, so that no lock or cached handle outlives the call.
-        options = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
-        with (
-            path.open("rb") as file,
-            xarray.open_dataset(file, engine=ENGINE, group=name, **options) as dataset,
-        ):
-            return dataset.load() if name else dict(dataset.attrs)
+def read_group(path: Path, name: str | None) -> Any:
+    # From an open file, so that no lock or cached handle outlives the call.
+    options = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
+    xarray = netcdf_library("load")
+    with (
+        path.open("rb") as file,
+        xarray.open_dataset(file, engine=ENGINE, group=name, **options) as dataset,
+    ):
+        return dataset.load()
 
-    attributes = group(None)
+
+def _read(path: Path) -> _Contents:
+    attributes = dict(read_group(path, None).attrs)
     version = attributes.get("mcjax_format_version")
     if not isinstance(version, numbers.Integral):
         raise _NotOursError(
@@ -93,7 +96,7 @@ def _read(xarray: Any, path: Path) -> _Contents:
             f"({attributes.get('inference_library_version')}). This one reads up to format "
             f"{FORMAT_VERSION}: upgrade it."
         )
-    draws, weights = group("weighted_draws"), group("weights")
+    draws, weights = read_group(path, "weighted_draws"), read_group(path, "weights")
     return _Contents(attributes, draws, weights["weight"].values, weights["log_weight"].values)
 
 
@@ -109,8 +112,11 @@ def _from_record(contents: _Contents) -> Samples:
     found = file_record.checksum(text, [*leaves, contents.weights, contents.log_weights])
     if found != contents.attributes[file_record.CHECKSUM]:
         raise ValueError("its draws, weights or verdict have changed since it was written.")
-    # What the first release did not record.
-    settings = {"is_reweighted": _names_reweighting(record["settings"])} | record["settings"]
+    # What earlier releases did not record.
+    settings = {
+        "is_reweighted": _names_reweighting(record["settings"]),
+        "level": Origin.level,
+    } | record["settings"]
     figures = {"reading": None} | record["numbers"]
     fields = {name: settings[name] for name in file_record.SETTINGS}
     fields = {name: tuple(v) if isinstance(v, list) else v for name, v in fields.items()}

@@ -3,7 +3,9 @@
 import os
 import secrets
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from mcjax._core.validation import require_one_result
@@ -35,7 +37,8 @@ def as_path(path: Any) -> Path:
     return path
 
 
-def save(samples: Any, path: Any) -> None:
+def save(samples: Any, path: Any, others: Mapping[str, Any] = MappingProxyType({})) -> None:
+    """With any `others` as further groups."""
     require_one_result("save", samples)
     xarray, path = netcdf_library("save"), as_path(path).resolve()  # a link stays a link
     if not path.parent.is_dir():
@@ -43,7 +46,7 @@ def save(samples: Any, path: Any) -> None:
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
         raise PermissionError(f"Cannot save to {path}: it is read-only, or no ordinary file.")
     groups, attributes = arviz_export.as_groups(samples)
-    tree = xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attributes), **groups})
+    tree = xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attributes), **groups, **others})
     # Beside its destination, because only a rename within one file system is atomic.
     draft = path.with_name(f".mcjax-{secrets.token_hex(8)}.part")
     try:

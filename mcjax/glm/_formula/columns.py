@@ -2,8 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,25 @@ from mcjax.glm._formula.language.limits import shortened
 
 _NUMERAL = re.compile(r"\W*\d[\d\W]*([eE][-+]?\d+)?")  # with any separators or symbols
 _MOST_LISTED = 20
+
+
+class Kept(NamedTuple):
+    """A column as it was read, which stands in for the original in a dict of columns."""
+
+    column: Column
+    declared: Sequence[Any] = ()
+    is_ordinal: bool = False
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Kept":
+        return cls(Column("data", None, values, np.zeros(len(values), bool)))
+
+    def at(self, rows: np.ndarray) -> "Kept":
+        column, index = self.column, self.column.row_labels
+        some = column._replace(values=column.values[rows], missing=column.missing[rows])
+        return self._replace(
+            column=some._replace(row_labels=None if index is None else index[rows])
+        )
 
 
 class Frame:
@@ -97,8 +116,23 @@ class Frame:
                     f"{self.name} has a {type(entry).__name__} at {column.locate(row)}, where a "
                     "single label is needed."
                 ) from None
-        declared, is_ordinal = tables.declared_levels(self._given(label))
+        _, declared, is_ordinal = self.kept(label)
         return Levels.of(column.values, declared)._replace(is_ordinal=is_ordinal)
+
+    def kept(self, label: str) -> Kept:
+        """With a copy of the values, since the user's table may change."""
+        given, column = self._given(label), self.column(label, may_be_missing=True)
+        declared = given[1:] if isinstance(given, Kept) else tables.declared_levels(given)
+        return Kept(column._replace(values=column.values.copy()), *declared)
+
+    @property
+    def used(self) -> list[str]:
+        return list(self._read)
+
+    def is_factor(self, label: str) -> bool:
+        """Whether a column that has been used is boolean, or was ever read as levels."""
+        values = self._read[label].values
+        return label in self._levels or isinstance(values[0], bool | np.bool_)
 
     def holds_levels(self, label: str) -> bool:
         """Whether the column is categorical or holds words, and not numerals with a stray word."""
@@ -119,7 +153,7 @@ class Frame:
         if self._read:
             return next(iter(self._read.values()))
         label = next(iter(self._labels))  # any will do to count the rows, as for an intercept alone
-        column = tables.read_column(self.name, self._given(label))
+        column = self._as_column(label)
         return column if column.values.ndim else self._whole(label)
 
     def _given(self, label: str) -> Any:
@@ -141,8 +175,13 @@ class Frame:
         text += ", among others." if len(shown) < len(names) else "."
         return text if alike else text + tables.misread_header(self._data, label)
 
+    def _as_column(self, label: str) -> Column:
+        given = self._given(label)
+        column = given.column if isinstance(given, Kept) else tables.read_column(self.name, given)
+        return column._replace(name=self.name, label=label)
+
     def _whole(self, label: str) -> Column:
-        column = tables.read_column(self.name, self._given(label))._replace(label=label)
+        column = self._as_column(label)
         if column.values.ndim != 1 or not column.values.size:
             raise ValueError(
                 f"Column {label!r} of {self.name} must have one entry for each row, and at least "

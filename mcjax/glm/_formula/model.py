@@ -111,13 +111,24 @@ class FormulaModel(Regression):
         levels = self.specification.responses.levels
         return None if levels is None else tuple(level.label for level in levels)
 
+    @property
+    def _row_labels(self) -> Any:
+        return next(iter(self.specification.table.values())).column.row_labels
+
     def _new_rows(self, name: str, table: Any, needs: Needs) -> tuple[Rows, list[str]]:
+        table = self.specification.table if table is None else table
         reader = Interpreter(Frame(name, table), self.specification.main.design.learned)
         return self.specification.new_rows(reader, needs), reader.remarks
 
     def _staged(self) -> Density:
         density, remarks = Regression._staged(self), self.specification.remarks
-        return replace(density, remarks=remarks, review=self._review, has_own_latents=True)
+        return replace(
+            density,
+            remarks=remarks,
+            review=self._review,
+            has_own_latents=True,
+            leading=self.specification.parameters.leading,
+        )
 
     def __repr__(self) -> str:
         return self.specification.text

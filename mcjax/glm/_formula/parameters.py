@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcjax._core import constraints
+from mcjax._core.space import told_apart
 from mcjax.glm import _priors as priors
 from mcjax.glm._families.family import KINDS
 from mcjax.glm._formula.user_priors import read_prior
@@ -64,6 +65,11 @@ class Parameters:
             for entry, name in enumerate(self.names[leaf])
             if (leaf, entry) not in self._others
         )
+
+    @property
+    def leading(self) -> tuple[str, ...]:
+        """The leaves that people report, in the order in which the model prints them."""
+        return tuple(leaf for leaf in self.init if leaf not in self.latent)
 
     def has_default(self, leaf: str) -> bool:
         return leaf in self._defaults
@@ -170,7 +176,10 @@ class Parameters:
             if (given := self._given.get(name, self._given.get(leaf))) is not None:
                 prior = read_prior(name, given, within, start.flat[entry])
                 start.flat[entry], self.described[name] = prior.start, prior.texts[0]
-                self._replace(OnEntry(leaf, entry, prior.density))
+                centre = None
+                if isinstance(constraint, Scaling) and constraint.intercept[0] and entry:
+                    centre = np.asarray(constraint.centres[entry] / constraint.spreads[0])
+                self._replace(OnEntry(leaf, entry, prior.density, None, centre))
 
     def _replace(self, prior: OnEntry) -> None:
         leaf, start = prior.leaf, self.init[prior.leaf]
@@ -190,11 +199,6 @@ class Parameters:
         """A column may be called "noise", and two tuples of levels may be spelt alike."""
         if leaf in self.init:
             raise ValueError(f"The model would have two parameters called {leaf!r}. Keep one term.")
-        taken, chosen = {name for others in self.names.values() for name in others}, []
-        for name in names:
-            while name in taken:
-                name += "'"
-            taken.add(name)
-            chosen.append(name)
+        chosen = told_apart(names, (name for others in self.names.values() for name in others))
         self.init[leaf], self.names[leaf], self.constraints[leaf] = start, chosen, constraint
         return chosen

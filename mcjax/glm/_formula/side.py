@@ -79,10 +79,16 @@ class Side:
         for term in self.terms:
             term.declare(parameters, prefix, self._unit)
 
-    def predictor(self, reader: Interpreter, prefix: str) -> Predictor:
+    def predictor(self, reader: Interpreter, prefix: str, groups: str = "own") -> Predictor:
         features = self._features if reader.is_fit else self._new_features(reader)
         standardised = self._own_scaling.standardize(features[:, self._first :])
-        terms = tuple(term.read(reader, prefix) for term in self.terms)
+        terms = tuple(
+            term.read(reader, prefix)
+            if groups == "own" or not term.shown
+            else term.unseen(reader, prefix)
+            for term in self.terms
+            if groups != "zero" or not term.shown
+        )
         return Predictor(prefix, self._own_scaling, standardised, self.design.offset(reader), terms)
 
     @property

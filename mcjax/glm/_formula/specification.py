@@ -11,9 +11,10 @@ from mcjax._core.precision import RoundingRisk
 from mcjax.glm._families.family import KINDS, BuiltIn, Family
 from mcjax.glm._fingerprint import fingerprint
 from mcjax.glm._formula import additions
+from mcjax.glm._formula.columns import Frame
 from mcjax.glm._formula.description import describe
 from mcjax.glm._formula.language.expressions import Interpreter
-from mcjax.glm._formula.language.syntax import Name
+from mcjax.glm._formula.language.syntax import Name, names_in
 from mcjax.glm._formula.language.terms import Formula, expand
 from mcjax.glm._formula.parameters import Parameters
 from mcjax.glm._formula.reading import reading_of
@@ -35,17 +36,21 @@ class Specification:
     Attributes:
         main, others: The right side of the response's formula, and of each other parameter's.
         prefixes: Those of the response's predictors. A categorical one has several.
+        formulas, family, priors, structures, table: What would build it again.
+        inputs, factors: The columns that it predicts from, and those of them that have levels.
+        times: Those that must be whole numbers.
     """
 
     def __init__(
         self, formulas: Any, reader: Interpreter, family: Family, priors: Any, structures: Any
     ) -> None:
-        self._formula, *others = (expand(text, CALLS) for text in _as_list(formulas))
+        self.formulas, self.family = _as_list(formulas), family
+        self._formula, *others = (expand(text, CALLS) for text in self.formulas)
         self._weights = reader.frequencies = additions.read_weights(self._formula, reader)
         self.responses = responses = read_responses(family, self._formula, reader)
         likelihood, self.parameters = responses.likelihood, Parameters(priors)
-        self._counts = np.ones(len(reader.frame)) if self._weights is None else self._weights
-        sizes = self._counts * np.asarray(likelihood.known.get("trials", 1.0))
+        self.counts = np.ones(len(reader.frame)) if self._weights is None else self._weights
+        sizes = self.counts * np.asarray(likelihood.known.get("trials", 1.0))
         context = Context(reader, Structures(structures), sizes)
         formulas = {"": self._formula} | dict(_by_parameter(others, likelihood))
         # These come first, since a group term takes any structure that none of them has claimed.
@@ -74,6 +79,19 @@ class Specification:
         notes = (*self._censoring(), *self.remarks)
         self.text = describe(designs, self._facts(family), self.parameters, notes)
 
+        frame = reader.frame
+        self.priors, self.structures = dict(priors or {}), context.structures.kept
+        self.table = {label: frame.kept(label) for label in frame.used}
+        added = [call for name, call in self._formula.additions.items() if name in ("trunc", "se")]
+        nodes = [
+            *added,
+            *(x for own in formulas.values() for x in (*own.variables, *own.offsets, *own.calls)),
+        ]
+        named = {name for node in nodes for name in names_in(node)}
+        self.inputs = [label for label in frame.used if label in named]
+        self.factors = [label for label in self.inputs if frame.is_factor(label)]
+        self.times = {name for own in calls.values() for term in own for name in term.whole_numbers}
+
     def data(self, reader: Interpreter) -> Data:
         likelihood, responses = self.responses.likelihood, self.responses
         rows, how = self._rows(likelihood, reader), reading_of(self.main, self.others, responses)
@@ -91,7 +109,20 @@ class Specification:
         known = dict.fromkeys(fitted.known, np.ones(()))
         if needs.known or truncation is not None:
             known = additions.read_known(family, self._formula, reader)
-        return self._rows(Likelihood(family, None, None, known, truncation), reader)
+        return self._rows(Likelihood(family, None, None, known, truncation), reader, needs.groups)
+
+    def read_without_groups(self, groups: str) -> list[str]:
+        """The columns that still matter under `groups`."""
+        reader = Interpreter(Frame("data", self.table), self.main.design.learned)
+        self.new_rows(reader, Needs(truncation=True, groups=groups))
+        return reader.frame.used
+
+    def require_outside_groups(self, columns: list[str | None], groups: str) -> None:
+        for column in {*columns} - {None, *self.read_without_groups(groups)}:
+            raise ValueError(
+                f"{column!r} bears only on effects that groups={groups!r} leaves out, so nothing "
+                'would change with it. Use groups="own".'
+            )
 
     @property
     def risk(self) -> RoundingRisk:
@@ -108,9 +139,11 @@ class Specification:
     def _sides(self) -> list[Side]:
         return [self.main, *self.others.values()]
 
-    def _rows(self, likelihood: Likelihood, reader: Interpreter) -> Rows:
-        own = tuple(self.main.predictor(reader, prefix) for prefix in self.prefixes)
-        others = {name: side.predictor(reader, f"{name}~") for name, side in self.others.items()}
+    def _rows(self, likelihood: Likelihood, reader: Interpreter, groups: str = "own") -> Rows:
+        own = tuple(self.main.predictor(reader, prefix, groups) for prefix in self.prefixes)
+        others = {
+            name: side.predictor(reader, f"{name}~", groups) for name, side in self.others.items()
+        }
         return Rows(likelihood, own if self.prefixes[0] else own[0], others)
 
     def _declare(self, level: float, unit: float, spread: float) -> None:
@@ -133,7 +166,7 @@ class Specification:
                 parameters.add(name, {name: meaning.replace("{}", response)}, kind, default)
                 continue
             link = KINDS[kind].link
-            typical = link.apply(default.start) - np.average(side.offset, weights=self._counts)
+            typical = link.apply(default.start) - np.average(side.offset, weights=self.counts)
             side.scale(float(typical), spread if kind == "real" else 1.0)
             side.declare_coefficients(parameters, f"{name}~", link.phrase.format(name))
         for prefix, side in self.prefixed:
@@ -145,7 +178,7 @@ class Specification:
             [x.label for x in self.responses.levels or ()],
         )
         link, places = likelihood.family.link, np.asarray(likelihood.observed, int)
-        totals = np.cumsum(np.bincount(places, self._counts) + 0.5)
+        totals = np.cumsum(np.bincount(places, self.counts) + 0.5)
         names = [f"cutpoints[{a}|{b}]" for a, b in itertools.pairwise(labels)]
         meaning = link.phrase.format(f"{self.responses.name} being at most each level")
         meaning = f"{meaning.removeprefix('the ')}, where every column is zero"
@@ -159,7 +192,7 @@ class Specification:
         if not likelihood.family._hides_row_effects or "noise" in likelihood.known:
             return
         for group in self.main.groups:
-            if group.known is None and len(group.grouping.levels) >= self._counts.sum():
+            if group.known is None and len(group.grouping.levels) >= self.counts.sum():
                 raise ValueError(
                     f"The grouping {group.grouping.name} has one row for each level, so its "
                     "effects cannot be told from the noise. Drop its term, or give known standard "
@@ -167,7 +200,7 @@ class Specification:
                 )
 
     def _facts(self, family: Family) -> str:
-        sizes = [f"{len(self._counts):,} rows"]
+        sizes = [f"{len(self.counts):,} rows"]
         shown = (term.shown for side in self._sides for term in side.terms if term.shown)
         sizes += dict.fromkeys(f"{len(own.labels):,} levels of {own.grouping}" for own in shown)
         return f"Family {family.name}, with the {family.link.name} link. {'; '.join(sizes)}."
@@ -187,7 +220,7 @@ class Specification:
                 "at most as recorded": ranges.has_high & ~ranges.has_low,
                 "within bounds": ranges.has_low & ranges.has_high,
             }
-            parts = [f"{self._counts @ x:,.0f} {kind}" for kind, x in kinds.items() if x.any()]
+            parts = [f"{self.counts @ x:,.0f} {kind}" for kind, x in kinds.items() if x.any()]
             yield f"Some values of {self.responses.name} are censored: {', '.join(parts)}."
 
 

@@ -41,7 +41,7 @@ def read_prior(name: str, given: Any, within: Interval, start: float) -> Prior:
         text += f", cut off at {bounds}"
     if bounds or not np.isfinite(prior.log_prob(start)):
         start = float(np.median(draws[is_inside]))
-    return Prior(CutOff(prior, np.asarray(log_mass)), np.array(start), [text])
+    return Prior(CutOff(prior, within, np.asarray(log_mass)), np.array(start), [text])
 
 
 def _draws(prior: Joint, key: Key) -> Array:

@@ -75,6 +75,12 @@ class LKJ:
         log_determinant = whitened(correlations, as_matrix(correlations)[:0])[1]
         return (self.shape - 1) * log_determinant - self.log_constant
 
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
+        """Its partial correlations are independent betas."""
+        size = as_matrix(np.zeros(shape[-1])).shape[-1]
+        half = self.shape + (size - 2 - np.tril_indices(size, -1)[1]) / 2
+        return Correlations().constrain(np.arctanh(2 * rng.beta(half, half, shape) - 1))[0]
+
 
 def lkj_log_constant(size: int, shape: float) -> Any:
     """The integral of det^(shape − 1) (Lewandowski, Kurowicka and Joe, 2009)."""

@@ -33,6 +33,11 @@ class Rows:
     def terms(self) -> list[Term]:
         return [term for predictor in self.predictors for term in predictor.terms]
 
+    @property
+    def lacks_effects(self) -> np.ndarray:
+        """For each row."""
+        return np.asarray(np.any([own.lacks_effects for own in self.predictors], axis=0))
+
     def at(self, rows: slice | np.ndarray) -> "Rows":
         predictors = self.each(lambda predictor: predictor.at(rows))
         return Rows(take(self.likelihood, rows), *predictors)

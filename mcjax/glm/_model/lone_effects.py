@@ -79,7 +79,8 @@ def _log_integrals(log_integrand: Callable[[Array], Array], start: Array) -> Arr
 
     first: tuple[Array, Array] = start, jnp.ones_like(start)
     mode, width = repeat(_NEWTON_STEPS, newton, first)
-    reach = jnp.arcsinh(jnp.maximum(_REACH_IN_WIDTHS, (abs(mode) + _REACH_PAST_ZERO) / width))
+    reach = jnp.arcsinh(jnp.maximum(_REACH_IN_WIDTHS, (jnp.abs(mode) + _REACH_PAST_ZERO) / width))
     grid = _GRID[:, None] * reach[None]
-    heights = log_integrand(mode[None] + width[None] * jnp.sinh(grid)) + jnp.log(jnp.cosh(grid))
+    nodes = mode[None] + width[None] * jnp.sinh(grid)
+    heights: Array = log_integrand(nodes) + jnp.log(jnp.cosh(grid))
     return logsumexp(heights, axis=0) + jnp.log(width * reach * _SPACING / np.sqrt(2 * np.pi))

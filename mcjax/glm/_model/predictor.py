@@ -24,7 +24,12 @@ class Term(abc.ABC):
         rows: Arrays whose first axis is the rows.
     """
 
+    prefix: str
+    key: str
     rows: Any
+
+    def leaf(self, kind: str) -> str:
+        return f"{self.prefix}{kind}({self.key})"
 
     @abc.abstractmethod
     def values(self, draw: Draw) -> Array:
@@ -34,9 +39,26 @@ class Term(abc.ABC):
     def log_prior(self, draw: Draw) -> Array:
         """The normalised density of the effects, given their scales."""
 
-    def variances(self, draw: Draw) -> Array | None:
-        """About `values`, at new rows whose effects the fit lacks. `None` if there are none."""
-        return None
+    @abc.abstractmethod
+    def from_prior(self, draws: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Its effects, given draws of their scales."""
+
+    # New rows may have effects that the fit lacks.
+
+    @property
+    def lacks_effects(self) -> Array | bool:
+        """For each row."""
+        return False
+
+    def variances(self, draw: Draw) -> Array:
+        """Of those effects, about `values`."""
+        raise NotImplementedError
+
+    def completed(self, draws: Draw, rng: np.random.Generator) -> tuple[Self, Draw]:
+        """A term that lacks none, and its leaves with a draw of each that this one lacks."""
+        return self, {}
+
+    # Leaving out a row or a group frees any effects that it alone has.
 
     def lone_rows(self, counts: np.ndarray) -> np.ndarray:
         """Whether each row is the only observation of its effect."""
@@ -46,12 +68,36 @@ class Term(abc.ABC):
         """Given the other effects: each row's value less its prior mean, and its prior variance."""
         raise NotImplementedError
 
+    def owners(self, groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """For each level, the one group whose rows have it; −1 if there is none, or several."""
+        return np.empty(0, int)
+
+    @property
+    def is_independent(self) -> bool:
+        """Whether its levels are. It then has `whitened` and `coloured`."""
+        return False
+
+    def whitened(self, draw: Draw) -> Array:
+        """Its effects, in coordinates in which their prior is standard normal."""
+        raise NotImplementedError
+
+    def coloured(self, draw: Draw, white: Array) -> Array:
+        raise NotImplementedError
+
     def at(self, rows: slice | np.ndarray) -> Self:
         return replace(self, rows=take(self.rows, rows))
 
 
 def is_alone(codes: Array, counts: np.ndarray) -> np.ndarray:
     return (np.bincount(codes, counts)[np.asarray(codes)] == 1) & (counts == 1)
+
+
+def sole_groups(codes: Array, groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    codes, is_used = np.asarray(codes), counts > 0
+    least, most = np.full(codes.max() + 1, groups.max() + 1), np.full(codes.max() + 1, -1)
+    np.minimum.at(least, codes[is_used], groups[is_used])
+    np.maximum.at(most, codes[is_used], groups[is_used])
+    return np.where(least == most, most, -1)
 
 
 @record
@@ -76,10 +122,16 @@ class Predictor:
             parts.insert(1, self.offset)
         return sum(parts[1:], parts[0])
 
-    def sds(self, draw: Draw) -> np.ndarray | None:
-        """That effects which the fit lacks add to it."""
-        variances = [x for term in self.terms if (x := term.variances(draw)) is not None]
-        return np.sqrt(sum(variances)) if variances else None
+    @property
+    def lacks_effects(self) -> np.ndarray:
+        """For each row."""
+        flags = (np.broadcast_to(term.lacks_effects, len(self.features)) for term in self.terms)
+        return np.any([np.zeros(len(self.features), bool), *flags], axis=0)
+
+    def sds(self, draw: Draw) -> np.ndarray:
+        """That those add to it."""
+        unknown = (term for term in self.terms if np.any(term.lacks_effects))
+        return np.sqrt(sum(term.variances(draw) for term in unknown))
 
     def at(self, rows: slice | np.ndarray) -> "Predictor":
         features, offset = take((self.features, self.offset), rows)

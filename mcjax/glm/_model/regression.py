@@ -9,12 +9,17 @@ import numpy as np
 from mcjax._core.density import Density
 from mcjax._core.precision import RoundingRisk
 from mcjax._core.target import Target
-from mcjax._engine.arrays import Array, to_host
+from mcjax._engine.arrays import Array, PyTree, to_host
 from mcjax._engine.records import record, replace, static
 from mcjax._results.fingerprint import Fingerprint
 from mcjax._results.observations import Observing
-from mcjax.glm._model.density import Data, Rows, pointwise, with_counts
+from mcjax.glm._model.density import Data, Rows, as_leaves, pointwise, with_counts
 from mcjax.glm._model.lone_effects import integrated_pointwise
+from mcjax.glm._model.prior_draws import prior_draws
+
+GROUPS = "own", "zero", "average"
+_ENTRIES_AT_ONCE = 2**20
+_NUM_PRIOR_DRAWS = 500  # in an export; enough for a plot
 
 
 class Needs(NamedTuple):
@@ -22,6 +27,7 @@ class Needs(NamedTuple):
 
     known: bool = False  # the trials or standard errors; if not, each is 1
     truncation: bool = False
+    groups: str = "own"  # as in `fitted`
 
 
 @record
@@ -43,8 +49,13 @@ class Regression(Target, Observing):
         """Those of an ordinal or categorical response."""
         return None
 
+    @property
+    def _row_labels(self) -> Any:
+        """The index of the table that was fitted."""
+        return None
+
     def _new_rows(self, name: str, table: Any, needs: Needs) -> tuple[Rows, list[str]]:
-        """Those of a table, on the host, and any remarks on them."""
+        """Those of a table or, with none, of the fit, on the host; and any remarks on them."""
         raise NotImplementedError
 
     def _staged(self) -> Density:
@@ -60,6 +71,18 @@ class Regression(Target, Observing):
 
     def _integrated_pointwise(self) -> Callable[..., Array] | None:
         return integrated_pointwise(self._data)
+
+    @np.errstate(all="ignore")
+    def _simulated(self, rng: np.random.Generator, draws: PyTree) -> np.ndarray:
+        rows, draws = to_host(self._data.rows), as_leaves(to_host(draws))
+        size = max(_ENTRIES_AT_ONCE // len(rows), 1)
+        starts = range(0, len(next(iter(draws.values()))), size)
+        parts = ({leaf: x[start : start + size] for leaf, x in draws.items()} for start in starts)
+        return np.vstack([rows.likelihood.simulate(rng, *rows.arguments(own)) for own in parts])
+
+    def _prior(self, rng: np.random.Generator) -> PyTree:
+        draws = prior_draws(self._data, self.init, rng, _NUM_PRIOR_DRAWS)
+        return draws if isinstance(self.init, dict) else draws["coefficients"]
 
     def _fingerprint(self) -> Fingerprint | None:
         return self._data.fingerprint

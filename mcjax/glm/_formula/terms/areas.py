@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._engine.arrays import Array, matmul
-from mcjax._engine.records import record, static
+from mcjax._engine.records import record, replace, static
 from mcjax.glm import _priors as priors
 from mcjax.glm._families.standard import HALF_LOG_TAU
 from mcjax.glm._formula.factors.levels import listed
@@ -20,9 +20,16 @@ from mcjax.glm._formula.language.expressions import Interpreter
 from mcjax.glm._formula.language.options import read_options
 from mcjax.glm._formula.language.syntax import Call
 from mcjax.glm._formula.parameters import Parameters
-from mcjax.glm._formula.terms.design import Context, Grouping, Shown, TermDesign, remark_on_new
+from mcjax.glm._formula.terms.design import (
+    Context,
+    Grouping,
+    Shown,
+    TermDesign,
+    fresh_normals,
+    remark_on_new,
+)
 from mcjax.glm._formula.terms.maps import Map, read_pairs
-from mcjax.glm._model.predictor import Draw, Term, is_alone
+from mcjax.glm._model.predictor import Draw, Term, is_alone, sole_groups
 
 # The mean of a large region is written as a product, which `infer` keeps out of the sparse Hessian
 # as a low rank. Those of small ones make dense patches, which cost less.
@@ -46,16 +53,37 @@ class Areas(Term):
 
     def _leaves(self, draw: Draw) -> tuple[Array, Array, Array, Array]:
         kinds = "effects", "field", "sd"
-        effects, field, sd = (draw[f"{self.prefix}{kind}({self.key})"] for kind in kinds)
+        effects, field, sd = (draw[self.leaf(kind)] for kind in kinds)
         return effects[..., 0], field, sd, draw[self.prefix + self.key]
 
     def values(self, draw: Draw) -> Array:
-        values = self._leaves(draw)[0][..., self.rows.codes]
-        return values if self.rows.is_new is None else values * ~self.rows.is_new
+        effects, (codes, is_new) = self._leaves(draw)[0], self.rows
+        return effects[..., codes] if is_new is None else effects[..., codes * ~is_new] * ~is_new
 
-    def variances(self, draw: Draw) -> Array | None:
-        is_new = self.rows.is_new
-        return None if is_new is None else is_new * self._leaves(draw)[2][..., None] ** 2
+    def from_prior(self, draws: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        _, _, sd, share = (np.asarray(x)[:, None] for x in self._leaves(draws))
+        field, regions = self.map.draw(rng, len(sd)), self.map.regions
+        means = np.array([np.bincount(regions, self.shares * own) for own in field])[:, regions]
+        effects = rng.normal(np.sqrt(share) * self.map.scales * (field - means), np.sqrt(1 - share))
+        return {self.leaf("effects"): (sd * effects)[..., None], self.leaf("field"): field}
+
+    @property
+    def lacks_effects(self) -> Array | bool:
+        return self.rows.is_new is not None and self.rows.is_new
+
+    def variances(self, draw: Draw) -> Array:
+        return self.lacks_effects * self._leaves(draw)[2][..., None] ** 2
+
+    def completed(self, draws: Draw, rng: np.random.Generator) -> tuple["Areas", Draw]:
+        if self.rows.is_new is None:
+            return self, {}
+        effects, _, sd, _ = self._leaves(draws)
+        white = fresh_normals(rng, (len(sd), int(self.rows.codes.max()) + 1 - effects.shape[1]))
+        effects = np.hstack([effects, sd[:, None] * white])[..., None]
+        return replace(self, rows=AreaRows(self.rows.codes)), {self.leaf("effects"): effects}
+
+    def owners(self, groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return sole_groups(self.rows.codes, groups, counts)
 
     def log_prior(self, draw: Draw) -> Array:
         field, (noise, _, sd) = self._leaves(draw)[1], self._noise(draw)
@@ -130,9 +158,17 @@ class AreaDesign(TermDesign):
             )
 
     def read(self, reader: Interpreter, prefix: str) -> Areas:
-        codes, regions = self._areas.codes(reader), self._map.regions
-        remark_on_new(reader, codes < 0, f"level of {self._areas.name}, taken for an island")
-        rows = AreaRows(codes, codes < 0 if (codes < 0).any() else None)
+        codes = self._areas.codes(reader)
+        is_new = codes >= len(self._areas.levels)
+        remark_on_new(reader, is_new, f"level of {self._areas.name}, taken for an island")
+        return self._at(AreaRows(codes, is_new if is_new.any() else None), prefix)
+
+    def unseen(self, reader: Interpreter, prefix: str) -> Areas:
+        codes = np.full(len(reader.frame), len(self._areas.levels))
+        return self._at(AreaRows(codes, np.ones(len(codes), bool)), prefix)
+
+    def _at(self, rows: AreaRows, prefix: str) -> Areas:
+        regions = self._map.regions
         shares = np.where(self._sizes > 1, 1 / self._sizes, 0.0)[regions]
         largest = np.argsort(-self._sizes, kind="stable")[:_MOST_LARGE_REGIONS]
         large = 1.0 * (largest[self._sizes[largest] >= _LARGE_REGION, None] == regions)

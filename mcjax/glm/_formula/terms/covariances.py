@@ -23,6 +23,7 @@ class Kinship(NamedTuple):
     whitening: Array  # W, with WᵀW = C⁻¹
     log_volume: Array  # log det W
     kin: Array | None = None  # (others, levels): the regression of other levels' effects on these
+    left: Array | None = None  # (others, others): a factor of the covariance that it leaves
 
     def extended(self, effects: Array) -> Array:
         if self.kin is None:
@@ -43,6 +44,7 @@ class KnownCovariance:
         if len(grouping.nodes) > 1:
             raise ValueError(f"{given.name} must be for one column. Join those into one.")
         self._levels, self._matrix = _read(given)
+        given.keep({own.label: row for own, row in zip(self._levels, self._matrix, strict=True)})
         codes, places = grouping.codes(reader), self._places(reader)
         self._fitted = places[np.unique(codes, return_index=True)[1]]
         own = self._matrix[np.ix_(self._fitted, self._fitted)]
@@ -50,9 +52,11 @@ class KnownCovariance:
         self._kinship = Kinship(whitening, np.log(np.diag(whitening)).sum())
         self.typical_sd = float(np.diag(own).mean() ** 0.5)
 
-    def at(self, reader: Interpreter, codes: np.ndarray) -> tuple[Kinship, np.ndarray, np.ndarray]:
+    def at(
+        self, reader: Interpreter, codes: np.ndarray, is_new: np.ndarray
+    ) -> tuple[Kinship, np.ndarray, np.ndarray]:
         """With codes for levels that the fit lacks, and the variance left at each row."""
-        if not (is_new := codes < 0).any():
+        if not is_new.any():
             return self._kinship, codes, np.zeros(len(codes))
         others, ranks = np.unique(self._places(reader)[is_new], return_inverse=True)
         white = self._matrix[np.ix_(others, self._fitted)] @ self._kinship.whitening.T
@@ -62,7 +66,9 @@ class KnownCovariance:
         left = np.maximum(shares, 0.0) * self._matrix[others, others]
         codes, unknown = codes.copy(), np.zeros(len(codes))
         codes[is_new], unknown[is_new] = len(self._fitted) + ranks, left[ranks]
-        return self._kinship._replace(kin=white @ self._kinship.whitening), codes, unknown
+        sizes, axes = np.linalg.eigh(self._matrix[np.ix_(others, others)] - white @ white.T)
+        kin, factor = white @ self._kinship.whitening, axes * np.sqrt(np.maximum(sizes, 0.0))
+        return self._kinship._replace(kin=kin, left=factor), codes, unknown
 
     def _places(self, reader: Interpreter) -> np.ndarray:
         """Of each row's level, in the matrix."""
@@ -78,7 +84,7 @@ class KnownCovariance:
 
 
 def _read(given: Structure) -> tuple[list[Level], np.ndarray]:
-    name, frame = given
+    name, frame = given.name, given.value
     if not (tables.is_frame(frame) or isinstance(frame, Mapping)):
         raise TypeError(
             f"{name} must be a data frame whose columns are labelled by level, as in "

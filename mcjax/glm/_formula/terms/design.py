@@ -1,11 +1,13 @@
 """What a kind of term must say of itself, and the helpers that the kinds share."""
 
 import abc
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcjax._core.validation import check_fits_in_memory
 from mcjax.glm._formula.factors.levels import Level
 from mcjax.glm._formula.language.expressions import Interpreter
 from mcjax.glm._formula.language.syntax import Node
@@ -36,6 +38,7 @@ class TermDesign(abc.ABC):
     Attributes:
         shown: `None` if its effects are not those of levels.
         unpenalised: The meaning of each column that it adds to the coefficients, by name.
+        whole_numbers: The columns that it needs to be so.
         spelling: Nested lists of texts that decide how a draw is read.
         landmarks: Numbers with no unit that do so too.
     """
@@ -43,6 +46,7 @@ class TermDesign(abc.ABC):
     key: str
     shown: Shown | None = None
     unpenalised: Sequence[tuple[str, str]] = ()
+    whole_numbers: Sequence[str] = ()
     spelling: Any
     landmarks: Sequence[float] | np.ndarray = ()
 
@@ -53,6 +57,10 @@ class TermDesign(abc.ABC):
     @abc.abstractmethod
     def read(self, reader: Interpreter, prefix: str) -> Term:
         """At the rows of the fit, or at new ones."""
+
+    def unseen(self, reader: Interpreter, prefix: str) -> Term:
+        """If it is `shown`: at rows that are each of a new level, with no need of the grouping."""
+        raise NotImplementedError
 
     def columns(self, reader: Interpreter) -> np.ndarray:
         """The `unpenalised` ones."""
@@ -82,10 +90,10 @@ class Grouping(NamedTuple):
         return [[part.key for part in level] for level in self.levels]
 
     def codes(self, reader: Interpreter) -> np.ndarray:
-        """For each row; −1 for a level that the fit did not see."""
+        """For each row. Levels that the fit did not see come after its own."""
         codes, levels = _tuples(self.nodes, reader)
         places = {level: place for place, level in enumerate(self.levels)}
-        return np.array([places.get(level, -1) for level in levels], np.int32)[codes]
+        return np.array([places.setdefault(own, len(places)) for own in levels], np.int32)[codes]
 
 
 def _tuples(
@@ -107,3 +115,11 @@ def remark_on_new(reader: Interpreter, is_new: np.ndarray, what: str) -> None:
             f"{is_new.sum():,} of the rows have a new {what}, first row {is_new.argmax()}. Its "
             "effect is integrated over."
         )
+
+
+def fresh_normals(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """For the effects of new levels, as (draws, levels, ...)."""
+    request = f"Drawing the effects of {shape[1]:,} new levels"
+    remedy = 'groups="average", or glm.predict'
+    check_fits_in_memory(request, 4 * math.prod(shape), remedy, on_host=True)
+    return rng.standard_normal(shape)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._engine.arrays import Array, float_dtype, matmul, namespace
-from mcjax._engine.records import record, static
+from mcjax._engine.arrays import Array, cholesky, float_dtype, matmul, namespace
+from mcjax._engine.records import record, replace, static
 from mcjax.glm import _priors as priors
 from mcjax.glm._families.standard import HALF_LOG_TAU
 from mcjax.glm._formula.design import Columns, Design
@@ -18,10 +18,17 @@ from mcjax.glm._formula.language.expressions import Interpreter
 from mcjax.glm._formula.language.terms import GroupTerm
 from mcjax.glm._formula.parameters import Parameters
 from mcjax.glm._formula.terms.covariances import Kinship, KnownCovariance
-from mcjax.glm._formula.terms.design import Context, Grouping, Shown, TermDesign, remark_on_new
+from mcjax.glm._formula.terms.design import (
+    Context,
+    Grouping,
+    Shown,
+    TermDesign,
+    fresh_normals,
+    remark_on_new,
+)
 from mcjax.glm._formula.variables import Numbers
 from mcjax.glm._model.correlations import as_matrix, whitened
-from mcjax.glm._model.predictor import Draw, Term, is_alone
+from mcjax.glm._model.predictor import Draw, Term, is_alone, sole_groups
 
 # A column's mean over its sd. Slopes that differ by half a unit for each sd of the column then lie
 # three means out in their default prior, and so do the intercepts that they imply at zero.
@@ -29,7 +36,7 @@ _DISTANT = 6.0
 
 
 class GroupRows(NamedTuple):
-    codes: Array  # (rows,); −1 for a level that the fit did not see, or past those for its kin
+    codes: Array  # (rows,); levels that the fit did not see come after its own
     columns: Array  # (rows, k)
     unknown: Array | None = None  # the variance left in the level's effect, over that of the term
 
@@ -41,36 +48,72 @@ class Group(Term):
     rows: GroupRows
     kinship: Kinship | None = None
 
-    def _leaf(self, kind: str) -> str:
-        return f"{self.prefix}{kind}({self.key})"
-
     def values(self, draw: Draw) -> Array:
-        effects, (codes, columns, unknown) = draw[self._leaf("effects")], self.rows
+        effects, (codes, columns, unknown) = draw[self.leaf("effects")], self.rows
         if unknown is not None:
-            columns = columns * (codes >= 0)[:, None]
             effects = effects if self.kinship is None else self.kinship.extended(effects)
+            is_known = codes < effects.shape[-2]
+            codes, columns = codes * is_known, columns * is_known[:, None]
         parts = [columns[:, k] * effects[..., k][..., codes] for k in range(columns.shape[1])]
         return sum(parts[1:], parts[0])
 
     def log_prior(self, draw: Draw) -> Array:
-        sds = draw[self._leaf("sd")]
-        white = draw[self._leaf("effects")] / sds[None]
+        sds = draw[self.leaf("sd")]
+        white = draw[self.leaf("effects")] / sds[None]
         total: Array = jnp.zeros(())
         if self.kinship is not None:
             white, total = matmul(self.kinship.whitening, white), len(sds) * self.kinship.log_volume
-        if self._leaf("cor") in draw:
-            white, log_determinant = whitened(draw[self._leaf("cor")], white)
+        if self.leaf("cor") in draw:
+            white, log_determinant = whitened(draw[self.leaf("cor")], white)
             total -= len(white) / 2 * log_determinant
         return total - (white**2).sum() / 2 - len(white) * (jnp.log(sds) + HALF_LOG_TAU).sum()
 
-    def variances(self, draw: Draw) -> Array | None:
-        return None if self.rows.unknown is None else self.rows.unknown * self._variances(draw)
+    def from_prior(self, draws: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        white = rng.standard_normal(draws[self.leaf("effects")].shape)
+        white = white if self.kinship is None else np.linalg.inv(self.kinship.whitening) @ white
+        return {self.leaf("effects"): np.asarray(self.coloured(draws, white))}
+
+    @property
+    def lacks_effects(self) -> Array | bool:
+        return self.rows.unknown is not None and self.rows.unknown > 0
+
+    def variances(self, draw: Draw) -> Array:
+        return np.asarray(self.rows.unknown) * self._variances(draw)
+
+    def completed(self, draws: Draw, rng: np.random.Generator) -> tuple["Group", Draw]:
+        if self.rows.unknown is None:
+            return self, {}
+        effects = draws[self.leaf("effects")]
+        count, num_fitted, width = effects.shape
+        white = fresh_normals(rng, (count, int(self.rows.codes.max()) + 1 - num_fitted, width))
+        if self.kinship is None:
+            effects = np.concatenate([effects, self.coloured(draws, white)], axis=1)
+        else:
+            effects = self.kinship.extended(effects)
+            effects[:, num_fitted:] += self.coloured(draws, np.asarray(self.kinship.left) @ white)
+        return replace(self, rows=self.rows._replace(unknown=None)), {self.leaf("effects"): effects}
+
+    def owners(self, groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return sole_groups(self.rows.codes, groups, counts)
+
+    @property
+    def is_independent(self) -> bool:
+        return self.kinship is None
+
+    def whitened(self, draw: Draw) -> Array:
+        scaled = draw[self.leaf("effects")] / draw[self.leaf("sd")][None]
+        return whitened(draw[self.leaf("cor")], scaled)[0] if self.leaf("cor") in draw else scaled
+
+    def coloured(self, draw: Draw, white: Array) -> Array:
+        if self.leaf("cor") in draw:
+            white = matmul(white, cholesky(as_matrix(draw[self.leaf("cor")])).mT)
+        return white * draw[self.leaf("sd")][..., None, :]
 
     def lone_rows(self, counts: np.ndarray) -> np.ndarray:
         return is_alone(self.rows.codes, counts)
 
     def freed(self, draw: Draw) -> tuple[Array, Array]:
-        effects, (codes, columns, _) = draw[self._leaf("effects")], self.rows
+        effects, (codes, columns, _) = draw[self.leaf("effects")], self.rows
         variances = self._variances(draw)
         if self.kinship is not None:
             effects, shares = self.kinship.given_the_others(effects)
@@ -78,7 +121,7 @@ class Group(Term):
         return (columns * effects[codes]).sum(axis=1), variances
 
     def _variances(self, draw: Draw) -> Array:
-        sds, tied, columns = draw[self._leaf("sd")], draw.get(self._leaf("cor")), self.rows.columns
+        sds, tied, columns = draw[self.leaf("sd")], draw.get(self.leaf("cor")), self.rows.columns
         if tied is None:
             return matmul(sds**2, columns.T**2)
         covariances = sds[..., None] * as_matrix(tied) * sds[..., None, :]
@@ -124,13 +167,20 @@ class GroupDesign(TermDesign):
     def read(self, reader: Interpreter, prefix: str) -> Group:
         codes = self.grouping.codes(reader)
         columns = self._fitted if reader.is_fit else self._design.matrix(self._columns, reader)
-        is_new = codes < 0
+        is_new = codes >= len(self.grouping.levels)
         remark_on_new(reader, is_new, f"level of {self.grouping.name}")
         kinship, unknown = None, 1.0 * is_new
         if self.known is not None:
-            kinship, codes, unknown = self.known.at(reader, codes)
+            kinship, codes, unknown = self.known.at(reader, codes, is_new)
         rows = GroupRows(codes, columns, unknown if is_new.any() else None)
         return Group(prefix, self.key, rows, kinship)
+
+    def unseen(self, reader: Interpreter, prefix: str) -> Group:
+        columns, share = self._design.matrix(self._columns, reader), 1.0
+        if self.known is not None:
+            share = self.known.typical_sd**2
+        codes = np.full(len(columns), len(self.grouping.levels))
+        return Group(prefix, self.key, GroupRows(codes, columns, np.full(len(columns), share)))
 
     @np.errstate(over="ignore")
     def _magnitudes(self) -> np.ndarray:

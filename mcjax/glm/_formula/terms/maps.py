@@ -48,6 +48,17 @@ class Map(NamedTuple):
         scales = np.exp(-np.bincount(regions, logs) / counts / 2)[regions]
         return cls(pairs, regions, anchors, scales, np.log(abs(factor.U.diagonal())).sum())
 
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Fields (count, areas)."""
+        from scipy import sparse
+        from scipy.sparse import linalg
+
+        identity = sparse.eye_array(len(self.regions), format="csr")
+        steps = identity[self.pairs[:, 0]] - identity[self.pairs[:, 1]]
+        root = sparse.vstack([steps, identity[self.anchors]])
+        noise = root.T @ rng.standard_normal((root.shape[0], count))
+        return linalg.splu(sparse.csc_array(root.T @ root)).solve(noise).T
+
 
 def read_pairs(given: Structure, areas: Grouping) -> np.ndarray:
     """Each pair of neighbours once, by the places of their levels."""
@@ -66,11 +77,13 @@ def read_pairs(given: Structure, areas: Grouping) -> np.ndarray:
             f"{given.name} makes {wanted[2 * row].label!r} its own neighbour, at row {row}. Drop "
             "that pair. An area with no neighbours needs none."
         )
-    return np.unique(np.sort(pairs, axis=1), axis=0)
+    pairs = np.unique(np.sort(pairs, axis=1), axis=0)
+    given.keep([[known[place].label for place in pair] for pair in pairs.tolist()])
+    return pairs
 
 
 def _as_pairs(given: Structure) -> list[tuple[Any, ...]]:
-    name, value = given
+    name, value = given.name, given.value
     if tables.is_frame(value):
         value = zip(*(column.entries() for column in tables.read_columns(name, value)), strict=True)
     elif isinstance(value, Mapping):

@@ -10,15 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax._engine.arrays import Array, namespace
-from mcjax._engine.records import record, static
+from mcjax._engine.records import record, replace, static
 from mcjax.glm import _priors as priors
 from mcjax.glm._families.standard import HALF_LOG_TAU
 from mcjax.glm._formula.language.expressions import Interpreter
 from mcjax.glm._formula.language.options import refuse
-from mcjax.glm._formula.language.syntax import Call, Chain, Node
+from mcjax.glm._formula.language.syntax import Call, Chain, Node, names_in
 from mcjax.glm._formula.parameters import Parameters
-from mcjax.glm._formula.terms.design import Context, Grouping, Shown, TermDesign, remark_on_new
-from mcjax.glm._model.predictor import Draw, Term, is_alone
+from mcjax.glm._formula.terms.design import (
+    Context,
+    Grouping,
+    Shown,
+    TermDesign,
+    fresh_normals,
+    remark_on_new,
+)
+from mcjax.glm._model.predictor import Draw, Term, is_alone, sole_groups
 
 _LATEST = 2**31  # in size, so that a group's code and a time fit one integer together
 _LEAST_COEFFICIENT = 1e-9  # in size, so that its logarithm has finite derivatives
@@ -58,15 +65,24 @@ class SeriesRows(NamedTuple):
     between: Between | None = None
 
 
+class Fresh(NamedTuple):
+    """How to draw the new times in order, each from the time before it, which may be new too."""
+
+    before: Array
+    between: Between
+    codes: Array  # (rows,), with the new times after the fitted ones
+
+
 @record
 class Series(Term):
     prefix: str = static()
     key: str = static()
     rows: SeriesRows
     gaps: Gaps  # from each fitted time to the one before
+    fresh: Fresh | None = None
 
     def _leaves(self, draw: Draw) -> tuple[Array, Array, Array]:
-        effects, sd = (draw[f"{self.prefix}{kind}({self.key})"] for kind in ("effects", "sd"))
+        effects, sd = (draw[self.leaf(kind)] for kind in ("effects", "sd"))
         return effects[..., 0], sd[..., None], draw[self.prefix + self.key][..., None]
 
     def values(self, draw: Draw) -> Array:
@@ -77,9 +93,38 @@ class Series(Term):
         guess = back * effects[..., codes] + forward * effects[..., between.after]
         return np.where(between.is_new, guess, effects[..., codes])
 
-    def variances(self, draw: Draw) -> Array | None:
+    def from_prior(self, draws: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        effects, sd, rho = self._leaves(draws)
+        links, shares = self.gaps.links(rho)
+        series = rng.normal(0.0, sd * np.sqrt(shares), effects.shape)
+        for time in range(1, series.shape[1]):
+            series[:, time] += links[:, time] * series[:, time - 1]
+        return {self.leaf("effects"): series[..., None]}
+
+    @property
+    def lacks_effects(self) -> Array | bool:
+        return self.rows.between is not None and self.rows.between.is_new
+
+    def variances(self, draw: Draw) -> Array:
         (_, sd, rho), between = self._leaves(draw), self.rows.between
-        return None if between is None else between.is_new * sd**2 * self._bridge(rho, between)[2]
+        assert between is not None
+        return between.is_new * sd**2 * self._bridge(rho, between)[2]
+
+    def completed(self, draws: Draw, rng: np.random.Generator) -> tuple["Series", Draw]:
+        if self.fresh is None:
+            return self, {}
+        (effects, sd, rho), (before, between, codes) = self._leaves(draws), self.fresh
+        white = fresh_normals(rng, (len(effects), len(before)))
+        back, forward, left = self._bridge(rho, between)
+        known = forward * effects[:, between.after] + sd * np.sqrt(left) * white
+        series = np.hstack([effects, known])
+        for new, earlier in enumerate(before):
+            series[:, effects.shape[1] + new] += back[:, new] * series[:, earlier]
+        whole = replace(self, rows=SeriesRows(codes), fresh=None)
+        return whole, {self.leaf("effects"): series[..., None]}
+
+    def owners(self, groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return sole_groups(self.rows.codes, groups, counts)
 
     def log_prior(self, draw: Draw) -> Array:
         effects, sd, rho = self._leaves(draw)
@@ -128,6 +173,7 @@ class SeriesDesign(TermDesign):
         starts = [f"{label}:" if nodes else "" for label in grouping.labels]
         labels = [f"{starts[group]}{time}" for group, time in zip(groups, times, strict=True)]
         self.shown = Shown(self.key, labels, [self.key])
+        self.whole_numbers = names_in(self._time)
         self.spelling = call.spelling, grouping.keys, self._nodes.tolist()
 
     def declare(self, parameters: Parameters, prefix: str, unit: float) -> None:
@@ -149,18 +195,33 @@ class SeriesDesign(TermDesign):
             )
 
     def read(self, reader: Interpreter, prefix: str) -> Series:
-        groups, times = self._grouping.codes(reader), self._times(reader)
-        after = np.searchsorted(self._nodes, _joined(groups, times), side="right")
-        before, after = np.maximum(after - 1, 0), np.minimum(after, len(self._nodes) - 1)
-        (first, earlier), (second, later) = _split(self._nodes[before]), _split(self._nodes[after])
-        is_new, between = (first != groups) | (earlier != times), None
-        remark_on_new(reader, is_new, f"time in {self.key}")
-        if is_new.any():
-            back = Gaps.of((first == groups) * np.maximum(times - earlier, 0))
-            forward = Gaps.of((second == groups) * np.maximum(later - times, 0))
-            between = Between(after, back, forward, is_new)
-        rows = SeriesRows(before.astype(np.int32), between)
+        nodes, gaps = (
+            _joined(self._grouping.codes(reader), self._times(reader)),
+            Gaps.of(self._steps),
+        )
+        before, between = self._neighbours(nodes)
+        remark_on_new(reader, np.asarray(between.is_new), f"time in {self.key}")
+        if not between.is_new.any():
+            return Series(prefix, self.key, SeriesRows(before), gaps)
+        new = np.unique(nodes[between.is_new])
+        every = np.concatenate([self._nodes, new])
+        order = np.argsort(every)
+        earlier = order[np.maximum(np.searchsorted(every[order], new) - 1, 0)]
+        onward = self._neighbours(new)[1]._replace(back=_gaps(every[earlier], new))
+        fresh = Fresh(earlier, onward, order[np.searchsorted(every[order], nodes)])
+        return Series(prefix, self.key, SeriesRows(before, between), gaps, fresh)
+
+    def unseen(self, reader: Interpreter, prefix: str) -> Series:
+        groups = np.full(len(reader.frame), len(self._grouping.levels))
+        rows = SeriesRows(*self._neighbours(_joined(groups, 0 * groups)))
         return Series(prefix, self.key, rows, Gaps.of(self._steps))
+
+    def _neighbours(self, nodes: np.ndarray) -> tuple[np.ndarray, Between]:
+        fitted = self._nodes
+        after = np.searchsorted(fitted, nodes, side="right")
+        before, after = np.maximum(after - 1, 0), np.minimum(after, len(fitted) - 1)
+        gaps = _gaps(fitted[before], nodes), _gaps(nodes, fitted[after])
+        return before.astype(np.int32), Between(after, *gaps, fitted[before] != nodes)
 
     def _times(self, reader: Interpreter) -> np.ndarray:
         times = reader.vector(self._time)
@@ -184,6 +245,10 @@ def _parts(call: Call) -> tuple[Node, tuple[Node, ...]]:
         case (time,) if not isinstance(time, Chain):
             return time, ()
     refuse(call, "ar1(t), or ar1(t | g) for a series in each level of g. Put arithmetic in I(...)")
+
+
+def _gaps(earlier: np.ndarray, later: np.ndarray) -> Gaps:
+    return Gaps.of((_split(earlier)[0] == _split(later)[0]) * np.maximum(later - earlier, 0))
 
 
 def _joined(groups: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -46,15 +46,19 @@ class Smooth(Term):
     rows: SmoothRows
 
     def values(self, draw: Draw) -> Array:
-        effects, (curves, by) = draw[f"{self.prefix}effects({self.key})"], self.rows
+        effects, (curves, by) = draw[self.leaf("effects")], self.rows
         each = [matmul(effects[..., k, :], curves.T) for k in range(effects.shape[-2])]
         each = each if by is None else [by[:, k] * one for k, one in enumerate(each)]
         return sum(each[1:], each[0])
 
     def log_prior(self, draw: Draw) -> Array:
-        effects, sds = (draw[f"{self.prefix}{kind}({self.key})"] for kind in ("effects", "sd"))
+        effects, sds = draw[self.leaf("effects")], draw[self.leaf("sd")]
         constants = effects.shape[1] * (jnp.log(sds) + HALF_LOG_TAU)
         return -((effects / sds[:, None]) ** 2).sum() / 2 - constants.sum()
+
+    def from_prior(self, draws: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        effects, sds = draws[self.leaf("effects")], draws[self.leaf("sd")]
+        return {self.leaf("effects"): rng.normal(0.0, sds[..., None], effects.shape)}
 
 
 class SmoothDesign(TermDesign):

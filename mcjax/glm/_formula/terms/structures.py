@@ -1,12 +1,14 @@
 """The argument `structures`: for some columns, a map or a covariance of their levels."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 
 class Structure(NamedTuple):
     name: str  # as an error calls it
     value: Any
+    keep: Callable[[Any], None]  # takes it as it was read, in a form that can be stored
 
 
 class Structures:
@@ -18,6 +20,7 @@ class Structures:
             )
         self._given = {str(column): value for column, value in (given or {}).items()}
         self._claimed, self._used = set[str](), set[str]()
+        self.kept: dict[str, Any] = {}
 
     def claim(self, column: str) -> Structure | None:
         """As a map, so that a group term of the same column does not take it for a covariance."""
@@ -38,4 +41,5 @@ class Structures:
         if column not in self._given:
             return None
         self._used.add(column)
-        return Structure(f"structures[{column!r}]", self._given[column])
+        keep = functools.partial(self.kept.__setitem__, column)
+        return Structure(f"structures[{column!r}]", self._given[column], keep)

@@ -1,15 +1,18 @@
 """How well a regression fits, and predicts, each of its own rows."""
 
+from typing import Any
+
 import numpy as np
 
-from mcjax._assess.loo import cross_validate
+from mcjax._assess.loo import MAX_REFITS, cross_validate
 from mcjax._assess.scores import LeaveOneOut
 from mcjax._core.target import Target
-from mcjax._core.validation import as_key, check_fits_in_memory, refuse_trace
+from mcjax._core.validation import as_count, as_key, check_fits_in_memory, refuse_trace
 from mcjax._engine.arrays import Array, Key, to_device
 from mcjax._engine.entry import entry_point
 from mcjax._results.samples import Samples
-from mcjax.glm._fitted import Fitted, require_fit
+from mcjax.glm._after.by_groups import ByGroups
+from mcjax.glm._after.fitted import Fitted, read_groups, require_fit
 
 
 def log_likelihood(model: Target, posterior: Samples) -> Array:
@@ -40,7 +43,13 @@ def log_likelihood(model: Target, posterior: Samples) -> Array:
 
 @entry_point
 def loo(
-    model: Target, posterior: Samples, *, key: Key | None = None, progress: bool | None = None
+    model: Target,
+    posterior: Samples,
+    *,
+    by: Any = None,
+    key: Key | None = None,
+    max_refits: int = MAX_REFITS,
+    progress: bool | None = None,
 ) -> LeaveOneOut:
     """Leave-one-out cross-validation by Pareto-smoothed importance sampling.
 
@@ -49,7 +58,10 @@ def loo(
     Args:
         model: A regression from this module.
         posterior: Its `Samples`.
+        by: A column of the formula, or a label for each row, to leave out one whole group at a
+            time. That scores predictions for new groups.
         key: A random key. With one, rows that are too influential are repaired as by `mcjax.loo`.
+        max_refits: As in `mcjax.loo`.
         progress: Whether to show a bar. By default a long run does, or writes lines to a log.
 
     Example:
@@ -60,5 +72,7 @@ def loo(
         -6
     """
     refuse_trace("loo", "mcjax.psis", model, posterior)
-    require_fit(model, posterior)
-    return cross_validate(None if key is None else as_key(key), model, posterior, progress=progress)
+    own, max_refits = require_fit(model, posterior), as_count("max_refits", max_refits, minimum=0)
+    groups = None if by is None else ByGroups(own, *read_groups(own, by))
+    key = None if key is None else as_key(key)
+    return cross_validate(key, own, posterior, groups, by is None, max_refits, progress)

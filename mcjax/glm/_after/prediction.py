@@ -5,23 +5,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax._core.randomness import host_generator
 from mcjax._core.target import Target
-from mcjax._core.validation import as_key, refuse_trace
+from mcjax._core.validation import refuse_trace
 from mcjax._engine.arrays import Array, Key, matmul, to_device, to_host
 from mcjax._engine.entry import entry_point
 from mcjax._engine.progress import Progress
 from mcjax._engine.records import record, static
+from mcjax._engine.staging import Held
 from mcjax._infer.laplace import laplace
 from mcjax._rare.driver import tail_probability
 from mcjax._rare.tail_estimate import TailEstimate
 from mcjax._results import averages
+from mcjax._results.columns import aligned, as_frame
 from mcjax._results.estimate import as_level
 from mcjax._results.samples import Samples
 from mcjax._results.summary import heavy_columns
 from mcjax._results.verdict import Check, Judged, announce, literal, note, problem
+from mcjax.glm._after.fitted import Fitted
 from mcjax.glm._families.links import FOR_PROBABILITIES
-from mcjax.glm._fitted import Fitted
 from mcjax.glm._matrix_model import as_logistic
 from mcjax.glm._model.regression import Needs
 from mcjax.glm._scaling import Scaling
@@ -36,8 +37,8 @@ class Prediction(Judged):
     Attributes:
         mean: Its mean: a probability, a value or a rate. Shape (rows,). For an ordinal or
             categorical response it has the probability of each level, and shape (rows, levels).
-        lower, upper: The ends of its central credible interval.
-        stderr: The Monte Carlo standard error of `mean`.
+        median, lower, upper: Its median, and the ends of its central credible interval.
+        stderr: The Monte Carlo standard error of `mean`; NaN where a few draws dominate that.
         level: The probability that the interval holds.
         levels: The labels of that second axis, if there is one.
         reliable: Whether the posterior is, and no mean rests on a few draws; `problems` and
@@ -48,32 +49,42 @@ class Prediction(Judged):
     lower: Array
     upper: Array
     stderr: Array
+    median: Array
     checks: tuple[Check, ...]
     level: float = static()
-    levels: tuple[str, ...] | None = static(default=None)
+    levels: tuple[str, ...] | None = static()
+    _rows: Held = static()  # their labels
+
+    def to_pandas(self) -> Any:
+        """A row for each that was predicted, with its index, or for each of its levels."""
+        fields = "mean", "median", "lower", "upper", "stderr"
+        frame = as_frame({field: np.ravel(getattr(self, field)) for field in fields})
+        frame.index = as_frame(None, self._rows.value).index.repeat(len(self.levels or [None]))
+        if self.levels:
+            frame.insert(0, "level", self.levels * len(self.mean))
+        return frame
 
     def __repr__(self) -> str:
-        table = np.stack([self.mean, self.lower, self.upper], axis=-1)
-        labels = [f"{label}  " for label in ("level", *self.levels)] if self.levels else ["", ""]
-        width = max(map(len, labels))
-        lines = [f"row {labels[0]:<{width}}{'mean':>10}  {100 * self.level:g}% interval"] + [
-            f"{row:<3} {label:<{width}}{mean:10.4g}  [{lower:.4g}, {upper:.4g}]"
-            for row, own in enumerate(table[:_ROWS_SHOWN])
-            for label, (mean, lower, upper) in zip(labels[1:], own.reshape(-1, 3), strict=True)
+        table = np.stack([self.mean, self.median, self.lower, self.upper], axis=-1)
+        labels = [f", {label}" for label in self.levels] if self.levels else [""]
+        rows = [("row", "mean", "median", f"{100 * self.level:g}% interval")] + [
+            (f"{row}{label}", f"{mean:.4g}", f"{median:.4g}", f"[{lower:.4g}, {upper:.4g}]")
+            for row, own in zip(self._rows.value, table[:_ROWS_SHOWN], strict=False)
+            for label, (mean, median, lower, upper) in zip(labels, own.reshape(-1, 4), strict=True)
         ]
-        if len(table) > _ROWS_SHOWN:
-            lines.append(f"... {len(table) - _ROWS_SHOWN:,} more")
-        return "\n".join(lines + self._verdict_lines())
+        more = [f"... {len(table) - _ROWS_SHOWN:,} more"] if len(table) > _ROWS_SHOWN else []
+        return "\n".join(aligned(rows) + more + self._verdict_lines())
 
 
 @entry_point
 def predict(
     model: Target,
     posterior: Samples,
-    X: Any,
+    X: Any = None,
     *,
     level: float = 0.95,
     scatter: bool = False,
+    groups: str = "own",
     truncated: bool = True,
     key: Key | None = None,
     progress: bool | None = None,
@@ -88,11 +99,12 @@ def predict(
         model: A regression from this module.
         posterior: Its `Samples`.
         X: New rows, or one. A data frame's columns are matched by name. For a formula, a table
-            like that of the fit, with no need of the response.
+            like that of the fit, with no need of the response. By default the fit's own rows.
         level: The probability that each interval holds.
         scatter: Whether the interval is for a new observation, and not for its expectation. A
             binomial model then needs the trials, and predicts the number of successes. An ordinal
             one predicts the level's number: its label if that is one, or else its rank from 1.
+        groups: "own", "zero" or "average", as in `fitted`.
         truncated: Whether a response with `trunc(...)` keeps within its bounds, which the new
             rows must then have. No prediction is censored.
         key: A random key, for new groups and the scatter. By default a fixed one.
@@ -107,67 +119,65 @@ def predict(
         [0.5, 0.9]
     """
     refuse_trace("predict", "posterior.expect", model, posterior, X)
-    level, fitted = as_level(level), Fitted(model, posterior)
-    family, levels = fitted.family, None if scatter else fitted.model._levels
-    scores = fitted.scores() if scatter else None
-    new, remarks = fitted.model._new_rows("X", X, Needs(scatter, truncated))
-    if new.likelihood.truncation is not None and not family._knows("log_excess"):
-        raise ValueError(
-            f"The family {family.name} has no log_excess, so the mean of its truncated response "
-            "is not known. Write that method, or pass truncated=False."
-        )
-    rng = host_generator(jax.random.key(0) if key is None else as_key(key))
-    shocks, width = fitted.shocks(rng), len(levels or [None])
-    table, heavy = np.empty((4, len(new), width)), np.empty((len(new), width), bool)
+    level, own = as_level(level), Fitted(model, posterior, key)
+    family, levels = own.family, None if scatter else own.model._levels
+    scores, shocks = own.scores() if scatter else None, own.shocks()
+    new, remarks = own.read("X", X, Needs(scatter, truncated, groups))
+    table = np.empty((5, len(new), len(levels or [None])))
     with Progress(progress, total=len(new), unit="rows") as bar, np.errstate(all="ignore"):
-        for rows in fitted.chunks(len(new)):
-            means, outcomes = fitted.expected(rng, new.at(rows), shocks, scatter)
+        for some in own.chunks(len(new)):
+            rows = new.at(some)
+            means = outcomes = own.means(rows)
+            if scatter or (groups == "own" and rows.lacks_effects.any()):
+                outcomes = own.outcomes(rows, shocks, scatter)
             if scores is not None:
-                means, outcomes = np.tensordot(scores, means, 1), scores[outcomes.astype(int)]
-            if levels:
-                means, outcomes = (
-                    np.moveaxis(x, 0, -1).reshape(x.shape[1], -1) for x in (means, outcomes)
-                )
-            found = _summarised(fitted.samples, means, outcomes, level)
-            table[:, rows], heavy[rows] = (
-                found[0].reshape(4, -1, width),
-                found[1].reshape(-1, width),
-            )
-            bar.advance(rows.stop - rows.start)
+                means, outcomes = (means @ scores)[..., None], scores[outcomes.astype(int)]
+            table[:, some] = _summarised(own.samples, means, outcomes, level)
+            bar.advance(len(rows))
     if scores is not None:
-        table[1:3] = scores[abs(table[1:3, ..., None] - scores).argmin(axis=-1)]
+        table[1:4] = scores[abs(table[1:4, ..., None] - scores).argmin(axis=-1)]
     elif scatter and not family.is_density:
-        table[1:3] = table[1:3].round()
-    mean, lower, upper, stderr = to_device(list(table if levels else table[..., 0]))
-    heavy |= ~np.isfinite(np.asarray(mean)).reshape(heavy.shape)
+        table[1:4] = table[1:4].round()
+    mean, lower, median, upper, stderr = to_device(list(table if levels else table[..., 0]))
+    heavy = (np.isnan(table[4]) | ~np.isfinite(np.asarray(mean)).reshape(table[4].shape)).any(1)
     checks = (
         *posterior.checks,
         *(note(np.True_, literal(text)) for text in dict.fromkeys(remarks)),
-        _tail_check(np.asarray(heavy.any(axis=1)), family.link.name in FOR_PROBABILITIES),
+        *_tail_checks(np.asarray(heavy), new.lacks_effects, family.link.name in FOR_PROBABILITIES),
     )
-    return announce(Prediction(mean, lower, upper, stderr, to_device(checks), level, levels))
+    labels = Held(own.row_labels(X, len(new)))
+    return announce(
+        Prediction(mean, lower, upper, stderr, median, to_device(checks), level, levels, labels)
+    )
 
 
-def _summarised(
-    samples: Samples, means: np.ndarray, outcomes: np.ndarray, level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each column: the mean, its interval and its error; and whether a few draws dominate."""
-    weights, ends = samples.weights, np.array([1 - level, 1 + level]) / 2
-    mean, deviations = averages.centre(weights, means)
+def _summarised(samples: Samples, means: np.ndarray, outcomes: np.ndarray, level: float) -> Array:
+    """From (draws, rows, outputs): the mean, three quantiles, and the mean's error."""
+    weights, levels = samples.weights, np.array([1 - level, 1, 1 + level]) / 2
+    mean, deviations = averages.centre(weights, means.reshape(len(means), -1))
     error = averages.standard_error(weights, deviations, samples.num_replicates)
     heavy = heavy_columns(np.asarray(samples.log_weights), np.asarray(deviations))
-    return np.vstack([mean, averages.quantiles(weights, outcomes, ends), error]), np.asarray(heavy)
+    quantiles = averages.quantiles(weights, outcomes.reshape(len(means), -1), levels)
+    return np.vstack([mean, quantiles, np.where(heavy, np.nan, error)]).reshape(5, *means.shape[1:])
 
 
-def _tail_check(heavy: np.ndarray, is_probability: bool) -> Check:
+def _tail_checks(heavy: np.ndarray, is_new: np.ndarray, is_probability: bool) -> list[Check]:
     """A probability is bounded, so missing its tail costs only relative accuracy."""
     finding = "A few draws dominate the mean at {count:,} of the rows, first at row {row}"
-    where = {"count": heavy.sum(), "row": heavy.argmax()}
+
+    def where(is_so: np.ndarray) -> dict[str, Any]:
+        return {"count": is_so.sum(), "row": is_so.argmax()}
+
     if is_probability:
         limit = "its distance from 0 or 1 is known only roughly there."
-        return note(heavy.any(), f"{finding}, so {limit}", **where)
+        return [note(heavy.any(), f"{finding}, so {limit}", **where(heavy))]
+    far, unseen = heavy & ~is_new, heavy & is_new
     advice = "They may be far from the data. Use their intervals, and not their means."
-    return problem(heavy.any(), f"{finding}. {advice}", **where)
+    cause = "A new level's effect may be so large that no mean exists. Use their medians."
+    return [
+        problem(far.any(), f"{finding}. {advice}", **where(far)),
+        note(unseen.any(), f"{finding}. {cause}", **where(unseen)),
+    ]
 
 
 def boundary_probability(key: Key, model: Target, x: Any, **options: Any) -> TailEstimate:
