@@ -42,7 +42,7 @@ class Observing:
         return None
 
     def _simulated(self, rng: np.random.Generator, draws: PyTree) -> np.ndarray:
-        """Responses (draws, rows)."""
+        """Responses (draws, observations), with as many for a row as it stands for."""
         raise NotImplementedError
 
     def _prior(self, rng: np.random.Generator) -> PyTree:

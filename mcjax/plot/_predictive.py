@@ -16,6 +16,7 @@ from mcjax.glm._formula.factors.labels import as_numbers
 from mcjax.plot._canvas import INK, Axes, flag, legend, panel, panels, plain
 
 _MOST_BINS, _MOST_PANELS, _MOST_LABELS = 30, 16, 40
+_MOST_SIMULATED = 2**24  # responses of rows with frequency weights: about a second
 _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
     "mean": np.mean,
     "median": np.median,
@@ -58,8 +59,10 @@ def predictive_check(
         )
     own = drawn(key, model, posterior, as_count("num_replicates", num_replicates))
     counts = np.ones(len(own.rows)) if own.counts is None else own.counts
-    whole = _Data(own.responses(own.rows), own.completed(), counts)
     codes, labels = (0 * counts, ("",)) if by is None else read_groups(own.model, by)
+    sources, counts = _written_out(counts, _MOST_SIMULATED // own.num_draws)
+    codes, rows = codes[sources], own.rows.at(sources)
+    whole = _Data(own.responses(rows), own.observed(rows), counts)
     parts = {
         label: whole.at(codes == k) for k, label in enumerate(labels) if counts[codes == k].any()
     }
@@ -83,6 +86,15 @@ def predictive_check(
     legend(ax)
     flag(ax, posterior is None or posterior.reliable)
     return axes if by is not None and function is None else ax
+
+
+def _written_out(counts: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """A row for each observation, and its count. Beyond `most` in all, several share a row."""
+    copies = np.ceil(counts * min(most / counts.sum(), 1.0)).astype(int)
+    sources = np.repeat(np.arange(len(counts)), copies)
+    ranks = np.arange(len(sources)) - (np.cumsum(copies) - copies)[sources]
+    each, spare = np.divmod(counts[sources], copies[sources])
+    return sources, each + (ranks < spare)
 
 
 class _Data(NamedTuple):
@@ -142,7 +154,7 @@ def _draw_histogram(ax: Axes, own: Drawn, data: _Data, edges: np.ndarray) -> Non
 def _draw_statistic(ax: Axes, found: dict[str, tuple[np.ndarray, float]], title: str) -> None:
     ((simulated, observed),) = found.values()
     ends = np.quantile(np.nan_to_num(simulated), [0.01, 0.99], method="nearest")
-    ax.hist(simulated, _MOST_BINS, tuple(ends), alpha=0.5, label="simulated")
+    ax.hist(simulated, _MOST_BINS, range=tuple(ends), alpha=0.5, label="simulated")
     label = f"observed; {np.mean(simulated >= observed):.0%} are as large"
     ax.axvline(observed, color=INK, label=label)
     ax.set(xlabel=title, ylabel="data sets")

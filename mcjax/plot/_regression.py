@@ -104,7 +104,9 @@ def conditional_effects(
     varied, level, at = [*columns, *as_names("by", by)], as_level(level), dict(at or {})
     for column in varied:
         require_column(known, "of" if column in columns else "by", column)
-    outputs = Fitted(model, posterior).outputs(scale)
+    if groups is None:
+        groups = "zero" if {*varied, *at} <= {*known.read_without_groups("zero")} else "own"
+    known, outputs = known.under(groups), Fitted(model, posterior).outputs(scale)
     is_map = len(columns) == 2 and by is None and not {*columns} & {*known.factors}
     if len(columns) != 1 and not (is_map and outputs == [""]):
         raise ValueError(
@@ -116,10 +118,10 @@ def conditional_effects(
         at[column] = np.linspace(x.min(), x.max(), count)
         if column in known.times:
             at[column] = np.arange(x.min(), x.max() + 1, max(np.ptp(x) // (4 * count), 1))
-    if groups is None:
-        groups = "zero" if {*varied, *at} <= {*known.read_without_groups("zero")} else "own"
     found = means(model, posterior, varied, data=typical, at=at, groups=groups, scale=scale)
     axes = make_grid(known, varied, typical, at, None, []).axes
+    if is_map and len(axes) > 2:
+        raise ValueError(f"A map has no room for several values of {axes[2].column!r}. Give one.")
     ends = np.asarray(found.quantile([(1 - level) / 2, 0.5, (1 + level) / 2]))
     ends, ax = ends.reshape(3, len(axes[0].values), -1), panel(ax, (6.4, 3.6))
     title = known.responses.name if outputs == [""] else "probability"

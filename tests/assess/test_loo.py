@@ -56,7 +56,7 @@ def test_a_regular_model_needs_no_repair():
     result = mcjax.loo(KEY, target, samples, terms)
     assert_exact(result, exact)
     assert result.matched.size == result.refitted.size == 0
-    assert result.stderr == pytest.approx(np.sqrt(20 * exact.var()), rel=0.02)
+    assert result.stderr == pytest.approx(np.sqrt(20 * exact.var(ddof=1)), rel=0.02)
 
 
 @pytest.mark.parametrize("outlier", [15.0, 300.0])

@@ -227,3 +227,13 @@ def test_conditional_effects_of_every_kind_of_column():
     assert [text.get_text() for text in ax.get_yticklabels()] == ["arm[a] - arm[b]"]
     assert [line.get_xdata()[0] for line in ax.lines] == pytest.approx([-2, 0])
     plt.close("all")
+
+
+def test_each_observation_of_a_weighted_row_is_simulated_by_itself():
+    model = glm.regression("k | weights(w) ~ 1", {"k": [0, 1], "w": [600, 400]}, family="poisson")
+    fit, allowed = at_one_point(model, {"coefficients": [0]}, size=100), 5 * 0.5 / 1000**0.5
+    ax = plot.predictive_check(KEY, model, fit, statistic="zeros")
+    assert all(abs(bar.get_x() - np.exp(-1)) < allowed for bar in ax.patches)
+    exported = fit.to_arviz(model).posterior_predictive["k"].values
+    assert np.abs((exported == 0).mean(axis=-1) - np.exp(-1)).max() < allowed
+    plt.close("all")

@@ -63,9 +63,9 @@ def test_levels_are_matched_by_value(kind):
 def test_values_that_differ_are_not_matched():
     model = glm.regression("y ~ (1 | g)", {"y": Y, "g": DAYS.repeat(2)})
     later = [DAYS[0] + pd.Timedelta(1, "ns"), datetime.date(2024, 3, 2)]
-    assert new_rows(model, {"g": later}).terms[0].rows.codes.tolist() == [-1, -1]
+    assert new_rows(model, {"g": later}).terms[0].rows.codes.tolist() == [3, 4]
     model = glm.regression("y ~ (1 | g)", {"y": Y, "g": ["1.1", "1.2"] * 3})
-    assert new_rows(model, {"g": ["1.10", "1.2"]}).terms[0].rows.codes.tolist() == [-1, 1]
+    assert new_rows(model, {"g": ["1.10", "1.2"]}).terms[0].rows.codes.tolist() == [2, 1]
 
 
 def test_ids_that_a_float_has_rounded_are_pointed_out():

@@ -336,8 +336,8 @@ def test_loo_matches_arviz():
         ours, theirs = glm.loo(model, even), arviz.loo(data, pointwise=True, reff=1.0)
     np.testing.assert_allclose(ours.pointwise, theirs.loo_i if is_old else theirs.elpd_i, atol=1e-8)
     np.testing.assert_allclose(ours.pareto_k, theirs.pareto_k, atol=1e-6)
-    bessel = 1.0 if is_old else np.sqrt(len(y) / (len(y) - 1))  # ArviZ 1 divides by n − 1
-    assert ours.stderr * bessel == pytest.approx(theirs.se)
+    bessel = np.sqrt(len(y) / (len(y) - 1)) if is_old else 1.0  # ArviZ 0 divides by n
+    assert ours.stderr == pytest.approx(theirs.se * bessel)
     assert ours.effective_parameters == pytest.approx(theirs.p_loo if is_old else theirs.p)
 
 

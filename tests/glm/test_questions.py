@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 from assertions import assert_covers
 from made_up import at_one_point, with_draws
-from scipy import special
+from scipy import special, stats
 
 import mcjax
 from benchmarks.published import models
@@ -166,6 +166,9 @@ def test_fresh_effects_of_a_series_and_of_kin_have_their_joint_distribution():
         (glm.means, {"groups": "none"}, "['own', 'zero', 'average']"),
         (glm.means, {"scale": "log"}, "['response', 'link']"),
         (glm.means, {"weights": -TABLE.x}, "0 or more"),
+        (glm.means, {"weights": TABLE.w[::-1]}, "another index"),
+        (glm.means, {"weights": TABLE.w[::-1], "data": TABLE}, "another index"),
+        (glm.means, {"within": "w"}, "Pass the table as data"),
         (glm.means, {"weights": [1, 2]}, "2 entries, but there are 60 rows"),
         (glm.means, {"data": TABLE[["arm", "x", "g"]]}, "lacks the column 'old'"),
         (glm.contrasts, {"of": "x"}, "or use glm.slopes. The factors are 'arm', 'old', 'g'"),
@@ -259,3 +262,34 @@ def test_intervals_cover_the_truth(float32):
     assert all(0.92 <= share <= 0.98 for share in np.mean(hits, axis=0))
     for column in np.transpose(hits):
         assert_covers(column)
+
+
+def test_a_slope_under_a_logarithm_holds_for_tiny_values():
+    doses = 10 ** np.linspace(-4, 4, 30)
+    model = glm.regression("y ~ log(c)", {"c": doses, "y": np.arange(30)})
+    found = glm.slopes(model, at_one_point(model, {"coefficients": [0, 1]}, size=100), "c")
+    assert found.mean() == pytest.approx(np.mean(1 / doses), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("term", "message"), [("(1 | w)", "is a factor"), ("ar1(w)", "time of a series")]
+)
+def test_a_trend_beside_effects_of_the_same_column(term, message):
+    model = glm.regression(f"y ~ w + {term}", TABLE)
+    fit = at_one_point(model, {"coefficients": [1, 2]}, size=100)
+    assert glm.slopes(model, fit, "w", groups="zero").mean() == pytest.approx(2)
+    assert glm.means(model, fit, at={"w": 12}, groups="zero").mean() == pytest.approx(25)
+    with pytest.raises(ValueError, match=message):
+        glm.slopes(model, fit, "w")
+
+
+def test_many_new_levels_are_drawn_for_a_few_draws_at_a_time(monkeypatch):
+    monkeypatch.setattr("mcjax.glm._after.fitted._MOST_FRESH", 6000)
+    found = glm.means(*counts(), data=TABLE.assign(g=10 + np.arange(60)), scale="link")
+    errors = (found.draws - eta(TABLE, groups=False).mean()) / (SD / 60**0.5)
+    assert stats.kstest(errors, "norm").pvalue > 1e-4
+
+
+def test_predictions_share_one_structure():
+    first, second = (glm.predict(*counts(), rows) for rows in (TABLE[:2], TABLE[2:4]))
+    assert jax.tree.structure(first) == jax.tree.structure(second)

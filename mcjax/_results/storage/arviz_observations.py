@@ -57,6 +57,13 @@ def observation_groups(
                 f"observed_data has shape {observed[name].shape}."
             )
     groups = {"log_likelihood": terms, "observed_data": observed}
+    if counts is not None:  # ArviZ knows no frequency weights
+        request = f"The log-likelihood of {counts.sum():,.0f} observations"
+        check_fits_in_memory(request, sources.size * int(counts.sum()), "mcjax.loo")
+        groups = {
+            group: {name: np.repeat(a, counts.astype(int), axis=-1) for name, a in arrays.items()}
+            for group, arrays in groups.items()
+        }
     name, drawn = (
         _sole_name(observed),
         jax.tree.map(lambda x: np.asarray(x)[sources.ravel()], samples.draws),
@@ -75,13 +82,6 @@ def observation_groups(
             with np.errstate(over="ignore"):
                 responses = target._simulated(rng, draws).astype(float_dtype())
             groups[f"{group}_predictive"] = {name: responses.reshape(*shape, responses.shape[1])}
-    if counts is not None:  # ArviZ knows no frequency weights
-        request = f"The log-likelihood of {counts.sum():,.0f} observations"
-        check_fits_in_memory(request, sources.size * int(counts.sum()), "mcjax.loo")
-        groups = {
-            group: {name: np.repeat(a, counts.astype(int), axis=-1) for name, a in arrays.items()}
-            for group, arrays in groups.items()
-        }
     return {group: arrays for group, arrays in groups.items() if arrays}, prior
 
 

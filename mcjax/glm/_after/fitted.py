@@ -1,7 +1,7 @@
 """A regression and some draws on the host, where work on rows is done chunk by chunk."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from mcjax._engine.arrays import Array, Key, to_host
 from mcjax._engine.records import replace
 from mcjax._results.observations import require_draws_of
 from mcjax._results.samples import Samples
-from mcjax.glm._formula.columns import Frame
+from mcjax.glm._formula.columns import Frame, require_index
 from mcjax.glm._formula.factors.labels import as_numbers
 from mcjax.glm._formula.model import FormulaModel
 from mcjax.glm._formula.specification import Specification
@@ -22,7 +22,7 @@ from mcjax.glm._model.density import Rows, as_leaves
 from mcjax.glm._model.predictor import Predictor
 from mcjax.glm._model.regression import GROUPS, Needs, Regression, as_regression
 
-_ENTRIES_PER_CHUNK = 2**20
+_ENTRIES_PER_CHUNK, _MOST_FRESH = 2**20, 2**22
 _NODES = np.linspace(-6, 6, 61)  # a normal's; they resolve a logistic curve up to an sd of 10
 _MASSES = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 _NUM_PAIRS = 16  # of antithetic effects for each draw, where several predictors have new ones
@@ -71,9 +71,7 @@ def read_groups(model: Regression, by: Any) -> tuple[np.ndarray, tuple[str, ...]
             f"by must put the {len(model._data.rows):,} rows in at least two groups, but has "
             f"{len(found.codes):,} entries and {len(found.levels):,} groups."
         )
-    index, own = tables.row_labels(by), model._row_labels
-    if index is not None and own is not None and not index.equals(own):
-        raise ValueError("by has another index than the table that was fitted. Give it the same.")
+    require_index("by", by, model._row_labels)
     return found.codes, found.labels
 
 
@@ -140,6 +138,14 @@ class Drawn:
 
         return Rows(rows.likelihood, *rows.each(completed))
 
+    def in_blocks(self, rows: Rows, groups: str) -> Iterator[tuple[slice, "Drawn", Rows]]:
+        """`with_fresh_effects`, for few enough draws at a time that those fit in memory."""
+        num_new = int(rows.lacks_effects.sum()) if groups == "own" else 0
+        size = max(_MOST_FRESH // max(num_new, 1), 1)
+        for some in (slice(start, start + size) for start in range(0, self.num_draws, size)):
+            own = Drawn(self.model, {leaf: x[some] for leaf, x in self.draws.items()}, self.rng)
+            yield some, own, own.with_fresh_effects(rows, groups)
+
     def log_likelihood(self, some: slice) -> np.ndarray:
         """Of some of the model's own rows, as (draws, rows)."""
         rows = self.rows.at(some)
@@ -157,12 +163,12 @@ class Drawn:
         return np.hstack(parts)
 
     @np.errstate(all="ignore")
-    def completed(self) -> np.ndarray:
+    def observed(self, rows: Rows) -> np.ndarray:
         """The real responses (draws or 1, rows), with the censored ones drawn."""
-        likelihood = self.rows.likelihood
+        likelihood = rows.likelihood
         if likelihood.censoring is None:
             return np.atleast_2d(np.asarray(likelihood.observed))
-        return likelihood.completed(self.rng, *self.rows.arguments(self.draws))
+        return likelihood.completed(self.rng, *rows.arguments(self.draws))
 
     @np.errstate(all="ignore")
     def means(self, rows: Rows, scale: str = "response") -> np.ndarray:

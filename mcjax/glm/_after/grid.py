@@ -9,7 +9,7 @@ import numpy as np
 
 from mcjax._core import tables
 from mcjax._core.validation import check_fits_in_memory
-from mcjax.glm._formula.columns import Frame, Kept
+from mcjax.glm._formula.columns import Frame, Kept, require_index
 from mcjax.glm._formula.factors.labels import label_of
 from mcjax.glm._formula.factors.levels import Level, Levels, find, listed
 from mcjax.glm._formula.specification import Specification
@@ -26,20 +26,24 @@ class Axis(NamedTuple):
 
     @property
     def labels(self) -> list[str]:
-        is_float = self.values.dtype.kind == "f"
-        return [f"{self.column}[{f'{x:.6g}' if is_float else label_of(x)}]" for x in self.values]
+        texts = list(map(label_of, self.values))
+        short = [f"{x:g}" for x in self.values] if self.values.dtype.kind == "f" else texts
+        is_enough = len(set(short)) == len(texts) and "e+" not in "".join(short)
+        return [f"{self.column}[{text}]" for text in (short if is_enough else texts)]
 
 
 class Grid(NamedTuple):
     """Each cell of the `axes` has a copy of the rows, which are averaged within their `parts`.
 
     Attributes:
+        settings: The columns that are set, to one value or along an axis.
         table: All the copies, cell after cell.
         shares: (rows,), of each row in its part's average.
         parts: (rows,), and `part_labels` has one for each; `[""]` if the rows are not divided.
     """
 
     axes: list[Axis]
+    settings: list[str]
     table: dict[str, Kept]
     shares: np.ndarray
     parts: np.ndarray
@@ -82,7 +86,9 @@ def make_grid(
     for name, columns in (("by", by), ("at", at)):
         for column in columns:
             require_column(known, name, column)
-    if len(set(named := [*by, *within])) < len(named):
+    if len(set(named := [*(column for column in at if column not in by), *by, *within])) < len(
+        named
+    ):
         raise ValueError(f"A column may be named only once, unlike in {named}.")
     settings = {
         column: _axis(known, column, at.get(column)) for column in dict.fromkeys([*by, *at])
@@ -90,11 +96,21 @@ def make_grid(
     axes = [axis for column, axis in settings.items() if column in by or len(axis.values) > 1]
 
     frame = Frame("data", known.table if data is None else data)
+    for column in (c for c in (*within, weights) if isinstance(c, str) and c not in frame):
+        if data is None:
+            raise ValueError(
+                f"The model keeps only the columns that it uses, and {column!r} is not one. Pass "
+                "the table as data."
+            )
+        raise ValueError(f"data lacks the column {column!r}, which within or weights names.")
+    require_index("weights", weights, known.row_labels if data is None else tables.row_labels(data))
     sizes = _read_weights(frame, weights, known.counts if data is None else None)
     parts, part_labels = _parts(frame, within)
     if not (totals := np.bincount(parts, sizes)).all():
         raise ValueError(f"weights are all zero in {part_labels[totals.argmin()] or 'the table'}.")
     free = {c: frame.kept(c) for c in known.inputs if c in frame and c not in settings}
+    for column in free:  # so that a missing value is reported among the user's own rows
+        frame.column(column)
     firsts, sizes = _distinct_rows(free, parts, sizes)
 
     cells = list(itertools.product(*(range(len(axis.values)) for axis in settings.values())))
@@ -105,7 +121,9 @@ def make_grid(
     for axis, places in zip(settings.values(), np.transpose(cells), strict=True):
         table[axis.column] = Kept.of(axis.values[np.repeat(places, len(firsts))])
     table = table or {"": Kept.of(np.zeros(len(firsts)))}  # so that the rows can be counted
-    return Grid(axes, table, sizes / totals[parts[firsts]], parts[firsts], part_labels)
+    return Grid(
+        axes, list(settings), table, sizes / totals[parts[firsts]], parts[firsts], part_labels
+    )
 
 
 def typical_row(known: Specification) -> dict[str, Kept]:
@@ -163,7 +181,6 @@ def _read_weights(frame: Frame, weights: Any, default: np.ndarray | None) -> np.
     sizes = 1.0 * source.numbers(weights if isinstance(weights, str) else "weights")
     if len(sizes) != len(frame):
         raise ValueError(f"weights has {len(sizes):,} entries, but there are {len(frame):,} rows.")
-    tables.require_aligned({"data": frame.source, "weights": weights})
     for row in np.flatnonzero(~((sizes >= 0) & (sizes < np.inf)))[:1].tolist():
         raise ValueError(
             f"weights must be 0 or more, but has {sizes[row]:g} at {frame.locate(row)}."

@@ -1,5 +1,7 @@
 """What a fitted regression says about new rows."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,7 +13,6 @@ from mcjax._engine.arrays import Array, Key, matmul, to_device, to_host
 from mcjax._engine.entry import entry_point
 from mcjax._engine.progress import Progress
 from mcjax._engine.records import record, static
-from mcjax._engine.staging import Held
 from mcjax._infer.laplace import laplace
 from mcjax._rare.driver import tail_probability
 from mcjax._rare.tail_estimate import TailEstimate
@@ -30,6 +31,13 @@ from mcjax.glm._scaling import Scaling
 _ROWS_SHOWN = 10
 
 
+@dataclasses.dataclass(frozen=True)
+class _Labels:
+    """Those of the rows. They play no part in comparisons, so predictions share one structure."""
+
+    value: Sequence[Any] = dataclasses.field(compare=False)
+
+
 @record
 class Prediction(Judged):
     """The posterior of the expected response at each new row.
@@ -38,7 +46,7 @@ class Prediction(Judged):
         mean: Its mean: a probability, a value or a rate. Shape (rows,). For an ordinal or
             categorical response it has the probability of each level, and shape (rows, levels).
         median, lower, upper: Its median, and the ends of its central credible interval.
-        stderr: The Monte Carlo standard error of `mean`; NaN where a few draws dominate that.
+        stderr: The Monte Carlo standard error of `mean`; NaN for a new level with no finite mean.
         level: The probability that the interval holds.
         levels: The labels of that second axis, if there is one.
         reliable: Whether the posterior is, and no mean rests on a few draws; `problems` and
@@ -53,7 +61,7 @@ class Prediction(Judged):
     checks: tuple[Check, ...]
     level: float = static()
     levels: tuple[str, ...] | None = static()
-    _rows: Held = static()  # their labels
+    _rows: _Labels = static()
 
     def to_pandas(self) -> Any:
         """A row for each that was predicted, with its index, or for each of its levels."""
@@ -123,7 +131,7 @@ def predict(
     family, levels = own.family, None if scatter else own.model._levels
     scores, shocks = own.scores() if scatter else None, own.shocks()
     new, remarks = own.read("X", X, Needs(scatter, truncated, groups))
-    table = np.empty((5, len(new), len(levels or [None])))
+    table = np.empty((6, len(new), len(levels or [None])))
     with Progress(progress, total=len(new), unit="rows") as bar, np.errstate(all="ignore"):
         for some in own.chunks(len(new)):
             rows = new.at(some)
@@ -138,27 +146,29 @@ def predict(
         table[1:4] = scores[abs(table[1:4, ..., None] - scores).argmin(axis=-1)]
     elif scatter and not family.is_density:
         table[1:4] = table[1:4].round()
-    mean, lower, median, upper, stderr = to_device(list(table if levels else table[..., 0]))
-    heavy = (np.isnan(table[4]) | ~np.isfinite(np.asarray(mean)).reshape(table[4].shape)).any(1)
+    is_probability = family.link.name in FOR_PROBABILITIES
+    table[4][(table[5] > 0) & new.lacks_effects[:, None] & (not is_probability)] = np.nan
+    mean, lower, median, upper, stderr = to_device(list(table[:5] if levels else table[:5, :, 0]))
+    heavy = ((table[5] > 0) | ~np.isfinite(np.asarray(mean)).reshape(table[4].shape)).any(1)
     checks = (
         *posterior.checks,
         *(note(np.True_, literal(text)) for text in dict.fromkeys(remarks)),
-        *_tail_checks(np.asarray(heavy), new.lacks_effects, family.link.name in FOR_PROBABILITIES),
+        *_tail_checks(np.asarray(heavy), new.lacks_effects, is_probability),
     )
-    labels = Held(own.row_labels(X, len(new)))
+    labels = _Labels(own.row_labels(X, len(new)))
     return announce(
         Prediction(mean, lower, upper, stderr, median, to_device(checks), level, levels, labels)
     )
 
 
 def _summarised(samples: Samples, means: np.ndarray, outcomes: np.ndarray, level: float) -> Array:
-    """From (draws, rows, outputs): the mean, three quantiles, and the mean's error."""
+    """From (draws, rows, outputs): the mean, three quantiles, its error, and if it is heavy."""
     weights, levels = samples.weights, np.array([1 - level, 1, 1 + level]) / 2
     mean, deviations = averages.centre(weights, means.reshape(len(means), -1))
     error = averages.standard_error(weights, deviations, samples.num_replicates)
     heavy = heavy_columns(np.asarray(samples.log_weights), np.asarray(deviations))
     quantiles = averages.quantiles(weights, outcomes.reshape(len(means), -1), levels)
-    return np.vstack([mean, quantiles, np.where(heavy, np.nan, error)]).reshape(5, *means.shape[1:])
+    return np.vstack([mean, quantiles, error, heavy]).reshape(6, *means.shape[1:])
 
 
 def _tail_checks(heavy: np.ndarray, is_new: np.ndarray, is_probability: bool) -> list[Check]:

@@ -19,9 +19,12 @@ from mcjax.glm._after.fitted import Fitted, as_formula
 from mcjax.glm._after.grid import Grid, as_names, make_grid, refuse_numeric, require_column
 from mcjax.glm._formula.columns import Frame, Kept
 from mcjax.glm._formula.factors.levels import Level, find, listed
+from mcjax.glm._formula.specification import Specification
 from mcjax.glm._model.regression import Needs
 
 _STEP = 1e-6  # of a column's sd: the errors of a difference and of rounding are then both as small
+# A value nearer zero takes a step in proportion to itself, as under a logarithm, down to this.
+_LEAST_SIZE = 1e-5
 Names = str | Sequence[str] | None
 
 
@@ -100,7 +103,8 @@ def means(
         data: The rows to average over; by default those of the fit. To poststratify, give the
             population's cells, with their `weights`.
         at: A value, or a list of them, to which a column is set in every row.
-        weights: The name of a column of `data`, or a number for each row.
+        weights: The name of a column of `data`, or a number for each row. By default the fit's
+            rows have their frequency weights, and those of `data` count alike. Trials do not count.
         within: Columns that divide the rows, for an average of each part as it is.
         groups, scale, level, key: As in `fitted`.
 
@@ -112,7 +116,7 @@ def means(
         >>> round(float(found["arm[b]"].mean()))
         3
     """
-    own, known = Fitted(model, posterior, key), as_formula(model, "means")
+    own, known = Fitted(model, posterior, key), as_formula(model, "means").under(groups)
     grid = make_grid(known, as_names("by", by), data, at, weights, as_names("within", within))
     return _averages(own, grid, groups, scale).as_samples(level)
 
@@ -157,8 +161,10 @@ def contrasts(
         >>> round(float(found["arm[a] - arm[b]"].mean()))
         -2
     """
-    own, known = Fitted(model, posterior, key), as_formula(model, "contrasts")
+    own, known = Fitted(model, posterior, key), as_formula(model, "contrasts").under(groups)
     require_column(known, "of", of)
+    if slope is not None:
+        require_column(known, "slope", slope)
     if of not in known.factors and not (isinstance(at, Mapping) and of in at):
         refuse_numeric(known, of)
     if ratio and scale == "link":
@@ -210,7 +216,8 @@ def slopes(
         >>> round(float(mcjax.glm.slopes(model, posterior, "x", at={"x": 2}).mean()))
         4
     """
-    own, known = Fitted(model, posterior, key), as_formula(model, "slopes")
+    own, known = Fitted(model, posterior, key), as_formula(model, "slopes").under(groups)
+    require_column(known, "of", of)
     grid = make_grid(known, as_names("by", by), data, at, weights, as_names("within", within))
     return _averages(own, grid, groups, scale, of).as_samples(level)
 
@@ -236,34 +243,40 @@ class _Answer(NamedTuple):
 def _averages(
     own: Fitted, grid: Grid, groups: str, scale: str, slope: str | None = None
 ) -> _Answer:
-    known, outputs = as_formula(own.model, "means"), own.outputs(scale)
-    table, signs = (grid.table, np.ones(1)) if slope is None else _stepped(own, grid, slope)
+    known, outputs = as_formula(own.model, "means").under(groups), own.outputs(scale)
+    table, signs = (grid.table, np.ones(1)) if slope is None else _stepped(known, grid, slope)
     needs = Needs(truncation=scale == "response", groups=groups)
     rows, remarks = own.read("data", table, needs)
     if groups != "own":
-        known.require_outside_groups([*(axis.column for axis in grid.axes), slope], groups)
-    rows, size = own.with_fresh_effects(rows, groups), len(grid.shares)
-    num_cells = int(np.prod(grid.shape[:-1]))
+        known.require_outside_groups([*grid.settings, slope], groups)
+    size, num_cells = len(grid.shares), int(np.prod(grid.shape[:-1]))
     totals = np.zeros((num_cells * grid.shape[-1], own.num_draws, len(outputs)))
-    with Progress(None, total=len(rows), unit="rows") as bar:
-        for some in own.chunks(len(rows)):
-            stacked = np.arange(some.start, some.stop)
-            places = stacked // size % num_cells * grid.shape[-1] + grid.parts[stacked % size]
-            shares = grid.shares[stacked % size] * signs[stacked % len(signs)]
-            values = own.means(rows.at(some), scale)
-            for place in np.unique(places):
-                is_in = places == place
-                totals[place] += np.einsum("srk,r->sk", values[:, is_in], shares[is_in])
-            bar.advance(len(stacked))
+    with Progress(None, total=len(rows) * own.num_draws, unit="predictions") as bar:
+        for draws, block, whole in own.in_blocks(rows, groups):
+            for some in block.chunks(len(rows)):
+                stacked, values = (
+                    np.arange(some.start, some.stop),
+                    block.means(whole.at(some), scale),
+                )
+                places = stacked // size % num_cells * grid.shape[-1] + grid.parts[stacked % size]
+                shares = grid.shares[stacked % size] * signs[stacked % len(signs)]
+                for place in np.unique(places):
+                    is_in = places == place
+                    totals[place, draws] += np.einsum("srk,r->sk", values[:, is_in], shares[is_in])
+                bar.advance(len(stacked) * block.num_draws)
+    remarks = [f"With the distinct rows repeated for each cell: {remark}" for remark in remarks]
     values = np.moveaxis(totals, 0, 1).reshape(own.num_draws, *grid.shape, len(outputs))
     title = f"mean({own.model._response})" if slope is None else f"slope({slope})"
     return _Answer(own, values, [*grid.labels, outputs], remarks, title)
 
 
-def _stepped(own: Fitted, grid: Grid, column: str) -> tuple[dict[str, Kept], np.ndarray]:
+def _stepped(known: Specification, grid: Grid, column: str) -> tuple[dict[str, Kept], np.ndarray]:
     """The grid twice over, a little apart, and what to multiply each row by for the slope."""
-    known = as_formula(own.model, "slopes")
-    require_column(known, "of", column)
+    if column in known.times:
+        raise ValueError(
+            f"{column!r} is the time of a series, which has no slope between its steps. Use "
+            'groups="zero" for the trend alone, or glm.contrasts.'
+        )
     if column in known.factors:
         numeric = [repr(other) for other in known.inputs if other not in known.factors]
         raise ValueError(
@@ -272,7 +285,9 @@ def _stepped(own: Fitted, grid: Grid, column: str) -> tuple[dict[str, Kept], np.
         )
     x, seen = (Frame("data", table).numbers(column) for table in (grid.table, known.table))
     # Both points lie to one side, so that a row on a threshold or at a spline's end is no jump.
-    steps = _STEP * (seen.std() or 1.0) * np.where(x > (seen.min() + seen.max()) / 2, -1.0, 1.0)
+    spread = seen.std() or 1.0
+    sizes = np.where(x == 0, spread, np.clip(abs(x), _LEAST_SIZE * spread, spread))
+    steps = _STEP * sizes * np.where(x > (seen.min() + seen.max()) / 2, -1.0, 1.0)
     near, far = x + steps, x + 2 * steps
     table = {name: kept.at(np.tile(np.arange(len(x)), 2)) for name, kept in grid.table.items()}
     table[column] = Kept.of(np.concatenate([near, far]))

@@ -188,3 +188,13 @@ class Frame:
                 f"one row, not shape {column.values.shape}."
             )
         return column
+
+
+def require_index(name: str, column: Any, index: Any) -> None:
+    """Raise if a series that is to be paired with some rows by position has other labels."""
+    own = tables.row_labels(column)
+    if own is not None and index is not None and not own.equals(index):
+        raise ValueError(
+            f"{name} has another index than the rows, so they would be paired wrongly. Reindex it, "
+            "or pass its values alone."
+        )

@@ -113,7 +113,7 @@ class FormulaModel(Regression):
 
     @property
     def _row_labels(self) -> Any:
-        return next(iter(self.specification.table.values())).column.row_labels
+        return self.specification.row_labels
 
     def _new_rows(self, name: str, table: Any, needs: Needs) -> tuple[Rows, list[str]]:
         table = self.specification.table if table is None else table

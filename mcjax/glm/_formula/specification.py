@@ -1,5 +1,6 @@
 """A model as its formulas specify it, put together from their parts."""
 
+import copy
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcjax._core import tables
 from mcjax._core.precision import RoundingRisk
 from mcjax.glm._families.family import KINDS, BuiltIn, Family
 from mcjax.glm._fingerprint import fingerprint
@@ -81,6 +83,7 @@ class Specification:
 
         frame = reader.frame
         self.priors, self.structures = dict(priors or {}), context.structures.kept
+        self.row_labels = tables.row_labels(frame.source)
         self.table = {label: frame.kept(label) for label in frame.used}
         added = [call for name, call in self._formula.additions.items() if name in ("trunc", "se")]
         nodes = [
@@ -111,11 +114,23 @@ class Specification:
             known = additions.read_known(family, self._formula, reader)
         return self._rows(Likelihood(family, None, None, known, truncation), reader, needs.groups)
 
+    def under(self, groups: str) -> "Specification":
+        """Under "zero" or "average", a grouping or a time may be a plain number in other terms."""
+        if groups not in ("zero", "average"):
+            return self
+        frame, other = self._read_under(groups), copy.copy(self)
+        other.factors = [c for c in self.factors if c not in frame.used or frame.is_factor(c)]
+        other.times = set()
+        return other
+
     def read_without_groups(self, groups: str) -> list[str]:
-        """The columns that still matter under `groups`."""
+        """The columns that still matter."""
+        return self._read_under(groups).used
+
+    def _read_under(self, groups: str) -> Frame:
         reader = Interpreter(Frame("data", self.table), self.main.design.learned)
         self.new_rows(reader, Needs(truncation=True, groups=groups))
-        return reader.frame.used
+        return reader.frame
 
     def require_outside_groups(self, columns: list[str | None], groups: str) -> None:
         for column in {*columns} - {None, *self.read_without_groups(groups)}:

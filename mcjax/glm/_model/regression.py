@@ -75,6 +75,8 @@ class Regression(Target, Observing):
     @np.errstate(all="ignore")
     def _simulated(self, rng: np.random.Generator, draws: PyTree) -> np.ndarray:
         rows, draws = to_host(self._data.rows), as_leaves(to_host(draws))
+        if (counts := self._counts()) is not None:
+            rows = rows.at(np.repeat(np.arange(len(rows)), counts.astype(int)))
         size = max(_ENTRIES_AT_ONCE // len(rows), 1)
         starts = range(0, len(next(iter(draws.values()))), size)
         parts = ({leaf: x[start : start + size] for leaf, x in draws.items()} for start in starts)
