@@ -44,8 +44,9 @@ def regression(
         data: A pandas or polars frame, or a dict of columns.
         family: "gaussian", "student_t", "lognormal", "gamma", "weibull", "exponential", "beta",
             "bernoulli", "binomial", "beta_binomial", "poisson", "negative_binomial", "ordinal" or
-            "categorical"; "zero_inflated_" before either family of counts; "hurdle_" before
-            those, "gamma" or "lognormal"; or a `Family` of your own.
+            "categorical"; "zero_inflated_poisson" or "zero_inflated_negative_binomial";
+            "hurdle_poisson", "hurdle_negative_binomial", "hurdle_gamma" or "hurdle_lognormal"; or
+            a `Family` of your own.
         priors: Distributions by the names that the model prints, or for a whole leaf such as
             "coefficients" or "sd(site)". One for a scale is cut off at zero. For "cor(site)",
             give the shape of an LKJ distribution. The defaults follow the data's units. One for
