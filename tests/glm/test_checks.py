@@ -172,7 +172,9 @@ def test_leaving_a_group_out_agrees_with_the_evidence_without_it(formula, family
         other = mcjax.infer(KEY, glm.regression(weighted, rest, family=family, priors=priors))
         errors = [scores.mcse, fit.log_evidence.stderr, other.log_evidence.stderr]
         expected = float(fit.log_evidence) - float(other.log_evidence)
-        assert scores.pointwise[group] == pytest.approx(expected, abs=4 * np.linalg.norm(errors))
+        assert scores.pointwise[group] == pytest.approx(
+            expected, abs=4 * float(np.linalg.norm(errors))
+        )
 
 
 def test_stacking_weights_are_the_best_mixture():

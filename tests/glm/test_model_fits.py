@@ -107,7 +107,9 @@ def test_everything_that_follows_a_fit(name, float32, tmp_path):
     errors = 3 * np.std(observed, axis=0) / SIZE**0.5
     np.testing.assert_array_less(abs(expected.mean(axis=0) - observed.mean(axis=0)), errors)
     new = glm.predict(model, fit, TABLE[:3].assign(g=NUM_AREAS), scatter=name != "categorical")
-    assert np.all((new.lower <= new.mean) & (new.mean <= new.upper)), new
+    assert np.all(
+        (new.lower <= new.median) & (new.median <= new.upper) & (new.lower < new.upper)
+    ), new
 
     if name != "own":
         glm.save(tmp_path / "model.nc", model, fit)

@@ -73,10 +73,16 @@ class Prediction(Judged):
         return frame
 
     def __repr__(self) -> str:
-        table = np.stack([self.mean, self.median, self.lower, self.upper], axis=-1)
+        means = np.where(np.isnan(self.stderr), np.nan, self.mean)
+        table = np.stack([means, self.median, self.lower, self.upper], axis=-1)
         labels = [f", {label}" for label in self.levels] if self.levels else [""]
         rows = [("row", "mean", "median", f"{100 * self.level:g}% interval")] + [
-            (f"{row}{label}", f"{mean:.4g}", f"{median:.4g}", f"[{lower:.4g}, {upper:.4g}]")
+            (
+                f"{row}{label}",
+                f"{mean:.4g}".replace("nan", "-"),
+                f"{median:.4g}",
+                f"[{lower:.4g}, {upper:.4g}]",
+            )
             for row, own in zip(self._rows.value, table[:_ROWS_SHOWN], strict=False)
             for label, (mean, median, lower, upper) in zip(labels, own.reshape(-1, 4), strict=True)
         ]
