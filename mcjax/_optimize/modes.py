@@ -259,6 +259,11 @@ class _Findings:
         # An irregular one may have run off along a ridge, unless it never set out.
         if leader and not (leader.regular or (ascent.position == leader.position).all(1).any()):
             self.improper = peak_checks(self._surface, leader)
+            # Where rounding stopped it, it may only have been on its way to a peak.
+            if self.improper and np.isnan(self._surface.precise_values(leader.position[None])[0]):
+                paused = self._climb(paused) if paused.done.size else paused
+                if any(peak.regular and peak.value > leader.value for peak in self.found):
+                    self.improper = ()
         if paused.done.size and not (self.num_regular or self.improper):  # no guide for the next
             paused = self._climb(paused)
         if self.is_cut_short:
