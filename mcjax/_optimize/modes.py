@@ -260,7 +260,8 @@ class _Findings:
         if leader and not (leader.regular or (ascent.position == leader.position).all(1).any()):
             self.improper = peak_checks(self._surface, leader)
             # Where rounding stopped it, it may only have been on its way to a peak.
-            if self.improper and np.isnan(self._surface.precise_values(leader.position[None])[0]):
+            there = np.asarray(leader.position)[None]
+            if self.improper and np.isnan(self._surface.precise_values(there)[0]):
                 paused = self._climb(paused) if paused.done.size else paused
                 if any(peak.regular and peak.value > leader.value for peak in self.found):
                     self.improper = ()
