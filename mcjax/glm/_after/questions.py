@@ -118,7 +118,7 @@ def means(
     """
     own, known = Fitted(model, posterior, key), as_formula(model, "means").under(groups)
     grid = make_grid(known, as_names("by", by), data, at, weights, as_names("within", within))
-    return _averages(own, grid, groups, scale).as_samples(level)
+    return _averages(own, known, grid, groups, scale).as_samples(level)
 
 
 @entry_point
@@ -173,7 +173,7 @@ def contrasts(
         known, [of, *as_names("by", by)], data, at, weights, as_names("within", within)
     )
     first, second = _pairs(of, grid.axes[0].values, reference)
-    found = _averages(own, grid, groups, scale, slope)
+    found = _averages(own, known, grid, groups, scale, slope)
     combine, sign = (np.divide, "/") if ratio else (np.subtract, "-")
     labels = found.labels[0]
     names = [f"{labels[i]} {sign} {labels[j]}" for i, j in zip(first, second, strict=True)]
@@ -219,7 +219,7 @@ def slopes(
     own, known = Fitted(model, posterior, key), as_formula(model, "slopes").under(groups)
     require_column(known, "of", of)
     grid = make_grid(known, as_names("by", by), data, at, weights, as_names("within", within))
-    return _averages(own, grid, groups, scale, of).as_samples(level)
+    return _averages(own, known, grid, groups, scale, of).as_samples(level)
 
 
 class _Answer(NamedTuple):
@@ -241,9 +241,9 @@ class _Answer(NamedTuple):
 
 
 def _averages(
-    own: Fitted, grid: Grid, groups: str, scale: str, slope: str | None = None
+    own: Fitted, known: Specification, grid: Grid, groups: str, scale: str, slope: str | None = None
 ) -> _Answer:
-    known, outputs = as_formula(own.model, "means").under(groups), own.outputs(scale)
+    outputs = own.outputs(scale)
     table, signs = (grid.table, np.ones(1)) if slope is None else _stepped(known, grid, slope)
     needs = Needs(truncation=scale == "response", groups=groups)
     rows, remarks = own.read("data", table, needs)
