@@ -1,6 +1,10 @@
 """Monte Carlo inference on JAX: posteriors, evidence and rare events, each with a verdict."""
 
-from mcjax import constraints, ctbn, distributions, glm, plot, sequential
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from mcjax import constraints, distributions, glm
 from mcjax._assess.comparison import compare
 from mcjax._assess.loo import loo
 from mcjax._core.target import Target
@@ -22,6 +26,9 @@ from mcjax._results.samples import Samples
 from mcjax._results.storage.loading import load
 from mcjax._results.verdict import ReliabilityWarning
 from mcjax._smc.sampler import smc
+
+if TYPE_CHECKING:
+    from mcjax import ctbn, plot, sequential
 
 __all__ = [
     "Estimate",
@@ -51,3 +58,14 @@ __all__ = [
     "tail_probability",
     "tune_proposal",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The subpackages that a fit does not need are imported at their first use."""
+    if name not in __all__:
+        raise AttributeError(f"module 'mcjax' has no attribute {name!r}")
+    return importlib.import_module(f"mcjax.{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, "__version__"})

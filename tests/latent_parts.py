@@ -8,9 +8,11 @@ import mcjax
 from mcjax._core.target import as_density
 from mcjax._engine.meter import Meter
 from mcjax._latent.analysis.partition import find_partition
-from mcjax._latent.analysis.structure import Structure, pattern_at
-from mcjax._latent.batches import Batches, repeated
+from mcjax._latent.analysis.probed import ProbedHessian, pattern_at
+from mcjax._latent.analysis.structure import Structure
+from mcjax._latent.batches import repeated
 from mcjax._latent.fits.conditional import fit_conditional
+from mcjax._latent.traced import TracedBatches
 from mcjax._methods.contract import Exchange, Options, Task
 
 
@@ -36,9 +38,9 @@ def task_for(target, ess=1000, seed=0):
 
 def structure_of(target, partition=None):
     density, rng = as_density(target), np.random.default_rng(0)
-    batches = Batches(density, partition or find_partition(density), Meter())
+    batches = TracedBatches(density, partition or find_partition(density), Meter())
     point = np.full(density.space.dim - batches.size, 0.5), rng.normal(size=batches.size)
-    return Structure.of(rng, batches, pattern_at(rng, batches, *point), *point)
+    return Structure(ProbedHessian.of(rng, batches, pattern_at(rng, batches, *point), *point))
 
 
 def fit_at(structure, theta, count=None, start=0.0):

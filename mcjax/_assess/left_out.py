@@ -67,7 +67,9 @@ class LeftOut:
         return cls(whole, _Recounting(to_device(counts), staged))
 
     def without(self, row: int) -> Density:
-        return replace(self.whole, function=_Without(np.asarray(row, np.int32), self._function))
+        return replace(
+            self.whole, function=_Without(np.asarray(row, np.int32), self._function), declare=None
+        )
 
 
 def log_densities(target: Density, z: np.ndarray) -> np.ndarray:

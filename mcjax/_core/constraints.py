@@ -5,13 +5,14 @@ either engine of `arrays`. Calling it tests membership, as NumPyro's constraints
 """
 
 import abc
+import functools
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 from mcjax._core.tables import as_float
-from mcjax._engine.arrays import Array, align, epsilon, float_dtype, is_traced, namespace
+from mcjax._engine.arrays import Array, align, epsilon, float_dtype, is_traced, namespace, softplus
 from mcjax._engine.records import initialize, record, static
 
 Shape = tuple[int, ...]
@@ -43,10 +44,6 @@ class Constraint(abc.ABC):
     def is_logarithmic(self, free_shape: Shape) -> np.ndarray:
         """Which unconstrained entries are on a log or logit scale."""
         return np.zeros(free_shape, bool)
-
-
-def _softplus(x: Array) -> Array:
-    return namespace(x).logaddexp(x, 0.0)
 
 
 def _inside(bound: Array, sign: int) -> Array:
@@ -88,7 +85,7 @@ class Interval(Constraint):
             return xp.maximum(low + xp.exp(z), _inside(low, 1)), z
         if self.low is None:
             return xp.minimum(high - xp.exp(z), _inside(high, -1)), z
-        log_share, log_rest, width = -_softplus(-z), -_softplus(z), high - low
+        log_share, log_rest, width = -softplus(-z), -softplus(z), high - low
         # Measuring from the nearer bound keeps precision at both ends.
         x = xp.where(z < 0, low + width * xp.exp(log_share), high - width * xp.exp(log_rest))
         return xp.clip(x, _inside(low, 1), _inside(high, -1)), xp.log(width) + log_share + log_rest
@@ -149,7 +146,7 @@ class Simplex(Constraint):
         # Stick-breaking, under which a Dirichlet has independent coordinates.
         xp = namespace(z)
         z, offset = align(z, _stick_offset(z.shape[-1]))
-        log_share, log_rest = -_softplus(offset - z), -_softplus(z - offset)
+        log_share, log_rest = -softplus(offset - z), -softplus(z - offset)
         zero = xp.zeros_like(z, shape=(*z.shape[:-1], 1))
         log_stick = xp.concatenate([zero, xp.cumsum(log_rest, axis=-1)], axis=-1)
         log_x = log_stick + xp.concatenate([log_share, zero], axis=-1)
@@ -240,16 +237,21 @@ class CorrCholesky(Constraint):
         return "corr_cholesky"
 
 
+@functools.cache
+def below_the_diagonal(size: int) -> np.ndarray:
+    """A square with 1, 2, 3, … there, row by row, and 0 elsewhere."""
+    is_below = np.tri(size, k=-1, dtype=int)
+    return is_below * np.cumsum(is_below).reshape(size, size)
+
+
 def correlation_factor(z: Array) -> tuple[Array, Array, Array]:
     """A correlation matrix's Cholesky factor, the terms of its Jacobian, and its log-diagonal."""
     # tanh(z) are partial correlations: each takes its share of what is left of a unit row.
     xp = namespace(z)
     size = round((1 + (1 + 8 * z.shape[-1]) ** 0.5) / 2)
-    position = np.zeros((size, size), int)
-    position[np.tril_indices(size, -1)] = 1 + np.arange(z.shape[-1])
     zero = xp.zeros_like(z, shape=(*z.shape[:-1], 1))
-    square = xp.concatenate([zero, z], axis=-1)[..., position]
-    log_sech = np.log(2) - xp.logaddexp(square, -square)
+    square = xp.concatenate([zero, z], axis=-1)[..., below_the_diagonal(size)]
+    log_sech = np.log(2) + square - softplus(2 * square)
     log_left = xp.cumsum(log_sech, axis=-1) - log_sech
     shares, diagonal = align(xp.tanh(square), np.eye(size))
     factor = (shares + diagonal) * xp.exp(log_left)

@@ -5,6 +5,7 @@ drivers handle.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +37,7 @@ class Density:
         has_fingerprint: Whether `data` ends with the arrays of a regression's `Fingerprint`.
         remarks: Notes that the model has for any result.
         review: A hashable function from `data`, draws and weights to the model's checks of them.
+        declare: One from this density to any `Declaration` of its structure.
     """
 
     init: PyTree
@@ -52,6 +54,7 @@ class Density:
     review: Callable[[list[Array], PyTree, Array], tuple] | None = static(default=None)
     leading: tuple[str, ...] = static(default=())
     has_own_latents: bool = static(default=False)
+    declare: Callable[..., Any] | None = static(default=None)
 
 
 def log_density_at(target: Density, x: PyTree, *key: Key) -> jax.Array:

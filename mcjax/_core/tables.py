@@ -1,6 +1,6 @@
 """The one reader of users' data: arrays, masked arrays, lists, and frames and series.
 
-Frames of any library are read through narwhals, which is imported only when one arrives.
+Frames of any library are read through narwhals, which is imported only when one needs it.
 Nothing is unmasked, realigned or recoded on the way: what is not plainly a number is refused,
 with its row, its column and its value.
 """
@@ -136,6 +136,8 @@ def read_array(
 
 def read_columns(name: str, data: Any) -> list[Column]:
     """The columns of a frame, of a record array, or of a mapping from labels to columns."""
+    if _is_pandas(data) and is_frame(data):
+        return [_from_pandas(name, label, series) for label, series in data.items()]
     if is_frame(data):
         frame, labels = _as_narwhals(name, data), column_labels(data)
         pairs = zip(labels, frame.iter_columns(), strict=True)
@@ -151,6 +153,8 @@ def read_columns(name: str, data: Any) -> list[Column]:
 
 def read_column(name: str, data: Any) -> Column:
     """A series, or anything that NumPy can read, of any shape."""
+    if _is_pandas(data) and data.ndim == 1:
+        return _from_pandas(name, data.name if data.name != "" else None, data)
     if (series := _as_series(data)) is not None:
         return _from_series(name, series.name if series.name != "" else None, series)
     if hasattr(data, "toarray"):
@@ -173,12 +177,14 @@ def is_frame(data: Any) -> bool:
     """Whether `data` is a data frame, of any library that narwhals reads."""
     if isinstance(data, _PLAIN_DATA) or not hasattr(type(data), "columns"):
         return False
+    if _is_pandas(data):
+        return True
     nw = _narwhals()
-    return isinstance(nw.from_native(_by_position(data), pass_through=True), _frame_types(nw))
+    return isinstance(nw.from_native(data, pass_through=True), _frame_types(nw))
 
 
 def is_series(data: Any) -> bool:
-    return _as_series(data) is not None
+    return data.ndim == 1 if _is_pandas(data) else _as_series(data) is not None
 
 
 def column_labels(data: Any) -> list[Hashable]:
@@ -292,6 +298,17 @@ def _read_frame(name: str, data: Any, advice: str) -> np.ndarray:
     if all_floats and (values := frame.to_numpy()).dtype.kind == "f":  # quick on wide frames
         return values
     return np.column_stack([column.numbers(advice) for column in read_columns(name, data)])
+
+
+def _from_pandas(name: str, label: Hashable | None, series: Any) -> Column:
+    """Plain numbers and text are read directly, since importing narwhals outlasts a small fit."""
+    if not (
+        series.dtype.name == "str"
+        or (isinstance(series.dtype, np.dtype) and series.dtype.kind in "biufO")
+    ):
+        return _from_series(name, label, _as_series(series))
+    values = series.to_numpy()
+    return Column(name, label, values, _is_missing(values) | series.isna().to_numpy(), series.index)
 
 
 def _from_series(name: str, label: Hashable | None, series: Any) -> Column:

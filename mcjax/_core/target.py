@@ -125,7 +125,7 @@ class Target(Stageable):
 
     def _staged(self) -> Density:
         data_names, risk = survey_data(self._args)
-        function = _stage_density(self.log_density, self.space.example, self.stochastic, self._args)
+        function = self._function()
         self._call_for_debugger()
         return Density(
             self.init,
@@ -138,6 +138,9 @@ class Target(Stageable):
             self.stochastic,
             risk,
         )
+
+    def _function(self) -> Callable[..., jax.Array]:
+        return _stage_density(self.log_density, self.space.example, self.stochastic, self._args)
 
     def _call_for_debugger(self) -> None:
         """Under `jax.disable_jit`, let prints and breakpoints see real values once, at `init`."""

@@ -104,9 +104,19 @@ def stirling_error(a: Array) -> Array:
         arrays.namespace(a),
         _SERIES_HOLDS if a.dtype == np.float64 else _SERIES_HOLDS_IN_FLOAT32,
     )
-    inverse = 1 / xp.where(a > start, a, start)
-    direct = arrays.special(a).gammaln(a) - (a - 0.5) * xp.log(a) + a - _LOG_ROOT_TWO_PI
-    return xp.where(a > start, inverse * _polynomial(_STIRLING_SERIES, inverse**2), direct)
+    inverse = 1 / xp.maximum(a, start)
+    series = inverse * _polynomial(_STIRLING_SERIES, inverse**2)
+    if xp is np and a.ndim:  # which can skip the entries that need no log Γ
+        is_small = a <= start
+        series[is_small] = _by_definition(a[is_small])
+        return series
+    return xp.where(a > start, series, _by_definition(a))
+
+
+def _by_definition(a: Array) -> Array:
+    return (
+        arrays.special(a).gammaln(a) - (a - 0.5) * arrays.namespace(a).log(a) + a - _LOG_ROOT_TWO_PI
+    )
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:

@@ -14,6 +14,7 @@ from typing import Any, ParamSpec, Protocol, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 
 Array: TypeAlias = jax.Array | np.ndarray  # on either engine; say which where only one will do
 Scalar: TypeAlias = Array | np.number | np.bool_ | float  # or a batch of them, under `vmap`
@@ -21,6 +22,7 @@ Key: TypeAlias = jax.Array  # one typed random key
 PyTree: TypeAlias = Any
 P = ParamSpec("P")
 T = TypeVar("T")
+_HOSTED = frozenset((np.ndarray, np.float64, float, int))
 
 
 class Functions(Protocol):
@@ -39,7 +41,7 @@ class Engine(Functions, Protocol):
 def namespace(*trees: PyTree) -> Engine:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
     for tree in trees:
-        if type(tree) is not np.ndarray:
+        if type(tree) not in _HOSTED:
             break
     else:  # the hot path of the drivers
         return np
@@ -127,9 +129,14 @@ def special(*trees: PyTree) -> Any:
         import jax.scipy.special
 
         return jax.scipy.special
-    import scipy.special  # deferred: it would double the time of `import mcjax`
-
     return scipy.special
+
+
+def softplus(x: Array) -> Array:
+    """log(1 + eˣ). NumPy's own `logaddexp` is ten times slower than its parts."""
+    if namespace(x) is jnp:
+        return jnp.logaddexp(x, 0.0)
+    return np.maximum(x, 0.0) + np.log1p(np.exp(-abs(x)))
 
 
 def logsumexp(x: Array, axis: int = -1, keepdims: bool = False) -> Array:
@@ -154,7 +161,9 @@ def cholesky(matrices: Array) -> Array:
     except np.linalg.LinAlgError:
         if matrices.ndim == 2:
             return np.full_like(matrices, np.nan)
-        return np.stack([cholesky(matrix) for matrix in matrices])
+        if len(matrices) == 1:
+            return cholesky(matrices[0])[None]
+        return np.concatenate([cholesky(half) for half in np.array_split(matrices, 2)])
 
 
 def triangular_factor(spread: Array) -> Array:
@@ -194,6 +203,8 @@ def set_at(x: Array, index: Any, values: Array) -> Array:
 
 def align(*arrays: Scalar) -> list[Array]:
     """Arrays padded to one rank, so they broadcast even when rank promotion is an error."""
-    xp = namespace(arrays)
+    xp = namespace(*arrays)
     rank = max(np.ndim(a) for a in arrays)
+    if xp is np:
+        return [np.array(a, copy=None, ndmin=rank) for a in arrays]
     return [xp.reshape(a, (1,) * (rank - np.ndim(a)) + np.shape(a)) for a in arrays]

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,12 @@ import numpy as np
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES, MOST_ENTRIES = 2**17, 2**25, 2**25
 _FEWEST_DRAWS = 32  # below this, matrix products stop reusing the data that they load
 _CPU_DRAWS, _ACCELERATOR_DRAWS = 2**10, 2**14
+_CPU_ROWS, _ACCELERATOR_ROWS = 2**11, 2**16  # few enough to add up in float32, to 0.005 nats
 _WIDTHS = 8, 256  # of a batch on a last axis: enough for vector instructions, and for any gain
 _CPU_WORK = 2e6  # of a batch: it hides the Python round it, and a search pays for any padding
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_LONG_LOOP = int(os.environ.get("LL", 4096))  # rows
+_KEPT_BYTES = 31 * 2**20  # just within the most that glibc will keep
 _UNKNOWN_MEMORY = 2**40  # Windows does not say; this still refuses the absurd
 
 
@@ -37,26 +41,52 @@ def chunk_size_for(entries_per_draw: int, fewest: int = _FEWEST_DRAWS) -> int:
 
 def batch_width(entries_per_draw: int, work_per_draw: float) -> int:
     """The same for kernels that take second derivatives, and so hold twice as much."""
-    width = (_CPU_ENTRIES if is_cpu() else _ACCELERATOR_ENTRIES) // 2 // entries_per_draw
     if is_cpu():
-        width = min(width, max(int(_CPU_WORK // work_per_draw), _FEWEST_DRAWS))
+        return cpu_batch_width(entries_per_draw, work_per_draw)
+    return _power_of_two_below(
+        int(np.clip(_ACCELERATOR_ENTRIES // 2 // entries_per_draw, *_WIDTHS))
+    )
+
+
+def cpu_batch_width(entries_per_draw: int, work_per_draw: float) -> int:
+    width = min(
+        _CPU_ENTRIES // 2 // entries_per_draw, max(_CPU_WORK // work_per_draw, _FEWEST_DRAWS)
+    )
     return _power_of_two_below(int(np.clip(width, *_WIDTHS)))
+
+
+def row_tile(num_rows: int) -> tuple[int, int]:
+    """How many of a regression's rows a kernel takes at a time, and for how many draws."""
+    rows = min(num_rows, _CPU_ROWS if is_cpu() else _ACCELERATOR_ROWS)
+    return rows, batch_width(rows, 1.0)
 
 
 def _power_of_two_below(number: int) -> int:
     return 1 << (max(number, 1).bit_length() - 1)
 
 
-def quick_compilation() -> dict[str, Any]:
-    """Options with which XLA compiles small loops for a CPU in half the time, to code as fast."""
+def quick_compilation(inputs: Iterable[Any]) -> dict[str, Any]:
+    """Options with which XLA compiles small loops for a CPU in half the time, to code as fast.
+
+    Long loops keep LLVM's usual level, since below it some are six times slower.
+    """
     if not is_cpu():
         return {}
     options: dict[str, Any] = {}
-    if not jax.config.read("jax_disable_most_optimizations"):
+    is_long = any(max(np.shape(leaf), default=0) >= _LONG_LOOP for leaf in inputs)
+    if not (is_long or jax.config.read("jax_disable_most_optimizations")):
         options["xla_backend_optimization_level"] = 1
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     return options
+
+
+def keep_freed_memory() -> None:
+    """Spare NumPy's temporaries their page faults, which can be a third of a pass over the rows.
+
+    glibc hands freed blocks back to the system until it has once freed a larger one.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 def memory_limit() -> int:

@@ -74,7 +74,9 @@ class Pointwise:
         # Lowering stays in this thread, which has the user's JAX settings.
         lowered = jax.jit(over_batch, **shardings).lower(leaves, self._batch, np.uint32(0))
         options = {"xla_cpu_multi_thread_eigen": False} if is_single_threaded else {}
-        self._compiled: Future[Any] = in_background(_compile, lowered, options)
+        self._compiled: Future[Any] = in_background(
+            _compile, lowered, options | quick_compilation(leaves)
+        )
         self.seconds_per_chunk: float | None = None
 
     def on(self, data: PyTree) -> "WithData":
@@ -152,7 +154,7 @@ def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     """Compile with the options if this version of XLA knows them, and else without."""
     try:
-        return lowered.compile(compiler_options=options | quick_compilation())
+        return lowered.compile(compiler_options=options)
     except jax.errors.JaxRuntimeError as error:
         if "No such compile option" not in str(error):
             raise

@@ -74,7 +74,7 @@ class Runner:
         """One call of a kernel compiled for `width` draws, on arrays that end in at most that."""
         count = jax.tree.leaves(batch)[0].shape[-1]
         self.meter.charge(cost * count, _WORK_OF_A_CALL + work * width)
-        if count < width:
+        if any(array.shape[-1] < width for array in jax.tree.leaves(batch)):
             batch = jax.tree.map(lambda array: _padded(array, width), batch)
         began = time.perf_counter()
         results = jax.tree.map(lambda array: np.asarray(array)[..., :count], kernel(*batch))

@@ -187,7 +187,7 @@ def compiled(
 
             def new_jit() -> Callable[..., Any]:
                 on_leaves.__name__ = kernel.__name__
-                options = quick_compilation() if quickly else None
+                options = quick_compilation(jax.tree.leaves(leaves)) if quickly else None
                 return jax.jit(
                     on_leaves, donate_argnums=donate, inline=inline, compiler_options=options
                 )

@@ -7,6 +7,7 @@ proves dear or fails, the method resumes where it was. If it reaches an answer, 
 """
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Generator
 
@@ -42,7 +43,6 @@ class Race:
         seed = copy.deepcopy(task.rng).integers(2**63, size=2)
         self._task = task._replace(rng=np.random.default_rng(seed), meter=task.meter.sibling())
         self._stages = start(self._task)
-        self._to_come = expected_work(work_of(task.target), task.options.ess)
         self.outcome: Answer | GivesWay | None = None
 
     @property
@@ -51,13 +51,18 @@ class Race:
         return self._task.meter.num_own
 
     def watch(self) -> None:
-        self._meter.watch(self._review, self._allowance)
+        self._meter.watch(self._review, _GRACE)
 
     def finish(self) -> Answer | GivesWay:
         """The floor's outcome, from wherever it has got to."""
         while self.outcome is None:
             self.outcome = attempt(self._next_stage)
         return self.outcome
+
+    @functools.cached_property
+    def _to_come(self) -> float:
+        """The floor's work. The first forecast needs a trace, which a short run never pays for."""
+        return expected_work(work_of(self._task.target), self._task.options.ess)
 
     @property
     def _allowance(self) -> float:

@@ -1,28 +1,21 @@
-"""A target seen as a function of θ and u, from NumPy, a batch at a time."""
+"""A target seen as a function of θ and u, a batch at a time."""
 
-import functools
-from collections.abc import Iterator
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
+from scipy import sparse
 
 from mcjax._core.density import Density
-from mcjax._core.derivatives import plan_for
 from mcjax._core.validation import check_fits_in_memory
-from mcjax._engine.arrays import Array, float_dtype, to_device, to_host
-from mcjax._engine.backend import batch_width
+from mcjax._engine.arrays import Array, float_dtype, namespace, to_host
+from mcjax._engine.backend import batch_width, cpu_batch_width
 from mcjax._engine.meter import Meter
 from mcjax._engine.runner import Runner
-from mcjax._latent import kernels
 from mcjax._latent.analysis.partition import Partition
-from mcjax._latent.analysis.terms import split_of
-from mcjax._latent.kernels import Derivatives, Layout
 
-# Products share one pass over the data: more of them where they are small beside it.
-_SEEDS_AT_ONCE = 6, 64
-_WORK_ON_THE_HOST = 40  # for each latent, between one evaluation and the next
-_PRODUCT_SHARE = 0.5  # of the work of an evaluation
 _ARRAYS_IN_FLIGHT = 64  # of a batch's largest size, over the kernels and the host
 
 
@@ -39,136 +32,140 @@ def working(array: Array) -> np.ndarray:
     return np.ascontiguousarray(array, float_dtype())
 
 
-class Batches:
-    """Arguments and results end in an axis of at most `width` draws."""
+class Batches(abc.ABC):
+    """Arguments and results end in an axis of at most `width` draws.
+
+    Attributes:
+        footprint: Entries in the largest array of one evaluation.
+        work: Of an evaluation.
+        grain: The draws that a CPU takes at once. Pilots and rounds are sized by it and never by
+            the `width`, so that the device does not change the method.
+        dtype: That of its arithmetic.
+        num_totals: See `analysis/terms.py`.
+    """
+
+    footprint: int
+    work: float
+    grain: int
+    width: int
+    runner: Runner
+    num_totals = 0
+    is_widened = False  # as an `Objective` may be
+    is_padded = True  # whether a few draws cost as much as a whole batch
 
     def __init__(
-        self, target: Density, partition: Partition, meter: Meter, mesh: Mesh | None = None
+        self, target: Density, partition: Partition, meter: Meter, mesh: Mesh | None
     ) -> None:
-        self.target, self.space, self.meter = target, to_host(target.space), meter
+        self.target, self.space, self.meter, self.mesh = target, to_host(target.space), meter, mesh
         self.partition, self.is_latent = partition, partition.is_latent
-        self.size = int(self.is_latent.sum())
-        self.layout = Layout(partition.segments(self.space), plan_for(target), mesh)
-        self.runner = Runner(meter, self.layout.plan.allows_threads(mesh))
-        self.num_totals = split_of(target, self.layout.latent_leaves).num_totals
-        self.footprint = max(self.layout.plan.footprint, self.size)
-        self.work = self.layout.plan.work + _WORK_ON_THE_HOST * self.size  # of an evaluation
-        self.width = batch_width(self.footprint, self.work)
-        self._num_seeds = int(np.clip(2 * self.footprint // self.size, *_SEEDS_AT_ONCE))
+        self.size, self.dtype = int(self.is_latent.sum()), float_dtype()
+
+    def _choose_widths(self, footprint: int, work: float) -> None:
+        self.footprint, self.work = footprint, work
+        self.grain, self.width = cpu_batch_width(footprint, work), batch_width(footprint, work)
+
+    def _check_memory(self, entries: int) -> None:
         check_fits_in_memory(
             f"A model with {self.size:,} latents and {self.footprint:,} terms",
-            _ARRAYS_IN_FLIGHT * self.width * self.footprint,
+            _ARRAYS_IN_FLIGHT * self.width * entries,
             "fewer rows, as by adding up those that are alike",
         )
-        self._no_labels = to_device(np.zeros(self.size + self.num_totals, np.int32))
-        self._ones = to_device(np.ones(self.size + self.num_totals))
-        blank = working(np.zeros((self.space.dim, self.width)))
-        no_seeds = np.zeros((0, self.width), np.int32)
-        first_call = functools.partial(self._derivatives, None, None)
-        self.runner.precompile(first_call, blank[self.size :], blank[: self.size], no_seeds)
 
-    def joined(self, theta: Array, parts: tuple[np.ndarray, ...]) -> np.ndarray:
-        """Unconstrained points (m, dim), from rows of θ and of u, which come in `parts`."""
-        z, start = np.empty((len(theta), self.space.dim)), 0
-        z[:, ~self.is_latent] = theta
-        for u in parts:
-            z[start : start + len(u), self.is_latent] = u
-            start += len(u)
-        return z
+    @property
+    def epsilon(self) -> float:
+        return float(np.finfo(self.dtype).eps)
 
-    def value_and_terms(self, theta: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        kernel = functools.partial(kernels.value_and_terms, self.layout, self.target)
-        value, terms = self.runner.columns(
-            kernel, self.width, working(theta), working(u), work=self.work / 2
-        )
-        return value.astype(np.float64), terms
+    @abc.abstractmethod
+    def value_and_terms(self, theta: Array, u: Array) -> tuple[Array, Array]:
+        """Log-densities (batch,), and those of their terms (num_terms, batch) that involve u."""
 
-    def values(self, points: np.ndarray) -> np.ndarray:
-        """Log-densities of any number of whole unconstrained points (m, dim)."""
-        parts = (points[rows].T for rows in in_batches(len(points), self.width))
-        pairs = ((z[~self.is_latent], z[self.is_latent]) for z in parts)
-        return np.concatenate([self.value_and_terms(*pair)[0] for pair in pairs])
+    def value(self, theta: Array, u: Array) -> Array:
+        return self.value_and_terms(theta, u)[0]
 
-    def gradients(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """With respect to θ and then to u, as (d + n, batch)."""
-        kernel = functools.partial(kernels.gradients, self.layout, self.target)
-        found = self.runner.columns(kernel, self.width, working(theta), working(u), work=self.work)
-        return np.vstack(found, dtype=np.float64)
+    @abc.abstractmethod
+    def value_and_gradient(self, theta: Array, u: Array) -> tuple[Array, Array]:
+        """With respect to u."""
 
+    @abc.abstractmethod
     def owners_of_terms(
         self, theta: np.ndarray, u: np.ndarray, offset: np.ndarray, labels: np.ndarray
     ) -> np.ndarray:
         """For each term, the label of the latents that it involves; −1 for none, or several.
 
-        Those whose label has a bit are moved by `offset`, and then the others, so a term's changes
-        spell its label. Latents with the label −1 stay where they are.
+        Latents with the label −1 do not count. Any probing is at (θ, u), by moves of `offset`.
         """
-        powers = 1 << np.arange(max(int(labels.max()).bit_length(), 1))
-        has_bit, is_member = labels & powers[:, None] > 0, labels >= 0
-        points = u + np.vstack([has_bit & is_member, ~has_bit & is_member]) * offset
 
-        def terms_at(points: np.ndarray) -> np.ndarray:
-            return self.value_and_terms(repeated(theta, len(points)), points.T)[1]
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Log-densities of any number of whole unconstrained points (m, dim)."""
+        parts = (points[rows].T for rows in in_batches(len(points), self.width))
+        return np.concatenate([self.value(z[~self.is_latent], z[self.is_latent]) for z in parts])
 
-        # In the same places of a batch, since vector instructions may round differently.
-        still = terms_at(np.tile(u, (min(len(points), self.width), 1)))
-        changes = [
-            terms_at(points[rows]) != still[:, : rows.stop - rows.start]
-            for rows in in_batches(len(points), self.width)
-        ]
-        with_bit, without_bit = np.hsplit(np.hstack(changes), 2)
-        owners = with_bit @ powers
-        is_single = (with_bit != without_bit).all(axis=1) & (owners <= labels.max())
-        return np.where(is_single, owners, -1)
+    def joined(self, theta: Array, parts: tuple[np.ndarray, ...]) -> np.ndarray:
+        """Unconstrained points (m, dim), from rows of θ and of u, which come in `parts`."""
+        z, start = np.empty((len(theta), self.space.dim)), 0
+        z[:, ~self.is_latent] = theta
+        # By runs of columns, which is ten times as fast as by a mask.
+        runs = np.flatnonzero(np.diff(self.is_latent, prepend=False, append=False)).reshape(-1, 2)
+        for u in parts:
+            pieces = np.split(u, np.cumsum(np.diff(runs))[:-1], axis=1)
+            for (first, last), piece in zip(runs, pieces, strict=True):
+                z[start : start + len(u), first:last] = piece
+            start += len(u)
+        return z
 
-    def term_curvatures(
-        self, theta: np.ndarray, u: np.ndarray, colours: Array, pairs: Array
-    ) -> np.ndarray:
-        kernel = functools.partial(
-            kernels.term_curvatures, self.layout, self.target, colours, pairs
-        )
-        work = self.work * _PRODUCT_SHARE * len(pairs)
-        return self.runner.columns(
-            kernel, self.width, working(theta), working(u), cost=0, work=work
-        )
 
-    def derivatives(
-        self,
-        theta: np.ndarray,
-        u: np.ndarray,
-        seeds: np.ndarray | None = None,
-        labels: Array | None = None,
-        weights: np.ndarray | None = None,
-    ) -> Iterator[Derivatives[np.ndarray]]:
-        """As `kernels.derivatives`, for a few of `seeds` (k, batch) at a time; at least once.
+class Curvature(NamedTuple):
+    """The log-density to second order in u, at a batch of points."""
 
-        However many products it takes, each point counts as one evaluation.
-        """
-        seeds = np.zeros((0, u.shape[1]), np.int32) if seeds is None else seeds
-        kernel = functools.partial(self._derivatives, labels, weights)
-        point = working(theta), working(u)
-        for start in range(0, max(len(seeds), 1), self._num_seeds):
-            some = seeds[start : start + self._num_seeds]
-            cost, work = int(not start), self.work * (1 + _PRODUCT_SHARE * len(some))
-            found = self.runner.columns(kernel, self.width, *point, some, cost=cost, work=work)
-            value, products = found.value.astype(np.float64), found.products[: len(some)]
-            yield found._replace(value=value, products=products)
+    value: Array  # (width,)
+    gradient: Array  # (n, width)
+    entries: Array  # (nonzeros, width), of the sparse part of the negative Hessian
+    basis: Array  # (rank, n, width), of the rest
+    coupling: Array  # (rank, rank, width)
 
-    def _derivatives(
-        self,
-        labels: Array | None,
-        weights: np.ndarray | None,
-        theta: np.ndarray,
-        u: np.ndarray,
-        seeds: np.ndarray,
-    ) -> Derivatives[jax.Array]:
-        return kernels.derivatives(
-            self.layout,
-            self.target,
-            theta,
-            u,
-            self._no_labels if labels is None else labels,
-            self._ones if weights is None else working(weights),
-            np.resize(seeds, (self._num_seeds, self.width)).astype(np.int32),
-            np.int32(len(seeds)),
-        )
+    @classmethod
+    def sparse(cls, value: Array, gradient: Array, entries: Array) -> "Curvature":
+        no_basis = gradient[None][:0]
+        return cls(value, gradient, entries, no_basis, no_basis[:, :0])
+
+    def where(self, keep: Array, other: "Curvature") -> "Curvature":
+        if (xp := namespace(keep)) is np and keep.all():
+            return self
+        return Curvature(*(xp.where(keep, a, b) for a, b in zip(self, other, strict=True)))
+
+
+class Hessian(abc.ABC):
+    """How the second derivatives in u are had.
+
+    Attributes:
+        pattern: Where they are not zero, off the diagonal.
+        rows, columns: Of a `Curvature`'s entries: the diagonal, and one of each symmetric pair.
+        cost, frozen_cost: Of a `Curvature`, in evaluations of the density.
+        is_quadratic: Whether it is the same at every u, so that one Newton step is exact.
+        first: Any latents that are known to be the best to eliminate first.
+        closed_form: If it is quadratic, and there is one: the `Curvature` at u = 0 by θ.
+        is_definite: Whether the density is known, and not just seen, to be log-concave in u.
+    """
+
+    batches: Batches
+    pattern: sparse.csr_array
+    rows: np.ndarray
+    columns: np.ndarray
+    cost: float
+    frozen_cost: float
+    is_quadratic = False
+    is_definite = False
+    first: np.ndarray | None = None
+    closed_form: Callable[[Array], Curvature] | None = None
+
+    @abc.abstractmethod
+    def at(self, theta: Array) -> Callable[[Array], Curvature]:
+        """As a function of u."""
+
+    @abc.abstractmethod
+    def frozen(self, theta: np.ndarray, u: np.ndarray) -> Callable[[Array], Curvature]:
+        """As a function of θ, at the `u` of one point, with only what is cheap to renew renewed."""
+
+    def mended(self, rng: np.random.Generator, theta: Array, u: Array) -> "Hessian | None":
+        """With any entries that were zero at the start and not at these draws, as at a hinge."""
+        return None

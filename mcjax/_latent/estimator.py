@@ -50,6 +50,8 @@ class Estimator:
 
     def allowing_for_tails(self, draws: Round) -> "Estimator | None":
         """With any new heavy tails that the heaviest `draws` lie in."""
+        if self.fitter.structure.is_quadratic:
+            return None
         theta, _, (latents,) = draws.heaviest(MOST_TAILS)
         tails = self.tails
         for rows, fit in self.fitter.map(lambda *batch: batch, np.asarray(theta)):

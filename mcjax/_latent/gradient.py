@@ -10,6 +10,7 @@ are differences of ∇f. So they compile next to nothing, and are exact for Gaus
 import numpy as np
 
 from mcjax._engine.arrays import epsilon
+from mcjax._latent.analysis.probed import ProbedHessian
 from mcjax._latent.analysis.structure import Structure
 from mcjax._latent.fits.conditional import Fit
 
@@ -18,19 +19,21 @@ _VALUES_IN_A_GRADIENT = 2.5  # by time
 
 
 def gradient_cost(structure: Structure) -> float:
-    """In values of the density. A Hessian with a part of low rank has no such shortcut."""
-    if structure.batches.num_totals:
+    """In values of the density. It takes a traced gradient, and a Hessian with no low rank."""
+    if not isinstance(hessian := structure.hessian, ProbedHessian) or hessian.batches.num_totals:
         return np.inf
-    return _VALUES_IN_A_GRADIENT * (len(_CORNERS) * structure.colouring.num_colours + 3)
+    return _VALUES_IN_A_GRADIENT * (len(_CORNERS) * hessian.colouring.num_colours + 3)
 
 
 def marginal_gradient(structure: Structure, fit: Fit) -> np.ndarray:
     """(d, batch), from converged fits."""
-    dim, (colours, rows, columns) = len(fit.theta), structure.colouring
+    hessian = structure.hessian
+    assert isinstance(hessian, ProbedHessian)
+    dim, (colours, rows, columns) = len(fit.theta), hessian.colouring
     step = 2 * epsilon() ** 0.2  # in standard deviations; it balances rounding against truncation
 
     def gradient_at(offset: np.ndarray | float) -> np.ndarray:
-        return structure.batches.gradients(fit.theta, fit.mean + step * offset)
+        return hessian.batches.gradients(fit.theta, fit.mean + step * offset)
 
     def shortened(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """So that no coordinate is over a standard deviation long; and by what factor."""
@@ -39,7 +42,7 @@ def marginal_gradient(structure: Structure, fit: Fit) -> np.ndarray:
 
     widths, sensitivities = structure.widths(fit.factor), structure.log_det_slopes(fit.factor)
     total = gradient_at(0.0)
-    for colour in range(structure.colouring.num_colours):
+    for colour in range(hessian.colouring.num_colours):
         entries = np.flatnonzero(colours[columns] == colour)
         seed, paired = widths * (colours == colour)[:, None], np.zeros(widths.shape)
         paired[rows[entries]] = sensitivities[entries] / widths[columns[entries]]

@@ -1,6 +1,5 @@
 """What a marginal compiles of a user's density: pure functions of a batch of points."""
 
-import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
@@ -15,7 +14,9 @@ from mcjax._engine.mesh import spread
 from mcjax._engine.staging import compiled
 from mcjax._latent.analysis.partition import Segment
 from mcjax._latent.analysis.terms import split_of
-from mcjax._latent.linalg.factor import Factor, FactorSchedule, colour, whiten
+from mcjax._latent.linalg.factor import Factor, colour, whiten
+from mcjax._latent.linalg.schedule import FactorSchedule
+from mcjax._latent.orbits import turn
 
 A = TypeVar("A")  # an array on either engine
 
@@ -139,9 +140,9 @@ def derivatives(
 
 @compiled(static=(0,), quickly=True)
 def term_curvatures(
-    layout: Layout, target: Density, colours: Array, pairs: Array, theta: Array, u: Array
+    layout: Layout, target: Density, directions: Array, theta: Array, u: Array
 ) -> Array:
-    """The terms' second derivatives (pairs, num_terms, batch), along each pair of colours."""
+    """The terms' second derivatives (pairs, num_terms, batch), along `directions` (pairs, 2, n)."""
     split = split_of(target, layout.latent_leaves)
 
     def at_one(theta: Array, u: Array) -> Array:
@@ -149,10 +150,10 @@ def term_curvatures(
             return split.value_and_terms(target, _join(layout, theta, u))[1]
 
         def along(pair: Array) -> Array:
-            first, second = ((colours == colour).astype(u.dtype) for colour in pair)
+            first, second = pair[0], pair[1]
             return jax.jvp(lambda u: jax.jvp(terms, (u,), (first,))[1], (u,), (second,))[1]
 
-        return jax.vmap(along)(pairs)
+        return jax.vmap(along)(directions)
 
     return spread(_each(at_one), layout.mesh, theta, u)
 
@@ -193,32 +194,18 @@ def orbit(
     position: Array,
     momentum: Array,
 ) -> tuple[Array, Array]:
-    """One turn of Hamiltonian motion in white coordinates, from the fit towards the density.
-
-    The fit's own motion is a rotation, and is exact. The rest of the force is turned up evenly
-    from `strengths[0]` to `strengths[1]`. Each step keeps volume, so weights can follow it.
-    """
-    angle = 2 * math.pi / num_steps
+    """A `turn`, with the density and the factor in one program."""
 
     def gradient_at(theta: Array, u: Array) -> Array:
         return _with_gradient(layout, lambda u: free_log_density(target, _join(layout, theta, u)))(
             u
         )[1]
 
-    def turn(theta: Array, mean: Array, factor: Factor, *state: Array) -> tuple[Array, Array]:
-        def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            position, momentum = state
-            position, momentum = (
-                jnp.cos(angle) * position + jnp.sin(angle) * momentum,
-                jnp.cos(angle) * momentum - jnp.sin(angle) * position,
-            )
-            gradient = _each(gradient_at)(theta, mean + colour(schedule, factor, position))
-            force = whiten(schedule, factor, gradient) + position
-            strength = strengths[0] + (strengths[1] - strengths[0]) * (i + 0.5) / num_steps
-            return position, momentum + angle * strength * jnp.where(
-                jnp.isfinite(force), force, 0.0
-            )
+    def at_batch(theta: Array, mean: Array, factor: Factor, *state: Array) -> tuple[Array, Array]:
+        def pull(white: Array) -> Array:
+            u = mean + colour(schedule, factor, white)
+            return whiten(schedule, factor, _each(gradient_at)(theta, u))
 
-        return jax.lax.fori_loop(0, num_steps, step, state)
+        return turn(pull, strengths, num_steps, *state)
 
-    return spread(turn, layout.mesh, theta, mean, factor, position, momentum)
+    return spread(at_batch, layout.mesh, theta, mean, factor, position, momentum)

@@ -9,12 +9,13 @@ from mcjax._engine.arrays import epsilon, is_traced, to_host
 from mcjax._engine.meter import Meter
 from mcjax._engine.records import record, replace
 from mcjax._latent.analysis.partition import find_partition
-from mcjax._latent.analysis.structure import Structure, generic_point, pattern_at
-from mcjax._latent.batches import Batches
+from mcjax._latent.analysis.probed import ProbedHessian, generic_point, pattern_at
+from mcjax._latent.analysis.structure import Structure
 from mcjax._latent.fits.conditional import Fit
 from mcjax._latent.fits.fitter import Expansion, Fitter
 from mcjax._latent.marginal import Marginal
 from mcjax._latent.surface import LaplaceMarginal, Precision
+from mcjax._latent.traced import TracedBatches
 from mcjax._optimize.laplace import LaplaceFit, fit_at
 from mcjax._optimize.newton import Ascent, maximize
 from mcjax._optimize.peaks import measure_peak
@@ -47,12 +48,14 @@ def marginal_laplace(target: Density, max_steps: int) -> MarginalFit:
     check_inside("init", target.space, target.init)
     partition, rng, latent = find_partition(target), np.random.default_rng(0), target.latent
     assert partition is not None and latent  # noqa: PT018
-    batches = Batches(target, partition.without_locations(), Meter())
+    batches = TracedBatches(target, partition.without_locations(), Meter())
     start = np.asarray(batches.space.unconstrain(to_host(target.init)))
     check_start(target, batches.values(start[None])[0])
     theta, u = start[~batches.is_latent], start[batches.is_latent]
     nearby = generic_point(rng, batches, theta, u)
-    structure = Structure.of(rng, batches, pattern_at(rng, batches, *nearby), *nearby)
+    structure = Structure(
+        ProbedHessian.of(rng, batches, pattern_at(rng, batches, *nearby), *nearby)
+    )
     rough = LaplaceMarginal.starting_at(structure, theta, u)
     end = _highest_end(Marginal(rough, theta[None]), max_steps)
     if not np.isfinite(end.value):
@@ -60,7 +63,8 @@ def marginal_laplace(target: Density, max_steps: int) -> MarginalFit:
     expansion = rough.expansion_at(np.asarray(end.position))
     near = _conditional(structure, expansion)
     draw = near.mean + structure.colour(near.factor, rng.standard_normal(near.mean.shape))
-    structure = structure.mended(rng, near.theta, draw) or structure
+    if (mended := structure.hessian.mended(rng, near.theta, draw)) is not None:
+        structure = Structure(mended)
 
     # A wide stencil is safe on the way up. At the top, the narrowest that rounding allows is exact.
     rounding = epsilon() * (abs(float(end.value)) + batches.size)

@@ -62,7 +62,7 @@ class Marginal(Objective):
         self._surface, self.estimator, self._pilot = surface, estimator, pilot
         self.whole = self._batches = batches = surface.structure.batches
         self.target, self.meter, self.space = batches.target, batches.meter, surface.space
-        self.starts, self.batch_size = starts, batches.width
+        self.starts, self.batch_size = starts, batches.grain
         self._is_scale = batches.partition.is_scale[~batches.is_latent]
         self.leading = leaves_with(batches.space, ~batches.partition.is_effect)
         self.value_cost, self.gradient_cost = surface.fit_cost, surface.gradient_cost
@@ -73,7 +73,7 @@ class Marginal(Objective):
         self.work = Work(*(cost * batches.work for cost in costs))
         # Starts that share one batch cost no more than one.
         num_scattered = np.clip(
-            batches.width // surface.stencil_size - _OWN_STARTS, 0, _MOST_SCATTERED
+            batches.grain // surface.stencil_size - _OWN_STARTS, 0, _MOST_SCATTERED
         )
         num_rays = np.clip(_RAY_WORK // work, _FEWEST_RAYS, min(4 * self.space.dim, _MOST_RAYS))
         self.effort = _SCATTERING._replace(num_scattered=int(num_scattered), num_rays=int(num_rays))
@@ -88,6 +88,10 @@ class Marginal(Objective):
     @property
     def may_be_logarithms(self) -> np.ndarray:
         return self.space.is_transformed | self._is_scale
+
+    @property
+    def is_widened(self) -> bool:
+        return self._batches.is_widened
 
     def values(self, points: Array) -> Array:
         return self._surface.values(points)
@@ -154,7 +158,9 @@ class Marginal(Objective):
         grain = epsilon() / 4 * np.sqrt(np.mean(steps**2))
         direction = (others[_NUM_TYPICAL // 4] - typical) / (2 * len(typical)) ** 0.5
         line = _Line(self._batches, typical, direction)
-        return max(measure_rounding(line, np.zeros(1), np.ones((1, 1))), float(grain))
+        return max(
+            measure_rounding(line, np.zeros(1), np.ones((1, 1)), self.is_widened), float(grain)
+        )
 
     def remarks(self, rng: np.random.Generator, draws: Round) -> tuple[Check, ...]:
         batches, estimator = self._batches, self.estimator or self._plain_estimator(self.starts[0])

@@ -10,10 +10,12 @@ from mcjax._core.density import Density, check_starts
 from mcjax._core.derivatives import work_of
 from mcjax._engine.meter import Meter
 from mcjax._latent.analysis.partition import Partition, find_partition
-from mcjax._latent.analysis.structure import Structure, generic_point, pattern_at
-from mcjax._latent.batches import Batches
+from mcjax._latent.analysis.probed import ProbedHessian, generic_point, pattern_at
+from mcjax._latent.analysis.structure import Structure
+from mcjax._latent.batches import Hessian
 from mcjax._latent.marginal import Marginal
 from mcjax._latent.surface import LaplaceMarginal
+from mcjax._latent.traced import TracedBatches
 
 MOST_FOR_JOINT = 256  # dimensions, up to which the joint density can take over from a marginal
 _COSTLY_DENSE = 32  # latents, whose Hessians for one fit cost more than a whole trajectory
@@ -28,6 +30,7 @@ class NoMarginal(NamedTuple):
     is_non_centred: bool = False  # a dense hierarchy whose scales multiply their effects
 
 
+NO_LATENTS = NoMarginal("no leaves are latent")
 _SUITS_CHAINS = NoMarginal("the latents are dense and non-centred, which suits chains better", True)
 
 
@@ -41,7 +44,7 @@ def find_marginal(
 ) -> Marginal | NoMarginal:
     """Latents that the user has named are integrated out however little they suit it."""
     if (partition := find_partition(target)) is None:
-        return NoMarginal("no leaves are latent")
+        return NO_LATENTS
     is_latent, is_guess = partition.is_latent, target.latent is None
     has_alternative = target.space.dim <= MOST_FOR_JOINT
     may_suit_chains = is_guess and has_alternative and not partition.is_centred
@@ -51,7 +54,7 @@ def find_marginal(
     meter.announce(_least_work(target, partition, ess))
 
     meter.stage("Finding the structure")
-    batches = Batches(target, partition, meter, mesh)
+    batches = TracedBatches(target, partition, meter, mesh)
     with meter.unlimited():
         check_starts(target, starts, batches.values(starts))
     theta, u = starts[:, ~is_latent], starts[0, is_latent]
@@ -67,9 +70,17 @@ def find_marginal(
         if _is_dense(pattern) or any(map(_is_dense, patterns)):
             return _SUITS_CHAINS
 
-    structure = Structure.of(rng, batches, pattern, *nearby)
-    marginal = Marginal(LaplaceMarginal.starting_at(structure, theta[0], u), theta)
-    meter.announce(_FEWEST_HESSIANS * marginal.work.hessian + ess * marginal.work.value)
+    return marginal_of(ProbedHessian.of(rng, batches, pattern, *nearby), starts, ess)
+
+
+def marginal_of(hessian: Hessian, starts: np.ndarray, ess: int) -> Marginal | NoMarginal:
+    """`starts` (n, dim) are whole points."""
+    is_latent = hessian.batches.is_latent
+    theta, u = starts[:, ~is_latent], starts[0, is_latent]
+    marginal = Marginal(LaplaceMarginal.starting_at(Structure(hessian), theta[0], u), theta)
+    # Fits of a log-concave density vary smoothly, so a shortcut can be counted on.
+    draw = _FEWEST_PASSES * hessian.batches.work if hessian.is_definite else marginal.work.value
+    marginal.meter.announce(_FEWEST_HESSIANS * marginal.work.hessian + ess * draw)
     if marginal.values(theta[:1])[0] != -np.inf:
         return marginal
     return NoMarginal("the latents had no finite gradient and Hessian at init")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcjax._core.space import Subspace
-from mcjax._engine.arrays import Array, epsilon
+from mcjax._engine.arrays import Array
 from mcjax._latent.analysis.structure import Structure
 from mcjax._latent.fits.conditional import MOST_STEPS, Fit
 from mcjax._latent.fits.fitter import Expansion, Fitter, nearest
@@ -79,6 +79,7 @@ class LaplaceMarginal:
         self.space = Subspace(structure.batches.space, ~structure.batches.is_latent)
         self._is_transformed, dim = self.space.is_transformed, self.space.dim
         self._origin, self._expansions = expansions[0].theta, list(expansions)
+        self._epsilon = structure.batches.epsilon
         self._peaks: list[Expansion] = []
         self._latest_modes: dict[bytes, np.ndarray] = {}
         self.fit_cost = structure.cost * (1 if structure.is_quadratic else _STEPS_IN_A_FIT)
@@ -115,7 +116,7 @@ class LaplaceMarginal:
         values = np.full(len(points), np.nan)
 
         def store(rows: np.ndarray, fit: Fit) -> None:
-            is_precise = fit.converged & (fit.least_pivot > _PRECISE_PIVOT * epsilon())
+            is_precise = fit.converged & (fit.least_pivot > _PRECISE_PIVOT * self._epsilon)
             values[rows] = np.where(is_precise, fit.log_marginal, np.nan)
 
         fitter = Fitter(self.structure, self._known, self._precision.tolerance, False, _FAR_STEPS)
@@ -263,13 +264,13 @@ class LaplaceMarginal:
         gradients = np.full(points.shape, np.nan)
         found = _Fitted(np.full(count, -np.inf), modes, gradients, np.zeros(count))
         # A sum of like terms errs by half a rounding for each, and a small pivot magnifies that.
-        summed_error = self.structure.batches.footprint / 2 * epsilon()
+        summed_error = self.structure.batches.footprint / 2 * self._epsilon
         is_in_range = np.abs(points - self._origin)[:, self._is_transformed] < LOG_SCALE_RANGE
         inside = np.flatnonzero(np.isfinite(points).all(axis=1) & is_in_range.all(axis=1))
 
         def store(rows: np.ndarray, fit: Fit) -> None:
             heights = fit.log_marginal if self._height is None else self._height(fit)
-            is_lost = (heights > -np.inf) & ~(fit.least_pivot > _LOST_PIVOT * epsilon())
+            is_lost = (heights > -np.inf) & ~(fit.least_pivot > _LOST_PIVOT * self._epsilon)
             is_given_up = fit.is_cut_off & (fitter.max_steps < MOST_STEPS)
             heights = np.where(np.isnan(heights) | is_given_up, -np.inf, heights)
             found.values[inside[rows]] = np.where(is_lost, np.nan, heights)

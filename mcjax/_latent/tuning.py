@@ -12,6 +12,7 @@ from mcjax._latent.analysis.structure import Structure
 from mcjax._latent.corrections.blocks import Blocks, find_blocks
 from mcjax._latent.corrections.choice import QUIET, TOLERABLE, Trial, Trials, choose_correction
 from mcjax._latent.corrections.contract import Correction, Noise, Shifted
+from mcjax._latent.corrections.joint_draw import Exact, OneDraw
 from mcjax._latent.corrections.rivals import find_rivals, has_distant_mode
 from mcjax._latent.corrections.shapes import Shapes, measure_shapes
 from mcjax._latent.corrections.tails import HeavyTails
@@ -19,7 +20,7 @@ from mcjax._latent.estimator import Estimator
 from mcjax._latent.fits.conditional import Fit, rough_tolerance
 from mcjax._latent.fits.fitter import Expansion, Fitter, Shortcut
 from mcjax._latent.fits.frozen import Frozen
-from mcjax._latent.fits.interpolation import Interpolant, Region
+from mcjax._latent.fits.interpolation import Interpolant, Region, without_lower
 from mcjax._latent.scale_tails import long_tails
 from mcjax._latent.surface import LaplaceMarginal, Precision
 from mcjax._objectives.draws import Round
@@ -35,6 +36,9 @@ _BIAS_WORTH_A_CLIMB = 0.75  # in standard deviations; one round of adaptation me
 _RECENTRING = Precision(spacing=1.0, tolerance=0.01)  # wide, since the estimate is not quite smooth
 _SMOOTH_TOLERANCE = 0.05  # a Newton decrement, small enough for the fits to vary smoothly
 _GAIN_WORTH_A_TRIAL = 3.0
+_LARGE_FACTOR = 16  # entries of L for each latent; interpolating it would be most of a draw
+_CHEAP_FACTOR = 8.0  # evaluations; a shortcut past any cheaper would not repay its trial
+_BATCHES_AT_ONCE = 2
 _HARMLESS = 0.03  # a shortcut's noise; it is many times more at the edge of its region
 _SHORTCUT_TO_BLAME = 0.7  # if exact fits leave less of the noise; a smaller drop may be chance
 
@@ -61,7 +65,7 @@ class Pilot(NamedTuple):
 
     @property
     def num_fits(self) -> int:
-        return sum(len(fit.converged) for fit in self.fits)
+        return int(np.clip(self.structure.batches.grain, *_PILOT_FITS))
 
 
 class Tuned(NamedTuple):
@@ -72,9 +76,12 @@ class Tuned(NamedTuple):
 
 def tune(rng: np.random.Generator, surface: LaplaceMarginal, peaks: Sequence[Peak]) -> Tuned:
     expansions = [surface.expansion_at(np.asarray(peak.position)) for peak in peaks]
-    pilot = _pilot(rng, surface.structure, peaks[0], expansions[0])
-    if (mended := pilot.structure.mended(rng, *_draw_from(rng, pilot))) is not None:
-        pilot = _pilot(rng, mended, peaks[0], expansions[0])
+    structure = surface.structure
+    if structure.hessian.closed_form:
+        return _in_closed_form(rng, Pilot(structure, peaks[0], expansions[0], []), peaks)
+    pilot = _pilot(rng, structure, peaks[0], expansions[0])
+    if (mended := pilot.structure.hessian.mended(rng, *_draw_from(rng, pilot))) is not None:
+        pilot = _pilot(rng, Structure(mended), peaks[0], expansions[0])
     pilot = _with_blocks(rng, pilot)
     for peak, expansion in itertools.islice(zip(peaks, expansions, strict=True), 1, _MOST_EXAMINED):
         if peak.log_mass > peaks[0].log_mass + np.log(NEGLIGIBLE_MODE_SHARE):
@@ -88,16 +95,35 @@ def tune(rng: np.random.Generator, surface: LaplaceMarginal, peaks: Sequence[Pea
     rough = choose_correction(pilot.structure, trials, pilot.blocks, lambda _: None, TOLERABLE)
     pilot = _recentred(rng, pilot, rough.correction)
 
-    tails = long_tails(LaplaceMarginal(pilot.structure, [pilot.expansion]), pilot.peak)
-    bounds = tuple(tail.bound for tail in tails)
-    region = Region(np.asarray(pilot.peak.position), np.asarray(pilot.peak.factor), bounds=bounds)
+    region, tails = _region_and_tails(pilot)
     shortcut, trial = _best_trial(rng, pilot, region, rough, has_one_peak=len(peaks) == 1)
     fitter = dataclasses.replace(
         pilot.fitter, expansions=(pilot.expansion, *expansions[1:]), shortcut=shortcut
     )
     is_resolvable = bool(pilot.structure.resolves(pilot.fits[0].factor, pilot.fits[0].mean).any())
     estimator = Estimator(fitter, trial, HeavyTails(pilot.structure), is_resolvable)
-    return Tuned(estimator, pilot, [pilot.peak, *peaks[1:], *(tail.component for tail in tails)])
+    return Tuned(estimator, pilot, [pilot.peak, *peaks[1:], *tails])
+
+
+def _in_closed_form(rng: np.random.Generator, pilot: Pilot, peaks: Sequence[Peak]) -> Tuned:
+    """The fits are exact, so the only question is whether a shortcut would do as well."""
+    structure, (region, tails) = pilot.structure, _region_and_tails(pilot)
+    fitter, shifted = pilot.fitter, Shifted.nowhere(structure)
+    trial = Trial(Exact(shifted), 0.0, structure.cost)
+    if structure.factor_cost > _CHEAP_FACTOR:
+        exact = trial._replace(correction=OneDraw(shifted))
+        shortcut, quick = _best_trial(rng, pilot, region, exact, has_one_peak=False)
+        if shortcut is not None:
+            fitter, trial = dataclasses.replace(fitter, shortcut=shortcut), quick
+    return Tuned(Estimator(fitter, trial, HeavyTails(structure)), pilot, [*peaks, *tails])
+
+
+def _region_and_tails(pilot: Pilot) -> tuple[Region, list[Peak]]:
+    """Where a shortcut may serve, and components for the long tails beyond it."""
+    surface = LaplaceMarginal(pilot.structure, [pilot.expansion])
+    tails = long_tails(surface, pilot.peak)
+    region = Region.round(pilot.peak, surface.space.is_transformed, tuple(t.bound for t in tails))
+    return region, [tail.component for tail in tails]
 
 
 def strengthened(
@@ -108,6 +134,8 @@ def strengthened(
     The correction was tried round the mode. It is tried again where the weights were heaviest,
     and if it is noisy there the shortcut goes, or else a stronger correction comes.
     """
+    if isinstance(estimator.trial.correction, Exact):
+        return estimator
     fitter, trial, meter = estimator.fitter, estimator.trial, pilot.structure.batches.meter
     heaviest = np.asarray(draws.z)[np.argsort(-draws.weights)[: pilot.num_fits]]
 
@@ -136,13 +164,13 @@ def _pilot(
     rng: np.random.Generator, structure: Structure, peak: Peak, expansion: Expansion
 ) -> Pilot:
     batches = structure.batches
-    count = int(np.clip(batches.width, *_PILOT_FITS))
+    pilot = Pilot(structure, peak, expansion, [])
     widest = np.where(batches.space.is_transformed[~batches.is_latent], _FARTHEST_PILOT, np.inf)
     offsets = np.clip(
-        rng.standard_normal((count, len(peak.factor))) @ peak.factor.T, -widest, widest
+        rng.standard_normal((pilot.num_fits, len(peak.factor))) @ peak.factor.T, -widest, widest
     )
     fitter = Fitter(structure, (expansion,), rough_tolerance(structure), prunes=False)
-    return Pilot(structure, peak, expansion, fitter.fits(np.asarray(peak.position) + offsets))
+    return pilot._replace(fits=fitter.fits(np.asarray(peak.position) + offsets))
 
 
 def _draw_from(rng: np.random.Generator, pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
@@ -154,8 +182,11 @@ def _draw_from(rng: np.random.Generator, pilot: Pilot) -> tuple[np.ndarray, np.n
 
 def _with_blocks(rng: np.random.Generator, pilot: Pilot) -> Pilot:
     """With the blocks, and with any other modes of the latents."""
-    structure, width = pilot.structure, pilot.structure.batches.width
-    count = int(np.clip(width, _FEWEST_STARTS, _MOST_STARTS))
+    structure = pilot.structure
+    if structure.hessian.is_definite:  # so there are none
+        blocks = None if structure.is_quadratic else find_blocks(rng, structure, pilot.fits[0])
+        return pilot._replace(blocks=blocks)
+    count = int(np.clip(structure.batches.grain, _FEWEST_STARTS, _MOST_STARTS))
     points = np.hstack([fit.theta for fit in pilot.fits]).T
     points = points[np.linspace(0, len(points) - 1, count).astype(int)]
     fits = dataclasses.replace(pilot.fitter, tolerance=_SMOOTH_TOLERANCE).fits(
@@ -238,7 +269,7 @@ def _best_trial(
             best, chosen = trial, shortcut
             if best.variance < QUIET:
                 return chosen, best
-    if Trial(rough.correction, 0.0, cost + 1).rank < best.rank:
+    if pilot.fits and Trial(rough.correction, 0.0, cost + 1).rank < best.rank:
         exact = _choose(rng, pilot, pilot.fits, cost, rival=best)
         if exact.rank < best.rank:
             return None, exact
@@ -253,15 +284,21 @@ def _shortcuts(
     if not pilot.peak.regular:
         return
     fitter = dataclasses.replace(pilot.fitter, tolerance=_SMOOTH_TOLERANCE)
-    if (fitting := region.affordable(pilot.fits[0])) is not None:
-        points = fitting.draw(rng, fitting.num_points(structure.batches.width))
+    (centre,) = fitter.fits(region.centre[None])
+    size = len(centre.factor.lower) + len(centre.factor.core) ** 2
+    for is_shared in (True, False) if size > _LARGE_FACTOR * structure.batches.size else (False,):
+        if (fitting := region.affordable(without_lower(centre) if is_shared else centre)) is None:
+            continue
+        points = fitting.draw(rng, fitting.num_points(structure.batches.grain))
         # A few batches at a time, since all of them might not fit in memory.
-        parts = np.split(points, range(pilot.num_fits, len(points), pilot.num_fits))
+        step = _BATCHES_AT_ONCE * structure.batches.width
+        parts = np.split(points, range(step, len(points), step))
         fits = itertools.chain.from_iterable(map(fitter.fits, parts))
-        if (interpolant := Interpolant.through(fitting, fits, structure.cost)) is not None:
+        shared = centre.factor if is_shared else None
+        if (interpolant := Interpolant.through(fitting, fits, structure.cost, shared)) is not None:
             yield interpolant
-    if structure.cost > _GAIN_WORTH_A_TRIAL * Frozen.cost and has_one_peak:
-        yield Frozen(structure, fitter.fits(region.centre[None])[0])
+    if structure.cost > _GAIN_WORTH_A_TRIAL * Frozen.cost_for(structure) and has_one_peak:
+        yield Frozen(structure, centre)
 
 
 def _choose(

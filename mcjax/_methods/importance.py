@@ -202,7 +202,9 @@ def _possible_causes(answer: Answer, mixture: TMixture) -> tuple[tuple[Check, ..
     bound = undeclared_bound_note(failed_share(draws))
     if not passes(origin.checks):  # they name the cause already
         return (bound,), ()
-    error = measure_rounding(objective, draws.heaviest(1).z[0], mixture.factors[0])
+    error = measure_rounding(
+        objective, draws.heaviest(1).z[0], mixture.factors[0], objective.is_widened
+    )
     return (bound,), (rounding_check(np.float64(error)),)
 
 
@@ -233,7 +235,7 @@ def _without_trying(rng: np.random.Generator, start: _Start, first: Answer) -> A
     if _is_suspect(start) and (improper := _tail_checks(objective, modes, draws)):
         return first.with_checks(*improper)
     if draws.ess > LOCATED * len(draws.z):
-        coarse = least_rounding(np.float64(draws.log_evidence))
+        coarse = least_rounding(np.float64(0.0 if objective.is_widened else draws.log_evidence))
         return first.with_checks(rounding_check(coarse)) if coarse > ROUNDING_LIMIT else None
     if objective.is_exact:  # whose attempts cost little, and may yet find precise draws
         return None
@@ -324,7 +326,8 @@ def _is_too_coarse(modes: Modes, answer: Answer) -> bool:
     """
     if not modes.peaks or not np.asarray(answer.origin.evidence_error) > ROUNDING_LIMIT:
         return False
-    rounding = measure_rounding(answer.objective, modes.peaks[0].position, modes.peaks[0].factor)
+    objective, peak = answer.objective, modes.peaks[0]
+    rounding = measure_rounding(objective, peak.position, peak.factor, objective.is_widened)
     return rounding > ROUNDING_LIMIT or not passes(modes.checks)
 
 

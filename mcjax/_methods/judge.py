@@ -10,7 +10,13 @@ from mcjax._methods.contract import Answer, Learned
 from mcjax._objectives.draws import Round
 from mcjax._objectives.objective import Objective
 from mcjax._optimize.missed_mass import MissedMass, find_missed_mass
-from mcjax._results.policy import FEWEST_EFFECTIVE_DRAWS, rounding_check, saturation_checks
+from mcjax._results.policy import (
+    FEWEST_EFFECTIVE_DRAWS,
+    least_rounding,
+    rounding_check,
+    saturation_checks,
+    storage_note,
+)
 from mcjax._results.rounding import hole_checks
 from mcjax._results.samples import Origin
 from mcjax._results.verdict import Check
@@ -34,10 +40,12 @@ def judge(rng: np.random.Generator, answer: Answer, factor: Array) -> Answer:
     objective, draws, origin = answer
     rounding = np.float64(objective.rounding(draws, factor))
     known = 0.0 if origin.evidence_error is None else origin.evidence_error
-    origin = replace(origin, evidence_error=np.hypot(rounding, known))
+    stored = least_rounding(np.float64(draws.log_evidence)) * objective.is_widened
+    origin = replace(origin, evidence_error=np.sqrt(rounding**2 + known**2 + stored**2))
     z, examined = _examined(objective, draws)
     return Answer(objective, draws, origin).with_checks(
         rounding_check(rounding),
+        *([storage_note(stored)] if objective.is_widened else []),
         *saturation_checks(objective.whole.space, z, examined.log_weights),
         *objective.remarks(rng, draws),
     )
@@ -51,7 +59,7 @@ def find_holes(rng: np.random.Generator, answer: Answer) -> tuple[Check, ...]:
     is_small = objective.whole.space.dim <= _MOST_DIMENSIONS_FOR_HOLES
     if not (is_possible and is_small and draws.ess > FEWEST_EFFECTIVE_DRAWS):
         return ()
-    if objective.target.stochastic:  # its estimates may honestly be zero
+    if objective.target.stochastic or objective.is_widened:  # an estimate may honestly be zero
         return ()
     z, examined = _examined(objective, draws)
     return hole_checks(rng, objective.whole, z, examined.weights)

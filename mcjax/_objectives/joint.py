@@ -10,7 +10,7 @@ from mcjax._core.density import Density, check_starts
 from mcjax._core.derivatives import Work, footprint_of, work_of
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.space import Space
-from mcjax._engine.arrays import Array, special, to_host
+from mcjax._engine.arrays import Array, to_host
 from mcjax._engine.meter import Meter
 from mcjax._objectives.draws import Round
 from mcjax._objectives.objective import Objective
@@ -45,22 +45,27 @@ class JointDensity(Evaluator, Objective):
         starts: np.ndarray | None = None,
         has_hessians: bool = True,
     ) -> None:
-        dim, wave_size = target.space.dim, _wave_size(target)
+        dim, wave_size = target.space.dim, _wave_size(target.space.dim, footprint_of(target))
         if has_hessians:
             check_hessians_fit(target, 2 * wave_size)  # one wave's stragglers climb with the next
         super().__init__(target, meter, mesh, has_hessians)
-        plan = self.plan
-        num_rays = np.clip(_RAY_WORK // (plan.footprint + 4 * dim), _FEWEST_RAYS, _MOST_RAYS)
-        num_rays = _FEWEST_RAYS if dim == 1 else int(num_rays)
-        self.effort = Effort(wave_size - 1, most_waves=MOST_WAVES, num_rays=num_rays)
         # A long loop of small operations, as in an ODE solver, costs more than its arrays suggest.
-        hessian = dim * max(plan.footprint, 2 * plan.num_operations) + dim**3
-        self.costs = Costs(plan.footprint, hessian)
+        entries = max(self.plan.footprint, 2 * self.plan.num_operations)
+        self._choose_effort(self.plan.footprint, dim * entries + dim**3)
         self.starts = (
             np.asarray(self.space.unconstrain(to_host(target.init)))[None]
             if starts is None
             else starts
         )
+
+    def _choose_effort(self, footprint: int, hessian_cost: float) -> None:
+        dim = self.space.dim
+        num_rays = np.clip(_RAY_WORK // (footprint + 4 * dim), _FEWEST_RAYS, _MOST_RAYS)
+        num_rays = _FEWEST_RAYS if dim == 1 else int(num_rays)
+        self.effort = Effort(
+            _wave_size(dim, footprint) - 1, most_waves=MOST_WAVES, num_rays=num_rays
+        )
+        self.costs = Costs(footprint, hessian_cost)
 
     @classmethod
     def checked(
@@ -75,7 +80,6 @@ class JointDensity(Evaluator, Objective):
         joint = cls(target, meter, mesh, starts, has_hessians)
         if not has_hessians:  # its values are still being compiled, and the chains check the starts
             return joint
-        special()  # imports SciPy's functions now, while XLA compiles in other threads
         if target.space.dim > LARGE_DIMENSION:
             joint._first_order(starts[0], 0)  # compiled now, so that no later step waits for it
         with meter.unlimited():
@@ -89,7 +93,7 @@ class JointDensity(Evaluator, Objective):
         """Of the search and of importance draws, were the posterior Gaussian."""
         dim = target.space.dim
         work = Work.of(work_of(target), dim)
-        search = _HESSIANS_FOR_A_START * _wave_size(target) * work.hessian
+        search = _HESSIANS_FOR_A_START * _wave_size(dim, footprint_of(target)) * work.hessian
         return search + 2 * ess * (work.value + dim**2)
 
     @property
@@ -129,10 +133,9 @@ class JointDensity(Evaluator, Objective):
 
     def rounding(self, draws: Round, factor: Array) -> float:
         typical = draws.z[np.argmax(np.cumsum(draws.weights) >= 0.5)]
-        return measure_rounding(self, typical, factor)
+        return measure_rounding(self, typical, factor, self.is_widened)
 
 
-def _wave_size(target: Density) -> int:
-    dim = target.space.dim
-    entries = dim * (footprint_of(target) + dim**2)
+def _wave_size(dim: int, footprint: int) -> int:
+    entries = dim * (footprint + dim**2)
     return next(size for size, most in _WAVE_SIZES.items() if entries <= most)

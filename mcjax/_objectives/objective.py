@@ -66,6 +66,11 @@ class Objective(Surface):
     advice: str = PROPOSAL_ADVICE
     leading: tuple[str, ...] = ()
 
+    @property
+    def is_widened(self) -> bool:
+        """Whether its values are added up in float64, though the working precision is less."""
+        return False
+
     def gradients(self, points: np.ndarray) -> tuple[Array, Array]:
         """Values (n,) and their gradients (n, dim)."""
         return self.derivatives(points)[:2]

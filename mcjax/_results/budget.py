@@ -17,6 +17,7 @@ _MOST_EVALUATIONS, _FEWEST_EVALUATIONS = 200_000_000, 1_000_000
 _DEFAULT_WORK = 10**11  # evaluations × entries in each; a few minutes on a laptop
 # Work for that ESS: a minute or two of one core, or what chains need on a costly model.
 _PATIENCE, _FEWEST_GRADIENTS, _USUAL_ESS = 9e10, 300_000, 1000
+_WORK_OF_A_MODEL, _WORK_OF_A_DATUM = 2e3, 4.0
 
 
 class Limits(NamedTuple):
@@ -47,16 +48,24 @@ def as_number(count: int) -> np.ndarray:
 
 
 def meter_for(target: Density, limits: Limits, bar: Progress | None = None) -> Meter:
-    affordable = max(_DEFAULT_WORK // footprint_of(target), _FEWEST_EVALUATIONS)
+    affordable = max(_DEFAULT_WORK // _size(target)[0], _FEWEST_EVALUATIONS)
     max_evaluations = limits.max_evaluations or min(affordable, _MOST_EVALUATIONS)
     return Meter(max_evaluations, limits.max_seconds or math.inf, bar)
 
 
 def limit_work(meter: Meter, target: Density, ess: int) -> None:
     """For a run with no budget of the user's, whose Hessians count as single evaluations."""
-    gradient = work_of(target)
+    gradient = _size(target)[1]
     most = max(_PATIENCE, _FEWEST_GRADIENTS * gradient) * max(ess / _USUAL_ESS, 1.0)
     meter.limit_work(most, gradient)
+
+
+def _size(target: Density) -> tuple[int, float]:
+    """The footprint, and the work of a gradient. A model that declares itself is spared a trace."""
+    if target.declare is None:
+        return footprint_of(target), work_of(target)
+    num_rows = max(len(leaf) for leaf in target.data if leaf.ndim)
+    return num_rows, _WORK_OF_A_MODEL + _WORK_OF_A_DATUM * sum(leaf.size for leaf in target.data)
 
 
 def spent_check(meter: Meter) -> Check:

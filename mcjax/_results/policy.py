@@ -331,6 +331,16 @@ def rounding_check(error: Array | np.floating) -> Check:
     )
 
 
+def storage_note(error: Array | np.floating) -> Check:
+    """For weights that were worked out in float64."""
+    return note(
+        error > ROUNDING_LIMIT,
+        "The log-density is so large that float32 holds log_weights and ln Z only to about "
+        "{error:.2g}. The weights themselves are precise. For reweight or loo, use float64.",
+        error=error,
+    )
+
+
 def saturation_checks(space: Space, z: Array, log_weights: Array) -> tuple[Check, ...]:
     """Draws that, once stored, no longer tell which `z` (S, dim) they came from are at a bound."""
     if not space.is_transformed.any():

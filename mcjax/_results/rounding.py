@@ -27,11 +27,14 @@ class EvaluatesTarget(Evaluates, Protocol):
     def meter(self) -> Meter: ...
 
 
-def measure_rounding(evaluator: Evaluates, position: Array, factor: Array) -> float:
+def measure_rounding(
+    evaluator: Evaluates, position: Array, factor: Array, is_widened: bool = False
+) -> float:
     """The noise in the log-density, in nats: its roughness over a short stretch.
 
     The stretch is 3% of a standard deviation, and the median of third differences ignores a
-    kink or a cliff in it. `factor` is a root of the covariance, or the diagonal of one.
+    kink or a cliff in it. `factor` is a root of the covariance, or the diagonal of one. A sum that
+    `is_widened` to float64 loses nothing by its size.
     """
     is_diagonal = factor.ndim == 1
     direction = (factor if is_diagonal else factor.sum(axis=1)) / len(factor) ** 0.5
@@ -43,7 +46,7 @@ def measure_rounding(evaluator: Evaluates, position: Array, factor: Array) -> fl
     # Rounding a parameter moves it by this many standard deviations, and the density likewise.
     steps = position / factor if is_diagonal else invert_lower(factor) * position
     grain = epsilon() / 4 * np.linalg.norm(steps) / len(factor) ** 0.5
-    return float(max(noise, grain, least_rounding(values[0])))
+    return float(max(noise, grain, 0.0 if is_widened else least_rounding(values[0])))
 
 
 def hole_checks(

@@ -1,6 +1,7 @@
 """The normalised priors that a model adds up, and the defaults among them."""
 
 import math
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 
 from mcjax._core.constraints import Interval, Shape
 from mcjax._distributions.joint import Joint
-from mcjax._engine.arrays import Array, PyTree, matmul
+from mcjax._engine.arrays import Array, PyTree, matmul, namespace
 from mcjax._engine.records import record, static
 from mcjax._engine.staging import run_afresh
 from mcjax.glm._scaling import Scaling
@@ -19,8 +20,38 @@ _FEWEST_AT_ONCE = 1024
 Draws = dict[str, np.ndarray]  # on the host, with a leading axis
 
 
+class _BuiltIn:
+    """A density of our own, which runs on either engine and takes leading axes."""
+
+    is_built_in = True
+
+
+class _Placed:
+    """A prior, with the leaves that it reads. If it `is_built_in` it has `log_probs` too."""
+
+    leaf: str | None
+    density: Any
+
+    @property
+    def is_built_in(self) -> bool:
+        return getattr(self.density, "is_built_in", False)
+
+    def leaves(self, every: Collection[str]) -> frozenset[str]:
+        return frozenset(every if self.leaf is None else [self.leaf])
+
+    def log_prob(self, draw: PyTree) -> Array:
+        raise NotImplementedError
+
+    def log_probs(self, draws: Mapping[str, Array]) -> Array:
+        """Of a batch, on a leading axis."""
+        return self._on_host(draws) if namespace(draws) is np else jax.vmap(self.log_prob)(draws)
+
+    def _on_host(self, draws: Mapping[str, Array]) -> Array:
+        raise NotImplementedError
+
+
 @record
-class OnLeaf:
+class OnLeaf(_Placed):
     """A prior for a leaf, or with no `leaf` for the whole draw."""
 
     leaf: str | None = static()
@@ -30,6 +61,11 @@ class OnLeaf:
     def log_prob(self, draw: PyTree) -> Array:
         terms = self.density.log_prob(draw if self.leaf is None else draw[self.leaf])
         return (terms if self.applies is None else self.applies * terms).sum()
+
+    def _on_host(self, draws: Mapping[str, Array]) -> Array:
+        terms = self.density.log_prob(draws[str(self.leaf)])
+        terms = terms if self.applies is None else self.applies * terms
+        return terms.reshape(len(terms), -1).sum(axis=1)
 
     def draw_into(self, draws: Draws, rng: np.random.Generator) -> None:
         if self.leaf is None:
@@ -41,7 +77,7 @@ class OnLeaf:
 
 
 @record
-class OnEntry:
+class OnEntry(_Placed):
     """A prior for one entry of a leaf or, given a `row`, for the linear predictor there."""
 
     leaf: str = static()
@@ -66,7 +102,7 @@ class OnEntry:
 
 
 @record
-class OnCutpoints:
+class OnCutpoints(_Placed):
     """Those of a sorted sample from `density`, less the linear predictor at a `row`."""
 
     density: Any
@@ -80,6 +116,14 @@ class OnCutpoints:
         terms = [self.density.log_prob(cutpoint) for cutpoint in cutpoints]
         return sum(terms, jnp.zeros(())) + math.lgamma(len(terms) + 1)
 
+    def leaves(self, every: Collection[str]) -> frozenset[str]:
+        return frozenset(["cutpoints"] if self.row is None else ["cutpoints", "coefficients"])
+
+    def _on_host(self, draws: Mapping[str, Array]) -> Array:
+        shifts = 0.0 if self.row is None else (draws["coefficients"] @ self.row)[:, None]
+        terms = self.density.log_prob(draws["cutpoints"] - self.offset - shifts)
+        return terms.sum(axis=1) + math.lgamma(terms.shape[1] + 1)
+
     def draw_into(self, draws: Draws, rng: np.random.Generator) -> None:
         draws["cutpoints"] = np.sort(self.density.draw(rng, draws["cutpoints"].shape)) + self.offset
         if self.row is not None:
@@ -87,18 +131,18 @@ class OnCutpoints:
 
 
 @record
-class Normal:
+class Normal(_BuiltIn):
     sd: Array
 
     def log_prob(self, x: Array) -> Array:
-        return -((x / self.sd) ** 2) / 2 - jnp.log(self.sd * math.sqrt(math.tau))
+        return -((x / self.sd) ** 2) / 2 - namespace(self).log(self.sd * math.sqrt(math.tau))
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
         return rng.normal(0.0, self.sd, shape)
 
 
 @record
-class Standardised:
+class Standardised(_BuiltIn):
     """Independent normals for the coefficients of the standardised features."""
 
     scaling: Scaling
@@ -112,47 +156,49 @@ class Standardised:
 
 
 @record
-class Exponential:
+class Exponential(_BuiltIn):
     mean: Array
 
     def log_prob(self, x: Array) -> Array:
-        return -(x / self.mean + jnp.log(self.mean))
+        return -(x / self.mean + namespace(self).log(self.mean))
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
         return rng.exponential(self.mean, shape)
 
 
 @record
-class _Gamma:
+class _Gamma(_BuiltIn):
     shape: float = static()
     rate: float = static()
 
     def log_prob(self, x: Array) -> Array:
         constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
-        return constant + (self.shape - 1) * jnp.log(x) - self.rate * x
+        return constant + (self.shape - 1) * namespace(x).log(x) - self.rate * x
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
         return rng.gamma(self.shape, 1 / self.rate, shape)
 
 
 @record
-class _Lognormal:
+class _Lognormal(_BuiltIn):
     median: float = static()
 
     def log_prob(self, x: Array) -> Array:
-        return Normal(np.array(PRIOR_SCALE)).log_prob(jnp.log(x / self.median)) - jnp.log(x)
+        return Normal(np.array(PRIOR_SCALE)).log_prob(
+            namespace(x).log(x / self.median)
+        ) - namespace(x).log(x)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
         return rng.lognormal(math.log(self.median), PRIOR_SCALE, shape)
 
 
 @record
-class _Uniform:
+class _Uniform(_BuiltIn):
     low: float = static()
     high: float = static()
 
     def log_prob(self, x: Array) -> Array:
-        return jnp.full_like(x, -math.log(self.high - self.low))
+        return namespace(x).full_like(x, -math.log(self.high - self.low))
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
         return rng.uniform(self.low, self.high, shape)

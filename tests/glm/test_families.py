@@ -10,6 +10,7 @@ from mcjax._engine.records import replace
 from mcjax.glm._families import FAMILIES, as_family, standard
 from mcjax.glm._families.ranges import Range
 from mcjax.glm._model.likelihood import Likelihood
+from mcjax.glm._model.row_likelihood import ByPredictors
 
 ETA, TRIALS, NUM_DRAWS = 0.4, 12, 20_000
 MU, P = np.exp(ETA), special.expit(ETA)
@@ -201,3 +202,20 @@ def test_large_shapes_and_trials_keep_their_digits(float32):
         given = Likelihood.of(as_family(name, None), y, **known), np.zeros(3), values
         found = jax.jit(Likelihood.pointwise)(*to_device(given))
         np.testing.assert_allclose(found, exact(y), atol=1e-3)
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case != "categorical"])
+def test_its_derivatives_in_the_predictor_are_those_of_jax(case):
+    y = np.unique(CASES[case][1].ppf([0.05, 0.3, 0.6, 0.95]))
+    likelihood, eta, values = arguments(case, y)
+    eta = eta + np.linspace(-1.5, 2, len(y))
+    rows = ByPredictors(likelihood, jax.tree.structure((0, {})))
+    given = {name: x[None] if name == "cutpoints" else x for name, x in values.items()}
+    _, (first,), ((weight,),) = rows.slopes([eta[None]], given, [0])
+    slopes = jax.grad(lambda eta: likelihood.pointwise(eta, values).sum())
+    exact = jax.jit(lambda eta: jax.jvp(slopes, (eta,), (-np.ones(len(y)),)))(eta)
+    tolerance = 1e-10 if likelihood.slopes(eta, values) else 1e-4  # of formulas, or of differences
+    for ours, theirs in zip((first, weight), exact, strict=True):
+        np.testing.assert_allclose(
+            np.broadcast_to(ours[0], eta.shape), theirs, tolerance, tolerance
+        )

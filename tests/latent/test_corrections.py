@@ -138,8 +138,9 @@ def test_the_kernels_lower_for_cuda(counts):
         course = schedule, np.ones(2), 6, theta, u, factored, u, u
         return firsts, products, kernels.orbit.__wrapped__(*given, *course)
 
+    entries = np.ones((structure.elimination.schedule.num_entries, batches.width))
     exported = jax.export.export(jax.jit(everything), platforms=["cuda"])
-    assert "callback" not in exported(fit.theta, u, fit.factor.lower).mlir_module()
+    assert "callback" not in exported(fit.theta, u, entries).mlir_module()
 
 
 def _skewed(residuals):

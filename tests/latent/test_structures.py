@@ -56,11 +56,9 @@ def test_the_evidence_is_exact(name):
 
 
 def test_crossed_factors_take_their_hessian_from_the_terms():
-    structure = structure_of(target_of(*STRUCTURES["100 independent given the other 20"])[0])
-    assert structure.is_by_terms
-    assert (
-        structure.cost < structure.colouring.num_colours / 2
-    )  # what the products alone would cost
+    hessian = structure_of(target_of(*STRUCTURES["100 independent given the other 20"])[0]).hessian
+    assert hessian.is_by_terms
+    assert hessian.cost < hessian.colouring.num_colours / 2  # what the products alone would cost
 
 
 def test_latents_that_are_not_log_concave():

@@ -2,66 +2,89 @@
 
 Two crossed factors need as many products as the smaller has levels. Yet each term involves one
 level of each, so three second derivatives of the vector of terms hold every entry (Griewank and
-Toint, 1982).
+Toint, 1982). If each term is a function of one linear predictor, as a regression's rows are, a
+single one does: the Hessian is Zᵀ·W·Z for a Z that never changes.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from mcjax._engine.arrays import Array, to_device
+from mcjax._engine.arrays import Array, namespace, to_device
+from mcjax._engine.sparse import Sparse
 from mcjax._latent.analysis.sparsity import Colouring, greedy_colours
-from mcjax._latent.batches import Batches
+from mcjax._latent.batches import working
+from mcjax._latent.traced import TracedBatches
 
 _PRODUCTS_TO_REPAY_COMPILING = 12
-_MOST_ENTRIES = 2**26  # of the terms' second derivatives, for a batch
+_MOST_ENTRIES = 2**26  # of the terms' second derivatives for a batch, or of their assembly
 
 
 class Elements(NamedTuple):
-    """No term involves two latents of one colour."""
+    """Second derivatives of the terms along pairs of directions, and the entries that they make."""
 
-    colours: Array  # (n,)
-    pairs: Array  # (p, 2), of colours
-    assembly: sparse.csr_array  # (nonzeros, p · terms)
+    directions: Array  # (p, 2, n)
+    sources: np.ndarray  # those of the p · terms that count
+    assembly: Sparse  # from those to the entries
+    num_entries: int
 
-    def entries(self, batches: Batches, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
-        curvatures = batches.term_curvatures(theta, u, self.colours, self.pairs)
-        return self.assembly @ curvatures.reshape(-1, u.shape[1])
+    def entries(self, batches: TracedBatches, theta: Array, u: Array) -> Array:
+        bends = batches.term_curvatures(theta, u, self.directions).reshape(-1, u.shape[1])
+        zeros = namespace(bends).zeros((self.num_entries, u.shape[1]))
+        return self.assembly.add_transposed(zeros, bends[self.sources])
 
 
-def find_elements(
+def possible_elements(
     rng: np.random.Generator,
-    batches: Batches,
+    batches: TracedBatches,
     pattern: sparse.csr_array,
     wanted: Colouring,
     theta: np.ndarray,
     u: np.ndarray,
-) -> Elements | None:
-    """For the entries that `wanted` lists, if that is cheaper than its products. Unverified."""
+) -> Iterator[Elements]:
+    """For the entries that `wanted` lists, the cheapest first. They are unverified."""
     spare = wanted.num_colours - _PRODUCTS_TO_REPAY_COMPILING
     if spare <= 0 or batches.num_totals or not batches.layout.plan.has_forward_mode:
-        return None
-    colours = greedy_colours(pattern)
-    pairs = np.transpose(np.triu_indices(colours.max() + 1))
-    if len(pairs) > spare:
-        return None
+        return
+    colours = greedy_colours(pattern)  # so no term has two latents of one colour
+    if 2 * colours.max() >= wanted.num_colours:  # as when it is dense
+        return
+    is_of = colours == np.arange(colours.max() + 1)[:, None]
+    first, second = np.triu_indices(len(is_of))
+    if len(first) * batches.footprint > _MOST_ENTRIES:
+        return
     offset = 0.01 * rng.standard_normal(len(u)) * (np.abs(u) + 0.01)
-    owners = [
-        batches.owners_of_terms(theta, u, offset, np.where(colours == c, np.arange(len(u)), -1))
-        for c in range(colours.max() + 1)
-    ]
-    first, second = (np.concatenate([owners[c] for c in side]) for side in pairs.T)
-    if first.size * batches.width > _MOST_ENTRIES:
-        return None
-    numbers = sparse.csr_array(
-        (1 + np.arange(len(wanted.rows)), (wanted.rows, wanted.columns)), pattern.shape
+    labels = np.where(is_of, np.arange(len(u)), -1)
+    owners = np.array([batches.owners_of_terms(theta, u, offset, own) for own in labels])
+    numbers = 1 + np.arange(len(wanted.rows)), (wanted.rows, wanted.columns)
+    table = sparse.csr_array(numbers, pattern.shape)
+    slots = np.full(owners[first].shape, -1)  # (pairs, terms)
+    if not (is_met := (owners[first] >= 0) & (owners[second] >= 0)).any():
+        return
+    slots[is_met] = table.maximum(table.T)[owners[first][is_met], owners[second][is_met]] - 1
+
+    along = rng.uniform(0.5, 1.5, len(u))
+    design = np.array([_bends(batches, theta, u, along, own) for own in is_of]) * (owners >= 0)
+    design /= (design * along[owners]).sum(axis=0)
+    values = np.where(
+        slots >= 0, np.nan_to_num(-design[first] * design[second], posinf=0, neginf=0), 0.0
     )
-    sources = np.flatnonzero((first >= 0) & (second >= 0))
-    if not sources.size:
-        return None
-    slots = numbers.maximum(numbers.T)[first[sources], second[sources]] - 1
-    places = slots[slots >= 0], sources[slots >= 0]
-    signs = np.full(len(places[0]), -1, np.float32)  # of the negative Hessian
-    assembly = sparse.csr_array((signs, places), (len(wanted.rows), first.size))
-    return Elements(*to_device((colours.astype(np.int32), pairs.astype(np.int32))), assembly)
+    sources = np.flatnonzero(values.any(axis=0))
+    assembly = Sparse(*(np.ascontiguousarray(x.T[sources]) for x in (slots.clip(0), values)))
+    yield Elements(to_device(working([[along, along]])), sources, assembly, len(wanted.rows))
+
+    if len(first) <= spare and slots.size * batches.width <= _MOST_ENTRIES:
+        sources = np.flatnonzero(slots >= 0)
+        directions = to_device(working(np.stack([is_of[first], is_of[second]], axis=1)))
+        yield Elements(
+            directions, sources, Sparse.picking(slots.ravel()[sources], -1.0), len(wanted.rows)
+        )
+
+
+def _bends(
+    batches: TracedBatches, theta: np.ndarray, u: np.ndarray, *pair: np.ndarray
+) -> np.ndarray:
+    found = batches.term_curvatures(theta[:, None], u[:, None], working([pair]))
+    return np.asarray(found[0, :, 0], np.float64)

@@ -152,11 +152,16 @@ def _guess_effects(pieces: Sequence[_Piece], found: Scalings) -> set[int]:
     return set(chosen) if len(chosen) < len(sizes) else set()
 
 
+def are_locations_latent(group_counts: Sequence[int], num_others: int) -> bool:
+    """Given the levels of each set of effects, and the coordinates that are not effects."""
+    return any(count < _FEW_GROUPS for count in group_counts) or num_others > _MANY_GLOBALS
+
+
 def _locations(pieces: Sequence[_Piece], effects: set[int], scales: set[int]) -> set[int]:
     """Those to integrate out along with the effects, where that is worth a denser Hessian."""
     others = set(range(len(pieces))) - effects
-    has_few_groups = any(pieces[i].length < _FEW_GROUPS for i in effects)
-    if not (has_few_groups or sum(pieces[i].size for i in others) > _MANY_GLOBALS):
+    lengths = [pieces[i].length for i in effects]
+    if not are_locations_latent(lengths, sum(pieces[i].size for i in others)):
         return set()
     locations = {i for i in others - scales if not pieces[i].is_logarithmic}
     return locations if locations < others else set()

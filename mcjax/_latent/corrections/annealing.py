@@ -5,10 +5,13 @@ import functools
 
 import numpy as np
 
+from mcjax._engine.arrays import Array
 from mcjax._latent import kernels
 from mcjax._latent.batches import working
 from mcjax._latent.corrections.contract import Noise, Shifted
 from mcjax._latent.fits.conditional import Fit
+from mcjax._latent.orbits import turn
+from mcjax._latent.traced import TracedBatches
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,24 +39,36 @@ class Hamiltonian:
         return f"{self.num_turns * self.num_steps} Hamiltonian steps"
 
     def __call__(self, fit: Fit, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
-        structure, size = self.fits.structure, len(fit.mean)
-        batches, centre = structure.batches, self.fits.centre(fit)
-        given = working(fit.theta), working(centre), fit.factor
+        size, centre = len(fit.mean), self.fits.centre(fit)
 
         def draw() -> np.ndarray:
-            return working(np.broadcast_to(noise.normal(size), fit.mean.shape))
+            return np.broadcast_to(noise.normal(size), fit.mean.shape).astype(
+                self.fits.structure.batches.dtype
+            )
 
         def energy(x: np.ndarray) -> np.ndarray:
             return (np.asarray(x, np.float64) ** 2).sum(axis=0) / 2
 
         position = draw()
         log_proposal = -energy(position)
-        for turn in range(self.num_turns):
-            strengths, momentum = working(np.array([turn, turn + 1]) / self.num_turns), draw()
-            course = structure.schedule, strengths, np.int32(self.num_steps)
-            kernel = functools.partial(kernels.orbit, batches.layout, batches.target, *course)
-            position, final_momentum = batches.runner.columns(
-                kernel, batches.width, *given, position, momentum, cost=self.num_steps
-            )
+        for number in range(self.num_turns):
+            strengths, momentum = np.array([number, number + 1]) / self.num_turns, draw()
+            position, final_momentum = self._turn(fit, centre, strengths, position, momentum)
             log_proposal += energy(final_momentum) - energy(momentum)
         return self.fits.weigh(fit, position, log_proposal)
+
+    def _turn(
+        self, fit: Fit, centre: Array, strengths: Array, position: Array, momentum: Array
+    ) -> tuple[Array, Array]:
+        structure, batches = self.fits.structure, self.fits.structure.batches
+        if isinstance(batches, TracedBatches):
+            course = structure.schedule, working(strengths), np.int32(self.num_steps)
+            kernel = functools.partial(kernels.orbit, batches.layout, batches.target, *course)
+            given = working(fit.theta), working(centre), fit.factor, position, momentum
+            return batches.runner.columns(kernel, batches.width, *given, cost=self.num_steps)
+
+        def pull(white: Array) -> Array:
+            u = centre + structure.colour(fit.factor, white)
+            return structure.whiten(fit.factor, batches.value_and_gradient(fit.theta, u)[1])
+
+        return turn(pull, strengths, self.num_steps, position, momentum)

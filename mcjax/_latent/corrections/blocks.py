@@ -57,10 +57,8 @@ class Blocks:
         return self.labels[structure.elimination.schedule.places]
 
     def log_volumes(self, factor: Factor) -> np.ndarray:
-        """(blocks, batch): each block's part of log det T. None lies in the dense core."""
-        log_scales = np.zeros((len(self.labels), factor.scales.shape[1]))
-        log_scales[: len(factor.scales)] = np.log(factor.scales)
-        return self.sums @ log_scales
+        """(blocks, batch): each block's part of log det T."""
+        return self.sums @ np.log(factor.scales)
 
 
 def find_blocks(rng: np.random.Generator, structure: Structure, fit: Fit) -> Blocks | None:

@@ -171,8 +171,8 @@ def _shifted_to_the_mean(rng: np.random.Generator, shifted: Shifted, fits: list[
         for fit in fits:
             white = rng.standard_normal(fit.mean.shape)
             for side in (white, -white):
-                (found,) = structure.batches.derivatives(fit.theta, shifted.place(fit, side))
-                forces.append(structure.whiten(fit.factor, found.gradient) + side)
+                slopes = structure.batches.value_and_gradient(fit.theta, shifted.place(fit, side))
+                forces.append(structure.whiten(fit.factor, slopes[1]) + side)
         force = np.clip(np.nan_to_num(np.hstack(forces)), -5, 5).mean(axis=1, keepdims=True)
         shifted = Shifted(structure, shifted.shift + _SHIFT_RATE * force)
     return shifted

@@ -77,5 +77,5 @@ class Shifted:
     ) -> tuple[np.ndarray, np.ndarray]:
         """`log_proposal` is that of `white`, without the constant of a standard normal."""
         u = self.place(fit, white)
-        value = self.structure.batches.value_and_terms(fit.theta, u)[0]
+        value = self.structure.batches.value(fit.theta, u)
         return u, value + fit.log_normalizer - log_proposal

@@ -1,4 +1,4 @@
-"""The cheapest correction: one draw of all the latents at once."""
+"""The cheapest corrections: one draw of all the latents at once."""
 
 import dataclasses
 
@@ -39,3 +39,18 @@ class OneDraw:
 
     def __str__(self) -> str:
         return "one joint draw" if self.shapes is None else "one joint draw, shaped to each effect"
+
+
+class Exact(OneDraw):
+    """For fits in closed form, which are the density itself and leave nothing to evaluate."""
+
+    @property
+    def cost(self) -> float:
+        return 0.0
+
+    def __call__(self, fit: Fit, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+        u = self.fits.place(fit, noise.normal(len(fit.mean)))
+        return u, np.where(fit.converged, fit.log_marginal, np.nan)
+
+    def __str__(self) -> str:
+        return "nothing, since they are exactly Gaussian"

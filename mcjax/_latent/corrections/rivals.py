@@ -105,8 +105,8 @@ def has_distant_mode(
     others = fit_conditional(
         structure, theta, starts, safe_start, 0.01, max_steps=_STEPS_IF_CONCAVE
     )
-    (there,) = structure.batches.derivatives(theta, others.mean)
-    tangents = there.value + (there.gradient * (safe_start - others.mean)).sum(axis=0)
+    value, gradient = structure.batches.value_and_gradient(theta, others.mean)
+    tangents = value + (gradient * (safe_start - others.mean)).sum(axis=0)
     is_concave = others.factor.is_concave & ~(
         tangents < height - fit.log_normalizer[column] - _SLACK
     )
@@ -167,8 +167,9 @@ def _ascend(structure: Structure, blocks: Blocks, fit: Fit, u: np.ndarray) -> _E
     u, heights = np.where(is_void[labels], fit.mean, u), np.where(is_void, at_mode, heights)
     shoulders, neglect = u, np.full(heights.shape, -np.inf)
     seems_concave, order = True, structure.elimination.schedule.order
+    curvature = structure.hessian.at(fit.theta)
     for number in range(1, _MOST_STEPS + 1):
-        here = structure.curvature(fit.theta, u)
+        here = curvature(u)
         factor = structure.factorise(here, holding(labels < 0, here))
         white = np.where(is_free, np.nan_to_num(structure.whiten(factor, here.gradient)), 0.0)
         distances = blocks.sums @ structure.standardise(fit.factor, u - fit.mean) ** 2

@@ -58,8 +58,8 @@ class HeavyTails:
         """With one more for each of `draws` (n, batch) that lay in a new heavy tail of its fit."""
 
         def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            (found,) = self.structure.batches.derivatives(fit.theta, points)
-            return found.value, found.gradient.astype(np.float64)
+            value, gradient = self.structure.batches.value_and_gradient(fit.theta, points)
+            return value, gradient.astype(np.float64)
 
         offset, (height, slope) = draws - fit.mean, at(fit.mean)
         is_gaussian = correction.is_drawn_as_gaussian[:, None]

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mcjax._engine.arrays import epsilon
-from mcjax._latent.analysis.structure import Curvature, Structure
+from mcjax._engine.arrays import set_at
+from mcjax._latent.analysis.structure import Structure
+from mcjax._latent.batches import Curvature
 from mcjax._latent.linalg.factor import Factor
 
 MOST_STEPS = 60
@@ -23,6 +24,7 @@ _HOPELESS = 60.0  # nats below the floor, after which a draw is not worth more s
 # still this far down after so many steps has been put on one by its θ.
 _CRAWLING, _ABYSS = 4, 300.0
 _EXACT_ROUNDING = 1e-6  # nats; an ill-conditioned Hessian may multiply it by thousands
+_FEW_MOVING = 0.6  # of a batch; with fewer it pays to pick them out
 _HOLDING = 1e4  # times a diagonal entry
 
 
@@ -72,10 +74,11 @@ def fit_conditional(
         is_held: (n,), separators that are given, so that the fit is of the rest alone.
         is_still: (n,), those and any whole blocks that are to stay where they start.
     """
-    u, here = start, structure.curvature(theta, start)
+    curvature, epsilon = structure.hessian.at(theta), structure.batches.epsilon
+    u, here = start, curvature(start)
     if not (usable := _is_usable(here)).all():
         u = np.where(usable, start, safe_start)
-        here = structure.curvature(theta, u)
+        here = curvature(u)
     alive = _is_usable(here)
     damping, ridge, idle = np.zeros((3, len(alive)))
     for number in range(max_steps):
@@ -87,10 +90,10 @@ def fit_conditional(
         if is_still is not None:
             white[is_still[structure.elimination.schedule.order]] = 0.0
         decrement, longest = (white**2).sum(axis=0), np.abs(white).max(axis=0)
-        step, resolution = structure.colour(factor, white), 16 * epsilon() * np.abs(here.value)
+        step, resolution = structure.colour(factor, white), 16 * epsilon * np.abs(here.value)
         is_close = (decrement < np.maximum(tolerance, resolution)) & (longest < _LONGEST_LAST_STEP)
         if structure.is_quadratic:  # any step is exact, unless its gain would drown in rounding
-            is_close |= factor.is_concave & (decrement * epsilon() < _EXACT_ROUNDING)
+            is_close |= factor.is_concave & (decrement * epsilon < _EXACT_ROUNDING)
         converged = alive & is_close & (damping * longest**2 < 0.1)
         fit = Fit(theta, u + np.where(converged, step, 0.0), factor, here.value, converged)
         best_case = here.value + decrement + fit.log_normalizer
@@ -106,7 +109,13 @@ def fit_conditional(
         failed = moving & ~np.isfinite(decrement)
         ridge = np.where(failed, np.maximum(8 * ridge, 1e-3), np.where(moving, ridge / 2, ridge))
         trial = np.where(moving & ~failed, u + step, u)
-        there = structure.curvature(theta, trial)
+        if structure.batches.is_padded or moving.mean() > _FEW_MOVING:
+            there = curvature(trial)
+        else:
+            some = structure.hessian.at(theta[:, moving])(np.ascontiguousarray(trial[:, moving]))
+            there = Curvature(
+                *(set_at(a, (..., moving), b) for a, b in zip(here, some, strict=True))
+            )
         gain = np.where(_is_usable(there), there.value - here.value, -np.inf)
         accepted = gain >= -resolution
         idle = np.where(
@@ -120,11 +129,31 @@ def fit_conditional(
         factor = structure.factorise(here, _ridge(here, ridge, is_held))
         fit = fit._replace(factor=factor)
     log_marginal = here.value + np.where(converged, decrement / 2, 0.0) + fit.log_normalizer
-    pivots = 1 / (structure.widths(fit.factor) ** 2 * np.abs(here.entries[: len(u)]))
     log_marginal = np.where(alive & (converged | ~is_hopeless), log_marginal, -np.inf)
     return fit._replace(
-        log_marginal=log_marginal, least_pivot=pivots.min(axis=0), is_cut_off=moving
+        log_marginal=log_marginal,
+        least_pivot=_least_pivot(structure, fit.factor, here),
+        is_cut_off=moving,
     )
+
+
+def fit_in_closed_form(structure: Structure, theta: np.ndarray) -> Fit:
+    """Of a quadratic, by one step from zero."""
+    assert structure.hessian.closed_form is not None
+    here = structure.hessian.closed_form(theta)
+    factor = structure.factorise(here)
+    white = structure.whiten(factor, here.gradient)
+    height = here.value + (white**2).sum(axis=0) / 2
+    fit = Fit(theta, structure.colour(factor, white), factor, height, factor.is_concave)
+    log_marginal = np.where(np.isfinite(height), height + fit.log_normalizer, -np.inf)
+    return fit._replace(
+        log_marginal=log_marginal, least_pivot=_least_pivot(structure, factor, here)
+    )
+
+
+def _least_pivot(structure: Structure, factor: Factor, here: Curvature) -> np.ndarray:
+    widths = structure.widths(factor)
+    return 1 / (widths**2 * np.abs(here.entries[: len(widths)])).max(axis=0)
 
 
 def rough_tolerance(structure: Structure) -> float:

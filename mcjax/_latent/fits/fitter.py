@@ -8,7 +8,7 @@ import numpy as np
 
 from mcjax._latent.analysis.structure import Structure
 from mcjax._latent.batches import in_batches
-from mcjax._latent.fits.conditional import MOST_STEPS, Fit, fit_conditional
+from mcjax._latent.fits.conditional import MOST_STEPS, Fit, fit_conditional, fit_in_closed_form
 
 T = TypeVar("T")
 
@@ -91,7 +91,9 @@ class Fitter:
         `owners` (m,) number the expansion that each point starts from; by default the nearest.
         """
         batches, order = self.structure.batches, np.arange(len(points))
-        if owners is None:
+        if self.structure.hessian.closed_form:  # which needs no start
+            owners = order
+        elif owners is None:
             owners, distances = nearest(self.expansions, points)
             # Far points take more steps, and a batch waits for its slowest, so they go together.
             order = np.argsort(distances)
@@ -107,6 +109,8 @@ class Fitter:
         return batches.runner.map(run, jobs)
 
     def _by_newton(self, points: np.ndarray, owners: np.ndarray) -> Fit:
+        if self.structure.hessian.closed_form:
+            return fit_in_closed_form(self.structure, points.T)
         start, safe_start = np.empty((2, self.structure.batches.size, len(points)))
         floor = np.full(len(points), -np.inf)
         for number in np.unique(owners):

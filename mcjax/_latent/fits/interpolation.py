@@ -11,13 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._engine.arrays import Array, float_dtype, special
+from mcjax._engine.arrays import Array, special
 from mcjax._latent.fits.conditional import Fit
 from mcjax._latent.linalg.factor import Factor
+from mcjax._optimize.peaks import Peak
 
 _SHARE_BEYOND = 0.001  # of a Gaussian's mass, outside the region that the polynomial serves
 _SHARE_FITTED = 0.15  # of a t proposal's draws, likewise
 _SPREAD = 1.2  # of the points that it is fitted to, in standard deviations: as wide as a proposal
+# Nats of a log scale, over which a fit is near quadratic however many sds that is; and a limit.
+_SMOOTH_RANGE, _MOST_REACH = 0.5, 4.0
 _POINTS_FOR_A_TERM = 2.5
 _MOST_TERMS, _MOST_COEFFICIENTS = 66, 2**25  # quadratic up to 10 globals, and 270 MB
 
@@ -29,6 +32,14 @@ class Region(NamedTuple):
     axes: np.ndarray  # (d, d): columns a standard deviation long
     is_quadratic: bool = True
     bounds: tuple[np.ndarray, ...] = ()  # b · (θ − centre) < 1 leaves out a long tail
+    reach: float = 1.0  # in radii, of the points that it covers
+
+    @classmethod
+    def round(cls, peak: Peak, is_logarithmic: np.ndarray, bounds: tuple) -> "Region":
+        region = cls(np.asarray(peak.position), np.asarray(peak.factor), bounds=bounds)
+        widest = np.linalg.norm(region.axes[is_logarithmic], axis=1).max(initial=0.0)
+        reach = np.clip(_SMOOTH_RANGE / (region.radius * widest), 1.0, _MOST_REACH) if widest else 1
+        return region._replace(reach=float(reach))
 
     @property
     def radius(self) -> float:
@@ -40,7 +51,7 @@ class Region(NamedTuple):
 
     def covers(self, points: np.ndarray) -> np.ndarray:
         """Which of `points` (m, d)."""
-        is_near = np.linalg.norm(self._whitened(points.T), axis=0) < self.radius
+        is_near = np.linalg.norm(self._whitened(points.T), axis=0) < self.reach * self.radius
         return np.all([is_near, *((points - self.centre) @ b < 1 for b in self.bounds)], axis=0)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -52,7 +63,7 @@ class Region(NamedTuple):
     def terms(self, theta: np.ndarray) -> np.ndarray:
         """(terms, batch), at `theta` (d, batch). Beyond the region they stay as at its edge."""
         white = self._whitened(theta)
-        white /= np.maximum(1.0, np.linalg.norm(white, axis=0) / self.radius)
+        white /= np.maximum(1.0, np.linalg.norm(white, axis=0) / (self.reach * self.radius))
         first, second = np.triu_indices(len(white) * self.is_quadratic)
         return np.vstack([np.ones_like(white[:1]), white, white[first] * white[second]])
 
@@ -71,16 +82,24 @@ class Region(NamedTuple):
 
 
 class Interpolant(NamedTuple):
-    """A `Shortcut`: least-squares polynomials for every number in a fit."""
+    """A `Shortcut`: least-squares polynomials for the numbers in a fit.
+
+    Where the data far outweigh the priors, θ hardly changes L. One L can then be `shared`, which
+    leaves only the mean and the pivots to interpolate.
+    """
 
     region: Region
     coefficients: np.ndarray  # (numbers, terms)
     shapes: tuple[tuple[int, ...], ...]  # of the parts that those make up
     cost: float
+    shared: tuple[Array, Array] | None = None  # a factor's `lower` and `core`
 
     @classmethod
-    def through(cls, region: Region, fits: Iterable[Fit], cost: float) -> "Interpolant | None":
+    def through(
+        cls, region: Region, fits: Iterable[Fit], cost: float, shared: Factor | None = None
+    ) -> "Interpolant | None":
         """From fits of that `cost`, a batch at a time. `None` if they are not smooth maxima."""
+        fits = fits if shared is None else map(without_lower, fits)
         gram, moments, directions = np.zeros((region.num_terms,) * 2), np.zeros(()), None
         for fit in fits:
             if not (fit.converged & np.asarray(fit.factor.is_concave)).all():
@@ -90,7 +109,8 @@ class Interpolant(NamedTuple):
             terms = region.terms(fit.theta)
             gram, moments = gram + terms @ terms.T, moments + _packed(fit, directions) @ terms.T
         shapes = tuple(part.shape[:-1] for part in _parts(fit, fit.factor.directions))
-        return cls(region, moments @ np.linalg.inv(gram), shapes, _SHARE_FITTED * cost)
+        kept = None if shared is None else (shared.lower, shared.core)
+        return cls(region, moments @ np.linalg.inv(gram), shapes, _SHARE_FITTED * cost, kept)
 
     def covers(self, points: np.ndarray) -> np.ndarray:
         return self.region.covers(points)
@@ -106,15 +126,17 @@ class Interpolant(NamedTuple):
         if len(directions):  # the volume is right only if they are orthonormal
             directions = np.linalg.qr(directions.T)[0].T
         log_volume = log_scales.sum(axis=0) + log_widths.sum(axis=0)
-        log_volume -= np.log(np.abs(np.diagonal(core))).sum(axis=-1)
-        arrays = lower, np.exp(log_scales), core, directions, np.expm1(log_widths)
-        lower, scales, core, directions, stretches = (
-            np.ascontiguousarray(array, float_dtype()) for array in arrays
-        )
+        if self.shared is not None:
+            lower, core = self.shared
         sound = np.ones(theta.shape[1], bool)
-        volume = log_volume.astype(float_dtype())
-        factor = Factor(lower, scales, core, directions, stretches, volume, sound)
+        parts = lower, np.exp(log_scales), core, directions, np.expm1(log_widths)
+        factor = Factor(*parts, log_volume, sound)
         return Fit(theta, mean, factor, log_marginal, sound)
+
+
+def without_lower(fit: Fit) -> Fit:
+    lower, _, core, *_ = fit.factor
+    return fit._replace(factor=fit.factor._replace(lower=lower[:0], core=core[:0, :0]))
 
 
 def _parts(fit: Fit, reference: Array) -> list[np.ndarray]:

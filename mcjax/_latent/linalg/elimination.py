@@ -5,6 +5,7 @@ at once. That is one level for independent effects or the larger of two crossed 
 each depth of nesting, and cyclic reduction for a chain. See Liu (1985) on multiple elimination.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -12,13 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from mcjax._core.validation import check_fits_in_memory
-from mcjax._latent.linalg.factor import FactorSchedule
+from mcjax._latent.linalg.schedule import FactorSchedule, Level
 
 _SMALLEST_CORE = 64  # a smaller one is quicker as a list of updates than in LAPACK
 _DENSE_SHARE = 0.3  # of possible neighbours; LAPACK does ten times as much in the time
 _MOST_UPDATES = 2**24  # in a list, at 16 bytes each
 MOST_DENSE = 3000  # a core this large takes a tenth of a second for every draw
-_CHUNK_SIZES = 16, 4096
 # Sizes of block, each with the share of the latents that may be left as separators, which get one
 # joint draw. Those of a chain or a field carry its smooth modes, and so far more of the misfit.
 _LARGEST_GROUP = 8
@@ -31,6 +31,7 @@ class Elimination(NamedTuple):
     """A schedule, with what the host needs to know of it.
 
     Attributes:
+        schedule: For NumPy.
         keys: Sorted codes, column · n + row, of the entries below the diagonal, by place.
         blocks: For each place, the block that it is in, or −1. Given those −1, the separators,
             the blocks are independent.
@@ -40,20 +41,22 @@ class Elimination(NamedTuple):
     keys: np.ndarray
     blocks: np.ndarray
 
-    @property
-    def num_entries(self) -> int:
-        return len(self.schedule.owners)
-
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where the entries at these pairs of variables are kept."""
         places = np.asarray(self.schedule.places, np.int64)
         return _locate(self.keys, len(places), places[rows], places[columns])
 
 
-def eliminate(pattern: sparse.csr_array) -> Elimination:
-    """For a symmetric pattern with no diagonal."""
+def eliminate(
+    pattern: sparse.csr_array, is_definite: bool = False, first: np.ndarray | None = None
+) -> Elimination:
+    """For a symmetric pattern with no diagonal. `first` marks the variables to begin with.
+
+    A core can neither mend its pivots nor be a block with rival modes. Unless the matrices are
+    known to be definite, and so need neither, only a large one is allowed.
+    """
     size = pattern.shape[0]
-    levels, links, core = _levels(pattern)
+    levels, links, core = _levels(pattern, is_definite, first)
     check_core_fits(len(core))
     order = np.concatenate([*levels, core])
     places = np.argsort(order)
@@ -61,28 +64,15 @@ def eliminate(pattern: sparse.csr_array) -> Elimination:
     below, beside = (size - len(core) + side for side in np.tril_indices(len(core), -1))
     keys = np.sort(np.concatenate([pivots * size + rows, beside * size + below]))
     columns, rows = np.divmod(keys, size)
-    spare = size + len(keys)
-
-    updates, forward, backward = (list[np.ndarray]() for _ in range(3))
     bounds = np.searchsorted(columns, np.cumsum([0, *map(len, levels)]))
-    for start, end in itertools.pairwise(bounds):
-        level = np.arange(start, end)
-        first, second = (start + side for side in _pairs_within(columns[level]))
-        changed = _locate(keys, size, rows[first], rows[second])
-        updates.append(np.stack([changed, size + first, size + second, columns[first]]))
-        forward.append(np.stack([rows[level], size + level, columns[level]]))
-        backward.insert(0, forward[-1][::-1])
+    spans = (slice(start, end) for start, end in itertools.pairwise(bounds) if end > start)
+    locate = functools.partial(_locate, keys, size)
+    steps = [Level(own, columns[own], rows[own], locate) for own in spans]
     in_core = np.arange(size - len(core), size)
-    schedule = FactorSchedule(
-        order,
-        places,
-        np.concatenate([np.arange(size), columns, [0]]),
-        _chunked(updates, (spare, spare, spare, 0)),
-        _chunked(forward, (size, spare, size)),
-        _chunked(backward, (size, spare, size)),
-        _locate(keys, size, in_core[:, None], in_core[None]),
-    )
-    schedule = FactorSchedule(*(field.astype(np.int32) for field in schedule))
+    in_core = _locate(keys, size, in_core[:, None], in_core)
+    numbers = order, places, columns[: bounds[-1]], rows[: bounds[-1]], in_core
+    order, places, pivots, link_rows, in_core = (field.astype(np.int32) for field in numbers)
+    schedule = FactorSchedule(order, places, pivots, link_rows, in_core, tuple(steps))
     return Elimination(schedule, keys, _blocks(size, columns, rows, levels))
 
 
@@ -100,20 +90,19 @@ def check_core_fits(size: int) -> None:
 
 
 def _levels(
-    graph: sparse.csr_array,
+    graph: sparse.csr_array, is_definite: bool, first: np.ndarray | None
 ) -> tuple[list[np.ndarray], list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
     """The variables of each level, their neighbours then as (pivots, rows), and the core."""
     alive, rng = np.arange(graph.shape[0]), np.random.default_rng(0)
     levels, links, num_updates = [], [(alive[:0], alive[:0])], 0
     while alive.size:
         degrees = np.diff(graph.indptr)
-        is_dense = alive.size > _SMALLEST_CORE and degrees.min() > _DENSE_SHARE * alive.size
-        if is_dense:
+        is_dense = alive.size > _SMALLEST_CORE and np.median(degrees) > _DENSE_SHARE * alive.size
+        if is_dense or (is_definite and degrees.min() == alive.size - 1 > 0):
             break
         # Somewhat above the least degree, since few and wide levels are worth a little fill.
-        chosen = _independent(
-            graph, degrees <= 1.5 * degrees.min() + 2, degrees + rng.random(alive.size)
-        )
+        is_open = degrees <= 1.5 * degrees.min() + 2 if levels or first is None else first
+        chosen = _independent(graph, is_open, degrees + rng.random(alive.size))
         num_updates += (degrees[chosen].astype(np.int64) ** 2).sum() // 2
         if num_updates > _MOST_UPDATES:
             break
@@ -145,27 +134,9 @@ def _independent(graph: sparse.csr_array, is_open: np.ndarray, ranks: np.ndarray
     return chosen
 
 
-def _pairs_within(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every i ≥ j at which the sorted `groups` are equal."""
-    starts = np.searchsorted(groups, groups)
-    counts = np.arange(len(groups)) - starts + 1
-    first = np.repeat(np.arange(len(groups)), counts)
-    return first, np.arange(len(first)) - np.repeat(np.cumsum(counts) - counts - starts, counts)
-
-
 def _locate(keys: np.ndarray, size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     column, row = np.minimum(first, second), np.maximum(first, second)
     return np.where(row == column, row, size + np.searchsorted(keys, column * size + row))
-
-
-def _chunked(levels: list[np.ndarray], padding: tuple[int, ...]) -> np.ndarray:
-    """Levels (columns, any length) in chunks, of a size at which about a quarter is padding."""
-    levels = [level for level in levels if level.size]
-    typical = sum(level.shape[1] for level in levels) // max(2 * len(levels), 1)
-    size = 1 << (int(np.clip(typical, *_CHUNK_SIZES)).bit_length() - 1)
-    filler = np.array(padding)[:, None]
-    padded = [np.hstack([level, filler.repeat(-level.shape[1] % size, axis=1)]) for level in levels]
-    return np.hstack([filler[:, :0], *padded]).reshape(len(padding), -1, size).swapaxes(0, 1)
 
 
 def _blocks(

@@ -1,9 +1,7 @@
 """Sparse factorisations H = L·D·Lᵀ for a batch of matrices with one pattern, on either engine.
 
-`elimination.py` works out every multiplication beforehand, as lists of updates. One loop
-applies any list, a chunk of independent updates at a time, so blocks, bands, nested and crossed
-factors and general graphs all compile to the same few operations. What is left when the
-elimination has filled in is a dense *core*, which goes to LAPACK.
+A `FactorSchedule` lists every multiplication, so blocks, bands, nested and crossed factors and
+general graphs all take the same few operations. Its dense core goes to LAPACK.
 """
 
 import functools
@@ -11,35 +9,26 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from mcjax._engine.arrays import Array, cholesky, epsilon, invert_lower, matmul, namespace
+from mcjax._engine.arrays import Array, cholesky, invert_lower, matmul, namespace
+from mcjax._engine.backend import is_cpu
+from mcjax._engine.sparse import Sparse, take
+from mcjax._latent.linalg.schedule import FactorSchedule, eliminated, substituted
 
-
-class FactorSchedule(NamedTuple):
-    """How to factorise a pattern. Variables are numbered in order of elimination, the core last.
-
-    The entries of a matrix are its n diagonals, the rest of its lower triangle, and a spare. A
-    list of updates is (chunks, columns, chunk size), and is padded with updates to a spare row.
-    """
-
-    order: Array  # (n,): the variable that is eliminated at each place
-    places: Array  # (n,): the inverse
-    owners: Array  # (entries,): the place of the pivot in each entry's column
-    updates: Array  # entry[a] -= entry[b] · entry[c] / pivot[d]
-    forward: Array  # x[a] -= L[b] · x[c]
-    backward: Array  # the same, for Lᵀ
-    core: Array  # (m, m): the entries of the core
+_LARGE_CORE = 128  # from here on LAPACK's substitution repays the import of scipy.linalg
 
 
 class Factor(NamedTuple):
-    """The map T from white coordinates, with T·Tᵀ = H⁻¹. Every array ends in the batch."""
+    """The map T from white coordinates, with T·Tᵀ = H⁻¹. Every array ends in the batch.
 
-    lower: Array  # (entries, batch), of L
-    scales: Array  # (n − m, batch): D^(−1/2)
-    core: Array  # (m, m, batch): its Cholesky factor
+    In `lower` and `core` that axis may have length 1, if the whole batch shares L.
+    """
+
+    lower: Array  # (links, batch), of L
+    scales: Array  # (n, batch): D^(−1/2)
+    core: Array  # (m, m, batch): the rest of L
     directions: Array  # (rank, n, batch): orthonormal, where a low rank changes the widths
     stretches: Array  # (rank, batch): by this much, less one
     log_volume: Array  # (batch,): log det T
@@ -49,55 +38,45 @@ class Factor(NamedTuple):
 def factorise(schedule: FactorSchedule, entries: Array, basis: Array, coupling: Array) -> Factor:
     """Of `entries` plus the low rank Uᵀ·C·U, for `basis` U (rank, n, batch) and `coupling` C.
 
-    A pivot that is negative, or lost in rounding, is replaced, so that the result is a Gaussian.
+    A pivot that is negative, or lost in the rounding of `entries`, is replaced, so that the result
+    is a Gaussian. NumPy overwrites the entries.
     """
     size, num_sparse = len(schedule.order), len(schedule.order) - len(schedule.core)
-    xp = namespace(entries)
-    least = 4 * epsilon() * xp.abs(entries[:size]) + np.finfo(entries.dtype).tiny ** 0.5
-
-    def update(entries: Array, b: Array, c: Array, d: Array) -> Array:
-        pivots = xp.maximum(xp.abs(_take(entries, d)), _take(least, d))
-        return _take(entries, b) * (_take(entries, c) / pivots)
-
-    entries = _apply_updates(schedule.updates, update, entries)
-    pivots = xp.maximum(xp.abs(entries[:size]), least)
-    log_volume = -xp.log(pivots[:num_sparse]).sum(axis=0) / 2
-    core = _take(entries, schedule.core)
+    xp, precision = namespace(entries), np.finfo(entries.dtype)
+    least = 4 * precision.eps * xp.abs(entries[:size]) + precision.tiny**0.5
+    entries, lower = eliminated(schedule, entries, least)
+    pivots = xp.maximum(xp.abs(entries[:num_sparse]), least[:num_sparse])
+    roots, core = xp.sqrt(pivots), take(entries, schedule.core)
     if core.size:
-        core = _one_by_one(cholesky, core)
-        log_volume -= xp.log(xp.diagonal(core)).sum(axis=-1)
+        core = _for_each(cholesky, core)
+        roots = xp.concatenate([roots, xp.diagonal(core).T])
+        core = core / roots[None, num_sparse:]
+    log_volume = -xp.log(roots).sum(axis=0)
     is_concave = (entries[:num_sparse] > least[:num_sparse]).all(axis=0) & xp.isfinite(log_volume)
-    lower, scales = entries / _take(pivots, schedule.owners), 1 / xp.sqrt(pivots[:num_sparse])
-    factor = Factor(lower, scales, core, basis[:0], basis[:0, 0], log_volume, is_concave)
+    factor = Factor(lower, 1 / roots, core, basis[:0], basis[:0, 0], log_volume, is_concave)
     return _with_low_rank(schedule, factor, basis, coupling) if len(basis) else factor
 
 
 def whiten(schedule: FactorSchedule, factor: Factor, gradient: Array) -> Array:
     """Tᵀ·g: a gradient (n, batch) in white coordinates."""
-    xp = namespace(gradient)
-    x = _substitute(schedule.forward, factor, _take(gradient, schedule.order))
-    sparse, core = xp.split(x, [len(factor.scales)])
-    core = _solve_core(factor, core, is_transposed=False)
-    return _stretch(factor, xp.concatenate([factor.scales * sparse, core]))
+    x = take(gradient, schedule.order).astype(factor.scales.dtype)
+    x = substituted(schedule.steps, factor.lower, x, is_transposed=False)
+    return _stretch(factor, factor.scales * _solve_core(factor.core, x, is_transposed=False))
 
 
 def colour(schedule: FactorSchedule, factor: Factor, white: Array) -> Array:
     """T·ε: the offset from the mean (n, batch) at white coordinates."""
-    xp = namespace(white)
-    sparse, core = xp.split(_stretch(factor, white), [len(factor.scales)])
-    x = xp.concatenate([factor.scales * sparse, _solve_core(factor, core, is_transposed=True)])
-    return _take(_substitute(schedule.backward, factor, x), schedule.places)
+    x = _solve_core(factor.core, factor.scales * _stretch(factor, white), is_transposed=True)
+    return take(substituted(schedule.steps, factor.lower, x, is_transposed=True), schedule.places)
 
 
-def standardise(schedule: FactorSchedule, factor: Factor, offset: np.ndarray) -> np.ndarray:
-    """T⁻¹·x, the inverse of `colour`. On the host, for a factor with no part of low rank."""
-    x, lower = offset[schedule.order], np.asarray(factor.lower)
-    products = np.array(x, np.float64, order="C")  # Lᵀ·x
-    row, entry, column = np.swapaxes(schedule.forward, 0, 1).reshape(3, -1)
-    is_real = row < len(x)  # and not padding
-    _add_at(products, column[is_real], lower[entry[is_real]] * x[row[is_real]])
-    sparse, core = np.split(products, [len(factor.scales)])
-    return np.vstack([sparse / factor.scales, np.einsum("jib,jb->ib", factor.core, core)])
+def standardise(schedule: FactorSchedule, factor: Factor, offset: Array) -> Array:
+    """T⁻¹·x, the inverse of `colour`, for a factor with no part of low rank."""
+    xp, x = namespace(factor.scales, offset), take(offset, schedule.order)
+    sparse, core = xp.split(x, [len(x) - len(factor.core)])
+    products = xp.concatenate([sparse, (factor.core * core[:, None]).sum(axis=0)])
+    links = factor.lower * take(x, schedule.rows)
+    return Sparse.picking(schedule.pivots).add_transposed(products, links) / factor.scales
 
 
 def log_det_slopes(schedule: FactorSchedule, factor: Factor) -> np.ndarray:
@@ -106,59 +85,80 @@ def log_det_slopes(schedule: FactorSchedule, factor: Factor) -> np.ndarray:
     It is the factorisation run backwards, which gives the recursion of Takahashi, Fagan and Chen
     (1973). On the host, for a factor with no part of low rank.
     """
-    lower = np.asarray(factor.lower, np.float64)
-    slopes = np.zeros(lower.shape)
-    slopes[: len(factor.scales)] = np.asarray(factor.scales, np.float64) ** 2
-    if len(schedule.core):
-        core = np.moveaxis(np.asarray(factor.core, np.float64), -1, 0)
+    lower, scales, core = (np.asarray(part, np.float64) for part in factor[:3])
+    size, width, num_core = *scales.shape, len(core)
+    slopes = np.zeros((schedule.num_entries, width))
+    slopes[: size - num_core] = scales[: size - num_core] ** 2
+    if num_core:
+        core = np.moveaxis(core / scales[None, -num_core:], -1, 0)
         is_usable = np.isfinite(core).all(axis=(1, 2), keepdims=True)
-        inverse = invert_lower(np.where(is_usable, core, np.eye(len(schedule.core))))
-        products = np.where(is_usable, inverse.mT @ inverse, np.nan)
-        _add_at(slopes, np.ravel(schedule.core), products.reshape(len(core), -1).T)
-    for a, b, c, d in schedule.updates[::-1]:
-        pull = slopes[a]
-        _add_at(slopes, b, -pull * lower[c])
-        _add_at(slopes, c, -pull * lower[b])
-        _add_at(slopes, d, pull * lower[b] * lower[c])
+        inverse = invert_lower(np.where(is_usable, core, np.eye(num_core)))
+        products = np.where(is_usable, inverse.mT @ inverse, np.nan).reshape(width, -1)
+        Sparse.picking(np.ravel(schedule.core)).add_transposed(slopes, products.T)
+    for level in reversed(schedule.levels):
+        links, pivots, (first, second, changed) = level.links, level.pivots, level.updates
+        pulls, own = changed.times(slopes), lower[links]
+        for changed_link, other in ((first, second), (second, first)):
+            Sparse.picking(size + links.start + changed_link).add_transposed(
+                slopes, pulls * own[other]
+            )
+        Sparse.picking(pivots[first], -1.0).add_transposed(slopes, pulls * own[first] * own[second])
     return slopes
 
 
-def _add_at(table: np.ndarray, rows: Array, changes: Array) -> None:
-    """In place. `np.add.at` is quick only on a vector."""
-    places = np.asarray(rows)[:, None] * table.shape[1] + np.arange(table.shape[1])
-    np.add.at(table.reshape(-1), places.ravel(), np.ravel(changes))
-
-
-def _solve_core(factor: Factor, x: Array, is_transposed: bool) -> Array:
-    if not x.size:
+def _solve_core(core: Array, x: Array, is_transposed: bool) -> Array:
+    """In the last rows of x, which NumPy overwrites."""
+    if not core.size:
         return x
-    if namespace(x) is not np:
-        solve = functools.partial(solve_triangular, trans=int(is_transposed), lower=True)
-        return _one_by_one(solve, factor.core, x)
-    # A row at a time for the whole batch, which suits the small cores that the host is given.
-    matrix, solved = np.swapaxes(factor.core, 0, int(is_transposed)), np.zeros_like(x)
-    for i in range(len(x))[:: -1 if is_transposed else 1]:
-        solved[i] = (x[i] - (matrix[i] * solved).sum(axis=0)) / matrix[i, i]
-    return solved
+    xp, first = namespace(core, x), len(x) - len(core)
+    options = {"trans": int(is_transposed), "lower": True, "unit_diagonal": True}
+    if xp is not np:
+        solve = functools.partial(solve_triangular, **options)
+        return xp.concatenate([x[:first], _with_cores(solve, core, x[first:])])
+    if len(core) >= _LARGE_CORE:
+        from scipy import linalg
+
+        solve = functools.partial(linalg.solve_triangular, **options, check_finite=False)
+        x[first:] = _with_cores(solve, core, x[first:])
+        return x
+    if core.shape[-1] == 1 and np.isfinite(core).all():
+        inverse = invert_lower(core[..., 0])
+        x[first:] = (inverse.T if is_transposed else inverse) @ x[first:]
+        return x
+    matrix, rows = (
+        (core.swapaxes(0, 1)[::-1, ::-1], x[first:][::-1]) if is_transposed else (core, x[first:])
+    )
+    for i in range(1, len(core)):
+        rows[i] -= np.einsum("jb,jb->b", matrix[i, :i], rows[:i])
+    return x
+
+
+def _with_cores(solve: Callable[[Array, Array], Array], core: Array, x: Array) -> Array:
+    if core.shape[-1] == 1:
+        return solve(core[..., 0], x)
+    if namespace(core, x) is np:
+        return np.transpose([solve(core[..., i], x[:, i]) for i in range(x.shape[1])])
+    return _for_each(solve, core, x)
 
 
 def _with_low_rank(
     schedule: FactorSchedule, factor: Factor, basis: Array, coupling: Array
 ) -> Factor:
     """In white coordinates the matrix is I + Wᵀ·C·W, whose root differs from I on the span of W."""
+    xp = namespace(factor.scales)
 
     def diagonalise(white: Array, coupling: Array) -> tuple[Array, Array]:
-        span, triangle = jnp.linalg.qr(white.T)
-        extra, axes = jnp.linalg.eigh(matmul(matmul(triangle, coupling), triangle.T))
-        return matmul(span, axes).T, 1 + extra
+        span, triangle = xp.linalg.qr(white.mT)
+        extra, axes = xp.linalg.eigh(matmul(matmul(triangle, coupling), triangle.mT))
+        return matmul(span, axes).mT, 1 + extra
 
     white = jax.lax.map(lambda vector: whiten(schedule, factor, vector), basis)
-    directions, curvatures = _one_by_one(diagonalise, white, coupling)
-    widths = jax.lax.rsqrt(jnp.maximum(jnp.abs(curvatures), 4 * epsilon()))
+    directions, curvatures = _for_each(diagonalise, white, coupling)
+    widths = xp.maximum(xp.abs(curvatures), 4 * np.finfo(basis.dtype).eps) ** -0.5
     return factor._replace(
         directions=directions,
         stretches=widths - 1,
-        log_volume=factor.log_volume + jnp.log(widths).sum(axis=0),
+        log_volume=factor.log_volume + xp.log(widths).sum(axis=0),
         is_concave=factor.is_concave & (curvatures > 0).all(axis=0),
     )
 
@@ -170,42 +170,14 @@ def _stretch(factor: Factor, white: Array) -> Array:
     return white + (amounts[:, None] * factor.directions).sum(axis=0)
 
 
-def _substitute(updates: Array, factor: Factor, x: Array) -> Array:
-    def update(x: Array, b: Array, c: Array) -> Array:
-        return _take(factor.lower, b) * _take(x, c)
-
-    return (
-        _apply_updates(updates, update, namespace(x).concatenate([x, x[:1]]))[:-1]
-        if len(updates)
-        else x
-    )
-
-
-def _apply_updates(updates: Array, update: Callable[..., Array], state: Array) -> Array:
-    if isinstance(state, np.ndarray):
-        state = state.copy()
-        for rows, *operands in updates:
-            _add_at(state, rows, -update(state, *operands))
-        return state
-
-    def subtract(state: jax.Array, chunk: Array) -> tuple[jax.Array, None]:
-        change = -update(state, *chunk[1:])
-        return state.at[chunk[0]].add(
-            change, mode="promise_in_bounds", wrap_negative_indices=False
-        ), None
-
-    return jax.lax.scan(subtract, state, updates)[0] if len(updates) else state
-
-
-def _take(table: Array, rows: Array) -> Array:
-    if namespace(table, rows) is np:
-        return table[rows]
-    return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _one_by_one(function: Callable[..., Array | tuple], *batch: Array) -> Any:
-    """Not under `vmap`: batched calls of LAPACK can deadlock on a CPU with few cores."""
+def _for_each(function: Callable[..., Array | tuple], *batch: Array) -> Any:
+    """On a CPU one by one, since batched calls of LAPACK can deadlock where it has few cores."""
     xp = namespace(*batch)
     leading = [xp.moveaxis(array, -1, 0) for array in batch]
-    results = function(*leading) if xp is np else jax.lax.map(lambda one: function(*one), leading)
+    if xp is np:
+        results = function(*leading)
+    elif is_cpu():
+        results = jax.lax.map(lambda one: function(*one), leading)
+    else:
+        results = jax.vmap(function)(*leading)
     return jax.tree.map(lambda leaf: xp.moveaxis(leaf, 0, -1), results)

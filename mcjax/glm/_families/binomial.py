@@ -9,7 +9,13 @@ import numpy as np
 from mcjax._engine.arrays import Array, namespace, special
 from mcjax.glm._families.family import BuiltIn
 from mcjax.glm._families.links import FOR_PROBABILITIES
-from mcjax.glm._families.standard import at_least_one, deviation
+from mcjax.glm._families.standard import (
+    Slopes,
+    at_least_one,
+    deviation,
+    log_logistic,
+    logistic_slopes,
+)
 
 _FACTORS_PER_LOG = 16
 
@@ -19,6 +25,7 @@ class Bernoulli(BuiltIn):
 
     name, is_density, links, support = "bernoulli", False, FOR_PROBABILITIES, (0.0, 1.0)
     _reads, _subject, _is_proportional = "classes", "{}", False
+    _is_concave = True
 
     def _prepare(self, y: Array) -> Array:
         return 2 * y - 1
@@ -26,7 +33,14 @@ class Bernoulli(BuiltIn):
     def log_likelihood(self, signs: Array, eta: Array) -> Array:
         if self.link.name == "cloglog":  # which alone is not symmetric
             return namespace(eta).where(signs > 0, *self.link.log_tails(eta))
-        return self.link.log_tails(signs * eta)[0]
+        is_logit = self.link.name == "logit"
+        return log_logistic(signs * eta) if is_logit else self.link.log_tails(signs * eta)[0]
+
+    def _slopes(self, signs: Array, eta: Array) -> Slopes | None:
+        if self.link.name != "logit":
+            return None
+        missed = 1 / (1 + namespace(eta).exp(signs * eta))
+        return signs * missed, missed * (1 - missed)
 
     def _total(self, signs: Array, eta: Array, /, **parameters: Array) -> Array:
         if self.link.name == "logit":
@@ -88,9 +102,13 @@ class OutOfTrials(BuiltIn):
 
 class Binomial(OutOfTrials):
     name, _reads = "binomial", "trials or classes"
+    _is_concave = True
 
     def log_likelihood(self, y: Outcomes, eta: Array, trials: Array) -> Array:
         return y.log_likelihood(self.link.log_odds(eta))
+
+    def _slopes(self, y: Outcomes, eta: Array, trials: Array) -> Slopes | None:
+        return logistic_slopes(eta, y.successes, trials) if self.link.name == "logit" else None
 
     def _simulate(self, rng: np.random.Generator, eta: Array, trials: Array) -> Array:
         return 1.0 * rng.binomial(np.asarray(trials, int), np.nan_to_num(self.link.inverse(eta)))

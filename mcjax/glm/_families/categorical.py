@@ -12,7 +12,7 @@ from mcjax.glm._families.family import BuiltIn
 class OfLevels(BuiltIn):
     """A response is the place of its level. `mean` has each one's probability, on a first axis."""
 
-    is_density, _is_proportional = False, False
+    is_density, _is_proportional, _is_concave = False, False, True
 
     def _prepare(self, y: Array) -> Array:
         return y.astype(np.int32)

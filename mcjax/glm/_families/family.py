@@ -16,7 +16,7 @@ from mcjax._engine.staging import Held
 from mcjax._results.verdict import Check
 from mcjax.glm import _priors as priors
 from mcjax.glm._families.links import LINKS, Link
-from mcjax.glm._families.standard import Tails
+from mcjax.glm._families.standard import Slopes, Tails
 
 
 class Kind(NamedTuple):
@@ -78,6 +78,8 @@ class Family(abc.ABC):
     _is_proportional = False  # whether the mean is a multiple of the link's inverse
     _hides_row_effects = False  # whether its noise is the same as an effect for each row
     _has_mass_at_zero = False  # though it has a density elsewhere
+    _is_concave = False  # whether the log-likelihood is, in eta, and so are the logs of its tails
+    _is_normal = False  # whether it is quadratic, with `noise` for its sd
 
     @property
     def name(self) -> str:
@@ -168,6 +170,17 @@ class Family(abc.ABC):
 
     def _total(self, y: Any, eta: Any, /, **parameters: Any) -> Array:
         return self.log_likelihood(y, eta, **parameters).sum()
+
+    def _slopes(self, y: Any, eta: Any, /, *args: Any, **parameters: Any) -> Slopes | None:
+        """The derivative of the log-likelihood in eta, and minus the second.
+
+        It is `None` where they would need digammas or the like, which cost more than differences.
+        """
+        return None
+
+    def _width(self, **parameters: Any) -> Any:
+        """A change in eta over which the curvature changes little."""
+        return 1.0
 
     def _simulate(self, rng: np.random.Generator, eta: Any, /, *args: Any, **others: Any) -> Array:
         """Like `sample`, on the host."""

@@ -7,7 +7,7 @@ import numpy as np
 from mcjax._engine.arrays import Array, namespace
 from mcjax.glm import _priors as priors
 from mcjax.glm._families.family import Positive
-from mcjax.glm._families.standard import Tails, gamma_tails, log_gamma_density
+from mcjax.glm._families.standard import Slopes, Tails, gamma_tails, log_gamma_density
 
 _TYPICAL_SHAPE = 10.0  # an sd of about a third of the mean
 
@@ -17,9 +17,14 @@ class Gamma(Positive):
 
     name, parameters = "gamma", {"shape": "positive"}
     meanings = {"shape": "The sd of {} is its mean over √shape"}
+    _is_concave = True
 
     def log_likelihood(self, log_y: Array, eta: Array, shape: Array) -> Array:
         return log_gamma_density(log_y - eta, shape) - log_y
+
+    def _slopes(self, log_y: Array, eta: Array, shape: Array) -> Slopes:
+        weight = shape * namespace(eta).exp(log_y - eta)
+        return weight - shape, weight
 
     def log_tails(self, y: Array, eta: Array, shape: Array) -> Tails:
         return gamma_tails(namespace(y).log(y) - eta, shape)

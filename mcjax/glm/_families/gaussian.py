@@ -1,12 +1,13 @@
 """The normal family."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from mcjax._engine.arrays import Array, namespace
 from mcjax.glm._families.family import BuiltIn, Typical
-from mcjax.glm._families.standard import Tails, normal_tails
+from mcjax.glm._families.standard import Slopes, Tails, normal_tails
 
 
 def log_normal_density(x: Array, centre: Array, sd: Array) -> Array:
@@ -21,6 +22,15 @@ class Located(BuiltIn):
     def _prepare(self, y: Array, noise: Array | None = None) -> Array:
         return y
 
+    def _width(self, **parameters: Any) -> Any:
+        return parameters["noise"] if self.link.name == "identity" else 1.0
+
+    def _through_link(self, mean: Array, slopes: Slopes) -> Slopes:
+        """From those in the mean."""
+        if self.link.name == "identity":
+            return slopes
+        return mean * slopes[0], mean * (mean * slopes[1] - slopes[0])
+
     def _typical(self, y: np.ndarray, offset: np.ndarray, weights: np.ndarray) -> Typical:
         if self.link.name == "identity":
             return super()._typical(y, offset, weights)
@@ -33,9 +43,14 @@ class Gaussian(Located):
 
     name, parameters, _hides_row_effects = "gaussian", {"noise": "positive"}, True
     meanings = {"noise": "Sd of {} about its mean"}
+    _is_concave = _is_normal = property(lambda self: self.link.name == "identity")
 
     def log_likelihood(self, y: Array, eta: Array, noise: Array) -> Array:
         return log_normal_density(y, self.mean(eta), noise)
+
+    def _slopes(self, y: Array, eta: Array, noise: Array) -> Slopes:
+        mean, precision = self.mean(eta), 1 / noise**2
+        return self._through_link(mean, ((y - mean) * precision, precision))
 
     def log_tails(self, y: Array, eta: Array, noise: Array) -> Tails:
         return normal_tails((y - self.mean(eta)) / noise)

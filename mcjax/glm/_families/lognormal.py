@@ -1,11 +1,13 @@
 """The lognormal family. Its density is that of y, so that it compares with the others."""
 
+from typing import Any
+
 import numpy as np
 
 from mcjax._engine.arrays import Array, namespace
 from mcjax.glm._families.family import Positive, Typical
 from mcjax.glm._families.gaussian import log_normal_density
-from mcjax.glm._families.standard import Tails, log_between, normal_tails
+from mcjax.glm._families.standard import Slopes, Tails, log_between, normal_tails
 
 
 class Lognormal(Positive):
@@ -14,9 +16,16 @@ class Lognormal(Positive):
     name, parameters = "lognormal", {"noise": "positive"}
     meanings = {"noise": "Sd of the log of {}"}
     _subject, _hides_row_effects = "the median of {}", True
+    _is_concave = _is_normal = True
 
     def log_likelihood(self, log_y: Array, eta: Array, noise: Array) -> Array:
         return log_normal_density(log_y, eta, noise) - log_y
+
+    def _slopes(self, log_y: Array, eta: Array, noise: Array) -> Slopes:
+        return (log_y - eta) / noise**2, 1 / noise**2
+
+    def _width(self, **parameters: Any) -> Any:
+        return parameters["noise"]
 
     def mean(self, eta: Array, noise: Array) -> Array:
         return namespace(eta).exp(eta + noise**2 / 2)

@@ -9,7 +9,15 @@ from mcjax._engine.arrays import Array, namespace
 from mcjax._results import averages
 from mcjax._results.verdict import Check, note
 from mcjax.glm._families.poisson import Counts, OfCounts, poisson_draws
-from mcjax.glm._families.standard import Tails, at_least_one, beta_tails, deviation
+from mcjax.glm._families.standard import (
+    Slopes,
+    Tails,
+    at_least_one,
+    beta_tails,
+    deviation,
+    log_logistic,
+    logistic_slopes,
+)
 
 _LEAST_DISPERSION = 1e-12  # any less is a Poisson to every digit, and θ would overflow
 
@@ -38,6 +46,10 @@ class NegativeBinomial(OfCounts):
         at_best = xp.where(counts > 0, y.at_best + errors - inflation / 2, -theta * inflation)
         return at_best + deviation(eta - y.best_eta, (counts, theta), (at_least_one(counts), theta))
 
+    def _slopes(self, y: Counts, eta: Array, dispersion: Array) -> Slopes:
+        theta = _theta(dispersion)
+        return logistic_slopes(eta - namespace(theta).log(theta), y.counts, y.counts + theta)
+
     def log_tails(self, y: Array, eta: Array, dispersion: Array) -> Tails:
         return beta_tails(namespace(y).log1p(y) - eta, _theta(dispersion), y + 1)
 
@@ -46,7 +58,7 @@ class NegativeBinomial(OfCounts):
 
     def log_zero(self, eta: Array, dispersion: Array) -> Array:
         xp, theta = namespace(eta, dispersion), _theta(dispersion)
-        return -theta * xp.logaddexp(0.0, eta - xp.log(theta))
+        return theta * log_logistic(xp.log(theta) - eta)
 
     def after_first(self, rng: np.random.Generator, eta: Array, dispersion: Array) -> Array:
         theta, mean = _theta(dispersion), self.mean(eta)

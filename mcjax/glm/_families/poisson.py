@@ -8,7 +8,7 @@ import numpy as np
 from mcjax._distributions.large_shapes import stirling_error
 from mcjax._engine.arrays import Array, namespace
 from mcjax.glm._families.family import BuiltIn
-from mcjax.glm._families.standard import Tails, at_least_one, gamma_tails
+from mcjax.glm._families.standard import Slopes, Tails, at_least_one, gamma_tails
 
 _LARGEST_RATE = 1e18  # that NumPy can draw from
 
@@ -23,6 +23,7 @@ class OfCounts(BuiltIn):
     """With the mean exp(eta)."""
 
     is_density, links, support = False, ("log",), (0.0, np.inf)
+    _is_concave = True
     requirement = (
         "a whole number, and not negative. For rates, model the counts with offset(log(exposure))."
     )
@@ -31,6 +32,9 @@ class OfCounts(BuiltIn):
         xp, rates = namespace(counts), at_least_one(counts)
         at_best = xp.where(counts == 0, -1.0, -stirling_error(rates) - xp.log(math.tau * rates) / 2)
         return Counts(counts, xp.log(rates), at_best)
+
+    def _slopes(self, y: Counts, eta: Array, /, *args: Any, **parameters: Any) -> Slopes:
+        raise NotImplementedError
 
     def log_zero(self, eta: Array, /, *args: Any, **parameters: Any) -> Array:
         """log P(Y = 0)."""
@@ -53,6 +57,9 @@ class Poisson(OfCounts):
     def log_likelihood(self, y: Counts, eta: Array) -> Array:
         gap = eta - y.best_eta
         return y.at_best + (y.counts * gap - at_least_one(y.counts) * namespace(eta).expm1(gap))
+
+    def _slopes(self, y: Counts, eta: Array) -> Slopes:
+        return y.counts - (mean := self.mean(eta)), mean
 
     def log_tails(self, y: Array, eta: Array) -> Tails:
         return gamma_tails(eta - namespace(y).log1p(y), y + 1)[::-1]

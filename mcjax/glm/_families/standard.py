@@ -7,14 +7,17 @@ argument, which JAX's incomplete gamma and beta functions cannot.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mcjax._distributions.large_shapes import stirling_error
 from mcjax._engine.arrays import Array, align, namespace, special
 
 Tails: TypeAlias = tuple[Array, Array]  # log P(X ≤ x) and log P(X > x)
+Slopes: TypeAlias = tuple[Array, Array]  # of a log-density: the derivative, and minus the second
 
 HALF_LOG_TAU = math.log(math.tau) / 2
 _LARGEST_GAP = 60.0  # exp of it fits float32, and beyond it a binomial's deviation is linear
@@ -41,8 +44,34 @@ def log_between(low: Tails, high: Tails) -> Array:
 
 
 def logistic_tails(x: Array) -> Tails:
-    below = -namespace(x).logaddexp(0.0, -x)
-    return below, -namespace(x).logaddexp(0.0, x)
+    return log_logistic(x), log_logistic(-x)
+
+
+def log_logistic(x: Array) -> Array:
+    if namespace(x) is not np:
+        return _log_logistic(x)
+    # In place, since it is most of a logistic regression's time.
+    excess = np.abs(x, out=np.empty_like(x, np.float64))
+    np.log1p(np.exp(np.negative(excess, out=excess), out=excess), out=excess)
+    return np.subtract(np.minimum(x, 0.0), excess, out=excess)
+
+
+@jax.custom_jvp
+def _log_logistic(x: Array) -> Array:
+    """`logaddexp` has a case for infinities, with which XLA takes three times as long."""
+    return jnp.minimum(x, 0.0) - jnp.log1p(jnp.exp(-abs(x)))
+
+
+_log_logistic.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(-x))
+
+
+def logistic_slopes(log_odds: Array, successes: Any, total: Any) -> Slopes:
+    """Of a · log p + (total − a) · log(1 − p)."""
+    xp = namespace(log_odds)
+    odds = xp.exp(xp.minimum(log_odds, _LARGEST_GAP))
+    rest = 1 / (1 + odds)
+    chance = odds * rest
+    return successes * rest - (total - successes) * chance, total * chance * rest
 
 
 def normal_tails(z: Array) -> Tails:
@@ -103,7 +132,7 @@ def deviation(gap: Array, counts: Sequence[Array], odds: Sequence[Array]) -> Arr
     the rarer outcome, whose count then bounds the size of both terms.
     """
     xp, is_rarer = namespace(gap, counts), odds[0] <= odds[1]
-    gap, count = xp.where(is_rarer, gap, -gap), xp.where(is_rarer, *counts)
+    gap, count = gap * xp.where(is_rarer, 1.0, -1.0), xp.where(is_rarer, *counts)
     share = xp.where(is_rarer, *odds) / (odds[0] + odds[1])
     near = xp.minimum(gap, _LARGEST_GAP)
     return count * gap - (counts[0] + counts[1]) * (xp.log1p(share * xp.expm1(near)) + (gap - near))

@@ -8,7 +8,7 @@ from mcjax._distributions.large_shapes import t_log_constant
 from mcjax._engine.arrays import Array, namespace
 from mcjax.glm import _priors as priors
 from mcjax.glm._families.gaussian import Located
-from mcjax.glm._families.standard import Tails, beta_tails
+from mcjax.glm._families.standard import Slopes, Tails, beta_tails
 
 _DF_PRIOR = 2.0, 20.0  # the shape and mean of Juárez and Steel's (2010) gamma, as in brms
 
@@ -25,6 +25,12 @@ class StudentT(Located):
     def log_likelihood(self, y: Array, eta: Array, noise: Array, df: Array) -> Array:
         xp, z = namespace(eta, df), (y - self.mean(eta)) / noise
         return t_log_constant(df, 1) - xp.log(noise) - (df + 1) / 2 * xp.log1p(z**2 / df)
+
+    def _slopes(self, y: Array, eta: Array, noise: Array, df: Array) -> Slopes:
+        error, floor = y - (mean := self.mean(eta)), df * noise**2
+        inverse = 1 / (floor + error**2)
+        weight = (df + 1) * inverse
+        return self._through_link(mean, (weight * error, weight * (2 * floor * inverse - 1)))
 
     def log_tails(self, y: Array, eta: Array, noise: Array, df: Array) -> Tails:
         # (1 + t / √(df + t²)) / 2 has a symmetric beta distribution.

@@ -7,7 +7,7 @@ import numpy as np
 from mcjax._engine.arrays import Array, namespace, special
 from mcjax.glm import _priors as priors
 from mcjax.glm._families.family import Positive
-from mcjax.glm._families.standard import Tails, exponential_tails, gamma_tails, log_between
+from mcjax.glm._families.standard import Slopes, Tails, exponential_tails, gamma_tails, log_between
 
 _CONSTANT_HAZARD = 1.0  # the shape at which it is
 
@@ -17,10 +17,18 @@ class Weibull(Positive):
 
     name, parameters, _subject = "weibull", {"shape": "positive"}, "the time scale of {}"
     meanings = {"shape": "Above 1 the hazard rises with time. It is 1 over survreg's scale"}
+    _is_concave = True
 
     def log_likelihood(self, log_y: Array, eta: Array, shape: Any = _CONSTANT_HAZARD) -> Array:
         xp, log_hazard = namespace(eta, shape), shape * (log_y - eta)
         return xp.log(shape) - log_y + log_hazard - xp.exp(log_hazard)
+
+    def _slopes(self, log_y: Array, eta: Array, shape: Any = _CONSTANT_HAZARD) -> Slopes:
+        pull = shape * namespace(eta).exp(shape * (log_y - eta))
+        return pull - shape, shape * pull
+
+    def _width(self, **parameters: Any) -> Any:
+        return 1 / parameters.get("shape", _CONSTANT_HAZARD)
 
     def mean(self, eta: Array, shape: Any = _CONSTANT_HAZARD) -> Array:
         return namespace(eta).exp(eta + special(eta).gammaln(1 + 1 / shape))

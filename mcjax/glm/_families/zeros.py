@@ -9,7 +9,7 @@ from mcjax._engine.arrays import Array, PyTree, namespace
 from mcjax._results.verdict import Check
 from mcjax.glm._families.family import BuiltIn, Typical
 from mcjax.glm._families.poisson import OfCounts, poisson_draws
-from mcjax.glm._families.standard import log_complement
+from mcjax.glm._families.standard import Slopes, log_complement, log_logistic
 
 
 class _WithZeros(BuiltIn):
@@ -55,11 +55,19 @@ class ZeroInflated(_WithZeros):
     is_density, requirement = False, OfCounts.requirement
     _prefix, _meaning = "zero_inflated_", "Probability of an extra zero"
     _subject = "the mean of {} apart from extra zeros"
+    _rest: OfCounts
 
     def log_likelihood(self, y: PyTree, eta: Array, zero: Array, **others: Array) -> Array:
         xp, (is_zero, counts) = namespace(eta, zero), y
         by_counts = xp.log1p(-zero) + self._rest.log_likelihood(counts, eta, **others)
-        return xp.where(is_zero, xp.logaddexp(xp.log(zero), by_counts), by_counts)
+        return xp.where(is_zero, xp.log(zero) - log_logistic(xp.log(zero) - by_counts), by_counts)
+
+    def _slopes(self, y: PyTree, eta: Array, zero: Array, **others: Array) -> Slopes:
+        xp, (is_zero, counts) = namespace(eta, zero), y
+        slope, weight = self._rest._slopes(counts, eta, **others)
+        by_counts = (1 - zero) * xp.exp(self._rest.log_zero(eta, **others))
+        extra = is_zero * zero / (zero + by_counts)  # the chance that the row is an extra zero
+        return (1 - extra) * slope, (1 - extra) * (weight - extra * slope * slope)
 
 
 class Hurdle(_WithZeros):
@@ -70,6 +78,7 @@ class Hurdle(_WithZeros):
     _prefix, _meaning = "hurdle_", "Probability that {} is zero"
     _hides_row_effects = property(lambda self: self._rest._hides_row_effects)
     _subject = property(lambda self: self._rest._subject + " where it is not zero")
+    _is_concave = property(lambda self: self.is_density)
 
     def is_valid(self, y: np.ndarray) -> np.ndarray:
         return (y == 0) | self._rest.is_valid(y)
@@ -85,6 +94,15 @@ class Hurdle(_WithZeros):
 
     def _log_positive(self, y: PyTree, eta: Array, **others: Array) -> Array:
         return self._rest.log_likelihood(y, eta, **others)
+
+    def _slopes(self, y: PyTree, eta: Array, zero: Array, **others: Array) -> Slopes:
+        slope, weight = self._positive_slopes(y[1], eta, **others)
+        return namespace(eta).where(y[0], 0.0, slope), namespace(eta).where(y[0], 0.0, weight)
+
+    def _positive_slopes(self, y: PyTree, eta: Array, **others: Array) -> Slopes:
+        slopes = self._rest._slopes(y, eta, **others)
+        assert slopes is not None
+        return slopes
 
     def _typical(self, y: np.ndarray, offset: np.ndarray, weights: np.ndarray) -> Typical:
         if not (kept := (y > 0) & (weights > 0)).any():
@@ -107,6 +125,13 @@ class CountHurdle(Hurdle):
     def _log_positive(self, y: PyTree, eta: Array, **others: Array) -> Array:
         log_mass = log_complement(self._rest.log_zero(eta, **others))
         return self._rest.log_likelihood(y, eta, **others) - log_mass
+
+    def _positive_slopes(self, y: PyTree, eta: Array, **others: Array) -> Slopes:
+        slope, weight = self._rest._slopes(y, eta, **others)
+        of_zero = self._rest._slopes(y._replace(counts=0 * y.counts), eta, **others)
+        odds = 1 / namespace(eta).expm1(-self._rest.log_zero(eta, **others))  # of a zero
+        pull = odds * of_zero[0]
+        return slope + pull, weight + odds * of_zero[1] - pull * (of_zero[0] + pull)
 
     def _nonzero(self, rng: np.random.Generator, eta: Array, **others: Array) -> Array:
         return 1 + poisson_draws(rng, self._rest.after_first(rng, eta, **others))

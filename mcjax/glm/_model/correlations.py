@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mcjax._core.constraints import Constraint, Shape
+from mcjax._core.constraints import Constraint, Shape, below_the_diagonal
 from mcjax._core.matrix_constraints import corr_matrix
-from mcjax._engine.arrays import Array, namespace, special
+from mcjax._engine.arrays import Array, namespace, softplus, special
 from mcjax._engine.records import record
 
 
@@ -21,11 +21,15 @@ class Correlations(Constraint):
         return corr_matrix(as_matrix(x))
 
     def constrain(self, z: Array) -> tuple[Array, Array]:
+        if z.shape[-1] == 1:  # the usual case, of an intercept and a slope
+            return namespace(z).tanh(z), 2 * (math.log(2) + z - softplus(2 * z))
         matrix, terms = corr_matrix.constrain(z)
-        return matrix[..., *np.tril_indices(matrix.shape[-1], -1)], terms
+        return matrix[..., *np.nonzero(below_the_diagonal(matrix.shape[-1]))], terms
 
     def unconstrain(self, x: Array) -> Array:
-        return corr_matrix.unconstrain(as_matrix(x))
+        return (
+            namespace(x).arctanh(x) if x.shape[-1] == 1 else corr_matrix.unconstrain(as_matrix(x))
+        )
 
     def is_logarithmic(self, free_shape: Shape) -> np.ndarray:
         return np.ones(free_shape, bool)
@@ -36,8 +40,7 @@ class Correlations(Constraint):
 
 def as_matrix(correlations: Array) -> Array:
     xp, count = namespace(correlations), correlations.shape[-1]
-    places = np.zeros((size := (1 + math.isqrt(1 + 8 * count)) // 2, size), int)
-    places[np.tril_indices(size, -1)] = 1 + np.arange(count)
+    places = below_the_diagonal((1 + math.isqrt(1 + 8 * count)) // 2)
     padded = xp.concatenate([xp.ones_like(correlations[..., :1]), correlations], axis=-1)
     return padded[..., places + places.T]
 
@@ -60,10 +63,26 @@ def whitened(correlations: Array, effects: Array) -> tuple[Array, Array]:
     return xp.stack(columns, axis=1), xp.asarray(log_determinant)
 
 
+def inverted(correlations: Array) -> tuple[Array, Array]:
+    """The inverses and log-determinants of a batch (batch, pairs), by sweeping each pivot."""
+    xp, matrix = namespace(correlations), as_matrix(correlations)
+    log_determinants = xp.zeros(len(matrix))
+    for k, axis in enumerate(np.eye(matrix.shape[-1])[:, None]):
+        pivots, column = matrix[:, k, k], matrix[:, k] - axis
+        log_determinants += xp.log(pivots)
+        matrix = (
+            matrix
+            - column[:, None] * (column / pivots[:, None])[..., None]
+            - 2 * (axis.T * axis)[None]
+        )
+    return -matrix, log_determinants
+
+
 @record
 class LKJ:
     """The prior of `Correlations`, proportional to det^(shape − 1)."""
 
+    is_built_in: ClassVar[bool] = True
     shape: Array
     log_constant: Array
 
@@ -72,7 +91,11 @@ class LKJ:
         return cls(np.array(shape), np.array(lkj_log_constant(size, shape)))
 
     def log_prob(self, correlations: Array) -> Array:
-        log_determinant = whitened(correlations, as_matrix(correlations)[:0])[1]
+        """Of one vector, or of a batch."""
+        if correlations.ndim > 1:
+            log_determinant = inverted(correlations)[1]
+        else:
+            log_determinant = whitened(correlations, as_matrix(correlations)[:0])[1]
         return (self.shape - 1) * log_determinant - self.log_constant
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:

@@ -52,13 +52,17 @@ class Rows:
 
     def linked(self, draw: Draw, eta: Eta, others: Values) -> tuple[Eta, Values]:
         """Likewise, from given values of the linear predictors."""
-        values = {"cutpoints": draw["cutpoints"]} if "cutpoints" in draw else {}
-        for name, kind in self.likelihood.family.parameters.items():
-            if name in others:
-                values[name] = _off_the_bounds(KINDS[kind].link.inverse(others[name]), kind)
-            elif name not in self.likelihood.known:
-                values[name] = draw[name][..., None]
-        return eta, values
+        return linked(self.likelihood, draw, eta, others)
+
+
+def linked(likelihood: Likelihood, draw: Draw, eta: Eta, others: Values) -> tuple[Eta, Values]:
+    values = {"cutpoints": draw["cutpoints"]} if "cutpoints" in draw else {}
+    for name, kind in likelihood.family.parameters.items():
+        if name in others:
+            values[name] = _off_the_bounds(KINDS[kind].link.inverse(others[name]), kind)
+        elif name not in likelihood.known:
+            values[name] = draw[name][..., None]
+    return eta, values
 
 
 def _is_predictor(node: Any) -> bool:

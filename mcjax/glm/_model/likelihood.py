@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._engine.arrays import Array, PyTree, align, namespace
+from mcjax._engine.arrays import Array, PyTree, namespace
 from mcjax._engine.records import record, static
 from mcjax.glm._families.family import Family
 from mcjax.glm._families.ranges import Range
@@ -56,6 +56,18 @@ class Likelihood:
             terms = terms - own.truncation.log_mass(self.family, eta, values)
         return terms
 
+    def slopes(self, eta: Eta, parameters: Values) -> tuple[Array, Array] | None:
+        """The derivative of `pointwise` in eta, and minus the second, if there are formulas."""
+        if self.censoring is not None or self.truncation is not None:
+            return None
+        prepared, values = _aligned((self.prepared, {**parameters, **self.known}), eta)
+        return self.family._slopes(prepared, eta, **values)
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether `pointwise` is quadratic in eta."""
+        return self.family._is_normal and self.censoring is None and self.truncation is None
+
     def total(self, eta: Eta, parameters: Values, counts: Array | None, is_flat: bool) -> Array:
         """With each row standing for `counts` observations.
 
@@ -98,7 +110,9 @@ class Likelihood:
 
 def _aligned(tree: T, eta: Eta) -> T:
     """With leaves of the rank of `eta`, since a user may have made rank promotion an error."""
+    if type(eta) is np.ndarray:
+        return tree
     rank = jax.tree.leaves(eta)[0].ndim
     return jax.tree.map(
-        lambda leaf: leaf if np.ndim(leaf) >= rank else align(leaf, np.empty((0,) * rank))[0], tree
+        lambda leaf: namespace(leaf).asarray(leaf)[(None,) * (rank - np.ndim(leaf))], tree
     )

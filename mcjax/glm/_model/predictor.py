@@ -11,10 +11,12 @@ import numpy as np
 
 from mcjax._engine.arrays import Array, matmul
 from mcjax._engine.records import record, replace, static
+from mcjax._structured.declaration import Columns, Form
 from mcjax.glm._model.likelihood import take
 from mcjax.glm._scaling import Scaling
 
 Draw: TypeAlias = Mapping[str, Array]
+Places: TypeAlias = Mapping[str, np.ndarray]  # of each leaf's entries, in the unconstrained vector
 
 
 class Term(abc.ABC):
@@ -42,6 +44,23 @@ class Term(abc.ABC):
     @abc.abstractmethod
     def from_prior(self, draws: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Its effects, given draws of their scales."""
+
+    # The same density as a declaration has it, on the host.
+
+    is_declared = True
+
+    @property
+    def scales(self) -> tuple[str, ...]:
+        """The leaves that its prior may read."""
+        return self.leaf("sd"), self.leaf("cor"), self.prefix + self.key
+
+    def columns(self, places: Places) -> Columns:
+        """Those that give its `values`."""
+        raise NotImplementedError
+
+    def form(self, places: Places) -> Form:
+        """Its `log_prior`."""
+        raise NotImplementedError
 
     # New rows may have effects that the fit lacks.
 

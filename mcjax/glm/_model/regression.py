@@ -4,8 +4,11 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from mcjax._core.arguments import as_given
 from mcjax._core.density import Density
 from mcjax._core.precision import RoundingRisk
 from mcjax._core.target import Target
@@ -13,7 +16,9 @@ from mcjax._engine.arrays import Array, PyTree, to_host
 from mcjax._engine.records import record, replace, static
 from mcjax._results.fingerprint import Fingerprint
 from mcjax._results.observations import Observing
-from mcjax.glm._model.density import Data, Rows, as_leaves, pointwise, with_counts
+from mcjax.glm._families.family import BuiltIn
+from mcjax.glm._model.declaring import Declaring
+from mcjax.glm._model.density import Data, Rows, as_leaves, log_posterior, pointwise, with_counts
 from mcjax.glm._model.lone_effects import integrated_pointwise
 from mcjax.glm._model.prior_draws import prior_draws
 
@@ -28,6 +33,16 @@ class Needs(NamedTuple):
     known: bool = False  # the trials or standard errors; if not, each is 1
     truncation: bool = False
     groups: str = "own"  # as in `fitted`
+
+
+@record
+class _OwnDensity:
+    """It has no code of the user's, which might have changed, so it is traced only if compiled."""
+
+    structure: Any = static()  # of the model's arguments
+
+    def __call__(self, draw: PyTree, leaves: list[Array]) -> jax.Array:
+        return jnp.asarray(log_posterior(draw, *as_given(self.structure.unflatten(leaves))))
 
 
 @record
@@ -61,7 +76,16 @@ class Regression(Target, Observing):
     def _staged(self) -> Density:
         density = Target._staged(self)
         risk = RoundingRisk(*map(operator.add, density.risk, self._risk))
-        return replace(density, risk=risk, has_fingerprint=self._fingerprint() is not None)
+        declare = Declaring(jax.tree.structure(self._args))
+        has_fingerprint = self._fingerprint() is not None
+        return replace(density, risk=risk, has_fingerprint=has_fingerprint, declare=declare)
+
+    def _function(self) -> Callable[..., jax.Array]:
+        data = self._data
+        is_ours = isinstance(data.rows.likelihood.family, BuiltIn)
+        if is_ours and all(prior.is_built_in for prior in data.priors):
+            return _OwnDensity(jax.tree.structure(self._args))
+        return Target._function(self)
 
     def _observed(self) -> dict[str, np.ndarray]:
         return {self._response: np.asarray(to_host(self._data.rows.likelihood.observed))}

@@ -51,6 +51,8 @@ class Areas(Term):
     large: Array | None  # (large regions, areas): whether it is in each
     in_small: Array | None  # (areas,): whether it is in any other, but for an island
 
+    is_declared = False  # a region's mean would make its form dense, where a trace finds a low rank
+
     def _leaves(self, draw: Draw) -> tuple[Array, Array, Array, Array]:
         kinds = "effects", "field", "sd"
         effects, field, sd = (draw[self.leaf(kind)] for kind in kinds)

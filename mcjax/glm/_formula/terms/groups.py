@@ -11,6 +11,8 @@ import numpy as np
 
 from mcjax._engine.arrays import Array, cholesky, float_dtype, matmul, namespace
 from mcjax._engine.records import record, replace, static
+from mcjax._structured import declaration
+from mcjax._structured.declaration import Entries, Form, Globals
 from mcjax.glm import _priors as priors
 from mcjax.glm._families.standard import HALF_LOG_TAU
 from mcjax.glm._formula.design import Columns, Design
@@ -27,8 +29,8 @@ from mcjax.glm._formula.terms.design import (
     remark_on_new,
 )
 from mcjax.glm._formula.variables import Numbers
-from mcjax.glm._model.correlations import as_matrix, whitened
-from mcjax.glm._model.predictor import Draw, Term, is_alone, sole_groups
+from mcjax.glm._model.correlations import as_matrix, inverted, whitened
+from mcjax.glm._model.predictor import Draw, Places, Term, is_alone, sole_groups
 
 # A column's mean over its sd. Slopes that differ by half a unit for each sd of the column then lie
 # three means out in their default prior, and so do the intercepts that they imply at zero.
@@ -67,6 +69,41 @@ class Group(Term):
             white, log_determinant = whitened(draw[self.leaf("cor")], white)
             total -= len(white) / 2 * log_determinant
         return total - (white**2).sum() / 2 - len(white) * (jnp.log(sds) + HALF_LOG_TAU).sum()
+
+    def columns(self, places: Places) -> declaration.Columns:
+        own = places[self.leaf("effects")][self.rows.codes]
+        return declaration.Columns(np.asarray(self.rows.columns), own)
+
+    def form(self, places: Places) -> Form:
+        own, is_tied = places[self.leaf("effects")], self.leaf("cor") in places
+        count, width = own.shape
+        first, second = np.tril_indices(width) if is_tied else np.diag_indices(width)
+        one, other, values, log_volume = np.arange(count), np.arange(count), np.ones(count), 0.0
+        if self.kinship is not None:
+            whitening, log_volume = (
+                np.asarray(self.kinship.whitening),
+                float(self.kinship.log_volume),
+            )
+            one, other = np.indices((count, count)).reshape(2, -1)
+            values = (whitening.T @ whitening).ravel()
+        parts = []
+        for number, (i, j) in enumerate(zip(first, second, strict=True)):
+            kept = (one >= other) | (i != j)
+            parts.append((own[one[kept], i], own[other[kept], j], values[kept], number))
+
+        def weights(given: Globals) -> tuple[Array, Array]:
+            sds = given[self.leaf("sd")]
+            products = 1 / (sds[:, first] * sds[:, second])
+            log_sizes = (namespace(sds).log(sds) + HALF_LOG_TAU).sum(axis=1)
+            if is_tied:
+                inverses, log_determinants = inverted(given[self.leaf("cor")])
+                products, log_sizes = (
+                    products * inverses[:, first, second],
+                    log_sizes + log_determinants / 2,
+                )
+            return products, width * log_volume - count * log_sizes
+
+        return Form(Entries.of(*parts), weights)
 
     def from_prior(self, draws: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
         white = rng.standard_normal(draws[self.leaf("effects")].shape)

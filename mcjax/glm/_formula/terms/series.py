@@ -11,6 +11,7 @@ import numpy as np
 
 from mcjax._engine.arrays import Array, namespace
 from mcjax._engine.records import record, replace, static
+from mcjax._structured.declaration import Columns, Entries, Form, Globals
 from mcjax.glm import _priors as priors
 from mcjax.glm._families.standard import HALF_LOG_TAU
 from mcjax.glm._formula.language.expressions import Interpreter
@@ -25,7 +26,7 @@ from mcjax.glm._formula.terms.design import (
     fresh_normals,
     remark_on_new,
 )
-from mcjax.glm._model.predictor import Draw, Term, is_alone, sole_groups
+from mcjax.glm._model.predictor import Draw, Places, Term, is_alone, sole_groups
 
 _LATEST = 2**31  # in size, so that a group's code and a time fit one integer together
 _LEAST_COEFFICIENT = 1e-9  # in size, so that its logarithm has finite derivatives
@@ -133,6 +134,30 @@ class Series(Term):
         return -(shocks**2 / shares + jnp.log(shares)).sum() / 2 - len(effects) * (
             jnp.log(sd[0]) + HALF_LOG_TAU
         )
+
+    def columns(self, places: Places) -> Columns:
+        own = places[self.leaf("effects")][self.rows.codes]
+        return Columns(np.ones(own.shape), own)
+
+    def form(self, places: Places) -> Form:
+        """Three matrices for each length of gap, from the square of each shock."""
+        own = places[self.leaf("effects")][:, 0]
+        steps, kinds, counts = np.unique(self.gaps.steps, return_inverse=True, return_counts=True)
+        later, gaps = np.flatnonzero(self.gaps.steps), Gaps.of(steps[None])
+        entries = Entries.of(
+            (own, own, 1.0, kinds),
+            (own[later], own[later - 1], -1.0, len(steps) + kinds[later]),
+            (own[later - 1], own[later - 1], 1.0, 2 * len(steps) + kinds[later]),
+        )
+
+        def weights(given: Globals) -> tuple[Array, Array]:
+            sd, rho = given[self.leaf("sd")][:, None], given[self.prefix + self.key][:, None]
+            xp, (links, shares) = namespace(rho), gaps.links(rho)
+            variances = sd**2 * shares
+            powers = xp.concatenate([x / variances for x in (1.0, links, links**2)], axis=1)
+            return powers, -(counts[None] * (xp.log(variances) / 2 + HALF_LOG_TAU)).sum(axis=1)
+
+        return Form(entries, weights)
 
     def lone_rows(self, counts: np.ndarray) -> np.ndarray:
         return is_alone(self.rows.codes, counts)

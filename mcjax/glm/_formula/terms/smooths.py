@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax._engine.arrays import Array, matmul
+from mcjax._engine.arrays import Array, matmul, namespace
 from mcjax._engine.records import record, static
+from mcjax._structured.declaration import Columns, Entries, Form, Globals
 from mcjax.glm import _priors as priors
 from mcjax.glm._families.standard import HALF_LOG_TAU
 from mcjax.glm._formula.factors.levels import Levels
@@ -22,7 +23,7 @@ from mcjax.glm._formula.parameters import Parameters
 from mcjax.glm._formula.terms.design import Context, TermDesign
 from mcjax.glm._formula.terms.thin_plate import ThinPlate
 from mcjax.glm._formula.variables import Factor, Numbers, variable_of
-from mcjax.glm._model.predictor import Draw, Term
+from mcjax.glm._model.predictor import Draw, Places, Term
 
 _DEFAULT_SIZES = {1: 10, 2: 30}  # by dimension: mgcv's
 # In units. The first curve has most of the prior's variance, so a wave that rises and falls by one
@@ -55,6 +56,20 @@ class Smooth(Term):
         effects, sds = draw[self.leaf("effects")], draw[self.leaf("sd")]
         constants = effects.shape[1] * (jnp.log(sds) + HALF_LOG_TAU)
         return -((effects / sds[:, None]) ** 2).sum() / 2 - constants.sum()
+
+    def columns(self, places: Places) -> Columns:
+        curves, by = np.asarray(self.rows.curves), self.rows.by
+        values = curves if by is None else (by[:, :, None] * curves[:, None]).reshape(len(by), -1)
+        return Columns(np.asarray(values), places[self.leaf("effects")].ravel())
+
+    def form(self, places: Places) -> Form:
+        own = places[self.leaf("effects")]
+
+        def weights(given: Globals) -> tuple[Array, Array]:
+            sds = given[self.leaf("sd")]
+            return sds**-2.0, -own.shape[1] * (namespace(sds).log(sds) + HALF_LOG_TAU).sum(axis=1)
+
+        return Form(Entries.of((own, own, 1.0, np.arange(len(own))[:, None])), weights)
 
     def from_prior(self, draws: Draw, rng: np.random.Generator) -> dict[str, np.ndarray]:
         effects, sds = draws[self.leaf("effects")], draws[self.leaf("sd")]
