@@ -83,6 +83,11 @@ def to_host(tree: T) -> T:
     return jax.tree.map(convert, tree)
 
 
+def widened(array: Array) -> Array:
+    """In float64, if it is on the host."""
+    return np.asarray(array, np.float64) if namespace(array) is np else array
+
+
 def to_device(tree: T) -> T:
     """The tree with its NumPy leaves as JAX arrays in the working precision."""
     leaves, structure = jax.tree.flatten(tree)

@@ -18,7 +18,7 @@ _CPU_ROWS, _ACCELERATOR_ROWS = 2**11, 2**16  # few enough to add up in float32, 
 _WIDTHS = 8, 256  # of a batch on a last axis: enough for vector instructions, and for any gain
 _CPU_WORK = 2e6  # of a batch: it hides the Python round it, and a search pays for any padding
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
-_LONG_LOOP = int(os.environ.get("LL", 4096))  # rows
+_LONG_LOOP = 4096  # rows
 _KEPT_BYTES = 31 * 2**20  # just within the most that glibc will keep
 _UNKNOWN_MEMORY = 2**40  # Windows does not say; this still refuses the absurd
 

@@ -76,11 +76,12 @@ class Batches(abc.ABC):
         return float(np.finfo(self.dtype).eps)
 
     @abc.abstractmethod
-    def value_and_terms(self, theta: Array, u: Array) -> tuple[Array, Array]:
-        """Log-densities (batch,), and those of their terms (num_terms, batch) that involve u."""
-
     def value(self, theta: Array, u: Array) -> Array:
-        return self.value_and_terms(theta, u)[0]
+        """Log-densities (batch,)."""
+
+    @abc.abstractmethod
+    def terms(self, theta: Array, u: Array) -> Array:
+        """Those of their terms (num_terms, batch) that involve u."""
 
     @abc.abstractmethod
     def value_and_gradient(self, theta: Array, u: Array) -> tuple[Array, Array]:

@@ -36,7 +36,6 @@ class Layout(NamedTuple):
 class Derivatives(NamedTuple, Generic[A]):
     """With respect to the n latents and, after them, r totals taken as free."""
 
-    value: A  # (batch,)
     gradient: A  # (n, batch)
     products: A  # (seeds, n + r, batch), of the negative Hessian
     slopes: A  # (r, n, batch), of the totals
@@ -63,14 +62,17 @@ def _with_gradient(layout: Layout, function: Callable[..., Array]) -> Callable[.
 
 
 @compiled(static=(0,), quickly=True)
-def value_and_terms(layout: Layout, target: Density, theta: Array, u: Array) -> tuple[Array, Array]:
-    """Log-densities (batch,), and their terms (num_terms, batch)."""
+def values(layout: Layout, target: Density, theta: Array, u: Array) -> Array:
+    at_each = _each(lambda theta, u: free_log_density(target, _join(layout, theta, u)))
+    return spread(at_each, layout.mesh, theta, u)
+
+
+@compiled(static=(0,), quickly=True)
+def terms(layout: Layout, target: Density, theta: Array, u: Array) -> list[Array]:
+    """Those that involve u, in parts (num_terms, batch)."""
     split = split_of(target, layout.latent_leaves)
-
-    def at_one(theta: Array, u: Array) -> tuple[Array, Array]:
-        return split.value_and_terms(target, _join(layout, theta, u))
-
-    return spread(_each(at_one), layout.mesh, theta, u)
+    at_each = _each(lambda theta, u: split.terms(target, _join(layout, theta, u)))
+    return spread(at_each, layout.mesh, theta, u)
 
 
 @compiled(static=(0,), quickly=True)
@@ -96,7 +98,7 @@ def derivatives(
     seeds: Array,
     num_seeds: Scalar,
 ) -> Derivatives:
-    """The value, the gradient, and products of the Hessian with the first `num_seeds` vectors.
+    """The gradient, and products of the Hessian with the first `num_seeds` vectors.
 
     The vector for each of `seeds` (seeds, batch) is `weights` (n + r,) where `labels` equal it.
     """
@@ -119,12 +121,12 @@ def derivatives(
 
     def at_batch(theta: Array, u: Array, seeds: Array) -> Derivatives:
         if split.totals:
-            value, gradient = _each(_with_gradient(layout, density))(u, theta)
+            gradient = _each(_with_gradient(layout, density))(u, theta)[1]
             totals, slopes, multipliers = _each(about_totals)(u, theta)
             point = jnp.concatenate([u, totals])
-            product = _products(layout, lagrangian, point, theta, multipliers)[2]
+            product = _products(layout, lagrangian, point, theta, multipliers)[1]
         else:
-            value, gradient, product = _products(layout, density, u, theta)
+            gradient, product = _products(layout, density, u, theta)
             slopes = jnp.zeros((0, *u.shape), u.dtype)
 
         def add_product(i: Array, products: jax.Array) -> Array:
@@ -133,7 +135,7 @@ def derivatives(
 
         empty = jnp.zeros((len(seeds), labels.size, u.shape[1]), u.dtype)
         products = jax.lax.fori_loop(0, num_seeds, add_product, empty)
-        return Derivatives(value, gradient, products, slopes)
+        return Derivatives(gradient, products, slopes)
 
     return spread(at_batch, layout.mesh, theta, u, seeds)
 
@@ -141,17 +143,17 @@ def derivatives(
 @compiled(static=(0,), quickly=True)
 def term_curvatures(
     layout: Layout, target: Density, directions: Array, theta: Array, u: Array
-) -> Array:
-    """The terms' second derivatives (pairs, num_terms, batch), along `directions` (pairs, 2, n)."""
+) -> list[Array]:
+    """The `terms`' second derivatives (pairs, ...), along `directions` (pairs, 2, n)."""
     split = split_of(target, layout.latent_leaves)
 
-    def at_one(theta: Array, u: Array) -> Array:
-        def terms(u: Array) -> Array:
-            return split.value_and_terms(target, _join(layout, theta, u))[1]
+    def at_one(theta: Array, u: Array) -> list[Array]:
+        def at(u: Array) -> list[jax.Array]:
+            return split.terms(target, _join(layout, theta, u))
 
-        def along(pair: Array) -> Array:
+        def along(pair: Array) -> list[Array]:
             first, second = pair[0], pair[1]
-            return jax.jvp(lambda u: jax.jvp(terms, (u,), (first,))[1], (u,), (second,))[1]
+            return jax.jvp(lambda u: jax.jvp(at, (u,), (first,))[1], (u,), (second,))[1]
 
         return jax.vmap(along)(directions)
 
@@ -160,25 +162,24 @@ def term_curvatures(
 
 def _products(
     layout: Layout, function: Callable[..., Array], point: Array, *given: Array
-) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """Over a batch: the values, the gradients and products with the Hessians, by modes that work.
+) -> tuple[Array, Callable[[Array], Array]]:
+    """Over a batch: the gradients and products with the Hessians, by modes that work.
 
     The draws are independent, so the second derivative can be taken outside the `vmap`. That
     leaves JAX much less to trace.
     """
 
-    def both(point: Array) -> tuple[Array, Array]:
-        return _each(_with_gradient(layout, function))(point, *given)
+    def gradient_at(point: Array) -> Array:
+        return _each(_with_gradient(layout, function))(point, *given)[1]
 
     if layout.plan.second == "forward":
-        gradient, product, value = jax.linearize(lambda u: both(u)[::-1], point, has_aux=True)
-        return value, gradient, product
+        return jax.linearize(gradient_at, point)
     if layout.plan.second == "reverse":
-        gradient, pullback, value = jax.vjp(lambda u: both(u)[::-1], point, has_aux=True)
-        return value, gradient, lambda vector: pullback(vector)[0]
-    value, gradient = both(point)
+        gradient, pullback = jax.vjp(gradient_at, point)
+        return gradient, lambda vector: pullback(vector)[0]
+    gradient = gradient_at(point)
     step = jnp.finfo(point.dtype).eps ** 0.5 * (1 + jnp.abs(point).max(axis=0, keepdims=True))
-    return value, gradient, lambda vector: (both(point + step * vector)[1] - gradient) / step
+    return gradient, lambda vector: (gradient_at(point + step * vector) - gradient) / step
 
 
 @compiled(static=(0,), quickly=True)

@@ -21,7 +21,6 @@ from mcjax._optimize.peaks import LOG_SCALE_RANGE
 _MOST_RESIZINGS = 5
 _GROWTH = 0.2, 8.0  # of an axis; within this range, the stencil was near enough the right size
 _WORTH_COMPILING = 1.25  # the cost of a Hessian from values over that of one from gradients
-_STEPS_IN_A_FIT = 2  # from a good start: one to move, and one to see that it has arrived
 _FAR_STEPS = 20  # of Newton's method, where a value is only wanted if it comes easily
 # In roundings of its diagonal entry. Below the first a pivot is noise, and its logarithm would lure
 # an ascent. Above the second that is good to a few per cent.
@@ -82,7 +81,7 @@ class LaplaceMarginal:
         self._epsilon = structure.batches.epsilon
         self._peaks: list[Expansion] = []
         self._latest_modes: dict[bytes, np.ndarray] = {}
-        self.fit_cost = structure.cost * (1 if structure.is_quadratic else _STEPS_IN_A_FIT)
+        self.fit_cost = structure.fit_cost
         by_differences = 2 * dim * self.fit_cost
         self._has_gradient = height is None and gradient_cost(structure) < by_differences
         self.gradient_cost = self.fit_cost + min(gradient_cost(structure), by_differences)

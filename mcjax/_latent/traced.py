@@ -1,7 +1,8 @@
 """The batches of a user's own density, which are compiled from its trace."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ from jax.sharding import Mesh
 
 from mcjax._core.density import Density
 from mcjax._core.derivatives import plan_for
-from mcjax._engine.arrays import Array, to_device
+from mcjax._engine.arrays import Array, namespace, to_device, widened
 from mcjax._engine.meter import Meter
 from mcjax._engine.runner import Runner
 from mcjax._latent import kernels
@@ -21,7 +22,7 @@ from mcjax._latent.kernels import Derivatives, Layout
 # Products share one pass over the data: more of them where they are small beside it.
 _SEEDS_AT_ONCE = 6, 64
 _WORK_ON_THE_HOST = 40  # for each latent, between one evaluation and the next
-_PRODUCT_SHARE = 0.5  # of the work of an evaluation
+_VALUE_SHARE, _PRODUCT_SHARE = 0.25, 0.5  # of the work of an evaluation
 
 
 class TracedBatches(Batches):
@@ -42,24 +43,23 @@ class TracedBatches(Batches):
         blank = working(np.zeros((self.space.dim, self.width)))
         no_seeds = np.zeros((0, self.width), np.int32)
         first_call = functools.partial(self._derivatives, None, None)
-        self.runner.precompile(first_call, blank[self.size :], blank[: self.size], no_seeds)
+        point = blank[self.size :], blank[: self.size]
+        self.runner.precompile(first_call, *point, no_seeds)
+        self.runner.precompile(functools.partial(kernels.terms, self.layout, target), *point)
 
-    def value_and_terms(self, theta: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        kernel = functools.partial(kernels.value_and_terms, self.layout, self.target)
-        value, terms = self.runner.columns(
-            kernel, self.width, working(theta), working(u), work=self.work / 2
-        )
-        return value.astype(np.float64), terms
+    def value(self, theta: Array, u: Array, cost: int = 1) -> Array:
+        return widened(self._launch(kernels.values, theta, u, cost, _VALUE_SHARE))
+
+    def terms(self, theta: Array, u: Array) -> Array:
+        return namespace(u).concatenate(self._launch(kernels.terms, theta, u, 1, 2 * _VALUE_SHARE))
 
     def value_and_gradient(self, theta: Array, u: Array) -> tuple[Array, Array]:
         (found,) = self.derivatives(theta, u)
-        return found.value, found.gradient
+        return self.value(theta, u, cost=0), found.gradient
 
     def gradients(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
         """With respect to θ and then to u, as (d + n, batch)."""
-        kernel = functools.partial(kernels.gradients, self.layout, self.target)
-        found = self.runner.columns(kernel, self.width, working(theta), working(u), work=self.work)
-        return np.vstack(found, dtype=np.float64)
+        return np.vstack(self._launch(kernels.gradients, theta, u, 1, 1.0), dtype=np.float64)
 
     def owners_of_terms(
         self, theta: np.ndarray, u: np.ndarray, offset: np.ndarray, labels: np.ndarray
@@ -72,7 +72,7 @@ class TracedBatches(Batches):
         points = u + np.vstack([has_bit & is_member, ~has_bit & is_member]) * offset
 
         def terms_at(points: np.ndarray) -> np.ndarray:
-            return self.value_and_terms(repeated(theta, len(points)), points.T)[1]
+            return self.terms(repeated(theta, len(points)), points.T)
 
         # In the same places of a batch, since vector instructions may round differently.
         still = terms_at(np.tile(u, (min(len(points), self.width), 1)))
@@ -86,11 +86,9 @@ class TracedBatches(Batches):
         return np.where(is_single, owners, -1)
 
     def term_curvatures(self, theta: Array, u: Array, directions: Array) -> Array:
-        kernel = functools.partial(kernels.term_curvatures, self.layout, self.target, directions)
-        work = self.work * _PRODUCT_SHARE * len(directions)
-        return self.runner.columns(
-            kernel, self.width, working(theta), working(u), cost=0, work=work
-        )
+        share = _PRODUCT_SHARE * len(directions)
+        parts = self._launch(kernels.term_curvatures, theta, u, 0, share, directions)
+        return namespace(u).concatenate(parts, axis=1)
 
     def derivatives(
         self,
@@ -111,8 +109,14 @@ class TracedBatches(Batches):
             some = seeds[start : start + self._num_seeds]
             cost, work = int(not start), self.work * (1 + _PRODUCT_SHARE * len(some))
             found = self.runner.columns(kernel, self.width, *point, some, cost=cost, work=work)
-            value, products = found.value.astype(np.float64), found.products[: len(some)]
-            yield found._replace(value=value, products=products)
+            yield found._replace(products=found.products[: len(some)])
+
+    def _launch(
+        self, kernel: Callable, theta: Array, u: Array, cost: int, share: float, *more: Array
+    ) -> Any:
+        bound = functools.partial(kernel, self.layout, self.target, *more)
+        point = working(theta), working(u)
+        return self.runner.columns(bound, self.width, *point, cost=cost, work=share * self.work)
 
     def _derivatives(
         self,

@@ -35,7 +35,7 @@ _FARTHEST_PILOT = 3.0  # nats along a log scale, whose standard deviation may be
 _BIAS_WORTH_A_CLIMB = 0.75  # in standard deviations; one round of adaptation mends less
 _RECENTRING = Precision(spacing=1.0, tolerance=0.01)  # wide, since the estimate is not quite smooth
 _SMOOTH_TOLERANCE = 0.05  # a Newton decrement, small enough for the fits to vary smoothly
-_GAIN_WORTH_A_TRIAL = 3.0
+_GAIN_WORTH_A_TRIAL = 2.0
 _LARGE_FACTOR = 16  # entries of L for each latent; interpolating it would be most of a draw
 _CHEAP_FACTOR = 8.0  # evaluations; a shortcut past any cheaper would not repay its trial
 _BATCHES_AT_ONCE = 2
@@ -91,7 +91,7 @@ def tune(rng: np.random.Generator, surface: LaplaceMarginal, peaks: Sequence[Pea
     if not pilot.covers_all_modes or (pilot.blocks is not None and pilot.blocks.rivals):
         pilot.structure.batches.meter.stop_watching()  # the floor would not know of those modes
     # Shapes are left out, since they hold only near the centre, which may be about to move.
-    trials = Trials(rng, pilot.fits, pilot.structure.cost, pilot.structure.batches.meter)
+    trials = Trials(rng, pilot.fits, pilot.structure.fit_cost, pilot.structure.batches.meter)
     rough = choose_correction(pilot.structure, trials, pilot.blocks, lambda _: None, TOLERABLE)
     pilot = _recentred(rng, pilot, rough.correction)
 
@@ -109,7 +109,7 @@ def _in_closed_form(rng: np.random.Generator, pilot: Pilot, peaks: Sequence[Peak
     """The fits are exact, so the only question is whether a shortcut would do as well."""
     structure, (region, tails) = pilot.structure, _region_and_tails(pilot)
     fitter, shifted = pilot.fitter, Shifted.nowhere(structure)
-    trial = Trial(Exact(shifted), 0.0, structure.cost)
+    trial = Trial(Exact(shifted), 0.0, structure.fit_cost)
     if structure.factor_cost > _CHEAP_FACTOR:
         exact = trial._replace(correction=OneDraw(shifted))
         shortcut, quick = _best_trial(rng, pilot, region, exact, has_one_peak=False)
@@ -150,7 +150,7 @@ def strengthened(
         if exact_variance < variance * _SHORTCUT_TO_BLAME:
             fitter, fit_cost, variance, fits = (
                 exact,
-                pilot.structure.cost,
+                pilot.structure.fit_cost,
                 exact_variance,
                 exact_fits,
             )
@@ -253,7 +253,7 @@ def _best_trial(
     rng: np.random.Generator, pilot: Pilot, region: Region, rough: Trial, has_one_peak: bool
 ) -> tuple[Shortcut | None, Trial]:
     """The best correction, and any shortcut to the fits that goes with it."""
-    best, chosen, cost = rough, None, pilot.structure.cost
+    best, chosen, cost = rough, None, pilot.structure.fit_cost
     for shortcut in _shortcuts(rng, pilot, region, has_one_peak):
         fitter = dataclasses.replace(pilot.fitter, shortcut=shortcut)
         fits = fitter.fits(region.draw(rng, pilot.num_fits))
@@ -286,6 +286,11 @@ def _shortcuts(
     fitter = dataclasses.replace(pilot.fitter, tolerance=_SMOOTH_TOLERANCE)
     (centre,) = fitter.fits(region.centre[None])
     size = len(centre.factor.lower) + len(centre.factor.core) ** 2
+    can_freeze = (
+        structure.fit_cost > _GAIN_WORTH_A_TRIAL * Frozen.cost_for(structure) and has_one_peak
+    )
+    if is_first := can_freeze and region.is_wide:
+        yield Frozen(structure, centre)
     for is_shared in (True, False) if size > _LARGE_FACTOR * structure.batches.size else (False,):
         if (fitting := region.affordable(without_lower(centre) if is_shared else centre)) is None:
             continue
@@ -295,9 +300,11 @@ def _shortcuts(
         parts = np.split(points, range(step, len(points), step))
         fits = itertools.chain.from_iterable(map(fitter.fits, parts))
         shared = centre.factor if is_shared else None
-        if (interpolant := Interpolant.through(fitting, fits, structure.cost, shared)) is not None:
+        if (
+            interpolant := Interpolant.through(fitting, fits, structure.fit_cost, shared)
+        ) is not None:
             yield interpolant
-    if structure.cost > _GAIN_WORTH_A_TRIAL * Frozen.cost_for(structure) and has_one_peak:
+    if can_freeze and not is_first:
         yield Frozen(structure, centre)
 
 

@@ -195,8 +195,8 @@ class DeclaredBatches(Batches):
     def value(self, theta: Array, u: Array) -> Array:
         return self.at(theta)("value", u).value
 
-    def value_and_terms(self, theta: Array, u: Array) -> tuple[Array, Array]:
-        return self.at(theta)("terms", u)[:2]
+    def terms(self, theta: Array, u: Array) -> Array:
+        return self.at(theta)("terms", u).terms
 
     def value_and_gradient(self, theta: Array, u: Array) -> tuple[Array, Array]:
         found = self.at(theta)("gradient", u)

@@ -130,7 +130,8 @@ def test_the_kernels_lower_for_cuda(counts):
 
     def everything(theta, u, entries):
         firsts = [
-            k.__wrapped__(*given, theta, u) for k in (kernels.value_and_terms, kernels.gradients)
+            k.__wrapped__(*given, theta, u)
+            for k in (kernels.values, kernels.terms, kernels.gradients)
         ]
         seeds = jnp.zeros((2, batches.width), np.int32)
         products = kernels.derivatives.__wrapped__(*given, theta, u, labels, np.ones(6), seeds, 2)

@@ -49,7 +49,7 @@ def assert_same_curvature(model):
     matrices = np.zeros((len(z), batches.size, batches.size))
     matrices[:, hessian.rows, hessian.columns] = found.entries.T
     matrices[:, hessian.columns, hessian.rows] = found.entries.T
-    for value in (found.value, batches.value(theta, u), batches.value_and_terms(theta, u)[0]):
+    for value in (found.value, batches.value(theta, u), batches.at(theta)("terms", u).value):
         np.testing.assert_allclose(value, values, rtol=1e-11)
     # Differences err by the square of their step.
     np.testing.assert_allclose(found.gradient.T, gradients[:, is_latent], rtol=1e-4, atol=1e-4)

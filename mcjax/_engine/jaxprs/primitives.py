@@ -23,6 +23,9 @@ CALLBACK, FOREIGN = "callback", "ffi"
 WRAPPERS = {CALL: "jaxpr", "remat2": "jaxpr", CUSTOM_JVP: "call_jaxpr", CUSTOM_VJP: "call_jaxpr"}
 # The parameters that hold derivative rules, as Python that has not been run yet.
 RULES = {CUSTOM_JVP: ("jvp_jaxpr_fun",), CUSTOM_VJP: ("fwd_jaxpr_thunk", "bwd", "out_trees")}
+# JAX's modules whose rules only wrap a user's functions, and the name of one rule of its own.
+RULE_WRAPPERS = "custom_derivatives", "solves"
+LOGADDEXP_RULE = "_logaddexp_jvp "
 
 # Calls of LAPACK, with upper bounds on jaxlib's estimate of the work for one matrix, complex or
 # real, as multiples of n³.

@@ -6,7 +6,6 @@ and become inputs: a program holds none of the user's data, and serves any of th
 """
 
 import hashlib
-import os
 import weakref
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, TypeAlias
@@ -18,12 +17,12 @@ from jax.extend.core import Literal, Var
 
 from mcjax._engine.arrays import Array
 from mcjax._engine.jaxprs import primitives
+from mcjax._engine.jaxprs.substitutes import is_from_jax, with_substitutes
 
 Jaxpr: TypeAlias = Any  # open or closed; JAX has merged the two classes since 0.10
 Equation: TypeAlias = Any
 
 _RULE_ORDERS = 2  # a Hessian runs a rule, and any rule that the rule calls
-_JAX_SOURCE = os.path.dirname(jax.__file__)
 
 
 class Program:
@@ -60,7 +59,7 @@ def lift(closed: Jaxpr) -> tuple[Program, list[Array]]:
     key = _key(jaxpr, _RULE_ORDERS, lifted=frozenset(places))
     if (program := _programs.get(key)) is None:
         types = tuple(scalar.aval.dtype for scalar in scalars)
-        program = _programs[key] = Program(_with_inputs_at(jaxpr, places), types)
+        program = _programs[key] = Program(with_substitutes(_with_inputs_at(jaxpr, places)), types)
     arrays = [*closed.consts, *(literal.val for literal in literals if literal.aval.shape)]
     # The scalars travel as one vector, because every input adds to the cost of a call.
     packed = np.array([scalar.val for scalar in scalars], jnp.result_type(float))
@@ -194,8 +193,7 @@ def _value_key(value: Any, orders: int) -> Hashable:
 def _rule_key(jaxpr: Jaxpr, equation: Equation, orders: int) -> Hashable:
     """A jaxpr leaves out what a custom derivative computes, so trace that too."""
     rule = equation.params[primitives.RULES[equation.primitive.name][0]]
-    source = str(getattr(getattr(rule, "debug_info", None), "func_src_info", ""))
-    if _JAX_SOURCE in source and "custom_derivatives" not in source:  # which wraps users' rules
+    if source := is_from_jax(rule):
         return source
     inputs = [Var(atom.aval) for atom in equation.invars]
     outputs = [Var(variable.aval) for variable in equation.outvars]
@@ -223,4 +221,4 @@ def _rule_key(jaxpr: Jaxpr, equation: Equation, orders: int) -> Hashable:
     try:
         return _value_key(jax.make_jaxpr(derivative)(*shapes), orders - 1)
     except Exception as error:  # a rule may refuse some inputs; then only its text is known
-        return source, type(error).__qualname__
+        return str(getattr(rule, "debug_info", None)), type(error).__qualname__

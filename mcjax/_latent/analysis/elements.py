@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mcjax._engine.arrays import Array, namespace, to_device
-from mcjax._engine.sparse import Sparse
+from mcjax._engine.arrays import Array, epsilon, namespace, to_device
+from mcjax._engine.sparse import Sparse, take
 from mcjax._latent.analysis.sparsity import Colouring, greedy_colours
 from mcjax._latent.batches import working
 from mcjax._latent.traced import TracedBatches
 
 _PRODUCTS_TO_REPAY_COMPILING = 12
+_ROUNDINGS = 1024  # within which two entries of Z are the same
 _MOST_ENTRIES = 2**26  # of the terms' second derivatives for a batch, or of their assembly
 
 
@@ -27,13 +28,17 @@ class Elements(NamedTuple):
 
     directions: Array  # (p, 2, n)
     sources: np.ndarray  # those of the p · terms that count
+    merging: Sparse | None  # from those to their sums, where several have one row of Z
     assembly: Sparse  # from those to the entries
     num_entries: int
 
     def entries(self, batches: TracedBatches, theta: Array, u: Array) -> Array:
         bends = batches.term_curvatures(theta, u, self.directions).reshape(-1, u.shape[1])
-        zeros = namespace(bends).zeros((self.num_entries, u.shape[1]))
-        return self.assembly.add_transposed(zeros, bends[self.sources])
+        xp, bends = namespace(bends), take(bends, self.sources)
+        if self.merging is not None:
+            sums = xp.zeros((len(self.assembly.places), u.shape[1]))
+            bends = self.merging.add_transposed(sums, bends)
+        return self.assembly.add_transposed(xp.zeros((self.num_entries, u.shape[1])), bends)
 
 
 def possible_elements(
@@ -72,15 +77,33 @@ def possible_elements(
         slots >= 0, np.nan_to_num(-design[first] * design[second], posinf=0, neginf=0), 0.0
     )
     sources = np.flatnonzero(values.any(axis=0))
-    assembly = Sparse(*(np.ascontiguousarray(x.T[sources]) for x in (slots.clip(0), values)))
-    yield Elements(to_device(working([[along, along]])), sources, assembly, len(wanted.rows))
+    kept, groups = _distinct(owners[:, sources], design[:, sources])
+    assembly = Sparse(*(np.ascontiguousarray(x.T[sources[kept]]) for x in (slots.clip(0), values)))
+    yield Elements(
+        to_device(working([[along, along]])),
+        sources,
+        Sparse.picking(groups),
+        assembly,
+        len(wanted.rows),
+    )
 
     if len(first) <= spare and slots.size * batches.width <= _MOST_ENTRIES:
         sources = np.flatnonzero(slots >= 0)
         directions = to_device(working(np.stack([is_of[first], is_of[second]], axis=1)))
         yield Elements(
-            directions, sources, Sparse.picking(slots.ravel()[sources], -1.0), len(wanted.rows)
+            directions,
+            sources,
+            None,
+            Sparse.picking(slots.ravel()[sources], -1.0),
+            len(wanted.rows),
         )
+
+
+def _distinct(owners: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One term for each row of Z, as far as rounding tells them apart; and the number of each's."""
+    fractions, powers = np.frexp(design)
+    keys = np.vstack([owners, np.round(fractions / (_ROUNDINGS * epsilon())), powers])
+    return np.unique(keys, return_index=True, return_inverse=True, axis=1)[1:]
 
 
 def _bends(

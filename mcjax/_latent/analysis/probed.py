@@ -22,8 +22,8 @@ def generic_point(
     """One near the start. At it, products of parameters vanish where they are zero."""
     for scale in (0.1, 1e-3, 1e-6):
         near_theta, near_u = (x + scale * rng.standard_normal(len(x)) for x in (theta, u))
-        (found,) = batches.derivatives(near_theta[:, None], near_u[:, None])
-        if np.isfinite(found.value[0] + found.gradient[:, 0].sum()):
+        value, gradient = batches.value_and_gradient(near_theta[:, None], near_u[:, None])
+        if np.isfinite(value[0] + gradient.sum()):
             return near_theta, near_u
     return theta, u
 
@@ -112,8 +112,14 @@ class ProbedHessian(Hessian):
 
         def with_row_sums(theta: Array) -> tuple[Array, Array, Array]:
             every_column = np.zeros((1, theta.shape[1]), np.int32)
-            (found,) = self.batches.derivatives(theta, u.repeat(theta.shape[1], 1), every_column)
-            return found.value, found.gradient, found.products[0, : len(u)]
+            (found,) = self.batches.derivatives(
+                theta, at := u.repeat(theta.shape[1], 1), every_column
+            )
+            return (
+                self.batches.value(theta, at, cost=0),
+                found.gradient,
+                found.products[0, : len(u)],
+            )
 
         centre, first_sums = self.at(theta)(u), with_row_sums(theta)[2]
 
@@ -149,7 +155,7 @@ class ProbedHessian(Hessian):
         size, (colours, rows, columns), xp = self.batches.size, self.colouring, namespace(u)
         seeds = repeated(self._seeds, u.shape[1])
         parts = list(self.batches.derivatives(theta, u, seeds, self._labels))
-        value, gradient, products, slopes = parts[0]
+        value, (gradient, products, slopes) = self.batches.value(theta, u, cost=0), parts[0]
         products = xp.concatenate([part.products for part in parts]) if len(parts) > 1 else products
         entries = products[colours[columns], rows]
         if not (rank := len(slopes)):

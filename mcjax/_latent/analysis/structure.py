@@ -43,8 +43,13 @@ class Structure:
 
     @property
     def cost(self) -> float:
-        """Of a fit, roughly, in evaluations of the density."""
+        """Of a Newton step, roughly, in evaluations of the density."""
         return self.hessian.cost + self.factor_cost
+
+    @property
+    def fit_cost(self) -> float:
+        """From a good start: one step to move and, unless that is exact, one to see it arrive."""
+        return self.cost * (1 if self.is_quadratic else 2)
 
     @property
     def factor_cost(self) -> float:

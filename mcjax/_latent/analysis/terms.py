@@ -32,11 +32,11 @@ class Split(NamedTuple):
     def num_totals(self) -> int:
         return sum(map(size_of, self.totals))
 
-    def value_and_terms(self, target: Density, z: Array) -> tuple[jax.Array, jax.Array]:
-        """The log-density at z (dim,), and a vector of the terms that depend on the latents."""
-        x, log_det = target.space.constrain(z)
+    def terms(self, target: Density, z: Array) -> list[jax.Array]:
+        """Those that depend on the latents, as vectors. Joining them would double XLA's time."""
+        x = target.space.constrain(z)[0]
         atoms = [atom for term in self.addends for atom in term.factors + term.divisors]
-        (value, *values), _ = self.graph.evaluate([self.graph.output, *atoms], (x, target))
+        values, _ = self.graph.evaluate(atoms, (x, target))
         parts, remaining = _jacobian_terms(target, z, self.latent), iter(values)
         for term in self.addends:
             product = functools.reduce(jnp.multiply, (next(remaining) for _ in term.factors))
@@ -44,7 +44,7 @@ class Split(NamedTuple):
                 jnp.divide, (next(remaining) for _ in term.divisors), product
             )
             parts.append(term.sign * jnp.ravel(product).astype(z.dtype))
-        return value + log_det, jnp.concatenate([jnp.zeros(0, z.dtype), *parts])
+        return parts or [jnp.zeros(0, z.dtype)]
 
     def with_totals_held(
         self, target: Density, z: Array, held: Array | None

@@ -59,7 +59,7 @@ class ByBlock:
         for white, u, log_proposal in draw(fit, shared, noise):
             whites.append(white)
             log_proposals.append(log_proposal)
-            scores.append(blocks.terms @ batches.value_and_terms(fit.theta, u)[1] - log_proposal)
+            scores.append(blocks.terms @ batches.terms(fit.theta, u) - log_proposal)
         chosen, log_chances = _choose(np.array(scores), noise.uniform(len(blocks.sizes)))
         white = np.take_along_axis(np.array(whites), chosen[blocks.labels][None], axis=0)[0]
         white[self._separators] = shared[self._separators]

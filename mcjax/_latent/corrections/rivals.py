@@ -159,7 +159,7 @@ def _ascend(structure: Structure, blocks: Blocks, fit: Fit, u: np.ndarray) -> _E
     labels, is_free = blocks.by_variable(structure), (blocks.labels >= 0)[:, None]
 
     def heights_at(u: np.ndarray) -> np.ndarray:
-        terms = blocks.terms @ structure.batches.value_and_terms(fit.theta, u)[1]
+        terms = blocks.terms @ structure.batches.terms(fit.theta, u)
         return np.where(np.isnan(terms), -np.inf, terms)
 
     heights, at_mode = heights_at(u), heights_at(fit.mean)

@@ -75,7 +75,7 @@ def measure_shapes(
     def heights(fit: Fit, values: np.ndarray) -> np.ndarray:
         white = np.zeros(fit.mean.shape)
         white[rows] = values
-        return terms @ batches.value_and_terms(fit.theta, shifted.place(fit, white))[1]
+        return terms @ batches.terms(fit.theta, shifted.place(fit, white))
 
     def at_nodes(some: slice) -> np.ndarray:
         return heights(centre.repeated(some.stop - some.start), _NODES[some])

@@ -33,13 +33,16 @@ class Region(NamedTuple):
     is_quadratic: bool = True
     bounds: tuple[np.ndarray, ...] = ()  # b · (θ − centre) < 1 leaves out a long tail
     reach: float = 1.0  # in radii, of the points that it covers
+    is_wide: bool = False  # whether it is all scales, some of which vary too much for a polynomial
 
     @classmethod
     def round(cls, peak: Peak, is_logarithmic: np.ndarray, bounds: tuple) -> "Region":
         region = cls(np.asarray(peak.position), np.asarray(peak.factor), bounds=bounds)
         widest = np.linalg.norm(region.axes[is_logarithmic], axis=1).max(initial=0.0)
         reach = np.clip(_SMOOTH_RANGE / (region.radius * widest), 1.0, _MOST_REACH) if widest else 1
-        return region._replace(reach=float(reach))
+        return region._replace(
+            reach=float(reach), is_wide=is_logarithmic.all() and widest > _SMOOTH_RANGE
+        )
 
     @property
     def radius(self) -> float:

@@ -17,7 +17,7 @@ from mcjax._engine.backend import is_cpu
 from mcjax._engine.sparse import Sparse, take
 from mcjax._latent.linalg.schedule import FactorSchedule, eliminated, substituted
 
-_LARGE_CORE = 128  # from here on LAPACK's substitution repays the import of scipy.linalg
+_LARGE_CORE = 48  # from here on LAPACK's substitution repays the import of scipy.linalg
 
 
 class Factor(NamedTuple):
