@@ -20,6 +20,9 @@ MODULES = {
     "verdict": "verdict.study",
     "published_accuracy": "published.accuracy",
     "published_speed": "published.speed",
+    "mixed_speed": "mixed.speed",
+    "mixed_tall": "mixed.tall",
+    "against_release": "against_release",
     **{
         f"latent_{name}": f"latent.{name}"
         for name in ("accuracy", "election", "speed", "calibration", "scale")
@@ -53,6 +56,7 @@ DATA = {
         "latent_accuracy",
         "latent_election",
         "latent_speed",
+        "against_release",
     ),
     "TABLES": (
         "latent_accuracy",
@@ -61,6 +65,7 @@ DATA = {
         "formulas",
         "published_accuracy",
         "published_speed",
+        "mixed_speed",
         "ctbn_rates",
     ),
     "REFERENCES": ("latent_accuracy", "latent_election", "latent_speed"),

@@ -4,8 +4,6 @@ mcjax gets each model as its authors wrote it. NUTS gets the non-centred form, a
 too where the data are strong, and the better counts. Each call is in a fresh process.
 """
 
-import argparse
-import json
 import statistics
 
 import jax
@@ -13,7 +11,7 @@ import jax
 import mcjax
 from benchmarks import parallel_nuts, peers
 from benchmarks.latent import accuracy
-from benchmarks.processes import in_fresh_process
+from benchmarks.processes import command_line, in_fresh_process
 
 STRONG_DATA = ("rats", "radon_county", "verbagg")
 _NUM_DRAWS = 1000  # in each chain
@@ -45,13 +43,4 @@ def run(quick: bool = False, names: tuple = (), patience: float = 600.0) -> dict
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("patterns", nargs="*", help="run the models whose names contain these")
-    parser.add_argument("--patience", type=float, default=600, help="seconds for a stage of NUTS")
-    parser.add_argument("--worker", nargs=3, help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.worker:
-        print(json.dumps(measure(*options.worker)))
-    else:
-        jax.config.update("jax_enable_x64", True)
-        run(names=accuracy.matching(options.patterns), patience=options.patience)
+    command_line(__doc__, run, measure, accuracy.NAMES)

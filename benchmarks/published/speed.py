@@ -4,8 +4,6 @@ NUTS gets the model's own density, with its standardised coefficients, both cent
 better counts.
 """
 
-import argparse
-import json
 import statistics
 
 import jax
@@ -14,7 +12,7 @@ import numpy as np
 
 import mcjax
 from benchmarks import parallel_nuts, peers
-from benchmarks.processes import in_fresh_process
+from benchmarks.processes import command_line, in_fresh_process
 from benchmarks.published.models import MODELS, load
 from benchmarks.verdict.cases import as_matrix
 from mcjax.glm._model.correlations import as_matrix as correlation_matrix
@@ -81,13 +79,4 @@ def run(quick: bool = False, names: tuple = (), patience: float = 8.0) -> dict:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(MODELS)}")
-    parser.add_argument("--patience", type=float, default=8, help="seconds for a stage of NUTS")
-    parser.add_argument("--worker", nargs=3, help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.worker:
-        print(json.dumps(measure(*options.worker)))
-    else:
-        jax.config.update("jax_enable_x64", True)
-        run(names=options.names, patience=options.patience)
+    command_line(__doc__, run, measure, MODELS)

@@ -3,8 +3,6 @@
 Both get NumPyro's own potential and its random start. mcjax is told nothing else.
 """
 
-import argparse
-import json
 import statistics
 import time
 import warnings
@@ -14,7 +12,7 @@ from numpyro.infer.util import initialize_model
 
 import mcjax
 from benchmarks import parallel_nuts, peers
-from benchmarks.processes import in_fresh_process
+from benchmarks.processes import command_line, in_fresh_process
 from benchmarks.verdict.cases import as_matrix
 from benchmarks.zoo import fresh, public
 
@@ -80,14 +78,4 @@ def run(quick: bool = False, names: tuple = (), seed: int = 0, patience: float =
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(MODELS)}")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--patience", type=float, default=45, help="seconds for a stage of NUTS")
-    parser.add_argument("--worker", nargs=4, help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.worker:
-        print(json.dumps(measure(*options.worker)))
-    else:
-        jax.config.update("jax_enable_x64", True)
-        run(names=options.names, seed=options.seed, patience=options.patience)
+    command_line(__doc__, run, measure, MODELS)

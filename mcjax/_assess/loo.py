@@ -1,5 +1,6 @@
 """`loo`: score every row by importance sampling, and repair those for which that fails."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 
@@ -14,19 +15,18 @@ from mcjax._core.density import Density
 from mcjax._core.randomness import host_generator
 from mcjax._core.target import Target, as_density, as_target
 from mcjax._core.validation import as_count, as_key, refuse_trace, require_one_result
-from mcjax._engine.arrays import Array, Key, to_device, to_host
+from mcjax._engine.arrays import Array, Key, to_host
 from mcjax._engine.entry import entry_point
 from mcjax._engine.progress import Progress
 from mcjax._engine.records import replace
-from mcjax._engine.staging import Staged
 from mcjax._results import resampling
 from mcjax._results.fingerprint import other_responses
 from mcjax._results.observations import (
     Observing,
+    Terms,
     as_observing,
     require_draws_of,
     stage_terms,
-    term_blocks,
 )
 from mcjax._results.samples import Samples
 from mcjax._results.verdict import Check, announce, problem
@@ -108,11 +108,13 @@ def cross_validate(
     samples = _of_the_same_rows(target, samples)
     model = log_likelihood if isinstance(log_likelihood, Observing) else None
     model = as_observing(target) if log_likelihood is None else model
-    terms = stage_terms(
-        model._pointwise if model else log_likelihood, density.space.example, target
+    staged = functools.partial(stage_terms, example=density.space.example, target=target)
+    own = None if model else staged(log_likelihood)
+    terms = (model and model._terms_on_host()) or Terms.of(
+        own or staged(model and model._pointwise), density.data
     )
     counts = model._counts() if model else None
-    counts = np.ones(terms.results.size) if counts is None else counts
+    counts = np.ones(terms.size) if counts is None else counts
     with np.errstate(all="ignore"):
         rows = _rows(target, model, terms, samples)
         scores = _score_rows(samples, rows, counts, model or Observing(), progress)
@@ -120,9 +122,9 @@ def cross_validate(
         advice = "Check those rows for errors, or pass a key to have them repaired."
         if key is not None and scores.doubtful:
             left_out = (
-                LeftOut.by_counts(density, model, counts)
-                if model
-                else LeftOut.by_subtraction(density, terms)
+                LeftOut.by_counts(density, model or Observing(), counts)
+                if own is None
+                else LeftOut.by_subtraction(density, own)
             )
             advice = _repair(key, left_out, terms, scores, moment_match, max_refits, progress)
         return announce(scores.result(advice, bounds))
@@ -145,23 +147,23 @@ def _of_the_same_rows(target: Target, samples: Samples) -> Samples:
 
 
 def _rows(
-    target: Target, model: Observing | None, terms: Staged, samples: Samples
+    target: Target, model: Observing | None, terms: Terms, samples: Samples
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each row's log-likelihood at the draws, and that averaged over any effects of its own."""
-    data, draws = jax.tree.leaves(target._args), to_device(samples.draws)
 
-    def by_row(staged: Staged) -> Iterator[np.ndarray]:
-        return itertools.chain.from_iterable(term_blocks(staged, data, draws))
+    def by_row(terms: Terms) -> Iterator[np.ndarray]:
+        return itertools.chain.from_iterable(terms.blocks(samples.draws))
 
     # Reweighting may have changed the effects' distribution, which the average relies on.
     averaged = (
         model._integrated_pointwise() if model and not samples._origin.is_reweighted else None
     )
-    if averaged is None:
+    if model is None or averaged is None:
         return ((row, row) for row in by_row(terms))
-    return zip(
-        by_row(terms), by_row(stage_terms(averaged, target.space.example, target)), strict=True
-    )
+    if (integrated := model._terms_on_host(are_integrated=True)) is None:
+        staged = stage_terms(averaged, target.space.example, target)
+        integrated = Terms.of(staged, jax.tree.leaves(target._args))
+    return zip(by_row(terms), by_row(integrated), strict=True)
 
 
 def _score_rows(
@@ -186,7 +188,7 @@ def _score_rows(
 def _repair(
     key: Key,
     left_out: LeftOut,
-    terms: Staged,
+    terms: Terms,
     scores: Scores,
     moment_match: bool,
     max_refits: int,
@@ -232,14 +234,14 @@ def _unconstrained(target: Density, samples: Samples) -> np.ndarray:
     return np.where(is_finite[:, None], z, z[np.argmax(samples.weights * is_finite)])
 
 
-def _bound_checks(target: Density, terms: Staged, samples: Samples) -> tuple[Check, ...]:
+def _bound_checks(target: Density, terms: Terms, samples: Samples) -> tuple[Check, ...]:
     """Without a row that rules out some parameters, the posterior has mass where no draw is."""
     chosen = resampling.systematic(np.random.default_rng(0), samples.weights, _NUM_PROBES)
     space = to_host(target.space)
     z = space.unconstrain(to_host(jax.tree.map(lambda a: np.asarray(a)[chosen], samples.draws)))
     centre = np.median(z, axis=0)
-    probes = to_device(space.constrain(centre + _PROBE_WIDTH * (z - centre))[0])
-    rules_out = np.vstack([block == -np.inf for block in term_blocks(terms, target.data, probes)])
+    probes = space.constrain(centre + _PROBE_WIDTH * (z - centre))[0]
+    rules_out = np.vstack([block == -np.inf for block in terms.blocks(probes)])
     is_alone = rules_out[:, rules_out.sum(axis=0) == 1].any(axis=1)
     if not is_alone.any():
         return ()

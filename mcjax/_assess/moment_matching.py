@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._assess.left_out import log_densities
+from mcjax._assess.left_out import LogDensities, log_densities_of
 from mcjax._assess.scores import Score, is_sound
 from mcjax._core.density import Density
 from mcjax._engine.arrays import cholesky, invert_lower, logsumexp
@@ -56,8 +56,10 @@ class _Half(NamedTuple):
     log_weights: np.ndarray
     log_proposal: np.ndarray  # the posterior's log-density less the log-weight
 
-    def log_weights_at(self, left_out: Density, moved: np.ndarray, log_det: float) -> np.ndarray:
-        log_weights = log_densities(left_out, moved) + log_det - self.log_proposal
+    def log_weights_at(
+        self, left_out: LogDensities, moved: np.ndarray, log_det: float
+    ) -> np.ndarray:
+        log_weights = left_out(moved) + log_det - self.log_proposal
         return np.where(self.log_weights > -np.inf, log_weights, -np.inf)
 
 
@@ -65,21 +67,26 @@ class MomentMatcher:
     """Scores rows of one posterior. `z` are its draws, unconstrained and all finite."""
 
     def __init__(self, target: Density, samples: Samples, z: np.ndarray) -> None:
-        self._target, self._count, size = target, len(z), len(z) // 2
+        self._whole, self._count, size = log_densities_of(target), len(z), len(z) // 2
         self._rows = slice(0, size), slice(size, 2 * size)  # which keeps replicates whole
+        model = target.declare and target.declare(target)
+        self._may_have_bounds = not model or model.is_compiled or model.foreign is not None
         log_weights = np.asarray(pareto.normalize(samples.log_weights))
         self._halves = [
-            _Half(z[rows], log_weights[rows], log_densities(target, z[rows]) - log_weights[rows])
+            _Half(z[rows], log_weights[rows], self._whole(z[rows]) - log_weights[rows])
             for rows in self._rows
         ]
 
-    def score(self, left_out: Density, terms: np.ndarray) -> Score | None:
+    def score(self, without: Density, terms: np.ndarray) -> Score | None:
         """`None` if the weights stay uneven. `terms` are the row's log-likelihood at each draw."""
+        left_out = log_densities_of(without)
         pairs = list(zip(self._halves, self._rows, strict=True))
         before, after = np.full((2, self._count), -np.inf)
         for (half, rows), (other, other_rows) in zip(pairs, pairs[::-1], strict=True):
             moves = _fit(left_out, other, other.log_weights - terms[other_rows])
-            if not self._covers(half, half.log_weights - terms[rows], moves):
+            if self._may_have_bounds and not self._covers(
+                half, half.log_weights - terms[rows], moves
+            ):
                 return None
             log_det = sum(move.log_det for move in moves)
             before[rows] = half.log_weights
@@ -95,7 +102,7 @@ class MomentMatcher:
     def _covers(self, half: _Half, log_weights: np.ndarray, moves: list[_Move]) -> bool:
         """A move away from an undeclared bound leaves a gap that no moved draw can reach."""
         sources = _through([move.inverse for move in reversed(moves)], half.z)
-        is_unreached = log_densities(self._target, sources) == -np.inf
+        is_unreached = self._whole(sources) == -np.inf
         return bool(pareto.usable_weights(log_weights)[is_unreached].sum() <= policy.MOST_LOST_MASS)
 
 
@@ -105,7 +112,7 @@ def _through(moves: list[_Move], z: np.ndarray) -> np.ndarray:
     return z
 
 
-def _fit(left_out: Density, half: _Half, log_weights: np.ndarray) -> list[_Move]:
+def _fit(left_out: LogDensities, half: _Half, log_weights: np.ndarray) -> list[_Move]:
     z, moves, log_det = half.z, list[_Move](), 0.0
     enough = _ENOUGH * averages.effective_sample_size(half.log_weights)
     while len(moves) < _MOST_MOVES and (ess := _smoothed_ess(log_weights)) < enough:

@@ -4,14 +4,13 @@ import numpy as np
 
 from mcjax._assess.scores import Score, is_sound
 from mcjax._core.density import Density
-from mcjax._engine.arrays import PyTree, logsumexp, to_device
+from mcjax._engine.arrays import PyTree, logsumexp
 from mcjax._engine.progress import Progress
-from mcjax._engine.staging import Staged
 from mcjax._infer.driver import solve
 from mcjax._methods.contract import Options
 from mcjax._results import averages, pareto
 from mcjax._results.budget import Limits
-from mcjax._results.observations import terms_from
+from mcjax._results.observations import Terms
 from mcjax._results.samples import Samples
 
 _ESS = 2000  # for an error of about 0.02 in the score
@@ -20,7 +19,7 @@ _ESS = 2000  # for an error of about 0.02 in the score
 def refit_score(
     rng: np.random.Generator,
     left_out: Density,
-    terms: Staged,
+    terms: Terms,
     row: int,
     whole: Samples,
     starts: list[PyTree],
@@ -40,7 +39,7 @@ def refit_score(
         errors = float(theirs.stderr) ** 2, float(ours.stderr)
         scores.append(Score(float(ours.value) - float(theirs.value), 0.0, *errors))
     before = np.asarray(pareto.normalize(fit.log_weights))
-    likelihoods = terms_from(terms, left_out.data, to_device(fit.draws), row, 1)[0]
+    likelihoods = terms.given(fit.draws)(row, 1)[0]
     after = np.where(before > -np.inf, before + likelihoods, -np.inf)
     shares = np.asarray(pareto.normalize(after))
     if is_sound(shares, before):

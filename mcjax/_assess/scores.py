@@ -127,6 +127,7 @@ class Scores:
     ) -> None:
         self.samples, self._counts, self._noun, self._labels = samples, counts, noun, labels
         self._log_shares = np.log(samples.weights)
+        self._void = np.flatnonzero(~(samples.log_weights > -np.inf))
         self._whole_ess = averages.effective_sample_size(samples.log_weights)
         self._left_out, self._left_in = np.zeros((2, len(counts)))
         self.k = np.full(len(counts), -np.inf)
@@ -140,7 +141,8 @@ class Scores:
         """From a row's log-likelihood at each draw, and that averaged over its own effects."""
         if not self._counts[row]:
             return
-        terms, integrated = np.where(self.samples.log_weights > -np.inf, [terms, integrated], 0.0)
+        terms, integrated = np.array([terms, integrated])
+        terms[self._void] = integrated[self._void] = 0.0
         _require_finite(row, terms)
         self._left_in[row] = logsumexp(self._log_shares + terms)
         if np.isnan(integrated).any():

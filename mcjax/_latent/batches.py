@@ -99,7 +99,8 @@ class Batches(abc.ABC):
     def values(self, points: np.ndarray) -> np.ndarray:
         """Log-densities of any number of whole unconstrained points (m, dim)."""
         parts = (points[rows].T for rows in in_batches(len(points), self.width))
-        return np.concatenate([self.value(z[~self.is_latent], z[self.is_latent]) for z in parts])
+        found = self.runner.map(lambda z: self.value(z[~self.is_latent], z[self.is_latent]), parts)
+        return np.concatenate([np.zeros(0), *found])
 
     def joined(self, theta: Array, parts: tuple[np.ndarray, ...]) -> np.ndarray:
         """Unconstrained points (m, dim), from rows of θ and of u, which come in `parts`."""

@@ -1,7 +1,8 @@
 """The log-likelihood of each observation, as a user or a regression supplies it."""
 
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 from mcjax._core.arguments import as_given
 from mcjax._core.target import Target
 from mcjax._core.validation import explaining_trace_errors
-from mcjax._engine.arrays import Array, PyTree, float_dtype
+from mcjax._engine.arrays import Array, PyTree, float_dtype, to_device
 from mcjax._engine.chunks import map_in_chunks
 from mcjax._engine.staging import Staged, compiled, stage
 from mcjax._results.fingerprint import Fingerprint, other_reading
@@ -40,6 +41,14 @@ class Observing:
         It is NaN for a row whose own parameters cannot be, which then needs a refit.
         """
         return None
+
+    def _terms_on_host(self, are_integrated: bool = False) -> "Terms | None":
+        """Those of either function above, if NumPy can give them, and so compile nothing."""
+        return None
+
+    def _row_counts(self, counts: np.ndarray) -> np.ndarray:
+        """Those of a `Declaration`'s rows, given those that `_with_counts` takes."""
+        return counts
 
     def _simulated(self, rng: np.random.Generator, draws: PyTree) -> np.ndarray:
         """Responses (draws, observations), with as many for a row as it stands for."""
@@ -86,21 +95,33 @@ def stage_terms(log_likelihood: Any, example: PyTree, target: Target | None) -> 
     return stage(at, example, arrays)
 
 
-def term_blocks(terms: Staged, data: list[Array], draws: PyTree) -> Iterator[np.ndarray]:
-    """The flattened terms at every draw, as consecutive blocks (observations, draws)."""
-    count, num_draws = terms.results.size, len(jax.tree.leaves(draws)[0])
-    size = min(count, max(_MOST_ENTRIES_AT_ONCE // num_draws, 1))
-    for start in range(0, count, size):
-        first = min(start, count - size)  # the last block overlaps, and so needs no new program
-        yield terms_from(terms, data, draws, first, size)[start - first :]
+class Terms(NamedTuple):
+    """The observations' log-likelihoods, flattened.
 
+    Attributes:
+        given: From draws to a function of `first` and `size`, which gives the terms of so many
+            consecutive observations, as (size, draws).
+    """
 
-def terms_from(
-    terms: Staged, data: list[Array], draws: PyTree, first: int, size: int
-) -> np.ndarray:
-    """Of `size` consecutive observations, as (size, draws)."""
-    block = _terms_from(terms, data, draws, np.asarray(first, np.int32), size)
-    return np.ascontiguousarray(np.asarray(block).T, np.float64)
+    size: int
+    given: Callable[[PyTree], Callable[[int, int], np.ndarray]]
+    entries_at_once: int = _MOST_ENTRIES_AT_ONCE
+
+    @classmethod
+    def of(cls, terms: Staged, data: list[Array]) -> "Terms":
+        def block(draws: PyTree, first: int, size: int) -> np.ndarray:
+            found = _terms_from(terms, data, draws, np.asarray(first, np.int32), size)
+            return np.ascontiguousarray(np.asarray(found).T, np.float64)
+
+        return cls(terms.results.size, lambda draws: functools.partial(block, to_device(draws)))
+
+    def blocks(self, draws: PyTree) -> Iterator[np.ndarray]:
+        """All of them, as consecutive blocks (observations, draws)."""
+        num_draws, block = len(jax.tree.leaves(draws)[0]), self.given(draws)
+        size = min(self.size, max(self.entries_at_once // num_draws, 1))
+        for start in range(0, self.size, size):
+            first = min(start, self.size - size)  # the last overlaps, and so needs no new program
+            yield block(first, size)[start - first :]
 
 
 @compiled(static=(4,))

@@ -80,10 +80,8 @@ class DeclaredJoint(JointDensity):
         return starts
 
     def values(self, points: Array) -> Array:
-        batches, points = self._batches, np.asarray(points)
         self.meter.require(len(points))
-        parts = [points[rows] for rows in in_batches(len(points), batches.width)]
-        return np.concatenate([np.zeros(0), *batches.runner.map(batches.values, parts)])
+        return self._batches.values(np.asarray(points))
 
     def derivatives(self, points: Array) -> tuple[Array, Array, Array]:
         width = max(self._batches.width // (1 + len(self._stencil)), 1)

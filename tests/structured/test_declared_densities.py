@@ -36,8 +36,8 @@ def by_jax(density, z):
     return [np.array(part) for part in zip(*map(jax.jit(second_order), z), strict=True)]
 
 
-def batches_of(density, counts=None):
-    return declared.DeclaredBatches(density, density.declare(density, counts), Meter(), None)
+def batches_of(density):
+    return declared.DeclaredBatches(density, density.declare(density), Meter(), None)
 
 
 def assert_same_curvature(model):

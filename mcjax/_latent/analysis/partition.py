@@ -153,8 +153,12 @@ def _guess_effects(pieces: Sequence[_Piece], found: Scalings) -> set[int]:
 
 
 def are_locations_latent(group_counts: Sequence[int], num_others: int) -> bool:
-    """Given the levels of each set of effects, and the coordinates that are not effects."""
-    return any(count < _FEW_GROUPS for count in group_counts) or num_others > _MANY_GLOBALS
+    """Given the levels of each set of effects, and the coordinates that are not effects.
+
+    Crossed or nested factors are tied together already, so there a few more ties cost little.
+    """
+    has_few_groups = any(count < _FEW_GROUPS for count in group_counts)
+    return has_few_groups or len(set(group_counts)) > 1 or num_others > _MANY_GLOBALS
 
 
 def _locations(pieces: Sequence[_Piece], effects: set[int], scales: set[int]) -> set[int]:

@@ -13,7 +13,7 @@ from mcjax._core.validation import check_fits_in_memory, explaining_trace_errors
 from mcjax._engine.arrays import PyTree, float_dtype
 from mcjax._engine.chunks import map_once
 from mcjax._engine.staging import shapes_of
-from mcjax._results.observations import Observing, require_draws_of, stage_terms, term_blocks
+from mcjax._results.observations import Observing, Terms, require_draws_of, stage_terms
 
 _DEFAULT_NAME = "y"
 
@@ -122,5 +122,5 @@ def _terms(samples: Any, sources: np.ndarray, target: Any, given: Any) -> np.nda
     shape = (*sources.shape, *terms.results.shape)
     check_fits_in_memory(f"A log-likelihood of shape {shape}", 2 * math.prod(shape), "mcjax.loo")
     data = [] if target is None else jax.tree.leaves(target._args)
-    blocks = [block.T.astype(float_dtype()) for block in term_blocks(terms, data, draws)]
+    blocks = [block.T.astype(float_dtype()) for block in Terms.of(terms, data).blocks(draws)]
     return np.hstack(blocks).reshape(shape)

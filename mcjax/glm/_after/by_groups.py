@@ -32,9 +32,9 @@ class ByGroups(Observing):
     def __init__(self, model: Regression, codes: np.ndarray, labels: tuple[str, ...]) -> None:
         self._args, self._codes, self._labels = model._args, codes, labels
         counts = model._counts()
-        self._row_counts = np.ones(len(codes)) if counts is None else counts
-        self._has_data = np.bincount(codes, self._row_counts) > 0
-        owners = [term.owners(codes, self._row_counts) for term in model._data.rows.terms]
+        self._of_rows = np.ones(len(codes)) if counts is None else counts
+        self._has_data = np.bincount(codes, self._of_rows) > 0
+        owners = [term.owners(codes, self._of_rows) for term in model._data.rows.terms]
         self._needs_refit, sizes = np.zeros(len(labels), bool), np.zeros(len(labels), int)
         self._slots: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
         for place, (term, own) in enumerate(zip(model._data.rows.terms, owners, strict=True)):
@@ -53,11 +53,14 @@ class ByGroups(Observing):
         return 1.0 * self._has_data
 
     def _pointwise(self, draw: PyTree, data: Data) -> Array:
-        terms = jnp.where(self._row_counts > 0, self._row_counts * pointwise(draw, data), 0.0)
+        terms = jnp.where(self._of_rows > 0, self._of_rows * pointwise(draw, data), 0.0)
         return jax.ops.segment_sum(terms, self._codes, len(self._labels))
 
     def _with_counts(self, draw: PyTree, counts: Array, data: Data) -> Array:
-        return with_counts(draw, self._row_counts * jnp.asarray(counts)[self._codes], data)
+        return with_counts(draw, self._of_rows * jnp.asarray(counts)[self._codes], data)
+
+    def _row_counts(self, counts: np.ndarray) -> np.ndarray:
+        return self._of_rows * counts[self._codes]
 
     def _integrated_pointwise(self) -> Callable[..., Array]:
         def terms(draw: PyTree, data: Data) -> Array:

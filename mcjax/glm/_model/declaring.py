@@ -40,8 +40,8 @@ class Declaring(NamedTuple):
 
     structure: Any  # of the model's arguments
 
-    def __call__(self, target: Density, counts: np.ndarray | None = None) -> Declaration | None:
-        """With the rows counted so, if not as in the data. `None` if the model has no such form."""
+    def __call__(self, target: Density) -> Declaration | None:
+        """`None` if the model has no such form."""
         data: Data = to_host(as_given(self.structure.unflatten(target.data))[0])
         rows, places, family = data.rows, _places(target), data.rows.likelihood.family
         sets = dict(zip(places, target.space.constraints, strict=True))
@@ -77,8 +77,7 @@ class Declaring(NamedTuple):
             draw = draw if is_whole or isinstance(draw, dict) else {"coefficients": draw}
             return sum(prior.log_prob(draw) for prior in others)
 
-        if counts is None:
-            counts = np.ones(len(rows)) if data.weights is None else np.asarray(data.weights)
+        counts = np.ones(len(rows)) if data.weights is None else np.asarray(data.weights)
         return Declaration(
             ByPredictors(rows.likelihood, jax.tree.structure(rows.each(lambda _: 0))),
             [_linear(predictor, places) for predictor in rows.predictors],

@@ -1,5 +1,6 @@
 """The `Target` that every regression is. A front end adds how it reads new rows."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,15 +16,16 @@ from mcjax._core.target import Target
 from mcjax._engine.arrays import Array, PyTree, to_host
 from mcjax._engine.records import record, replace, static
 from mcjax._results.fingerprint import Fingerprint
-from mcjax._results.observations import Observing
+from mcjax._results.observations import Observing, Terms
 from mcjax.glm._families.family import BuiltIn
 from mcjax.glm._model.declaring import Declaring
 from mcjax.glm._model.density import Data, Rows, as_leaves, log_posterior, pointwise, with_counts
-from mcjax.glm._model.lone_effects import integrated_pointwise
+from mcjax.glm._model.lone_effects import LoneRows
+from mcjax.glm._model.predictor import Draw
 from mcjax.glm._model.prior_draws import prior_draws
 
 GROUPS = "own", "zero", "average"
-_ENTRIES_AT_ONCE = 2**20
+_ENTRIES_AT_ONCE, _TERMS_AT_ONCE = 2**20, 2**17  # the latter stay in cache
 _NUM_PRIOR_DRAWS = 500  # in an export; enough for a plot
 
 
@@ -94,7 +96,29 @@ class Regression(Target, Observing):
         return None if self._data.weights is None else np.asarray(to_host(self._data.weights))
 
     def _integrated_pointwise(self) -> Callable[..., Array] | None:
-        return integrated_pointwise(self._data)
+        lone = LoneRows.of(self._data)
+        return None if lone is None else lone.pointwise
+
+    def _terms_on_host(self, are_integrated: bool = False) -> Terms | None:
+        rows = to_host(self._data.rows)
+        if not isinstance(rows.likelihood.family, BuiltIn) or not all(
+            t.is_declared for t in rows.terms
+        ):
+            return None
+        lone = LoneRows.of(self._data) if are_integrated else None
+
+        @np.errstate(all="ignore")
+        def block(draws: Draw, first: int, size: int) -> np.ndarray:
+            some = rows.at(slice(first, first + size))
+            terms = np.ascontiguousarray(some.likelihood.pointwise(*some.arguments(draws)).T)
+            for row in () if lone is None else lone.among(first, size):
+                terms[row - first] = lone.integrals(rows, np.array([row]), draws)[:, 0]
+            return terms
+
+        def given(draws: PyTree) -> Callable[[int, int], np.ndarray]:
+            return functools.partial(block, as_leaves(to_host(draws)))
+
+        return Terms(len(rows), given, _TERMS_AT_ONCE)
 
     @np.errstate(all="ignore")
     def _simulated(self, rng: np.random.Generator, draws: PyTree) -> np.ndarray:

@@ -155,7 +155,7 @@ class Group(Term):
         if self.kinship is not None:
             effects, shares = self.kinship.given_the_others(effects)
             variances *= shares[codes]
-        return (columns * effects[codes]).sum(axis=1), variances
+        return (columns * effects[..., codes, :]).sum(axis=-1), variances
 
     def _variances(self, draw: Draw) -> Array:
         sds, tied, columns = draw[self.leaf("sd")], draw.get(self.leaf("cor")), self.rows.columns

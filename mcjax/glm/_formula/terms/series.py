@@ -166,9 +166,9 @@ class Series(Term):
         effects, sd, rho = self._leaves(draw)
         links, shares = self.gaps.links(rho)
         pulls = (effects - links * _shifted(effects)) / shares
-        precisions = 1 / shares + jnp.roll(links**2 / shares, -1)
-        deviations = (pulls - jnp.roll(links * pulls, -1)) / precisions
-        return deviations[self.rows.codes], sd**2 / precisions[self.rows.codes]
+        precisions = 1 / shares + namespace(rho).roll(links**2 / shares, -1, axis=-1)
+        deviations = (pulls - namespace(rho).roll(links * pulls, -1, axis=-1)) / precisions
+        return deviations[..., self.rows.codes], sd**2 / precisions[..., self.rows.codes]
 
     @staticmethod
     def _bridge(rho: Array, between: Between) -> tuple[Array, Array, Array]:
@@ -179,7 +179,7 @@ class Series(Term):
 
 
 def _shifted(effects: Array) -> Array:
-    return jnp.pad(effects[:-1], (1, 0))
+    return namespace(effects).concatenate([0 * effects[..., :1], effects[..., :-1]], axis=-1)
 
 
 class SeriesDesign(TermDesign):
