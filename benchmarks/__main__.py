@@ -31,6 +31,7 @@ MODULES = {
         name: name
         for name in (
             "calibration",
+            "device",
             "throughput",
             "growth",
             "exact_samplers",
@@ -147,11 +148,12 @@ def main() -> None:
     parser.add_argument(
         "--quick",
         action="store_true",
-        help="small sizes; with no names, only the comparisons of speed",
+        help="small sizes; with no names, the comparisons of speed, or on a GPU `device`",
     )
     parser.add_argument("--output", type=Path, default=Path("benchmarks/results"))
     options = parser.parse_args()
-    names = options.names or list(QUICK if options.quick else MODULES)
+    quick = QUICK if options.device == "cpu" else ("device",)
+    names = options.names or list(quick if options.quick else MODULES)
     if unknown := set(names) - set(MODULES):
         parser.error(f"no benchmark is called {unknown.pop()}; choose from {', '.join(MODULES)}")
     for variable, users in DATA.items():

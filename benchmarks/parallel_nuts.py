@@ -66,8 +66,13 @@ def seconds_for(figures: dict, ess: float, is_first: bool = True, measure: str =
     return figures["compilation"] * is_first + figures["warm_up"] + sampling
 
 
-def by_numpyro(key, target: Target, num_draws: int, patience: float = np.inf) -> Run:
-    """Warm-up and sampling share one compiled loop. Each may take `patience` seconds."""
+def by_numpyro(
+    key, target: Target, num_draws: int, patience: float = np.inf, lanes: int = 0
+) -> Run:
+    """Warm-up and sampling share one compiled loop. Each may take `patience` seconds.
+
+    With `lanes`, that many chains move in step under `vmap`, as suits an accelerator.
+    """
     from numpyro.infer import NUTS
 
     log_density, start, began = *_problem(target), time.perf_counter()
@@ -80,14 +85,21 @@ def by_numpyro(key, target: Target, num_draws: int, patience: float = np.inf) ->
         state = kernel.sample(state, (), {})
         return state, state.z
 
-    advance = jax.jit(lambda s: jax.lax.scan(step, s, length=_STRIDE)).lower(state).compile()
+    def stride(state):
+        return jax.lax.scan(step, state, length=_STRIDE)
+
+    keys = jax.random.key_data(jax.random.split(key, lanes or NUM_CHAINS))
+    states = [state._replace(rng_key=own) for own in keys]
+    if lanes:
+        stride = jax.vmap(stride, out_axes=(0, 1))
+        states = [jax.tree.map(lambda *parts: np.stack(parts), *states)]
+    advance = jax.jit(stride).lower(states[0]).compile()
     compilation = time.perf_counter() - began
-    states = [state._replace(rng_key=own) for own in jax.random.split(key, NUM_CHAINS)]
     (states, z), warm_up = timed(_in_strides, advance, states, _NUM_WARMUP, patience)
     if z.shape[1] < _NUM_WARMUP:
         return Run(compilation, warm_up)
     (_, z), sampling = timed(_in_strides, advance, states, num_draws, patience)
-    return Run(compilation, warm_up, sampling, z)
+    return Run(compilation, warm_up, sampling, z[0].swapaxes(0, 1) if lanes else z)
 
 
 def by_blackjax(key, target: Target, num_draws: int, patience: float = np.inf) -> Run:

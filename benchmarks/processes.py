@@ -12,15 +12,18 @@ from collections.abc import Callable, Collection
 import jax
 
 
-def in_fresh_process(module: str, *arguments: str, package: str | None = None):
-    """What `python -m module --worker arguments` prints last, on our device and precision.
+def in_fresh_process(
+    module: str, *arguments: str, package: str | None = None, platform: str | None = None
+):
+    """What `python -m module --worker arguments` prints last, in our precision and by default on
+    our device.
 
     `package` is a folder that holds another version of mcjax, to import in place of this one.
     """
     settings = {
         "JAX_ENABLE_COMPILATION_CACHE": "false",
         "JAX_ENABLE_X64": str(jax.config.jax_enable_x64),
-        "JAX_PLATFORM_NAME": jax.default_backend(),
+        "JAX_PLATFORM_NAME": platform or jax.default_backend(),
     }
     if package is not None:
         settings |= {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join([package, os.getcwd()])}

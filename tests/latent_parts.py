@@ -1,17 +1,19 @@
 """Small hierarchies, and the parts that `infer` would make for them."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
 import mcjax
+from benchmarks.verdict import hierarchies
 from mcjax._core.target import as_density
 from mcjax._engine.meter import Meter
 from mcjax._latent.analysis.partition import find_partition
 from mcjax._latent.analysis.probed import ProbedHessian, pattern_at
 from mcjax._latent.analysis.structure import Structure
 from mcjax._latent.batches import repeated
-from mcjax._latent.fits.conditional import fit_conditional
+from mcjax._latent.fits.conditional import Course, fit_conditional
 from mcjax._latent.traced import TracedBatches
 from mcjax._methods.contract import Exchange, Options, Task
 
@@ -47,4 +49,40 @@ def fit_at(structure, theta, count=None, start=0.0):
     """A batch of fits at one θ."""
     count = count or structure.batches.width
     u = repeated(np.zeros(structure.batches.size) + start, count)
-    return fit_conditional(structure, repeated(np.asarray(theta, float), count), u, u, 1e-12)
+    return fit_conditional(
+        structure, repeated(np.asarray(theta, float), count), u, u, Course(1e-12)
+    )
+
+
+def _skewed(residuals):
+    return residuals - jnp.exp(residuals)
+
+
+def _moving_sum(u):
+    return 0.8 * (u + jnp.roll(u, 1) + jnp.roll(u, 2))
+
+
+# Models, with the correction that each should get.
+RNG = np.random.default_rng(0)
+KINDS = {
+    "Gaussian groups": (
+        lambda: hierarchies.normal_target(RNG.normal(0, 2, 24), np.ones(24)),
+        "one joint draw",
+    ),
+    "many binary groups": (
+        lambda: hierarchies.binary_target(np.arange(600.0) % 5),
+        "one joint draw, shaped to each effect",
+    ),
+    "mirrored groups": (
+        lambda: target_of(30, lambda u: 3 * (u + 0.3) ** 2)[0],
+        r"\d+ candidates at each of a block's modes",
+    ),
+    "many skewed pairs": (
+        lambda: target_of(1200, lambda u: 2 * jnp.stack([u[::2], u[::2] + u[1::2]]), _skewed)[0],
+        r"\d+ candidates for each block",
+    ),
+    "a skewed field": (
+        lambda: target_of(600, _moving_sum, _skewed)[0],
+        r"\d+ Hamiltonian steps",
+    ),
+}

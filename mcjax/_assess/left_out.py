@@ -73,7 +73,7 @@ class LeftOut:
 
         def declare(row: int, target: Density) -> Declaration | None:
             fewer = model._row_counts(counts - (np.arange(len(counts)) == row))
-            return declared and declared._replace(counts=fewer)
+            return declared._replace(counts=fewer) if declared and fewer.any() else None
 
         declared, own = whole.declare and whole.declare(whole), counts.astype(float_dtype())
         function = _Recounting(

@@ -15,15 +15,16 @@ from jax.sharding import Mesh
 from mcjax._core.density import Density, check_inside, check_start, free_log_density
 from mcjax._core.derivatives import Plan, Work, footprint_of, plan_for, second_order
 from mcjax._engine.arrays import Array, float_dtype, to_host
-from mcjax._engine.backend import chunk_size_for, is_cpu, placement
+from mcjax._engine.backend import MOST_ENTRIES, chunk_size_for, is_cpu, placement
 from mcjax._engine.chunks import map_in_chunks
 from mcjax._engine.meter import Meter
-from mcjax._engine.pointwise import Pointwise
+from mcjax._engine.pointwise import Pointwise, WithData
 from mcjax._engine.runner import Runner
 from mcjax._engine.staging import abstract
 
 _MOST_HESSIANS_AT_ONCE = 8
-_CPU_POINTS, _CPU_HESSIANS = 128, 4  # in a chunk
+_FEW_POINTS, _CPU_HESSIANS = 128, 4  # in a chunk
+_MANY_POINTS = 1024  # for which an accelerator has a second program, with wide chunks
 _CPU_ENTRIES = 2**20  # in a chunk of that many points, at most
 _SMALL_HESSIAN = 2**16  # entries; it is hundreds of small operations, which threads slow down
 
@@ -66,7 +67,7 @@ class Evaluator:
         if has_hessians:
             self._derivatives = _hessian_program(*form, float_dtype(), placement()).on(target)
         # Second, so that it is lowered while the longer compilation is under way.
-        self._values = _value_program(*form, mesh, float_dtype(), placement()).on(target)
+        self._values = _value_program(*form, mesh, True, float_dtype(), placement()).on(target)
         self.runner = Runner(self.meter, self.plan.allows_threads(mesh))
 
     def start(self) -> Array:
@@ -78,9 +79,15 @@ class Evaluator:
 
     def values(self, points: Array) -> Array:
         """Log-densities of points (n, dim), Jacobian included. NaN is passed on."""
-        values = self.runner.rows(self._values, np.asarray(points), work=self.work.value)
-        self.meter.note_pace(self._values.chunk_size, self._values.seconds_per_chunk or 0.0, True)
+        program = self._values if len(points) <= _MANY_POINTS or is_cpu() else self._many_values
+        values = self.runner.rows(program, np.asarray(points), work=self.work.value)
+        self.meter.note_pace(program.chunk_size, program.seconds_per_chunk or 0.0, True)
         return values
+
+    @functools.cached_property
+    def _many_values(self) -> WithData:
+        settings = self.mesh, False, float_dtype(), placement()
+        return _value_program(*abstract(self.target), *settings).on(self.target)
 
     def derivatives(self, points: Array) -> tuple[Array, Array, Array]:
         """Log-densities (n,), gradients (n, dim) and Hessians (n, dim, dim)."""
@@ -99,12 +106,16 @@ def _packed_derivatives(plan: Plan, target: Density, z: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def _value_program(structure: Any, leaves: tuple, mesh: Mesh | None, *settings: Any) -> Pointwise:
+def _value_program(
+    structure: Any, leaves: tuple, mesh: Mesh | None, are_few: bool, *settings: Any
+) -> Pointwise:
     target = structure.unflatten(leaves)
     footprint = footprint_of(target)
-    # On a CPU padding is work, and not idle cores.
-    is_few = is_cpu() and footprint * _CPU_POINTS <= _CPU_ENTRIES
-    points = _CPU_POINTS if is_few else chunk_size_for(footprint)
+    # A search asks for few points at a time, and pays for any padding.
+    is_few = footprint * _FEW_POINTS <= _CPU_ENTRIES if is_cpu() else are_few
+    points = (
+        min(_FEW_POINTS, MOST_ENTRIES // footprint or 1) if is_few else chunk_size_for(footprint)
+    )
     return Pointwise(free_log_density, target, target.space.dim, (), points, mesh)
 
 

@@ -79,3 +79,12 @@ def chi_square(source: Source, df: Array, shape: Shape) -> Array:
 
     start = (0, jnp.asarray(source), jnp.full(shape, jnp.nan, half.dtype), half > 0)
     return jax.lax.while_loop(lambda s: s[3].any() & (s[0] < 64), redraw, start)[2]
+
+
+def seed_for_kernel(rng: np.random.Generator) -> np.ndarray:
+    """From which a kernel makes its own key, since making one outside would be a launch."""
+    return rng.integers(2**32, size=2, dtype=np.uint32)
+
+
+def key_of(seed: Array) -> jax.Array:
+    return jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")

@@ -15,7 +15,7 @@ from mcjax._core.precision import survey_data
 from mcjax._core.space import Space, as_arrays
 from mcjax._core.tables import as_float
 from mcjax._core.validation import explaining_trace_errors, refuse_numpyro_model, returned_scalar
-from mcjax._engine.arrays import Array, Key, PyTree, under_trace
+from mcjax._engine.arrays import Array, Key, PyTree, float_dtype, under_trace
 from mcjax._engine.entry import DebugSwitches, users_switches
 from mcjax._engine.jaxprs.programs import digest
 from mcjax._engine.records import initialize, record, static
@@ -125,6 +125,11 @@ class Target(Stageable):
 
     def _staged(self) -> Density:
         data_names, risk = survey_data(self._args)
+        if risk.at_risk and float_dtype() == np.float64:
+            raise ValueError(
+                f"This target was made before float64 was turned on, so {risk.at_risk[0]} has "
+                "already been rounded to float32, which is too coarse for it. Make it again."
+            )
         function = self._function()
         self._call_for_debugger()
         return Density(
@@ -200,9 +205,7 @@ def _stage_density(
     arrays, structure = jax.tree.flatten(args)
 
     def at(x: PyTree, data: list[Array], *key: Key) -> Array:
-        # A GPU's default TF32 products keep three digits, which would corrupt the weights.
-        precision = jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
-        with precision, explaining_trace_errors("log_density"):
+        with explaining_trace_errors("log_density"):
             try:
                 value = log_density(x, *key, *as_given(structure.unflatten(data)))
                 return returned_scalar("log_density", value, "Add up its terms with .sum().")

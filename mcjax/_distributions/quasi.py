@@ -22,14 +22,16 @@ _WIDEST_ODDS, _TABLE_SIZE = 23.0, 2049  # no Sobol point is nearer to 0 or 1 tha
 _LOG_ODDS = np.linspace(-_WIDEST_ODDS, _WIDEST_ODDS, _TABLE_SIZE)
 
 
-def mixture_from_uniforms(mixture: TMixture, u: Array, dfs: Any = None) -> Array:
-    """Draws (n, dim) from `u` (n, dim + 2). `dfs` repeats the mixture's, where they are known."""
-    xp = namespace(u)
+def mixture_from_uniforms(mixture: TMixture, u: Array, tables: Array | None = None) -> Array:
+    """Draws (n, dim) from `u` (n, dim + 2). Given `stretch_tables`, a kernel need not make them."""
     # The first coordinates of a Sobol point are the most even, and the weights depend on these.
     chosen, radial, scores = mixture.choose(u[:, 1]), u[:, 0], _scores(u[:, 2:])
-    dfs = mixture.dfs if dfs is None else dfs
-    tables = xp.stack([_log_stretch_table(df) for df in dfs])
+    tables = namespace(u).asarray(stretch_tables(mixture.dfs) if tables is None else tables)
     return mixture.place(chosen, scores * _stretch(tables, chosen, radial)[:, None])
+
+
+def stretch_tables(dfs: Any) -> Array:
+    return namespace(tables := [_log_stretch_table(df) for df in dfs]).stack(tables)
 
 
 def _scores(u: Array) -> Array:

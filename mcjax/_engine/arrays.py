@@ -16,13 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
+from mcjax._engine.traffic import download, note_upload
+
 Array: TypeAlias = jax.Array | np.ndarray  # on either engine; say which where only one will do
 Scalar: TypeAlias = Array | np.number | np.bool_ | float  # or a batch of them, under `vmap`
 Key: TypeAlias = jax.Array  # one typed random key
 PyTree: TypeAlias = Any
 P = ParamSpec("P")
 T = TypeVar("T")
-_HOSTED = frozenset((np.ndarray, np.float64, float, int))
+_HOSTED = frozenset((np.ndarray, np.float64, np.bool_, float, int))
 
 
 class Functions(Protocol):
@@ -77,7 +79,7 @@ def to_host(tree: T) -> T:
     def convert(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
             return leaf
-        leaf = np.asarray(leaf)
+        leaf = download(leaf)
         return leaf.astype(np.float64, copy=False) if leaf.dtype.kind == "f" else leaf
 
     return jax.tree.map(convert, tree)
@@ -92,6 +94,7 @@ def to_device(tree: T) -> T:
     """The tree with its NumPy leaves as JAX arrays in the working precision."""
     leaves, structure = jax.tree.flatten(tree)
     hosted = {id(leaf): leaf for leaf in leaves if isinstance(leaf, np.ndarray | np.generic)}
+    note_upload(list(hosted.values()))
     with np.errstate(over="ignore"):
         placed = dict(zip(hosted, jax.device_put(list(hosted.values())), strict=True))
     return structure.unflatten(placed.get(id(leaf), leaf) for leaf in leaves)
@@ -120,6 +123,20 @@ def while_loop(condition: Callable[[T], Scalar], body: Callable[[T], T], state: 
     return state
 
 
+def when(condition: Scalar, make: Callable[[], T], otherwise: T) -> T:
+    """`make()`, which is not run unless the condition holds."""
+    if namespace(condition) is jnp:
+        return jax.lax.cond(condition, make, lambda: otherwise)
+    return make() if condition else otherwise
+
+
+def stacked(function: Callable[[Any], T], count: int, xp: Engine) -> T:
+    """Its results for 0 to `count` − 1, along a new leading axis."""
+    if xp is jnp:
+        return jax.lax.map(function, jnp.arange(count))
+    return jax.tree.map(lambda *parts: np.array(parts), *map(function, range(count)))
+
+
 def repeat(times: Any, body: Callable[[T], T], state: T) -> T:
     if namespace(state) is jnp:
         return jax.lax.fori_loop(0, times, lambda _, carried: body(carried), state)
@@ -141,7 +158,7 @@ def softplus(x: Array) -> Array:
     """log(1 + eˣ). NumPy's own `logaddexp` is ten times slower than its parts."""
     if namespace(x) is jnp:
         return jnp.logaddexp(x, 0.0)
-    return np.maximum(x, 0.0) + np.log1p(np.exp(-abs(x)))
+    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
 
 
 def logsumexp(x: Array, axis: int = -1, keepdims: bool = False) -> Array:

@@ -1,9 +1,10 @@
 """Every question about the device, and what follows from the answers."""
 
 import contextlib
+import contextvars
 import functools
 import os
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ _CPU_ENTRIES, _ACCELERATOR_ENTRIES, MOST_ENTRIES = 2**17, 2**25, 2**25
 _FEWEST_DRAWS = 32  # below this, matrix products stop reusing the data that they load
 _CPU_DRAWS, _ACCELERATOR_DRAWS = 2**10, 2**14
 _CPU_ROWS, _ACCELERATOR_ROWS = 2**11, 2**16  # few enough to add up in float32, to 0.005 nats
+_SEARCH_WIDTH, _COSTLY_DRAWS = 32, 512  # on an accelerator; a search seldom asks for more at once
+_CPU_SETS, _ACCELERATOR_SETS = (2**21, 64), (2**26, 1024)  # entries in a call, and data sets
 _WIDTHS = 8, 256  # of a batch on a last axis: enough for vector instructions, and for any gain
 _CPU_WORK = 2e6  # of a batch: it hides the Python round it, and a search pays for any padding
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
@@ -23,13 +26,32 @@ _KEPT_BYTES = 31 * 2**20  # just within the most that glibc will keep
 _UNKNOWN_MEMORY = 2**40  # Windows does not say; this still refuses the absurd
 
 
+_is_simulated = contextvars.ContextVar("is_simulated", default=False)
+
+
+@contextlib.contextmanager
+def as_accelerator() -> Iterator[None]:
+    """Within it a CPU takes the paths of an accelerator, so that they can be tested and counted."""
+    token = _is_simulated.set(True)
+    try:
+        yield
+    finally:
+        _is_simulated.reset(token)
+
+
 def is_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    """Whether to take the paths that suit one."""
+    return _platform() == "cpu" and not _is_simulated.get()
 
 
-def placement() -> Any:
-    """The user's default device, if any, which compiled programs are tied to."""
-    return jax.default_device.value
+def _platform() -> str:
+    device = jax.default_device.value
+    return jax.default_backend() if device is None else str(getattr(device, "platform", device))
+
+
+def placement() -> Hashable:
+    """What compiled programs are tied to: the user's default device, if any, and its paths."""
+    return jax.default_device.value, is_cpu()
 
 
 def chunk_size_for(entries_per_draw: int, fewest: int = _FEWEST_DRAWS) -> int:
@@ -41,11 +63,13 @@ def chunk_size_for(entries_per_draw: int, fewest: int = _FEWEST_DRAWS) -> int:
 
 def batch_width(entries_per_draw: int, work_per_draw: float) -> int:
     """The same for kernels that take second derivatives, and so hold twice as much."""
-    if is_cpu():
-        return cpu_batch_width(entries_per_draw, work_per_draw)
-    return _power_of_two_below(
-        int(np.clip(_ACCELERATOR_ENTRIES // 2 // entries_per_draw, *_WIDTHS))
-    )
+    width = cpu_batch_width(entries_per_draw, work_per_draw)
+    return width if is_cpu() else max(width, min(widest_batch(entries_per_draw), _SEARCH_WIDTH))
+
+
+def widest_batch(entries_per_draw: int) -> int:
+    """For costly draws on an accelerator: what memory allows, up to a whole instalment of them."""
+    return _power_of_two_below(min(2 * _ACCELERATOR_ENTRIES // entries_per_draw, _COSTLY_DRAWS))
 
 
 def cpu_batch_width(entries_per_draw: int, work_per_draw: float) -> int:
@@ -53,6 +77,14 @@ def cpu_batch_width(entries_per_draw: int, work_per_draw: float) -> int:
         _CPU_ENTRIES // 2 // entries_per_draw, max(_CPU_WORK // work_per_draw, _FEWEST_DRAWS)
     )
     return _power_of_two_below(int(np.clip(width, *_WIDTHS)))
+
+
+def data_sets_at_once(entries_per_set: int, count: int) -> int:
+    """A CPU's batch ignores how many there are, so that any number share one program."""
+    entries, most = (
+        _CPU_SETS if is_cpu() else (_ACCELERATOR_SETS[0], min(_ACCELERATOR_SETS[1], 2 * count - 1))
+    )
+    return _power_of_two_below(min(entries // entries_per_set, most))
 
 
 def row_tile(num_rows: int) -> tuple[int, int]:
@@ -70,7 +102,7 @@ def quick_compilation(inputs: Iterable[Any]) -> dict[str, Any]:
 
     Long loops keep LLVM's usual level, since below it some are six times slower.
     """
-    if not is_cpu():
+    if _platform() != "cpu":
         return {}
     options: dict[str, Any] = {}
     is_long = any(max(np.shape(leaf), default=0) >= _LONG_LOOP for leaf in inputs)

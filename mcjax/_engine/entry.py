@@ -9,6 +9,8 @@ from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
 
+from mcjax._engine.mesh import on_own_mesh
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -48,7 +50,10 @@ def users_switches() -> DebugSwitches:
 
 
 def entry_point(function: Callable[P, T]) -> Callable[P, T]:
-    """Suspend JAX's debugging switches for the call, and explain a callback that raises.
+    """Set full precision, suspend JAX's debugging switches, and explain a callback that raises.
+
+    A GPU's default TF32 products keep three digits, which would corrupt any weight or estimate.
+    Every function of the user's is traced within such a call, so this covers them all.
 
     Infinite log-weights, and NaN at far trial points, are ordinary values in these methods, and
     their millions of evaluations cannot run without `jit`. The switches still apply where they
@@ -58,10 +63,12 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         try:
-            if not any(switches := DebugSwitches.current()):
-                return function(*args, **kwargs)
-            with _suspending(switches):
-                return function(*args, **kwargs)
+            precision = jax.default_matmul_precision.value or "highest"
+            with jax.default_matmul_precision(precision):
+                if not any(switches := DebugSwitches.current()):
+                    return on_own_mesh(function, *args, **kwargs)
+                with _suspending(switches):
+                    return on_own_mesh(function, *args, **kwargs)
         except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either
             if not _CALLBACK_FAILURE.search(str(error)):
                 raise

@@ -5,17 +5,21 @@ are gathered back to all of them. Each item is computed just as it would be on o
 a result does not depend on how many there are.
 """
 
-from collections.abc import Callable
-from typing import Any
+import contextvars
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from mcjax._engine.arrays import Array, PyTree, is_traced
+from mcjax._engine.arrays import Array, PyTree, is_traced, under_trace
+
+T = TypeVar("T")
 
 _AXIS = "mcjax"
+_is_suspended = contextvars.ContextVar("is_suspended", default=False)
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
@@ -28,6 +32,44 @@ def as_mesh(mesh: Any) -> Mesh | None:
             f'("draws",)), not {type(mesh).__name__}.'
         )
     return Mesh(mesh.devices.ravel(), (_AXIS,), axis_types=(AxisType.Auto,))
+
+
+def on_own_mesh(function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+    """Given `mesh=`, suspend `jax.set_mesh`: what is traced under one mesh runs under no other."""
+    if kwargs.get("mesh") is None or jax.sharding.get_abstract_mesh().empty or under_trace():
+        return function(*args, **kwargs)
+    token = _is_suspended.set(True)
+    try:
+        with jax.set_mesh(Mesh(np.empty((), object), ())):
+            args, kwargs = jax.tree.map(_unbound, (args, kwargs))
+            return function(*args, **kwargs)
+    finally:
+        _is_suspended.reset(token)
+
+
+def refuse_bound(constants: Sequence[Any]) -> None:
+    """A closure's arrays are out of `on_own_mesh`'s reach, and their mesh enters the trace."""
+    if _is_suspended.get() and any(map(_is_bound, constants)):
+        raise ValueError(
+            "The function reads a JAX array that was made under jax.set_mesh, which ties it to "
+            "that mesh's axes, and mesh= shares out the draws in its own way. Pass the array in "
+            "args=, or keep it as a NumPy array."
+        )
+
+
+def _is_bound(leaf: Any) -> bool:
+    is_concrete = isinstance(leaf, jax.Array) and not is_traced(leaf)
+    return is_concrete and not jax.typeof(leaf).sharding.mesh.empty
+
+
+def _unbound(leaf: Any) -> Any:
+    """The same values, with no mesh in their type. Merely moved, they would keep it."""
+    if not _is_bound(leaf):
+        return leaf
+    if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return jnp.asarray(np.asarray(leaf))
+    bits = np.asarray(jax.random.key_data(leaf))
+    return jax.random.wrap_key_data(jnp.asarray(bits), impl=jax.random.key_impl(leaf))
 
 
 def num_devices(mesh: Mesh | None) -> int:

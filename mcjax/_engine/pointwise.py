@@ -13,14 +13,16 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mcjax._engine.arrays import Array, PyTree, float_dtype, to_device
-from mcjax._engine.backend import quick_compilation
+from mcjax._engine.backend import is_cpu, quick_compilation
 from mcjax._engine.chunks import map_in_chunks
 from mcjax._engine.lapack import without_deadlock
 from mcjax._engine.mesh import num_devices
 from mcjax._engine.runner import CHUNKS_IN_FLIGHT
 from mcjax._engine.threads import in_background
+from mcjax._engine.traffic import download, launch
 
 _BATCH_ENTRIES = 2**17  # in or out, in one call of a program
+_CHUNKS_THAT_TRAVEL = 8
 _ALIGNMENT = 64  # bytes
 
 
@@ -53,7 +55,10 @@ class Pointwise:
         leaves, structure = jax.tree.flatten(data)
         self.chunk_size = chunk_size * num_devices(mesh)
         fitting = _BATCH_ENTRIES // (self.chunk_size * max(dim, math.prod(shape)))
-        self._num_chunks = min(max(fitting, 1), CHUNKS_IN_FLIGHT)
+        # The whole batch travels to an accelerator and back, however little of it is filled.
+        self._num_chunks = min(
+            max(fitting, 1), CHUNKS_IN_FLIGHT if is_cpu() else _CHUNKS_THAT_TRAVEL
+        )
         self._batch = jax.ShapeDtypeStruct((self._num_chunks, self.chunk_size, dim), float_dtype())
 
         def over_batch(leaves: list[Array], chunks: Array, num_filled: Array) -> Array:
@@ -72,8 +77,9 @@ class Pointwise:
         self._sharding = NamedSharding(mesh, PartitionSpec()) if mesh and is_spread else None
         shardings: dict[str, Any] = {"in_shardings": self._sharding} if is_spread else {}
         # Lowering stays in this thread, which has the user's JAX settings.
-        lowered = jax.jit(over_batch, **shardings).lower(leaves, self._batch, np.uint32(0))
-        options = {"xla_cpu_multi_thread_eigen": False} if is_single_threaded else {}
+        self._source = jax.jit(over_batch, **shardings)
+        lowered = self._source.lower(leaves, self._batch, np.uint32(0))
+        options = {"xla_cpu_multi_thread_eigen": False} if is_single_threaded and is_cpu() else {}
         self._compiled: Future[Any] = in_background(
             _compile, lowered, options | quick_compilation(leaves)
         )
@@ -96,7 +102,7 @@ class Pointwise:
         began, size = time.perf_counter(), self.chunk_size * self._num_chunks
         batches = [points[i : i + size] for i in range(0, len(points), size)]
         outputs = [(self._start(leaves, batch), len(batch)) for batch in batches]
-        results = np.concatenate([np.asarray(output)[:count] for output, count in outputs])
+        results = np.concatenate([download(output)[:count] for output, count in outputs])
         seconds = (time.perf_counter() - began) / -(-len(points) // self.chunk_size)
         self.seconds_per_chunk = min(self.seconds_per_chunk or seconds, seconds)
         return results
@@ -108,7 +114,9 @@ class Pointwise:
         filled = chunks[:num_filled].reshape(-1, points.shape[1])
         with np.errstate(over="ignore"):
             filled[: len(points)], filled[len(points) :] = points, points[0]
-        return self._compiled.result()(leaves, chunks, np.uint32(num_filled))
+        return launch(
+            self._compiled.result(), leaves, chunks, np.uint32(num_filled), source=self._source
+        )
 
 
 class WithData(NamedTuple):
@@ -141,7 +149,7 @@ class InChunks(NamedTuple):
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         chunks = points.astype(float_dtype()).reshape(-1, self.chunk_size, points.shape[1])
-        return np.concatenate([np.asarray(result) for result in [*map(self.kernel, chunks)]])
+        return np.concatenate([download(result) for result in [*map(self.kernel, chunks)]])
 
 
 def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -7,10 +7,11 @@ from typing import Any, Protocol, TypeVar
 import jax
 import numpy as np
 
-from mcjax._engine.arrays import PyTree
+from mcjax._engine.arrays import PyTree, under_trace
 from mcjax._engine.backend import is_cpu
 from mcjax._engine.meter import BudgetSpent, Meter
 from mcjax._engine.threads import in_background, map_in_threads, num_threads
+from mcjax._engine.traffic import download
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -38,7 +39,8 @@ class Runner:
     """NumPy in and NumPy out. Only the points that were asked for are charged, never padding."""
 
     def __init__(self, meter: Meter, allows_threads: bool = False) -> None:
-        self.meter, self._allows_threads = meter, allows_threads
+        self.meter = meter
+        self._shares_work = allows_threads and is_cpu()  # an accelerator has one queue
 
     def rows(
         self, program: RowProgram, points: np.ndarray, cost: int = 1, work: float = 0.0
@@ -71,13 +73,18 @@ class Runner:
         cost: int = 1,
         work: float = 0.0,
     ) -> Any:
-        """One call of a kernel compiled for `width` draws, on arrays that end in at most that."""
+        """One call of a kernel compiled for `width` draws, on arrays that end in at most that.
+
+        Under a trace it is part of a larger kernel, whose launch is charged for it.
+        """
+        if under_trace():
+            return kernel(*batch)
         count = jax.tree.leaves(batch)[0].shape[-1]
-        self.meter.charge(cost * count, _WORK_OF_A_CALL + work * width)
+        self.meter.charge(cost * count, _WORK_OF_A_CALL + work * count)
         if any(array.shape[-1] < width for array in jax.tree.leaves(batch)):
             batch = jax.tree.map(lambda array: _padded(array, width), batch)
         began = time.perf_counter()
-        results = jax.tree.map(lambda array: np.asarray(array)[..., :count], kernel(*batch))
+        results = jax.tree.map(lambda array: download(array)[..., :count], kernel(*batch))
         if cost:
             self.meter.note_pace(cost * width, time.perf_counter() - began)
         return results
@@ -86,21 +93,21 @@ class Runner:
         """Over jobs whose kernels are too small for XLA to share out among the cores."""
         try:
             with self.meter.in_threads():
-                return list((map_in_threads if self._allows_threads else map)(function, jobs))
+                return list((map_in_threads if self._shares_work else map)(function, jobs))
         except BudgetSpent:
             self.meter.exhaust()  # or else the count would tell which thread had come first
             raise
 
     def precompile(self, kernel: Callable[..., object], *examples: PyTree) -> None:
         """Call a kernel on another thread. The call that needs it then finds it compiled."""
-        if self._allows_threads:
+        if self._shares_work:
             in_background(kernel, *examples)
 
     def _shares(self, program: RowProgram, points: np.ndarray) -> list[np.ndarray]:
         """One for each thread that would repay its use, since XLA runs a small loop on one core."""
         chunks = -(-len(points) // program.chunk_size)
         worthwhile = int(chunks * (program.seconds_per_chunk or 0.0) / _WORTH_A_THREAD)
-        if worthwhile < 2 or not (self._allows_threads and is_cpu()):
+        if worthwhile < 2 or not self._shares_work:
             return [points]
         size = program.chunk_size * -(-chunks // min(worthwhile, num_threads()))
         return [points[i : i + size] for i in range(0, len(points), size)]

@@ -18,10 +18,12 @@ import jax
 import jax.numpy as jnp
 
 from mcjax._engine.arrays import Array, PyTree, to_device, under_trace
-from mcjax._engine.backend import quick_compilation
+from mcjax._engine.backend import is_cpu, quick_compilation
 from mcjax._engine.jaxprs.programs import Program, lift
 from mcjax._engine.lapack import without_deadlock
+from mcjax._engine.mesh import refuse_bound
 from mcjax._engine.records import record, static
+from mcjax._engine.traffic import launch
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -52,6 +54,7 @@ def stage(function: Callable[..., PyTree], *examples: PyTree) -> Staged:
     # JAX remembers traces by the function, so it is given a new one.
     trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
     jaxpr, outputs = trace(*shapes_of(examples))
+    refuse_bound(jaxpr.consts)
     program, constants = lift(jaxpr)
     placed = constants if under_trace() else to_device(constants)
     return Staged(placed, program, jax.tree.structure(outputs))
@@ -167,8 +170,7 @@ def compiled(
     """`jax.jit`, for a kernel whose arguments may hold users' functions.
 
     It stages any that are not staged yet. `jit` would keep every program that it has ever met,
-    so each gets a `jit` of its own, which goes when the cache forgets it. A kernel that is
-    compiled `quickly` cannot be called under a trace, since XLA's options are for whole programs.
+    so each gets a `jit` of its own, which goes when the cache forgets it.
     """
 
     def decorate(kernel: F) -> F:
@@ -181,18 +183,22 @@ def compiled(
             leaves, forms = zip(*parts, strict=True)
             shapes = tuple([getattr(leaf, "shape", ()) for some in leaves for leaf in some])
 
+            is_whole = quickly and not under_trace()  # XLA's options are for whole programs
+
             def on_leaves(*leaves: list[Array]) -> Any:
                 pairs = enumerate(zip(forms, without_deadlock(leaves), strict=True))
                 return kernel(*(f if i in static else f.unflatten(some) for i, (f, some) in pairs))
 
             def new_jit() -> Callable[..., Any]:
                 on_leaves.__name__ = kernel.__name__
-                options = quick_compilation(jax.tree.leaves(leaves)) if quickly else None
+                options = quick_compilation(jax.tree.leaves(leaves)) if is_whole else None
                 return jax.jit(
                     on_leaves, donate_argnums=donate, inline=inline, compiler_options=options
                 )
 
-            return _kernels.get((kernel, forms, shapes), new_jit)(*leaves)
+            return launch(
+                _kernels.get((kernel, forms, shapes, is_whole, is_cpu()), new_jit), *leaves
+            )
 
         return cast(F, call)
 

@@ -1,17 +1,20 @@
 """A set of Hamiltonian chains. Under a fixed tuning they are independent of one another."""
 
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._engine.arrays import Array
-from mcjax._engine.backend import chunk_size_for, is_cpu
+from mcjax._core.randomness import seed_for_kernel
+from mcjax._engine.arrays import Array, to_host
+from mcjax._engine.backend import is_cpu
 from mcjax._engine.threads import num_threads
 from mcjax._hamiltonian.flights import Integrator
 from mcjax._hamiltonian.metrics import Root
 from mcjax._hamiltonian.moves import Particles
-from mcjax._hamiltonian.transition import NUM_LEVELS, Launch, Outcome, launched, transition
+from mcjax._hamiltonian.runs import MOVES_IN_A_KERNEL, Noise, Pace, Trace, move, moves_in_one_launch
+from mcjax._hamiltonian.transition import NUM_LEVELS, launched, most_gradients
 from mcjax._objectives.joint import JointDensity
 from mcjax._objectives.objective import Objective
 
@@ -25,9 +28,7 @@ _WORTH_A_THREAD = 1_000_000  # work in a move: a few times that of the Python ro
 _WORK_IN_LANES, _LANES = 2500, 8
 FIRST_STEPS = 8  # in a trajectory, while long ones would be wasted under a poor metric
 WORK_ON_THE_HOST = 50_000  # for one move of one chain
-_STUCK = 0.1  # nats for each √dim; a few draws of a Gaussian span about 2
-_ACCEPTANCE = 0.8
-_JITTER = 0.3  # of the step size either way, lest it resonate with some direction
+_WORK_IN_A_LAUNCH = 2e10  # on an accelerator, which bounds the wait for Ctrl-C or a deadline
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread the lengths of trajectories evenly
 
 
@@ -55,36 +56,10 @@ class Tuning(NamedTuple):
         return cls(np.tile(root.scales, (count, 1)), root.mixing_to_compile, sizes, FIRST_STEPS)
 
 
-class Trace(NamedTuple):
-    """Each array begins (chains, moves)."""
-
-    z: np.ndarray
-    values: np.ndarray
-    gradients: np.ndarray
-    step_sizes: np.ndarray
-    chances: np.ndarray
-    is_refined: np.ndarray
-    is_divergent: np.ndarray
-    is_blocked: np.ndarray
-
-    @classmethod
-    def joined(cls, parts: list["Trace"], axis: int = 1) -> "Trace":
-        return cls(*(np.concatenate(fields, axis) for fields in zip(*parts, strict=True)))
-
-    @property
-    def is_stuck(self) -> np.ndarray:
-        """For each chain: whether its density has varied far less than a posterior's does."""
-        return np.asarray(np.ptp(self.values, axis=1) < _STUCK * self.z.shape[2] ** 0.5)
-
-    def at(self, index: slice | tuple[slice, slice]) -> "Trace":
-        return Trace(*(field[index] for field in self))
-
-
 def num_chains_for(objective: Objective, num_starts: int = 1) -> int:
     """A power of two up to `NUM_BLOCKS`, with a chain for each of the user's starts."""
-    free = objective.batch_size if is_cpu() else chunk_size_for(int(objective.costs.value), 1)
     cheap = 2 ** math.floor(math.log2(_WORK_OF_A_STEP / objective.work.gradient))
-    wanted = max(free, cheap, 2 ** math.ceil(math.log2(num_starts)))
+    wanted = max(objective.batch_size, cheap, 2 ** math.ceil(math.log2(num_starts)))
     return int(np.clip(wanted, FEWEST_CHAINS, NUM_BLOCKS))
 
 
@@ -109,33 +84,64 @@ class Chains:
 
     def run(self, num_moves: int, learning_rate: float = 0.0) -> Trace:
         """With a `learning_rate`, each chain tunes its own step size as it goes."""
-        tuning, shape, fly = self.tuning, (num_moves, self.count), self._integrator()
-        # All drawn here, so that the result does not depend on the threads.
-        momenta = self.rng.standard_normal((*shape, self.dim))
-        jitters, log_uniforms = self.rng.uniform(-1, 1, shape), -self.rng.exponential(size=shape)
         phases = (self._phase + _GOLDEN * np.arange(1, num_moves + 1)) % 1
-        lengths = np.maximum(np.ceil(2 * tuning.num_steps * phases - 0.5), 1.0)
+        lengths = np.maximum(np.ceil(2 * self.tuning.num_steps * phases - 0.5), 1.0)
+        pace, parts = Pace(self.tuning.scales, self.tuning.num_levels, learning_rate), []
+        while len(lengths):
+            parts.append(
+                trace := self._in_one_launch(pace, lengths) or self._one_by_one(pace, lengths)
+            )
+            self.state = Particles(trace.z[:, -1], trace.values[:, -1], trace.gradients[:, -1])
+            self.tuning = self.tuning._replace(step_sizes=trace.step_sizes[:, -1])
+            lengths = lengths[trace.values.shape[1] :]
+        self.latest, self._phase = Trace.joined(parts), phases[-1]
+        self.objective.meter.count(0, WORK_ON_THE_HOST * self.latest.values.size)
+        return self.latest
+
+    def _one_by_one(self, pace: Pace, lengths: np.ndarray) -> Trace:
+        # All drawn here, so that the result does not depend on the threads.
+        fly, noise = self._integrator(), Noise.of(self.rng, (len(lengths), self.count), self.dim)
 
         def run_team(team: slice) -> Trace:
-            state, sizes = Particles(*(x[team] for x in self.state)), tuning.step_sizes[team]
-            moves = []
+            state, sizes = Particles(*(x[team] for x in self.state)), self.tuning.step_sizes[team]
+            own, moves = pace._replace(scales=pace.scales[team]), []
             for i, length in enumerate(lengths):
-                strides = (sizes * (1 + _JITTER * jitters[i, team]))[:, None] * tuning.scales[team]
-                steps = np.full(len(sizes), length)
-                launch = Launch(momenta[i, team], strides, steps, log_uniforms[i, team])
-                state, outcome = transition(fly, state, launch, tuning.num_levels)
-                sizes = _learned(sizes, outcome, learning_rate)
-                moves.append((*state, sizes, *outcome))
+                made = move(fly, own, state, sizes, length, Noise(*(x[i, team] for x in noise)))[0]
+                state, sizes = Particles(*made[:3]), made.step_sizes
+                moves.append(made)
             return Trace(*(np.stack(field, axis=1) for field in zip(*moves, strict=True)))
 
-        objective, teams = self.objective, self._teams()
-        run_all = objective.runner.map if isinstance(objective, JointDensity) else map
-        trace = Trace.joined(list(run_all(run_team, teams)), axis=0)
-        self.state = Particles(trace.z[:, -1], trace.values[:, -1], trace.gradients[:, -1])
-        self.tuning, self._phase = tuning._replace(step_sizes=trace.step_sizes[:, -1]), phases[-1]
-        self.latest = trace
-        objective.meter.count(0, WORK_ON_THE_HOST * trace.values.size)
-        return trace
+        run_all = self.objective.runner.map if isinstance(self.objective, JointDensity) else map
+        return Trace.joined(list(run_all(run_team, self._teams())), axis=0)
+
+    def _in_one_launch(self, pace: Pace, lengths: np.ndarray) -> Trace | None:
+        """The first of those moves, on an accelerator, if the budget could bear the worst."""
+        objective, meter = self.objective, self.objective.meter
+        if is_cpu() or not isinstance(objective, JointDensity) or objective.mesh is not None:
+            return None
+        worst = self.count * most_gradients(lengths.max(), self.tuning.num_levels)
+        if (
+            allowance := min(meter.remaining - worst, _WORK_IN_A_LAUNCH // objective.work.gradient)
+        ) < 0:
+            return None
+        lengths = np.append(lengths, np.zeros(MOVES_IN_A_KERNEL))[:MOVES_IN_A_KERNEL]
+        arguments = (
+            (objective.target, self.tuning.mixing),
+            Pace(
+                pace.scales,
+                np.asarray(pace.num_levels, np.int32),
+                np.asarray(pace.learning_rate, float),
+            ),
+            (self.state, self.tuning.step_sizes),
+            lengths,
+            seed_for_kernel(self.rng),
+            np.asarray(allowance, float),
+        )
+        began = time.monotonic()
+        trace, count, spent = to_host(moves_in_one_launch(objective.plan, *arguments))
+        meter.note_pace(int(spent), time.monotonic() - began)
+        meter.charge(int(spent), float(spent) * objective.work.gradient)
+        return Trace(*(field[:count].swapaxes(0, 1) for field in trace))
 
     def gather(self) -> bool:
         """Put any chain that has no density where another is; false if none has."""
@@ -161,9 +167,3 @@ class Chains:
         most = num_threads() if is_cpu() and isinstance(self.objective, JointDensity) else 1
         size = -(-self.count // int(np.clip(work // _WORTH_A_THREAD, 1, most)))
         return [slice(first, first + size) for first in range(0, self.count, size)]
-
-
-def _learned(step_sizes: np.ndarray, outcome: Outcome, rate: float) -> np.ndarray:
-    if not rate:
-        return step_sizes
-    return step_sizes * np.exp(rate * (outcome.chance - _ACCEPTANCE) * ~outcome.is_blocked)

@@ -12,9 +12,10 @@ import numpy as np
 from mcjax._core.density import check_starts
 from mcjax._core.derivatives import derivative_error
 from mcjax._engine.arrays import Array
-from mcjax._hamiltonian.chains import FEWEST_CHAINS, Chains, Trace, Tuning, num_chains_for
+from mcjax._hamiltonian.chains import FEWEST_CHAINS, Chains, Tuning, num_chains_for
 from mcjax._hamiltonian.metrics import Root, Spread
 from mcjax._hamiltonian.moves import Particles
+from mcjax._hamiltonian.runs import Trace
 from mcjax._objectives.joint import JointDensity
 from mcjax._objectives.objective import Objective
 from mcjax._optimize.units import extreme_units
@@ -33,6 +34,9 @@ _MOST_OVER_RANGE = 10.0  # a width over that of a chain's draws, where the densi
 _UNFREEZING = 30.0
 _MOST_LEAPS, _LEAPING_POINTS = 4, 128
 _NEGLIGIBLE = 7.0  # nats: a thousandth of the mass
+# Nats for each dimension. A slow chain shows one gradient for all its draws, and for a Gaussian
+# the mean of log|g| is this far below the log of the mean.
+_SLOW_BIAS = 0.41
 
 
 class Standing(NamedTuple):
@@ -41,6 +45,7 @@ class Standing(NamedTuple):
     heights: np.ndarray
     masses: np.ndarray
     margin: float  # by which either may be too low
+    bias: float  # by which a mass may be too high besides
 
     @classmethod
     def of(cls, trace: Trace) -> "Standing":
@@ -49,13 +54,15 @@ class Standing(NamedTuple):
         widths = np.fmin(1 / np.abs(gradients).mean(axis=1), _MOST_OVER_RANGE * np.ptp(z, axis=1))
         log_volumes = np.log(np.maximum(widths, np.finfo(float).tiny)).sum(axis=1)
         noise = 2 * _fluctuation(z.shape[2]) / z.shape[1] ** 0.5
-        return cls(values.mean(axis=1), values.mean(axis=1) + log_volumes, _NEGLIGIBLE + noise)
+        heights = values.mean(axis=1)
+        return cls(heights, heights + log_volumes, _NEGLIGIBLE + noise, _SLOW_BIAS * z.shape[2])
 
     def is_outdone_by(self, other: "Standing", hopes: np.ndarray | float = 0.0) -> np.ndarray:
         """In both, even after a rise by their `hopes`. A wide mode is low in density alone."""
         margin = self.margin + np.reshape(hopes, (-1, 1))
         is_lower = self.heights[:, None] < other.heights - margin
-        return np.asarray((is_lower & (self.masses[:, None] < other.masses - margin)).any(axis=1))
+        is_lighter = self.masses[:, None] < other.masses - margin - other.bias
+        return np.asarray((is_lower & is_lighter).any(axis=1))
 
 
 def started_apart(rng: np.random.Generator, objective: Objective) -> Chains:
@@ -190,7 +197,7 @@ def _add_scouts(chains: Chains, standing: Standing, count: int) -> None:
         return
     theirs, is_level = _descend(scouts, _MOST_SCOUTING_WINDOWS)
     heights, masses = map(np.append, standing[:2], theirs[:2])
-    everyone = Standing(heights, masses, standing.margin)
+    everyone = standing._replace(heights=heights, masses=masses)
     is_kept = ~everyone.is_outdone_by(everyone) & np.append(np.ones(chains.count, bool), is_level)
     if not is_kept.any():  # a scout is still climbing, far above the chains
         is_kept = ~everyone.is_outdone_by(everyone)

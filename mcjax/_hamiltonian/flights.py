@@ -1,10 +1,11 @@
-"""Leapfrog trajectories: the only part of a chain that is compiled."""
+"""Leapfrog trajectories: on a CPU, the only part of a chain that is compiled."""
 
 import functools
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -58,6 +59,9 @@ class Flight(NamedTuple):
     def put(self, rows: Array, other: "Flight") -> None:
         for field, new in zip(self, other, strict=True):
             field[rows] = new
+
+
+Fly: TypeAlias = Callable[[Flight], Flight]  # several, each to its end
 
 
 def _leapfrog(
@@ -136,10 +140,19 @@ def _unpacked(row: Array) -> Flight:
     return Flight(*vectors, *(row[..., i] for i in range(-_NUM_NUMBERS, 0)))
 
 
-def _fly(plan: Plan, data: tuple[Density, Array | None], row: Array) -> Array:
+def flown(plan: Plan, data: tuple[Density, Array | None], flights: Flight) -> Flight:
+    """A `Fly` under a trace, in which the chains keep in step. `data` ends with any mixing."""
+    return jax.vmap(functools.partial(_to_its_end, plan, data))(flights)
+
+
+def _to_its_end(plan: Plan, data: tuple[Density, Array | None], flight: Flight) -> Flight:
     target, mixing = data
     step = functools.partial(_leapfrog, functools.partial(first_order, plan, target), mixing)
-    return _packed(while_loop(lambda flight: flight.is_under_way, step, _unpacked(row)))
+    return while_loop(lambda flight: flight.is_under_way, step, flight)
+
+
+def _fly(plan: Plan, data: tuple[Density, Array | None], row: Array) -> Array:
+    return _packed(_to_its_end(plan, data, _unpacked(row)))
 
 
 @functools.lru_cache(maxsize=64)

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mcjax._hamiltonian.chains import FIRST_STEPS, Chains, Trace, Tuning
+from mcjax._hamiltonian.chains import FIRST_STEPS, Chains, Tuning
 from mcjax._hamiltonian.descent import replace_stragglers
 from mcjax._hamiltonian.metrics import ALWAYS_MIXED, Root, Spread
+from mcjax._hamiltonian.runs import Trace
 from mcjax._hamiltonian.transition import NUM_LEVELS
 
 _FIRST_WINDOW, _WINDOW_GROWTH, _MOST_WINDOWS = 12, 1.35, 10

@@ -18,7 +18,7 @@ from mcjax._importance.mixture_fit import (
     tempered_weights,
     with_defensive_component,
 )
-from mcjax._objectives.draws import Round
+from mcjax._objectives.draws import Round, Sobol
 from mcjax._objectives.objective import Objective, host_work
 from mcjax._optimize.cancellation import is_artefact
 
@@ -33,12 +33,16 @@ class Improvement(NamedTuple):
     is_settled: Array  # whether they needed no tempering, and were many enough
 
 
-def weigh_points(
-    rng: np.random.Generator, objective: Objective, proposal: TMixture, z: Array
+def weighed_draws(
+    rng: np.random.Generator,
+    objective: Objective,
+    proposal: TMixture,
+    count: int,
+    points: Sobol | None = None,
 ) -> Round:
-    """The points' weights, from estimates of the density."""
-    estimated = objective.estimate(rng, np.asarray(z))
-    log_weights = estimated.log_weights - proposal.log_prob(z)
+    """As `Objective.draw`, less any weights that are artefacts."""
+    estimated = objective.draw(rng, proposal, count, points)
+    z, log_weights, _ = estimated
     if objective.has_derivatives:  # or else its values are noisy wherever they are taken
         trusted = proposal.locs[np.argmax(proposal.log_shares)]
         log_weights = without_artefacts(objective, trusted, z, log_weights)
@@ -69,7 +73,7 @@ def draw_round(
 ) -> Round:
     proposal = with_defensive_component(mixture)
     objective.meter.count(0, count * host_work(proposal))
-    return weigh_points(rng, objective, proposal, proposal.draw(rng, count))
+    return weighed_draws(rng, objective, proposal, count)
 
 
 def improve(

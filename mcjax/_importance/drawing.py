@@ -7,19 +7,17 @@ errors still add up as those of independent draws do.
 
 import contextlib
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mcjax._core import sobol
-from mcjax._distributions.quasi import mixture_from_uniforms
 from mcjax._distributions.t_mixture import TMixture
-from mcjax._engine.arrays import Array
 from mcjax._engine.meter import BudgetSpent
-from mcjax._importance.adaptation import weigh_points
+from mcjax._importance.adaptation import weighed_draws
 from mcjax._importance.mixture_fit import refit
 from mcjax._importance.population import Adapted
-from mcjax._objectives.draws import Round
+from mcjax._objectives.draws import Round, Sobol
 from mcjax._objectives.objective import Objective
 from mcjax._results.policy import stands_out
 
@@ -73,8 +71,9 @@ def draw_until(
             )
             if count < rows:
                 break
-            z = _points(rng, proposal, count, state, num_fresh)
-            fresh, num_fresh = weigh_points(rng, objective, proposal, z), num_fresh + len(z)
+            points = None if state is None else Sobol(state, num_fresh)
+            fresh = weighed_draws(rng, objective, proposal, count, points)
+            num_fresh += len(fresh.z)
             draws = draws.followed_by(fresh, rows) if draws else fresh
             achieved, efficiency = draws.ess, max(draws.ess / len(draws.z), LEAST_EFFICIENCY)
 
@@ -95,17 +94,6 @@ def draw_until(
     if draws is None:
         raise BudgetSpent
     return Run(draws, objective, adapted, is_quasi, is_cut_short=True)
-
-
-def _points(
-    rng: np.random.Generator, proposal: TMixture, count: int, state: Any, num_made: int
-) -> Array:
-    """Independent draws or, given the `state` of scramblings, the next Sobol points of each."""
-    if state is None:
-        return proposal.draw(rng, count)
-    rows = sobol.NUM_SCRAMBLINGS
-    uniforms = sobol.points(state, num_made // rows, count // rows)
-    return mixture_from_uniforms(proposal, uniforms.reshape(-1, proposal.dim + 2))
 
 
 def _refitted(adapted: Adapted, draws: Round) -> Adapted:

@@ -27,7 +27,7 @@ from mcjax._engine.arrays import (
     to_device,
     to_host,
 )
-from mcjax._engine.backend import chunk_size_for
+from mcjax._engine.backend import chunk_size_for, data_sets_at_once, is_cpu
 from mcjax._engine.chunks import map_in_chunks
 from mcjax._engine.entry import entry_point
 from mcjax._engine.mesh import as_mesh, num_devices
@@ -35,6 +35,7 @@ from mcjax._engine.progress import Progress
 from mcjax._engine.records import replace
 from mcjax._engine.staging import Staged, compiled, stage
 from mcjax._engine.threads import map_in_threads
+from mcjax._engine.traffic import download
 from mcjax._infer.batch_kernel import draws_for, sample_one_data_set
 from mcjax._infer.batch_result import BatchResult
 from mcjax._infer.data_sets import DataSets, with_data
@@ -48,7 +49,6 @@ from mcjax._results.samples import Samples
 from mcjax._results.verdict import ReliabilityWarning, problem, warn
 
 _LEVELS = np.array([0.05, 0.5, 0.95])
-_MOST_AT_ONCE, _ENTRIES_PER_CALL = 64, 2**21
 
 
 @entry_point
@@ -132,20 +132,24 @@ def _fast_route(
     plan, dim = plan_for(template), template.space.dim
     footprint = plan.footprint
     per_set = max(
-        draws_for(ess) * (dim + 2), chunk_size_for(footprint) * footprint, 4 * dim * footprint
+        draws_for(ess) * (dim + 2),
+        min(chunk_size_for(footprint), draws_for(ess)) * footprint,
+        4 * dim * footprint,
     )
-    at_once = 1 << (int(np.clip(_ENTRIES_PER_CALL // per_set, 1, _MOST_AT_ONCE)).bit_length() - 1)
+    at_once = data_sets_at_once(per_set, data.count)
     size = at_once * num_devices(mesh)
 
     def run_batch(first: int) -> tuple[PyTree, np.ndarray]:
         rows = np.minimum(np.arange(first, first + size, dtype=np.int32), data.count - 1)
         batch = {i: leaf[rows] for i, leaf in data.varying.items()}
         results = _sample_batch(ess, keep, at_once, mesh, key, template, rows, batch)
-        kept, done = jax.tree.map(lambda leaf: leaf[: data.count - first], jax.device_get(results))
-        return kept if keep else _add_quantiles(*kept), done
+        kept, done = jax.tree.map(
+            lambda leaf: leaf[: data.count - first], jax.tree.map(download, results)
+        )
+        return kept if keep or not is_cpu() else _add_quantiles(*kept), done
 
     parts = []
-    for part in (map_in_threads if plan.allows_threads(mesh) else map)(
+    for part in (map_in_threads if plan.allows_threads(mesh) and is_cpu() else map)(
         run_batch, range(0, data.count, size)
     ):
         parts.append(part)
@@ -169,8 +173,10 @@ def _sample_batch(
         samples, done = sample_one_data_set(
             jax.random.fold_in(key, row), with_data(template, data), ess
         )
-        if keep is None:
+        if keep is None and is_cpu():
             return (_moments(samples), samples.draws, samples.weights), done
+        if keep is None:
+            return _moments(samples) | {"quantiles": samples.quantile(_LEVELS)}, done
         kept, holds = keep(samples)
         return kept, done & holds
 

@@ -10,7 +10,7 @@ import numpy as np
 from mcjax._core import sobol
 from mcjax._core.density import Density
 from mcjax._core.evaluator import TracedEvaluator
-from mcjax._distributions.quasi import mixture_from_uniforms
+from mcjax._distributions.quasi import mixture_from_uniforms, stretch_tables
 from mcjax._distributions.t_mixture import TMixture
 from mcjax._engine.arrays import Array, Key, invert_lower, matmul
 from mcjax._engine.records import replace
@@ -51,7 +51,7 @@ def sample_one_data_set(key: Key, target: Density, ess: int) -> tuple[Samples, A
     def draw(mixture: TMixture, state: Array, count: int) -> tuple[Array, Array]:
         proposal = with_defensive_component(mixture)
         u = sobol.points(state, 0, count // len(state)).reshape(count, -1)
-        z = mixture_from_uniforms(proposal, u, (df, DEFENSIVE_DF))
+        z = mixture_from_uniforms(proposal, u, stretch_tables((df, DEFENSIVE_DF)))
         return z, evaluator.values(z) - proposal.log_prob(z)
 
     laplace_t = TMixture.single(position, factor, df)

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from mcjax._core.density import Density
@@ -143,13 +144,14 @@ def _globals(target: Density) -> tuple[str, ...]:
 
 def _as_samples(task: Task, answer: Answer, tried: tuple[RouteTried, ...]) -> Samples:
     objective, draws, origin = answer
-    z, log_weights = np.asarray(objective.completed(draws)), np.asarray(draws.log_weights)
+    natural, log_weights = objective.natural(draws), np.asarray(draws.log_weights)
     if draws.latents:
         # Far in a proposal's tail they overflow, which would spoil a user's `weights @ draws`.
         heaviest = np.argmax(draws.weights)
         is_void = ~(log_weights > log_weights[heaviest] - _VOID)
         log_weights = np.where(is_void & np.isfinite(log_weights), -np.inf, log_weights)
-        z[is_void] = z[heaviest]
+        for leaf in jax.tree.leaves(natural):
+            leaf[is_void] = leaf[heaviest]
     remarks = (note(np.True_, literal(text)) for text in task.target.remarks)
     origin = replace(
         origin,
@@ -159,4 +161,4 @@ def _as_samples(task: Task, answer: Answer, tried: tuple[RouteTried, ...]) -> Sa
         leading=task.target.leading or origin.leading or _globals(task.target),
         routes=tried,
     )
-    return weigh(objective.whole.space.constrain(z)[0], log_weights, origin)
+    return weigh(natural, log_weights, origin)

@@ -11,7 +11,7 @@ from scipy import sparse
 from mcjax._core.density import Density
 from mcjax._core.validation import check_fits_in_memory
 from mcjax._engine.arrays import Array, float_dtype, namespace, to_host
-from mcjax._engine.backend import batch_width, cpu_batch_width
+from mcjax._engine.backend import batch_width, cpu_batch_width, is_cpu
 from mcjax._engine.meter import Meter
 from mcjax._engine.runner import Runner
 from mcjax._latent.analysis.partition import Partition
@@ -23,13 +23,13 @@ def in_batches(count: int, width: int) -> list[slice]:
     return [slice(start, min(start + width, count)) for start in range(0, count, width)]
 
 
-def repeated(vector: np.ndarray, count: int) -> np.ndarray:
+def repeated(vector: Array, count: int) -> np.ndarray:
     """As that many columns."""
     return np.repeat(vector[:, None], count, axis=1)
 
 
-def working(array: Array) -> np.ndarray:
-    return np.ascontiguousarray(array, float_dtype())
+def working(array: Array) -> Array:
+    return np.ascontiguousarray(array, float_dtype()) if namespace(array) is np else array
 
 
 class Batches(abc.ABC):
@@ -70,6 +70,11 @@ class Batches(abc.ABC):
             _ARRAYS_IN_FLIGHT * self.width * entries,
             "fewer rows, as by adding up those that are alike",
         )
+
+    @property
+    def is_fused(self) -> bool:
+        """Whether whole fits and corrections are to be kernels; see `fusion.py`."""
+        return not is_cpu()
 
     @property
     def epsilon(self) -> float:

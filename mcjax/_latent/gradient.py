@@ -49,6 +49,6 @@ def marginal_gradient(structure: Structure, fit: Fit) -> np.ndarray:
         paired, length = shortened(paired)
         third = sum(a * b * gradient_at(a * paired + b * seed) for a, b in _CORNERS)
         total += third * length / (8 * step**2)
-    response, length = shortened(structure.solve(fit.factor, total[dim:]))
+    response, length = shortened(np.asarray(structure.solve(fit.factor, total[dim:])))
     second = (gradient_at(response) - gradient_at(-response)) * length / (2 * step)
     return total[:dim] + second[:dim]

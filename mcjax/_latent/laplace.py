@@ -93,7 +93,7 @@ def marginal_laplace(target: Density, max_steps: int) -> MarginalFit:
             "which is biased where each has few data. infer corrects it.",
         ),
     )
-    (z,) = batches.joined(end.position[None], (conditional.mean.T,))
+    (z,) = batches.joined(end.position[None], (np.asarray(conditional.mean).T,))
     mode = batches.space.constrain(z)[0]
     title = "Laplace approximation to the marginal of the globals, uncorrected"
     return MarginalFit(**vars(replace(fit, mode=mode, checks=findings, _title=title)))

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from mcjax._core.derivatives import Work
-from mcjax._engine.arrays import Array, epsilon
+from mcjax._core.space import is_real
+from mcjax._engine.arrays import Array, PyTree, epsilon
 from mcjax._latent.analysis.partition import leaves_with
 from mcjax._latent.batches import Batches
 from mcjax._latent.corrections.choice import Trial
@@ -147,6 +149,24 @@ class Marginal(Objective):
 
     def completed(self, draws: Round) -> Array:
         return self._batches.joined(draws.z, draws.latents)
+
+    def natural(self, draws: Round) -> PyTree:
+        """The effects may be most of the memory in use, so they are copied once and not widened."""
+        batches, space, leaves = self._batches, self._batches.space, []
+        numbers = (
+            np.where(batches.is_latent, np.cumsum(batches.is_latent), np.cumsum(~batches.is_latent))
+            - 1
+        )
+        for i, constraint in enumerate(space.constraints):
+            own = space.coordinates_of(is_kept := np.arange(len(space.shapes)) == i)
+            is_latent, places = batches.is_latent[own], numbers[own]
+            span = slice(*(places[is_latent][[0, -1]] + [0, 1])) if is_latent.any() else slice(0)
+            z = np.concatenate([part[:, span] for part in draws.latents])
+            if not (is_latent.all() and is_real(constraint)):
+                z, latents = np.empty((len(z), len(places))), z
+                z[:, is_latent], z[:, ~is_latent] = latents, draws.z[:, places[~is_latent]]
+            leaves += jax.tree.leaves(space.of_leaves(is_kept.tolist()).constrain(z)[0])
+        return space.structure.unflatten(leaves)
 
     def rounding(self, draws: Round, factor: Array) -> float:
         levels = (np.arange(_NUM_TYPICAL) + 0.5) / _NUM_TYPICAL

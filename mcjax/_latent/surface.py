@@ -5,6 +5,7 @@ With few globals they are differences of values, which need nothing more compile
 are differences of `gradient`, whose number grows only in proportion.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -119,7 +120,7 @@ class LaplaceMarginal:
             values[rows] = np.where(is_precise, fit.log_marginal, np.nan)
 
         fitter = Fitter(self.structure, self._known, self._precision.tolerance, False, _FAR_STEPS)
-        fitter.map(store, points)
+        dataclasses.replace(fitter, needs_factors=False).map(store, points)
         return values
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -279,6 +280,9 @@ class LaplaceMarginal:
             if with_gradients:
                 found.gradients[inside[rows]] = marginal_gradient(self.structure, fit).T
 
+        fitter = dataclasses.replace(
+            fitter, needs_factors=with_gradients or self._height is not None
+        )
         fitter.map(store, points[inside], None if owners is None else owners[inside])
         return found
 

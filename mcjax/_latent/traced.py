@@ -57,7 +57,7 @@ class TracedBatches(Batches):
         (found,) = self.derivatives(theta, u)
         return self.value(theta, u, cost=0), found.gradient
 
-    def gradients(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def gradients(self, theta: Array, u: Array) -> np.ndarray:
         """With respect to θ and then to u, as (d + n, batch)."""
         return np.vstack(self._launch(kernels.gradients, theta, u, 1, 1.0), dtype=np.float64)
 
@@ -71,7 +71,7 @@ class TracedBatches(Batches):
         has_bit, is_member = labels & powers[:, None] > 0, labels >= 0
         points = u + np.vstack([has_bit & is_member, ~has_bit & is_member]) * offset
 
-        def terms_at(points: np.ndarray) -> np.ndarray:
+        def terms_at(points: np.ndarray) -> Array:
             return self.terms(repeated(theta, len(points)), points.T)
 
         # In the same places of a batch, since vector instructions may round differently.
@@ -92,12 +92,12 @@ class TracedBatches(Batches):
 
     def derivatives(
         self,
-        theta: np.ndarray,
-        u: np.ndarray,
+        theta: Array,
+        u: Array,
         seeds: np.ndarray | None = None,
         labels: Array | None = None,
         weights: np.ndarray | None = None,
-    ) -> Iterator[Derivatives[np.ndarray]]:
+    ) -> Iterator[Derivatives[Array]]:
         """As `kernels.derivatives`, for a few of `seeds` (k, batch) at a time; at least once.
 
         However many products it takes, each point counts as one evaluation.
@@ -133,6 +133,6 @@ class TracedBatches(Batches):
             u,
             self._no_labels if labels is None else labels,
             self._ones if weights is None else working(weights),
-            np.resize(seeds, (self._num_seeds, self.width)).astype(np.int32),
+            np.resize(seeds, (self._num_seeds, u.shape[1])).astype(np.int32),
             np.int32(len(seeds)),
         )

@@ -11,7 +11,7 @@ from mcjax._engine.arrays import triangular_factor
 from mcjax._latent.analysis.structure import Structure
 from mcjax._latent.corrections.blocks import Blocks, find_blocks
 from mcjax._latent.corrections.choice import QUIET, TOLERABLE, Trial, Trials, choose_correction
-from mcjax._latent.corrections.contract import Correction, Noise, Shifted
+from mcjax._latent.corrections.contract import Correction, Shifted, Weigher
 from mcjax._latent.corrections.joint_draw import Exact, OneDraw
 from mcjax._latent.corrections.rivals import find_rivals, has_distant_mode
 from mcjax._latent.corrections.shapes import Shapes, measure_shapes
@@ -177,7 +177,7 @@ def _draw_from(rng: np.random.Generator, pilot: Pilot) -> tuple[np.ndarray, np.n
     """Typical θ and u, as batches."""
     fit = pilot.fits[0]
     u = fit.mean + pilot.structure.colour(fit.factor, rng.standard_normal(fit.mean.shape))
-    return fit.theta, np.where(fit.converged, u, np.nan)
+    return np.asarray(fit.theta), np.where(fit.converged, u, np.nan)
 
 
 def _with_blocks(rng: np.random.Generator, pilot: Pilot) -> Pilot:
@@ -215,10 +215,13 @@ def _with_modes_of(pilot: Pilot, other: Pilot) -> Pilot:
 def _recentred(rng: np.random.Generator, pilot: Pilot, correction: Correction) -> Pilot:
     """Moved to the mode of the corrected marginal, if Laplace's is biased."""
 
-    def error_of(fit: Fit) -> np.ndarray:
-        return correction(fit, Noise(rng, len(fit.converged)))[1] - fit.log_marginal
-
-    errors = np.array([np.concatenate([*map(error_of, pilot.fits)]) for _ in range(2)])
+    weigh, weigh_smoothly = Weigher(correction), Weigher(correction, shares_noise=True)
+    errors = np.array(
+        [
+            np.concatenate([weigh(rng, fit) - fit.log_marginal for fit in pilot.fits])
+            for _ in range(2)
+        ]
+    )
     if (errors := errors[:, np.isfinite(errors).all(axis=0)]).shape[1] < 2:
         return pilot
     pilot = pilot._replace(bias=float(np.median(errors)))
@@ -228,7 +231,7 @@ def _recentred(rng: np.random.Generator, pilot: Pilot, correction: Correction) -
     seed = rng.integers(2**63)
 
     def smooth_estimate(fit: Fit) -> np.ndarray:
-        return correction(fit, Noise(np.random.default_rng(seed), 1))[1]
+        return weigh_smoothly(np.random.default_rng(seed), fit)
 
     first = pilot.expansion._replace(value=-np.inf)
     corrected = LaplaceMarginal(pilot.structure, [first], _RECENTRING, smooth_estimate)

@@ -9,6 +9,13 @@ from mcjax._results.averages import effective_sample_size
 from mcjax._results.pareto import usable_weights
 
 
+class Sobol(NamedTuple):
+    """The `state` of some scramblings, and how many of their points have been used, in all."""
+
+    state: Array
+    num_made: int
+
+
 class Round(NamedTuple):
     """Weighted draws in unconstrained space.
 

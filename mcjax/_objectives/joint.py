@@ -10,10 +10,13 @@ from mcjax._core.density import Density, check_starts
 from mcjax._core.derivatives import Work, footprint_of, work_of
 from mcjax._core.evaluator import Evaluator
 from mcjax._core.space import Space
+from mcjax._distributions.t_mixture import TMixture
 from mcjax._engine.arrays import Array, to_host
+from mcjax._engine.backend import is_cpu
 from mcjax._engine.meter import Meter
-from mcjax._objectives.draws import Round
+from mcjax._objectives.draws import Round, Sobol
 from mcjax._objectives.objective import Objective
+from mcjax._objectives.on_device import weighed_draws
 from mcjax._optimize.first_order import LARGE_DIMENSION, approach_mode
 from mcjax._optimize.laplace import check_hessians_fit
 from mcjax._optimize.modes import MOST_WAVES
@@ -99,6 +102,23 @@ class JointDensity(Evaluator, Objective):
     @property
     def whole(self) -> "JointDensity":  # type: ignore[override]
         return self
+
+    @property
+    def draws_on_device(self) -> bool:
+        return not is_cpu()
+
+    def draw(
+        self, rng: np.random.Generator, proposal: TMixture, count: int, points: Sobol | None = None
+    ) -> Round:
+        if not self.draws_on_device:
+            return super().draw(rng, proposal, count, points)
+        self.meter.charge(count, count * self.work.value)
+        began, draws = (
+            time.monotonic(),
+            weighed_draws(rng, self.target, self.mesh, proposal, count, points),
+        )
+        self.meter.note_pace(count, time.monotonic() - began)
+        return draws
 
     def own_coordinates(self, points: np.ndarray) -> np.ndarray:
         return points if self.space.units is None else points / self.space.units

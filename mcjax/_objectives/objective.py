@@ -5,11 +5,13 @@ from typing import Protocol
 
 import numpy as np
 
+from mcjax._core import sobol
 from mcjax._core.derivatives import Work
 from mcjax._core.space import Space
+from mcjax._distributions.quasi import mixture_from_uniforms
 from mcjax._distributions.t_mixture import TMixture
-from mcjax._engine.arrays import Array
-from mcjax._objectives.draws import Round
+from mcjax._engine.arrays import Array, PyTree
+from mcjax._objectives.draws import Round, Sobol
 from mcjax._optimize.peaks import Peak
 from mcjax._optimize.surface import Surface
 from mcjax._results.policy import PROPOSAL_ADVICE
@@ -79,6 +81,19 @@ class Objective(Surface):
         """Points (n, dim), weighted by unbiased estimates of the density there."""
         return Round(points, self.values(points))
 
+    def draw(
+        self, rng: np.random.Generator, proposal: TMixture, count: int, points: Sobol | None = None
+    ) -> Round:
+        """Weighted draws of the proposal: independent, or each scrambling's next `points`."""
+        if points is None:
+            z = proposal.draw(rng, count)
+        else:
+            rows = len(points.state)
+            uniforms = sobol.points(points.state, points.num_made // rows, count // rows)
+            z = mixture_from_uniforms(proposal, uniforms.reshape(-1, proposal.dim + 2))
+        estimated = self.estimate(rng, np.asarray(z))
+        return estimated._replace(log_weights=estimated.log_weights - proposal.log_prob(z))
+
     def tuned(
         self, rng: np.random.Generator, peaks: Sequence[Peak]
     ) -> tuple["Objective", Sequence[Peak]]:
@@ -108,6 +123,10 @@ class Objective(Surface):
     def completed(self, draws: Round) -> Array:
         """The draws with any latents in place, as points of the `whole`."""
         return draws.z
+
+    def natural(self, draws: Round) -> PyTree:
+        """Likewise, as the user's draws."""
+        return self.whole.space.constrain(self.completed(draws))[0]
 
     def rounding(self, draws: Round, factor: Array) -> float:
         """The error in the log-density at typical draws, in nats.

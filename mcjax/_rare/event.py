@@ -75,7 +75,7 @@ class ScoredDensity:
         remedy = "Take .max() for the event that any entry exceeds the threshold, .min() for all."
 
         def checked(x: PyTree) -> Array:
-            with jax.default_matmul_precision("highest"), explaining_trace_errors("score"):
+            with explaining_trace_errors("score"):
                 value = score(x)
             return returned_scalar("score", value, remedy)
 
@@ -106,8 +106,7 @@ class ScoredDensity:
 
 @compiled()
 def _values(model: ScoredDensity, z: Array) -> Array:
-    with jax.default_matmul_precision("highest"):
-        return map_in_chunks(lambda z: jnp.stack([model.log_density_at(z), model.score_at(z)]), z)
+    return map_in_chunks(lambda z: jnp.stack([model.log_density_at(z), model.score_at(z)]), z)
 
 
 @compiled()
@@ -117,8 +116,7 @@ def _gradients(model: ScoredDensity, z: Array) -> Array:
     def both(z: Array) -> Array:
         return jnp.stack([_with_gradient(f, z) for f in (model.log_density_at, model.score_at)])
 
-    with jax.default_matmul_precision("highest"):
-        return map_in_chunks(both, z)
+    return map_in_chunks(both, z)
 
 
 def _with_gradient(function: Callable[[Array], Array], z: Array) -> Array:

@@ -82,7 +82,7 @@ def stage_terms(log_likelihood: Any, example: PyTree, target: Target | None) -> 
     arrays, structure = jax.tree.flatten(() if target is None else target._args)
 
     def at(x: PyTree, data: list[Array]) -> Array:
-        with jax.default_matmul_precision("highest"), explaining_trace_errors("log_likelihood"):
+        with explaining_trace_errors("log_likelihood"):
             terms = log_likelihood(x, *as_given(structure.unflatten(data)))
         if not getattr(terms, "shape", ()) or terms.size == 0:
             got = f"shape {terms.shape}" if hasattr(terms, "shape") else type(terms).__name__

@@ -9,7 +9,7 @@ priors' precision, where W holds the rows' second derivatives.
 | What a model declares | `declaration` |
 | The rows: merged, and cut into tiles | `tiles` |
 | A pass over them, in NumPy or compiled | `passes` |
-| Whatever is quadratic in u | `forms` |
+| Whatever is quadratic in u | `forms`, `cross_products` |
 | Priors that only JAX can evaluate | `foreign` |
 | Their sum, as `_latent` takes it | `batches` |
 | The objectives | `objectives` |

@@ -1,6 +1,7 @@
 """A declared model as `_latent` takes it: the sum of its rows, its forms and its other priors."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Collection, Iterator
 
@@ -8,13 +9,15 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mcjax._core.density import Density
-from mcjax._engine.arrays import Array, float_dtype, is_traced, matmul, namespace, to_host
+from mcjax._engine.arrays import Array, float_dtype, matmul, namespace, to_host, under_trace
 from mcjax._engine.backend import is_cpu, keep_freed_memory
 from mcjax._engine.meter import Meter
 from mcjax._engine.runner import Runner
 from mcjax._latent.analysis.partition import Partition
 from mcjax._latent.batches import Batches, Curvature, Hessian
-from mcjax._structured.declaration import Declaration, Entries, Form, Globals
+from mcjax._results.policy import ROUNDING_LIMIT, least_rounding
+from mcjax._structured.cross_products import cross_products
+from mcjax._structured.declaration import Declaration, Form, Globals
 from mcjax._structured.foreign import ForeignPrior
 from mcjax._structured.forms import Forms, Weights
 from mcjax._structured.passes import Rows, Sums, Wanted
@@ -22,7 +25,7 @@ from mcjax._structured.pattern import Pattern
 from mcjax._structured.tiles import Tile
 
 # A fit makes some ten thousand passes, so with this many rows they take longer than compiling.
-ROWS_WORTH_COMPILING = 100_000
+ROWS_WORTH_COMPILING, _ROWS_FOR_A_LATENT = 100_000, 4
 # Work: of a row's likelihood, of each product in a design or a form, and of the Python in a call.
 _OF_A_ROW, _OF_A_PRODUCT, _OF_A_CALL = 6.0, 0.5, 1e5
 _SLOPES_OVER_VALUE = 2.0
@@ -45,32 +48,34 @@ class DeclaredBatches(Batches):
         self.foreign = model.foreign and ForeignPrior(
             model.foreign, self.space, self.is_latent, self.runner
         )
-        every = Tile.of(model, self.is_latent)
-        numbers = np.append(np.cumsum(self.is_latent) - 1, -1)
-        forms = [
-            form._replace(
-                entries=form.entries._replace(
-                    rows=numbers[form.entries.rows], columns=numbers[form.entries.columns]
-                )
-            )
-            for form in model.forms
-        ]
-        self.pattern = self._pattern(every, forms)
-        has_products = model.is_quadratic and model.noise is not None
-        is_compiled = model.is_compiled or (len(every) >= ROWS_WORTH_COMPILING and not has_products)
-        self.rows: Rows | None = Rows(
-            every, self.size, self.pattern, self.runner, mesh, is_compiled
+        every, numbers = (
+            Tile.of(model, self.is_latent),
+            np.append(np.cumsum(self.is_latent) - 1, -1),
         )
-        if has_products:
-            forms, self.rows, every = (
-                [*forms, self._cross_products(self.rows, every)],
-                None,
-                every.at(slice(0)),
-            )
+        forms = [form._replace(entries=form.entries.renumbered(numbers)) for form in model.forms]
+        self.pattern = self._pattern(every, forms)
+        is_large = len(every) + _ROWS_FOR_A_LATENT * self.size >= ROWS_WORTH_COMPILING
+        is_compiled = model.is_compiled or is_large
+        rows = functools.partial(Rows, every, self.size, self.pattern, self.runner, mesh)
+        products = None
+        if model.is_quadratic and model.noise is not None:
+            products = cross_products(rows(False), every, self.pattern, self.size, model.noise)
+        self.rows = rows(is_compiled) if products is None else None
+        if products is not None:
+            forms, every, is_compiled = [*forms, products], every.at(slice(0)), False
         self.forms, self._row_latents = Forms(forms, self.size, self.pattern), every.latent_places
         self.dtype = float_dtype() if is_compiled else np.dtype(np.float64)
-        self.is_padded, self.is_widened = is_compiled, float_dtype() != np.float64
+        self.is_padded = is_compiled
         self._reckon(every)
+        self.is_widened = float_dtype() != np.float64 and not self.is_fused
+
+    @functools.cached_property
+    def is_fused(self) -> bool:
+        """Not if one kernel's sum over all the rows would have too many digits for float32."""
+        if is_cpu() or self.rows is None or not self.rows.is_compiled:
+            return False
+        start = self.space.unconstrain(to_host(self.target.init))
+        return bool(least_rounding(self.values(np.asarray(start)[None]))[0] < ROUNDING_LIMIT / 4)
 
     def _pattern(self, every: Tile, forms: list[Form]) -> Pattern:
         pairs = [pair[:2] for pair in every.crossed()]
@@ -79,28 +84,6 @@ class DeclaredBatches(Batches):
         for rows, columns, *_ in (form.entries for form in forms):
             pairs.append((rows[is_inner := np.minimum(rows, columns) >= 0], columns[is_inner]))
         return Pattern(self.size, [*pairs, *([self.foreign.pairs] if self.foreign else [])])
-
-    def _cross_products(self, rows: Rows, every: Tile) -> Form:
-        """The likelihood is c − N log σ − ½ (Zu − y)ᵀ(Zu − y) / σ². Two passes give its parts."""
-        theta = np.column_stack([self.start, self.start + 1])
-        given, noise = self._given(theta)[0], self.model.noise
-        found = rows("hessian", theta, given, np.zeros((self.size, 2)))
-        sds = np.asarray(given[noise]) if noise else np.ones(2)
-        count = (len(every) if every.counts is None else every.counts.sum()) * bool(noise)
-        values = found.value + count * np.log(sds)
-        squares = -2 * np.diff(values)[0] / np.diff(sds**-2)[0] if noise else 0.0
-        constant = values[0] + squares / sds[0] ** 2 / 2
-        entries = Entries.of(
-            (self.pattern.rows, self.pattern.columns, found.entries[:, 0] * sds[0] ** 2, 0),
-            (np.arange(self.size), -1, -found.gradient[:, 0] * sds[0] ** 2, 0),
-            (-1, -1, squares, 0),
-        )
-
-        def weights(given: Globals) -> tuple[Array, Array]:
-            sd = given[noise] if noise else np.ones(1)
-            return sd[:, None] ** -2.0, constant - count * namespace(sd).log(sd)
-
-        return Form(entries, weights)
 
     def _reckon(self, every: Tile) -> None:
         """The costs and the widths."""
@@ -118,7 +101,7 @@ class DeclaredBatches(Batches):
             self._works["hessian"] / self.work,
             2 * of_forms / self.work,
         )
-        if is_cpu():
+        if is_cpu() or not self.is_padded:
             self.width = int(np.clip(_HOST_ENTRIES // len(self.pattern), self.grain, _WIDEST))
         self._check_memory(len(self.pattern) // 4)
         is_heavy = self.width * (self.work + _OF_A_ROW * len(self.pattern)) > _WORTH_A_THREAD
@@ -141,7 +124,7 @@ class DeclaredBatches(Batches):
     @contextlib.contextmanager
     def charge(self, batch: Array, work: float) -> Iterator[None]:
         """For an evaluation at each of a batch. Under a trace, whoever launches the kernel does."""
-        if is_traced(batch):
+        if under_trace():
             yield
             return
         self.meter.charge(count := batch.shape[1], _OF_A_CALL + work * count)
@@ -248,7 +231,7 @@ class DeclaredHessian(Hessian):
                 rows = matmul(table, xp.concatenate([of_matrices, xp.ones_like(constant)[None]]))
             sums = Sums(rows[0] + constant, rows[:0], rows[1 : len(u) + 1], rows[len(u) + 1 :])
             if foreign is not None:
-                at = theta, u.repeat(theta.shape[1], axis=1)
+                at = theta, xp.repeat(u, theta.shape[1], axis=1)
                 sums = foreign.added_to(sums, batches.pattern, batches.width, *at)
             return _as_curvature(sums)
 
@@ -260,9 +243,10 @@ def _as_curvature(sums: Sums) -> Curvature:
 
 
 def _partition(target: Density, model: Declaration) -> Partition:
-    return Partition(
-        *(_mask(target, own) for own in (model.effects, model.locations, model.scales))
+    effects, locations, scales = (
+        _mask(target, own) for own in (model.effects, model.locations, model.scales)
     )
+    return Partition(effects, locations, scales)
 
 
 def _mask(target: Density, leaves: Collection[str]) -> np.ndarray:

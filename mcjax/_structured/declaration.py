@@ -35,6 +35,10 @@ class Slopes(NamedTuple):
 class RowLikelihood(Protocol):
     """A pytree whose arrays are scalars or by row. Predictors and results are (batch, rows)."""
 
+    @property
+    def responses(self) -> Array:
+        """If it is quadratic in one predictor: the value of that which fits each row best."""
+
     def terms(self, etas: Sequence[Array], given: Globals) -> Array: ...
 
     def slopes(self, etas: Sequence[Array], given: Globals, wanted: Sequence[int]) -> Slopes: ...
@@ -53,6 +57,9 @@ class Entries(NamedTuple):
         """From tuples of the four fields, which broadcast."""
         fields = zip(*(map(np.ravel, np.broadcast_arrays(*part)) for part in parts), strict=True)
         return cls(*map(np.concatenate, fields))
+
+    def renumbered(self, numbers: np.ndarray) -> "Entries":
+        return self._replace(rows=numbers[self.rows], columns=numbers[self.columns])
 
 
 class Form(NamedTuple):

@@ -10,6 +10,11 @@ from mcjax._engine.sparse import Sparse, take
 from mcjax._structured.declaration import Entries, Form, Globals
 from mcjax._structured.pattern import Pattern
 
+# An expanded square cancels where a correlation is all but one, and what is left may be hugely
+# positive. Its error is within a few steps of floating point in its diagonal terms. Up to some
+# nats that is for the check of rounding to judge. The rest is taken off, so that it gains nothing.
+_ROUNDING_STEPS, _JUDGED_NATS = 8, 10.0
+
 
 class Weights(NamedTuple):
     """All that θ decides of it."""
@@ -38,12 +43,13 @@ class Forms:
         is_inner = np.maximum(self.rows, self.columns) < size
         slots = np.where(is_inner, pattern.locate(self.rows, self.columns), 0)
         self._to_entries = Sparse(slots[:, None], (is_inner * values)[:, None])
+        self._diagonal = np.flatnonzero(rows == columns) if (rows != columns).any() else None
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def weights(self, given: Globals, constant: Array) -> Weights:
-        xp, parts = namespace(constant), [np.zeros((0, len(constant)))]
+        xp, parts = namespace(constant), list[Array]([np.zeros((0, len(constant)))])
         for function in self._functions:
             weights, own = function(given)
             parts.append(xp.broadcast_to(weights.T, (weights.shape[1], len(constant))))
@@ -53,7 +59,7 @@ class Forms:
     def value(self, weights: Weights, u: Array) -> Array:
         totals = namespace(u).zeros(weights.of_matrices.shape)
         totals = self._to_matrices.add_transposed(totals, self._products(u))
-        return weights.constant + (weights.of_matrices * totals).sum(axis=0)
+        return self._safe_constant(weights, u) + (weights.of_matrices * totals).sum(axis=0)
 
     def terms(self, weights: Weights, u: Array) -> Array:
         """(entries, batch), which add up to the value less its constant."""
@@ -64,11 +70,19 @@ class Forms:
         gradient = namespace(u).zeros(x.shape)
         for to_end, other in zip(self._to_ends, (self.columns, self.rows), strict=True):
             gradient = to_end.add_transposed(gradient, scaled * take(x, other))
-        return weights.constant + (x * gradient).sum(axis=0) / 2, gradient[:-1]
+        return self._safe_constant(weights, u) + (x * gradient).sum(axis=0) / 2, gradient[:-1]
 
     def add_entries(self, entries: Array, weights: Weights) -> Array:
         """Those of the negative Hessian, as in `add_at`."""
         return self._to_entries.add_transposed(entries, take(weights.of_matrices, self._matrices))
+
+    def _safe_constant(self, weights: Weights, u: Array) -> Array:
+        if (own := self._diagonal) is None:
+            return weights.constant
+        xp, squares = namespace(u), take(_with_one(u), self.rows[own]) ** 2
+        terms = self._halves[own] * take(weights.of_matrices, self._matrices[own]) * squares
+        error = _ROUNDING_STEPS * np.finfo(terms.dtype).eps * xp.abs(terms).sum(axis=0)
+        return weights.constant - xp.maximum(error - _JUDGED_NATS, 0.0)
 
     def _products(self, u: Array) -> Array:
         x = _with_one(u)

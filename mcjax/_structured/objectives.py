@@ -76,6 +76,10 @@ class DeclaredJoint(JointDensity):
     def is_widened(self) -> bool:
         return self._batches.is_widened
 
+    @property
+    def draws_on_device(self) -> bool:
+        return self._batches.is_fused
+
     def approach(self, starts: np.ndarray) -> np.ndarray:
         return starts
 

@@ -5,7 +5,8 @@ NumPy runs it in float64 and compiles nothing. For many rows the same steps are 
 
 import functools
 import itertools
-from typing import Literal, NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -121,7 +122,7 @@ class Rows:
         return self._finished(sum(values[1:], values[0]), np.concatenate(terms), totals)
 
     def _by_loop(self, wanted: Wanted, stack: Tile, point: _Point, adds_up: bool = True) -> Sums:
-        step = functools.partial(_add_tile, wanted, point)
+        step: Callable[..., tuple[_Totals, Any]] = functools.partial(_add_tile, wanted, point)
         totals, (values, terms) = jax.lax.scan(step, self._zeros(wanted, point.u), stack)
         terms = terms.reshape(-1, point.u.shape[1])[: len(self)]
         return self._finished(values.sum(axis=0) if adds_up else values, terms, totals)

@@ -140,7 +140,8 @@ class Tile:
             one, other = (self.designs[self.active[k]].effects for k in (i, j))
             is_taken = np.ones((one.places.shape[1], other.places.shape[1]), bool)
             a, b = np.nonzero(np.tril(is_taken) if i == j else is_taken)
-            yield one.places[:, a], other.places[:, b], one.values[:, a] * other.values[:, b]
+            products = np.asarray(one.values[:, a] * other.values[:, b])
+            yield np.asarray(one.places[:, a]), np.asarray(other.places[:, b]), products
 
     def bordered(self, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each active predictor, the Hessian's entries in the columns of its dense latents.

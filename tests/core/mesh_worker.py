@@ -4,6 +4,7 @@ Arguments: the number of devices; or that, this process's number and a loopback 
 """
 
 import json
+import os
 import sys
 
 import jax
@@ -58,4 +59,7 @@ def results(mesh):
 
 if __name__ == "__main__":
     count = jax.device_count()
-    print(json.dumps(results(jax.make_mesh((2, count // 2), ("a", "b")) if count > 1 else None)))
+    mesh = jax.make_mesh((2, count // 2), ("a", "b")) if count > 1 else None
+    if os.environ.get("SET_MESH"):
+        jax.set_mesh(mesh)
+    print(json.dumps(results(mesh)))

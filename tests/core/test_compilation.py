@@ -14,6 +14,7 @@ from compiling import compilations
 
 import mcjax
 from mcjax._core.target import as_density
+from mcjax._engine.entry import entry_point
 from mcjax._infer.batch_kernel import sample_one_data_set
 from mcjax.distributions import Normal
 
@@ -122,7 +123,7 @@ def other_kernels(key, X):
         mcjax.expectation(keys[0], Normal(), jnp.square, 1024, proposal=Normal(0, 2)),
         mcjax.expectation(keys[1], Normal(), jnp.square, 1024, qmc=True),
         mcjax.rejection_sample(keys[2], target, 10, proposal=Normal(), log_bound=2.0),
-        sample_one_data_set(keys[3], as_density(target), 1000),
+        entry_point(sample_one_data_set)(keys[3], as_density(target), 1000),
     )
 
 

@@ -45,6 +45,13 @@ def test_several_devices_give_the_result_of_one():
 
 
 @pytest.mark.slow
+def test_a_mesh_may_also_be_set_for_the_whole_program(monkeypatch):
+    on_one_device()
+    monkeypatch.setenv("SET_MESH", "1")
+    assert_same_as_on_one_device(["2"])
+
+
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -78,6 +78,8 @@ EXAMPLES = {
 }
 ONLY_LOWERED = {"geqp3", "geqrf", "ormqr"}  # `qr` becomes these as it is compiled
 PARTS_OF_NAMES = {primitives.CALLBACK, primitives.FOREIGN, primitives.POWER_FUNCTION}
+# Each is tested by what depends on it, in test_staging.py.
+OF_RULES = {*primitives.RULE_WRAPPERS, primitives.LOGADDEXP_RULE, primitives.OPAQUE}
 
 
 def traced(function):
@@ -87,7 +89,7 @@ def traced(function):
 def test_every_listed_name_has_an_example():
     listed = [value for name, value in vars(primitives).items() if name.isupper()]
     names = {name for value in listed for name in ([value] if isinstance(value, str) else value)}
-    assert names == EXAMPLES.keys() | ONLY_LOWERED | PARTS_OF_NAMES
+    assert names == EXAMPLES.keys() | ONLY_LOWERED | PARTS_OF_NAMES | OF_RULES
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

@@ -16,7 +16,10 @@ from compiling import compilations
 
 import mcjax
 from mcjax import Target, sequential
+from mcjax._core.derivatives import plan_for
+from mcjax._core.target import as_density
 from mcjax._engine import staging
+from mcjax._engine.staging import stage
 from mcjax.distributions import ExponentialFamily, FromInverseCDF, Mixture, Normal
 
 KEY = jax.random.key(0)
@@ -260,3 +263,67 @@ def test_a_program_goes_when_the_cache_forgets_it(monkeypatch):
         programs.append(weakref.ref(staging.stage(lambda x, power=power: x**power, 2.0).program))
     gc.collect()
     assert [program() is not None for program in programs] == [False] * 3 + [True] * 2
+
+
+def through_a_root(x, rate=3.0):
+    def solve(_, guess):
+        return jax.pure_callback(
+            lambda x: np.asarray(x / rate), guess, x, vmap_method="expand_dims"
+        )
+
+    return (
+        -(jax.lax.custom_root(lambda u: rate * u - x, 0 * x, solve, lambda g, y: y / g(1.0)) ** 2)
+        / 2
+    )
+
+
+def test_outside_code_under_a_root_is_seen():
+    assert plan_for(as_density(mcjax.Target(through_a_root, 0.1))).calls_out
+
+
+def test_the_equation_of_a_root_is_part_of_the_program():
+    rates = []
+
+    def solver(x):
+        return np.asarray(x / rates[-1])
+
+    def log_density(x):
+        def solve(_, guess):
+            return jax.pure_callback(solver, guess, x, vmap_method="expand_dims")
+
+        root = jax.lax.custom_root(
+            lambda u: rates[-1] * u - x, 0 * x, solve, lambda g, y: y / g(1.0)
+        )
+        return -(root**2) / 2
+
+    for rate in (1.0, 3.0):
+        rates.append(rate)
+        np.testing.assert_allclose(
+            mcjax.laplace(mcjax.Target(log_density, 0.1)).covariance, rate**2
+        )
+
+
+def test_a_mutable_reference_is_refused_by_name():
+    centre = jax.new_ref(jnp.ones(()))
+    with pytest.raises(TypeError, match=r"jax\.Ref"):
+        mcjax.laplace(mcjax.Target(lambda x: -((x - centre[...]) ** 2), 0.0))
+
+
+def test_data_that_were_rounded_before_float64_was_turned_on_are_refused():
+    with jax.enable_x64(False):
+        times = 1.7e9 + np.random.default_rng(0).normal(0, 20, 200)
+        target = mcjax.Target(lambda mu, t: -((t - 1.7e9 - mu) ** 2).sum(), 0.0, args=(times,))
+    with pytest.raises(ValueError, match=r"before float64 was turned on, so args\[0\]"):
+        mcjax.laplace(target)
+
+
+def test_logaddexp_is_replaced_by_a_form_with_the_same_values_and_derivatives(precision):
+    special = [-np.inf, -1e4, -30.0, -1.0, 0.0, 1e-8, 2.0, 50.0, np.inf, np.nan]
+    a, b = (jnp.asarray(x.ravel(), float) for x in np.meshgrid(special, special))
+    ours = stage(lambda a, b: jax.jit(jnp.logaddexp)(a, b) + jax.nn.softplus(a), a, b)
+    assert "select_n" not in str(jax.make_jaxpr(ours)(a, b))
+    functions = ours, lambda a, b: jnp.logaddexp(a, b) + jax.nn.softplus(a)
+    np.testing.assert_allclose(*(jax.jit(f)(a, b) for f in functions), rtol=1e-6)
+    a, b = (jnp.nan_to_num(x).clip(-40, 40) for x in (a, b))
+    slopes = (jax.jit(jax.hessian(lambda a, f=f: f(a, b).sum()))(a) for f in functions)
+    np.testing.assert_allclose(*slopes, atol=1e-5)

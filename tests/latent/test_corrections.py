@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from latent_parts import fit_at, structure_of, target_of, task_for
+from latent_parts import KINDS, fit_at, structure_of, target_of, task_for
 from scipy import special, stats
 
 import mcjax
-from benchmarks.verdict import hierarchies
 from mcjax._latent import kernels
 from mcjax._latent.corrections.annealing import Hamiltonian
 from mcjax._latent.corrections.blocks import find_blocks
@@ -120,7 +119,7 @@ def test_a_sign_that_every_latent_shares_is_a_distant_mode(counts):
 def test_a_frozen_hessian_follows_the_scale_until_its_height_is_all_rounding(counts):
     frozen = Frozen(counts[0], fit_at(counts[0], [0.0], 1))
     np.testing.assert_allclose(frozen(np.full((1, 3), -6.0)).factor.log_volume, 6 * -6.0, atol=1e-3)
-    assert frozen(np.full((1, 3), -40.0)) is None
+    assert not frozen(np.full((1, 3), -40.0)).converged.any()
 
 
 def test_the_kernels_lower_for_cuda(counts):
@@ -142,39 +141,6 @@ def test_the_kernels_lower_for_cuda(counts):
     entries = np.ones((structure.elimination.schedule.num_entries, batches.width))
     exported = jax.export.export(jax.jit(everything), platforms=["cuda"])
     assert "callback" not in exported(fit.theta, u, entries).mlir_module()
-
-
-def _skewed(residuals):
-    return residuals - jnp.exp(residuals)
-
-
-def _moving_sum(u):
-    return 0.8 * (u + jnp.roll(u, 1) + jnp.roll(u, 2))
-
-
-RNG = np.random.default_rng(0)
-KINDS = {
-    "Gaussian groups": (
-        lambda: hierarchies.normal_target(RNG.normal(0, 2, 24), np.ones(24)),
-        "one joint draw",
-    ),
-    "many binary groups": (
-        lambda: hierarchies.binary_target(np.arange(600.0) % 5),
-        "one joint draw, shaped to each effect",
-    ),
-    "mirrored groups": (
-        lambda: target_of(30, lambda u: 3 * (u + 0.3) ** 2)[0],
-        r"\d+ candidates at each of a block's modes",
-    ),
-    "many skewed pairs": (
-        lambda: target_of(1200, lambda u: 2 * jnp.stack([u[::2], u[::2] + u[1::2]]), _skewed)[0],
-        r"\d+ candidates for each block",
-    ),
-    "a skewed field": (
-        lambda: target_of(600, _moving_sum, _skewed)[0],
-        r"\d+ Hamiltonian steps",
-    ),
-}
 
 
 @pytest.mark.parametrize(

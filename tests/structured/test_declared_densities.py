@@ -10,7 +10,7 @@ from mcjax._core.density import free_log_density
 from mcjax._core.target import as_density
 from mcjax._engine.meter import Meter
 from mcjax._latent.analysis.structure import Structure
-from mcjax._latent.fits.conditional import fit_conditional, fit_in_closed_form
+from mcjax._latent.fits.conditional import Course, fit_conditional, fit_in_closed_form
 from mcjax._structured import batches as declared
 from mcjax._structured import passes
 from mcjax._structured.objectives import DeclaredJoint
@@ -124,7 +124,7 @@ def test_a_gaussian_response_needs_no_rows_and_no_newton_steps():
     start = np.ones((batches.size, 3))
     exact, climbed = (
         fit_in_closed_form(structure, theta),
-        fit_conditional(structure, theta, start, start, 1e-12),
+        fit_conditional(structure, theta, start, start, Course(1e-12)),
     )
     assert batches.rows is None
     np.testing.assert_allclose(exact.log_marginal, climbed.log_marginal)

@@ -12,6 +12,7 @@ from scipy import special, stats
 import mcjax
 from benchmarks.verdict.cases import as_matrix
 from mcjax import glm
+from mcjax.distributions import Normal
 
 KEY = jax.random.key(0)
 QUICK = "bernoulli", "flat"
@@ -97,3 +98,28 @@ def test_a_million_rows_in_float32_agree_with_their_totals(float32):
     assert fits[0].reliable, fits[0].problems
     orders = -np.sum(np.log1p(totals.n) + special.betaln(totals.y + 1, totals.n - totals.y + 1))
     assert_agrees(fits[0].log_evidence, float(fits[1].log_evidence.value) - orders, 0.1)
+
+
+@pytest.mark.parametrize("formula", ["v ~ x", "v ~ x + (1 | g)"])
+def test_the_cross_products_do_not_depend_on_where_a_prior_starts_the_noise(formula):
+    table = TABLE.assign(v=TABLE.y * 1e-4)
+    wide, wider = (
+        glm.regression(formula, table, priors={"noise": Normal(0, s)}) for s in (0.1, 1e4)
+    )
+    near, far = (mcjax.infer(KEY, model, ess=1000).log_evidence for model in (wide, wider))
+    assert_agrees(far, near.value - np.log(1e5), 4 * near.stderr)
+
+
+@pytest.mark.parametrize("formula", ["v ~ x", "v ~ x + (1 | g)"])
+def test_a_fit_that_is_too_close_for_cross_products_keeps_its_rows(formula):
+    errors = 1e-7 * np.random.default_rng(7).normal(size=len(TABLE))
+    fit = mcjax.infer(KEY, glm.regression(formula, TABLE.assign(v=TABLE.x + errors)), ess=1000)
+    assert fit.reliable, fit.problems
+    assert abs(fit.mean()["noise"] - errors.std()) < fit.std()["noise"]
+
+
+def test_the_only_row_can_be_left_out():
+    model = glm.regression("y ~ 1", {"y": [300]}, family="poisson")
+    posterior = mcjax.infer(KEY, model)
+    scores = glm.loo(model, posterior, key=KEY)
+    assert_agrees(posterior.log_evidence, scores.elpd, 4 * scores.mcse)

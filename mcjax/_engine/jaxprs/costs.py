@@ -35,7 +35,8 @@ def survey(function: Callable[..., PyTree], data: PyTree, *varying: PyTree) -> S
     num_fixed = len(jax.tree.leaves(data))
     flags = [place >= num_fixed for place in range(len(jaxpr.invars))]
     names = {equation.primitive.name for equation in equations(jaxpr)}
-    calls_out = any(primitives.CALLBACK in name or primitives.FOREIGN in name for name in names)
+    outside = primitives.CALLBACK, primitives.FOREIGN, primitives.OPAQUE
+    calls_out = any(part in name for name in names for part in outside)
     is_restricted = calls_out or not names.isdisjoint((primitives.LOOP, primitives.CUSTOM_VJP))
     sizes = largest_dependent(jaxpr, flags), _num_operations(jaxpr), _work(jaxpr, flags)
     rules = (e for e in equations(jaxpr) if e.primitive.name in primitives.RULES)

@@ -18,6 +18,8 @@ POWER_FUNCTION = "_power"  # the name of the call within which `jnp.power` may h
 
 # Parts of the names of those that run code from outside JAX.
 CALLBACK, FOREIGN = "callback", "ffi"
+# From JAX 0.11.2, one that holds its functions untraced, as `custom_root` does. They may do so too.
+OPAQUE = "call_hi_primitive"
 
 # Those that only wrap a jaxpr, and the parameter that holds it.
 WRAPPERS = {CALL: "jaxpr", "remat2": "jaxpr", CUSTOM_JVP: "call_jaxpr", CUSTOM_VJP: "call_jaxpr"}

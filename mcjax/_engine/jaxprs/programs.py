@@ -46,6 +46,11 @@ _inner_keys: weakref.WeakKeyDictionary[Jaxpr, tuple[int, Hashable]] = weakref.We
 
 def lift(closed: Jaxpr) -> tuple[Program, list[Array]]:
     """The program of a trace, and a copy of the constants that it is to be called with."""
+    if any(isinstance(constant, jax.Ref) for constant in closed.consts):
+        raise TypeError(
+            "The function reads a mutable jax.Ref, which could change between evaluations. Read "
+            "it once, as in value = ref[...], and use that value."
+        )
     jaxpr = closed.jaxpr
     places = [
         (i, j)

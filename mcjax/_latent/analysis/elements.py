@@ -80,7 +80,7 @@ def possible_elements(
     kept, groups = _distinct(owners[:, sources], design[:, sources])
     assembly = Sparse(*(np.ascontiguousarray(x.T[sources[kept]]) for x in (slots.clip(0), values)))
     yield Elements(
-        to_device(working([[along, along]])),
+        to_device(working(np.array([[along, along]]))),
         sources,
         Sparse.picking(groups),
         assembly,
@@ -109,5 +109,5 @@ def _distinct(owners: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.nd
 def _bends(
     batches: TracedBatches, theta: np.ndarray, u: np.ndarray, *pair: np.ndarray
 ) -> np.ndarray:
-    found = batches.term_curvatures(theta[:, None], u[:, None], working([pair]))
+    found = batches.term_curvatures(theta[:, None], u[:, None], working(np.array([pair])))
     return np.asarray(found[0, :, 0], np.float64)

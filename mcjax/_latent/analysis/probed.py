@@ -113,7 +113,7 @@ class ProbedHessian(Hessian):
         def with_row_sums(theta: Array) -> tuple[Array, Array, Array]:
             every_column = np.zeros((1, theta.shape[1]), np.int32)
             (found,) = self.batches.derivatives(
-                theta, at := u.repeat(theta.shape[1], 1), every_column
+                theta, at := namespace(theta).repeat(u, theta.shape[1], 1), every_column
             )
             return (
                 self.batches.value(theta, at, cost=0),
@@ -125,7 +125,9 @@ class ProbedHessian(Hessian):
 
         def renewed(theta: Array) -> Curvature:
             value, gradient, sums = with_row_sums(theta)
-            entries, *low_rank = (part.repeat(len(value), -1) for part in centre[2:])
+            entries, *low_rank = (
+                namespace(sums).repeat(part, len(value), -1) for part in centre[2:]
+            )
             diagonal = entries[: len(u)] + (sums - first_sums)
             entries = namespace(sums).concatenate([diagonal, entries[len(u) :]])
             return Curvature(value, gradient, entries, *low_rank)

@@ -1,16 +1,20 @@
 """A Hessian of the latents, with the order in which to factorise it and the engine that does."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from mcjax._engine.arrays import Array, to_device
+from mcjax._engine.arrays import Array, PyTree, namespace, to_device, under_trace, widened
 from mcjax._engine.mesh import spread
+from mcjax._engine.sparse import add_at, take
 from mcjax._engine.staging import compiled
 from mcjax._latent.batches import Curvature, Hessian, working
+from mcjax._latent.fusion import Fused
 from mcjax._latent.linalg import factor as factors
 from mcjax._latent.linalg.elimination import eliminate
 from mcjax._latent.linalg.factor import Factor
@@ -33,13 +37,15 @@ class Structure:
         self._arithmetic = num_updates + len(schedule.core) ** 3 / 100  # of a factorisation
         is_short = len(schedule.levels) <= _MOST_HOST_LEVELS
         self._is_on_host = (is_short or not batches.is_padded) and not batches.num_totals
+        self.fused = Fused(batches.runner) if batches.is_fused else None
         if not self._is_on_host:
             self._precompile()
 
     @functools.cached_property
     def schedule(self) -> FactorSchedule:
         """For JAX."""
-        return to_device(self.elimination.schedule.in_chunks())
+        with jax.ensure_compile_time_eval():
+            return to_device(self.elimination.schedule.in_chunks())
 
     @property
     def cost(self) -> float:
@@ -55,13 +61,35 @@ class Structure:
     def factor_cost(self) -> float:
         return self._arithmetic / (10 * self.batches.footprint)
 
-    def factorise(self, curvature: Curvature, extra_diagonal: np.ndarray | None = None) -> Factor:
-        schedule, batches = self.elimination.schedule, self.batches
-        entries = np.zeros((schedule.num_entries, len(curvature.value)), batches.dtype)
-        entries[self._slots] = curvature.entries
+    def at_once(
+        self, name: Hashable, function: Callable, cost: float, settings: PyTree, *batch: PyTree
+    ) -> Any:
+        """`function(settings, *batch)`, of `cost` evaluations a draw: one launch, if it can be."""
+        if self.fused is None:
+            return function(settings, *batch)
+        count, batches = jax.tree.leaves(batch)[0].shape[-1], self.batches
+        batches.meter.charge(count * math.ceil(cost), count * cost * batches.work)
+        return jax.tree.map(
+            lambda x: x if x.dtype == bool else widened(x),
+            self.fused(name, function, batches.width, settings, *batch),
+        )
+
+    def factorise(self, curvature: Curvature, extra_diagonal: Array | None = None) -> Factor:
+        schedule, batches, xp = (
+            self.elimination.schedule,
+            self.batches,
+            namespace(curvature.entries),
+        )
+        entries = xp.zeros((schedule.num_entries, len(curvature.value)), batches.dtype)
+        if xp is np:
+            entries[self._slots] = curvature.entries
+        else:
+            entries = add_at(entries, self._slots, curvature.entries)
         if extra_diagonal is not None:
-            entries[schedule.places] += extra_diagonal
+            entries = add_at(entries, schedule.places, extra_diagonal)
         low_rank = working(curvature.basis), working(curvature.coupling)
+        if xp is not np:
+            return factors.factorise(self.schedule, entries, *low_rank)
         batches.meter.count(0, _WORK_OF_ARITHMETIC * self._arithmetic * len(curvature.value))
         if self._is_on_host:
             with np.errstate(all="ignore"):
@@ -69,29 +97,30 @@ class Structure:
         kernel = functools.partial(_factorise, batches.mesh, self.schedule)
         return batches.runner.columns(kernel, batches.width, working(entries), *low_rank, cost=0)
 
-    def whiten(self, factor: Factor, gradient: np.ndarray) -> np.ndarray:
+    def whiten(self, factor: Factor, gradient: Array) -> Array:
         return self._apply(factors.whiten, factor, gradient)
 
-    def colour(self, factor: Factor, white: np.ndarray) -> np.ndarray:
+    def colour(self, factor: Factor, white: Array) -> Array:
         return self._apply(factors.colour, factor, white)
 
-    def solve(self, factor: Factor, gradient: np.ndarray) -> np.ndarray:
+    def solve(self, factor: Factor, gradient: Array) -> Array:
         return self.colour(factor, self.whiten(factor, gradient))
 
-    def standardise(self, factor: Factor, offset: np.ndarray) -> np.ndarray:
+    def standardise(self, factor: Factor, offset: Array) -> Array:
         return factors.standardise(self.elimination.schedule, factor, offset)
 
     def log_det_slopes(self, factor: Factor) -> np.ndarray:
         """For each of a `Curvature`'s entries."""
         return factors.log_det_slopes(self.elimination.schedule, factor)[self._slots]
 
-    def widths(self, factor: Factor) -> np.ndarray:
+    def widths(self, factor: Factor) -> Array:
         """Each latent's sd (n, batch), given those that are eliminated after it."""
-        return np.asarray(factor.scales, np.float64)[self.elimination.schedule.places]
+        return widened(take(factor.scales, self.elimination.schedule.places))
 
-    def resolves(self, factor: Factor, mean: np.ndarray) -> np.ndarray:
+    def resolves(self, factor: Factor, mean: Array) -> Array:
         """Whether each fit of a batch is wider than a step of floating point, in every latent."""
-        return ~(self.widths(factor) < self.batches.epsilon * np.abs(mean)).any(axis=0)
+        xp = namespace(mean)
+        return ~xp.any(self.widths(factor) < self.batches.epsilon * xp.abs(mean), axis=0)
 
     def describe(self) -> str:
         """Such as "independent", "banded" or "nested"."""
@@ -124,7 +153,7 @@ class Structure:
         batches, schedule = self.batches, self.elimination.schedule
         rank, size, core = 2 * batches.num_totals, batches.size, len(schedule.core)
 
-        def blank(*shape: int) -> np.ndarray:
+        def blank(*shape: int) -> Array:
             return working(np.zeros((*shape, batches.width)))
 
         sparse_part = blank(len(schedule.rows)), blank(size), blank(core, core)
@@ -132,7 +161,9 @@ class Structure:
         for operation in (factors.whiten, factors.colour):
             batches.runner.precompile(self._solver(operation), blank(size), factor)
 
-    def _apply(self, operation: Callable[..., Array], factor: Factor, x: np.ndarray) -> np.ndarray:
+    def _apply(self, operation: Callable[..., Array], factor: Factor, x: Array) -> Array:
+        if under_trace():
+            return operation(self.schedule, factor, x)
         if self._is_on_host:
             with np.errstate(all="ignore"):
                 return np.asarray(operation(self.elimination.schedule, factor, x), np.float64)

@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from mcjax._engine.arrays import Array
+from mcjax._engine.arrays import Array, namespace, widened
 from mcjax._latent import kernels
 from mcjax._latent.batches import working
 from mcjax._latent.corrections.contract import Noise, Shifted
@@ -38,23 +38,22 @@ class Hamiltonian:
     def __str__(self) -> str:
         return f"{self.num_turns * self.num_steps} Hamiltonian steps"
 
-    def __call__(self, fit: Fit, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
-        size, centre = len(fit.mean), self.fits.centre(fit)
+    def __call__(self, fit: Fit, noise: Noise) -> tuple[Array, Array]:
+        xp, centre, dtype = (
+            namespace(fit.mean),
+            self.fits.centre(fit),
+            self.fits.structure.batches.dtype,
+        )
 
-        def draw() -> np.ndarray:
-            return np.broadcast_to(noise.normal(size), fit.mean.shape).astype(
-                self.fits.structure.batches.dtype
-            )
-
-        def energy(x: np.ndarray) -> np.ndarray:
-            return (np.asarray(x, np.float64) ** 2).sum(axis=0) / 2
+        def draw() -> Array:
+            return xp.broadcast_to(noise.normal(len(centre)), centre.shape).astype(dtype)
 
         position = draw()
-        log_proposal = -energy(position)
+        log_proposal = -(widened(position) ** 2).sum(axis=0) / 2
         for number in range(self.num_turns):
             strengths, momentum = np.array([number, number + 1]) / self.num_turns, draw()
             position, final_momentum = self._turn(fit, centre, strengths, position, momentum)
-            log_proposal += energy(final_momentum) - energy(momentum)
+            log_proposal += (widened(final_momentum) ** 2 - widened(momentum) ** 2).sum(axis=0) / 2
         return self.fits.weigh(fit, position, log_proposal)
 
     def _turn(

@@ -4,8 +4,9 @@ import dataclasses
 import functools
 
 import numpy as np
-from scipy import sparse
 
+from mcjax._engine.arrays import Array, namespace
+from mcjax._engine.sparse import Sparse
 from mcjax._latent.analysis.structure import Structure
 from mcjax._latent.fits.conditional import Fit
 from mcjax._latent.linalg.factor import Factor
@@ -20,13 +21,13 @@ class Blocks:
 
     Attributes:
         labels: (n,) the block of each coordinate; −1 for a separator.
-        terms: (blocks, terms) adds up the terms that depend on one block alone.
+        owners: (terms,) the block on which each depends alone, or −1.
         rivals: Vectors of u (n,) that hold the blocks' other modes, and NaN where there is none.
         is_shoulder: (n,) where the first of those is no mode, and so must not be climbed from.
     """
 
     labels: np.ndarray
-    terms: sparse.csr_array
+    owners: np.ndarray
     rivals: tuple[np.ndarray, ...] = ()
     is_shoulder: np.ndarray | bool = False
 
@@ -34,11 +35,21 @@ class Blocks:
     def sizes(self) -> np.ndarray:
         return np.bincount(self.labels[self.labels >= 0])
 
+    def sums(self, x: Array) -> Array:
+        """(blocks, batch), of each one's coordinates."""
+        return self._added(self._adders[0], x)
+
+    def of_terms(self, terms: Array) -> Array:
+        """Likewise, of its terms."""
+        return self._added(self._adders[1], terms)
+
     @functools.cached_property
-    def sums(self) -> sparse.csr_array:
-        """(blocks, n) adds up the coordinates of each."""
-        members, shape = np.flatnonzero(self.labels >= 0), (len(self.sizes), len(self.labels))
-        return sparse.csr_array((np.ones(len(members)), (self.labels[members], members)), shape)
+    def _adders(self) -> list[Sparse]:
+        """What belongs to no block goes to a spare one."""
+        return [Sparse.picking(x % (len(self.sizes) + 1)) for x in (self.labels, self.owners)]
+
+    def _added(self, adder: Sparse, x: Array) -> Array:
+        return adder.add_transposed(namespace(x).zeros((len(self.sizes) + 1, x.shape[1])), x)[:-1]
 
     @property
     def are_mostly_small(self) -> bool:
@@ -56,9 +67,9 @@ class Blocks:
         """The `labels` in the order of u."""
         return self.labels[structure.elimination.schedule.places]
 
-    def log_volumes(self, factor: Factor) -> np.ndarray:
+    def log_volumes(self, factor: Factor) -> Array:
         """(blocks, batch): each block's part of log det T."""
-        return self.sums @ np.log(factor.scales)
+        return self.sums(namespace(factor.scales).log(factor.scales))
 
 
 def find_blocks(rng: np.random.Generator, structure: Structure, fit: Fit) -> Blocks | None:
@@ -68,9 +79,8 @@ def find_blocks(rng: np.random.Generator, structure: Structure, fit: Fit) -> Blo
         return None
     column = int(np.argmax(fit.log_marginal))
     offset = structure.colour(fit.factor, rng.standard_normal(fit.mean.shape))[:, column]
-    point = fit.theta[:, column], fit.mean[:, column] + offset / 3  # all on one side of the mode
+    u = np.asarray(fit.mean[:, column] + offset / 3)  # all on one side of the mode
+    point = np.asarray(fit.theta[:, column]), u
     by_variable = labels[structure.elimination.schedule.places]
-    owners = structure.batches.owners_of_terms(*point, offset, by_variable)
-    own = np.flatnonzero(owners >= 0)
-    terms = sparse.csr_array((np.ones(len(own)), (owners[own], own)), (count, len(owners)))
-    return None if (np.diff(terms.indptr) == 0).mean() > 0.5 else Blocks(labels, terms)
+    owners = structure.batches.owners_of_terms(*point, np.asarray(offset), by_variable)
+    return None if len(np.unique(owners[owners >= 0])) < count / 2 else Blocks(labels, owners)

@@ -2,14 +2,19 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
-from mcjax._engine.arrays import logsumexp
+from mcjax._engine.arrays import Array, logsumexp, namespace, set_at, stacked
+from mcjax._engine.sparse import add_at
 from mcjax._latent.corrections.blocks import LARGEST_LATTICE_BLOCK, NARROWEST_LOGISTIC, Blocks
 from mcjax._latent.corrections.contract import Noise, Shifted
-from mcjax._latent.fits.conditional import Fit, fit_conditional
+from mcjax._latent.fits.conditional import Course, Fit, fit_conditional
+
+# From a candidate's number to it in white coordinates and as u, with each block's log-density.
+Source: TypeAlias = Callable[[Array], tuple[Array, Array, Array]]
 
 _RIVAL_STEPS, _RIVAL_TOLERANCE = 6, 0.5  # of Newton's method, which starts near the rival's mode
 
@@ -50,83 +55,111 @@ class ByBlock:
             return f"{self.num_candidates} candidates for each block"
         return f"{self.num_candidates} candidates at each of a block's modes"
 
-    def __call__(self, fit: Fit, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
-        blocks, batches = self._blocks, self.fits.structure.batches
-        shared = np.zeros((len(fit.mean), noise.width))
-        shared[self._separators], log_shared = noise.student(len(self._separators))
-        draw = self._round_every_mode if blocks.rivals else self._round_the_mode
-        whites, log_proposals, scores = [], [], []
-        for white, u, log_proposal in draw(fit, shared, noise):
-            whites.append(white)
-            log_proposals.append(log_proposal)
-            scores.append(blocks.terms @ batches.terms(fit.theta, u) - log_proposal)
-        chosen, log_chances = _choose(np.array(scores), noise.uniform(len(blocks.sizes)))
-        white = np.take_along_axis(np.array(whites), chosen[blocks.labels][None], axis=0)[0]
-        white[self._separators] = shared[self._separators]
-        of_blocks = np.take_along_axis(np.array(log_proposals), chosen[None], axis=0)[0]
+    def __call__(self, fit: Fit, noise: Noise) -> tuple[Array, Array]:
+        blocks, batches, xp = self._blocks, self.fits.structure.batches, namespace(fit.mean)
+        separators, log_shared = noise.student(len(self._separators))
+        shared = self._spread(self._separators, separators)
+        sources = (self._round_every_mode if blocks.rivals else self._round_the_mode)(
+            fit, shared, noise
+        )
+
+        def scored(source: Source, number: Array) -> tuple[Array, Array, Array]:
+            white, u, log_proposal = source(number)
+            return white, log_proposal, blocks.of_terms(batches.terms(fit.theta, u)) - log_proposal
+
+        parts = [
+            stacked(functools.partial(scored, own), self.num_candidates, xp) for own in sources
+        ]
+        whites, log_proposals, scores = (
+            parts[0] if len(parts) == 1 else map(xp.concatenate, zip(*parts, strict=True))
+        )
+        chosen, log_chances = _choose(scores, noise.uniform(len(blocks.sizes)))
+        white = xp.take_along_axis(whites, chosen[blocks.labels][None], axis=0)[0]
+        white = xp.where(blocks.labels[:, None] < 0, shared, white)
+        of_blocks = xp.take_along_axis(log_proposals, chosen[None], axis=0)[0]
         log_proposal = (of_blocks + log_chances + math.log(len(scores))).sum(axis=0)
         return self.fits.weigh(fit, white, log_shared + log_proposal)
 
-    def _round_the_mode(
-        self, fit: Fit, shared: np.ndarray, noise: Noise
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Each candidate in white coordinates and as u, with each block's log-density."""
-        for white, log_densities in self._candidates(noise):
-            yield (
+    def _round_the_mode(self, fit: Fit, shared: Array, noise: Noise) -> list[Source]:
+        candidates = self._candidates(noise)
+
+        def source(number: Array) -> tuple[Array, Array, Array]:
+            white, log_densities = candidates(number)
+            return (
                 white + shared,
                 self.fits.place(fit, white + shared),
-                self._blocks.sums @ log_densities,
+                self._blocks.sums(log_densities),
             )
 
-    def _round_every_mode(
-        self, fit: Fit, shared: np.ndarray, noise: Noise
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """The same. White coordinates and densities are those of the first mode's fit."""
-        structure, blocks = self.fits.structure, self._blocks
+        return [source]
+
+    def _round_every_mode(self, fit: Fit, shared: Array, noise: Noise) -> list[Source]:
+        """White coordinates and densities are those of the first mode's fit."""
+        structure, blocks, xp = self.fits.structure, self._blocks, namespace(fit.mean)
         centre, is_held = self.fits.place(fit, shared), blocks.by_variable(structure) < 0
         modes = [fit._replace(mean=centre)]
         for rank, rival in enumerate(blocks.rivals):
             is_still = is_held | (blocks.is_shoulder if rank == 0 else False)
-            start = np.where(np.isnan(rival)[:, None], centre, rival[:, None])
-            course = _RIVAL_TOLERANCE, -np.inf, _RIVAL_STEPS, is_held, is_still
-            modes.append(fit_conditional(structure, fit.theta, start, centre, *course))
-        narrowing = np.array([-blocks.log_volumes(mode.factor) for mode in modes])
-        for mode in modes:
-            for white, _ in self._candidates(noise):
-                u = mode.mean + structure.colour(mode.factor, np.broadcast_to(white, centre.shape))
-                whites = [structure.standardise(other.factor, u - other.mean) for other in modes]
-                parts = np.array([blocks.sums @ self._log_densities(w) for w in whites]) + narrowing
-                mixture = logsumexp(np.where(np.isnan(parts), -np.inf, parts), axis=0)
-                yield whites[0], u, mixture - narrowing[0] - math.log(len(modes))
+            start = xp.where(np.isnan(rival)[:, None], centre, rival[:, None])
+            course = Course(_RIVAL_TOLERANCE, _RIVAL_STEPS, -np.inf, is_held, is_still)
+            modes.append(fit_conditional(structure, fit.theta, start, centre, course))
+        narrowing = xp.stack([-blocks.log_volumes(mode.factor) for mode in modes])
 
-    def _candidates(self, noise: Noise) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """White coordinates, zero for the separators, and the log-density of each."""
-        offsets, normal = noise.uniform(len(self._small)), np.zeros(0)
-        for k in range(self.num_candidates):
-            white, log_densities = np.zeros((2, len(self._blocks.labels), noise.width))
-            levels = offsets + k * self._strides
-            levels -= np.floor(levels)
-            lower, upper = np.log(levels), np.log1p(-levels)
-            white[self._small] = self._scales * (lower - upper)
-            log_densities[self._small] = lower + upper + self._log_constants
-            normal = -normal if k % 2 else noise.normal(len(self._large))
-            white[self._large], log_densities[self._large] = normal, -(normal**2) / 2
-            yield white, log_densities
+        def source(mode: Fit, candidates: Callable, number: Array) -> tuple[Array, Array, Array]:
+            white = xp.broadcast_to(candidates(number)[0], centre.shape)
+            u = mode.mean + structure.colour(mode.factor, white)
+            whites = [structure.standardise(other.factor, u - other.mean) for other in modes]
+            parts = xp.stack([blocks.sums(self._log_densities(w)) for w in whites]) + narrowing
+            mixture = logsumexp(xp.where(xp.isnan(parts), -np.inf, parts), axis=0)
+            return whites[0], u, mixture - narrowing[0] - math.log(len(modes))
 
-    def _log_densities(self, white: np.ndarray) -> np.ndarray:
+        return [functools.partial(source, mode, self._candidates(noise)) for mode in modes]
+
+    def _candidates(self, noise: Noise) -> Callable[[Array], tuple[Array, Array]]:
+        """By number: white coordinates, zero for the separators, and the log-density of each."""
+        offsets, normals = (
+            noise.uniform(len(self._small)),
+            noise.normal(self.num_candidates // 2, len(self._large)),
+        )
+        xp, rows = namespace(offsets), np.append(self._small, self._large)
+
+        def candidate(number: Array) -> tuple[Array, Array]:
+            levels = offsets + number * self._strides
+            levels = xp.maximum(levels - xp.floor(levels), np.finfo(levels.dtype).epsneg / 2)
+            lower, upper, normal = (
+                xp.log(levels),
+                xp.log1p(-levels),
+                normals[number // 2] * (1 - 2 * (number % 2)),
+            )
+            white = xp.concatenate([self._scales * (lower - upper), normal])
+            log_densities = xp.concatenate([lower + upper + self._log_constants, -(normal**2) / 2])
+            return self._spread(rows, white), self._spread(rows, log_densities)
+
+        return candidate
+
+    def _spread(self, rows: np.ndarray, values: Array) -> Array:
+        """With zeros for the other coordinates."""
+        zeros = namespace(values).zeros((len(self._blocks.labels), values.shape[1]))
+        return add_at(zeros, rows, values)
+
+    def _log_densities(self, white: Array) -> Array:
         """As `_candidates` gives them, but anywhere."""
-        log_densities, logits = -(white**2) / 2, np.abs(white[self._small] / self._scales)
-        log_densities[self._small] = self._log_constants - logits - 2 * np.log1p(np.exp(-logits))
-        return log_densities
+        xp, logits = namespace(white), abs(white[self._small] / self._scales)
+        return set_at(
+            -(white**2) / 2,
+            self._small,
+            self._log_constants - logits - 2 * xp.log1p(xp.exp(-logits)),
+        )
 
 
-def _choose(scores: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _choose(scores: Array, uniforms: Array) -> tuple[Array, Array]:
     """An index along the first axis, by the softmax of `scores`, and the log of its chance."""
-    scores = np.where(np.isfinite(scores), scores, -1e300)
-    weights = np.exp(scores - scores.max(axis=0))
-    totals = np.cumsum(weights, axis=0)
+    xp = namespace(scores)
+    scores = xp.where(xp.isfinite(scores), scores, np.finfo(scores.dtype).min / 2)
+    weights = xp.exp(scores - scores.max(axis=0))
+    totals = xp.cumsum(weights, axis=0)
     chosen = (totals < uniforms * totals[-1]).sum(axis=0)
-    return chosen, np.log(np.take_along_axis(weights, chosen[None], axis=0)[0] / totals[-1])
+    return chosen, xp.log(xp.take_along_axis(weights, chosen[None], axis=0)[0] / totals[-1])
 
 
 @functools.cache

@@ -6,16 +6,17 @@ Pitt and Kohn, 2013). So the work for an effective draw is the cost of a draw ti
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcjax._engine.arrays import Array, namespace
 from mcjax._engine.meter import Meter
 from mcjax._latent.analysis.structure import Structure
 from mcjax._latent.corrections.annealing import Hamiltonian
 from mcjax._latent.corrections.blocks import Blocks
 from mcjax._latent.corrections.by_block import ByBlock
-from mcjax._latent.corrections.contract import Correction, Noise, Shifted
+from mcjax._latent.corrections.contract import Correction, Shifted, Weigher
 from mcjax._latent.corrections.joint_draw import OneDraw
 from mcjax._latent.corrections.shapes import Shapes
 from mcjax._latent.fits.conditional import Fit
@@ -70,9 +71,10 @@ class Trials:
         return min(self._done, key=lambda trial: (trial.cost <= self._least_cost, trial.rank))
 
     def attempt(self, correction: Correction) -> Trial:
+        weigh = Weigher(correction)
+
         def gap(fit: Fit, rng: np.random.Generator) -> np.ndarray:
-            noise = Noise(rng, len(fit.converged))
-            return correction(fit, noise)[1] - correction(fit, noise)[1]
+            return weigh(rng, fit) - weigh(rng, fit)
 
         jobs = zip(self.fits, self.rng.spawn(len(self.fits)), strict=True)
         gaps = correction.fits.structure.batches.runner.map(lambda job: gap(*job), jobs)
@@ -166,13 +168,28 @@ def _try_annealing(trials: Trials, shifted: Shifted) -> None:
 def _shifted_to_the_mean(rng: np.random.Generator, shifted: Shifted, fits: list[Fit]) -> Shifted:
     """Variational steps: move the fit until the density's gradient averages to zero over it."""
     structure = shifted.structure
+
+    def mean_force(shift: Array, white: Array, *essentials: Any) -> Array:
+        fit, moved, xp = Fit(*essentials), Shifted(structure, shift), namespace(white)
+
+        def force(side: Array) -> Array:
+            slope = structure.batches.value_and_gradient(fit.theta, moved.place(fit, side))[1]
+            return xp.clip(xp.nan_to_num(structure.whiten(fit.factor, slope) + side), -5, 5)
+
+        return (force(white) + force(-white)) / 2
+
     for _ in range(_SHIFT_STEPS):
-        forces = []
-        for fit in fits:
-            white = rng.standard_normal(fit.mean.shape)
-            for side in (white, -white):
-                slopes = structure.batches.value_and_gradient(fit.theta, shifted.place(fit, side))
-                forces.append(structure.whiten(fit.factor, slopes[1]) + side)
-        force = np.clip(np.nan_to_num(np.hstack(forces)), -5, 5).mean(axis=1, keepdims=True)
+        forces = [
+            structure.at_once(
+                "shift",
+                mean_force,
+                2,
+                shifted.shift,
+                rng.standard_normal(fit.mean.shape),
+                *fit.essentials,
+            )
+            for fit in fits
+        ]
+        force = np.hstack(forces).mean(axis=1, keepdims=True)
         shifted = Shifted(structure, shifted.shift + _SHIFT_RATE * force)
     return shifted

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from mcjax._engine.arrays import Array, set_at
 from mcjax._latent.corrections.contract import Noise, Shifted
 from mcjax._latent.corrections.shapes import Shapes
 from mcjax._latent.fits.conditional import Fit
@@ -28,13 +29,13 @@ class OneDraw:
         shaped = () if self.shapes is None else self.shapes.rows
         return ~np.isin(np.arange(len(self.fits.shift)), shaped)
 
-    def __call__(self, fit: Fit, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, fit: Fit, noise: Noise) -> tuple[Array, Array]:
         white = noise.normal(len(fit.mean))
         log_proposal = -(white**2).sum(axis=0) / 2
         if self.shapes is not None:
             rows = self.shapes.rows
-            white[rows], log_slopes = self.shapes.apply(white[rows], fit.theta)
-            log_proposal -= log_slopes.sum(axis=0)
+            shaped, log_slopes = self.shapes.apply(white[rows], fit.theta)
+            white, log_proposal = set_at(white, rows, shaped), log_proposal - log_slopes.sum(axis=0)
         return self.fits.weigh(fit, white, log_proposal)
 
     def __str__(self) -> str:
@@ -48,7 +49,7 @@ class Exact(OneDraw):
     def cost(self) -> float:
         return 0.0
 
-    def __call__(self, fit: Fit, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, fit: Fit, noise: Noise) -> tuple[Array, Array]:
         u = self.fits.place(fit, noise.normal(len(fit.mean)))
         return u, np.where(fit.converged, fit.log_marginal, np.nan)
 

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._engine.arrays import epsilon
+from mcjax._engine.arrays import Array, epsilon
 from mcjax._latent.analysis.structure import Structure
 from mcjax._latent.batches import repeated
 from mcjax._latent.corrections.blocks import NARROWEST_LOGISTIC, Blocks
-from mcjax._latent.fits.conditional import Fit, fit_conditional, holding
+from mcjax._latent.fits.conditional import Course, Fit, fit_conditional, holding
 
 _NEAR_SHARE, _RADII = (
     5 / 8,
@@ -60,9 +60,7 @@ def find_rivals(
         return _Ends(*(np.hstack(field) for field in zip(*ends, strict=True)))
 
     def lengths(offsets: np.ndarray) -> np.ndarray:
-        return np.sqrt(
-            blocks.sums @ ((offsets / widths) ** 2)[structure.elimination.schedule.order]
-        )
+        return np.sqrt(blocks.sums(((offsets / widths) ** 2)[structure.elimination.schedule.order]))
 
     (u, log_shares, shoulders, neglect), rivals = (
         ascend(_starts(rng, structure, blocks, fits)),
@@ -102,9 +100,7 @@ def has_distant_mode(
     starts = mode[:, None] + offsets * np.resize(_SCATTERS, count)
     starts[:, 0], starts[:, 1] = -mode, rng.permutation(mode)  # as when signs or labels can switch
     theta, safe_start = repeated(theta, count), repeated(mode, count)
-    others = fit_conditional(
-        structure, theta, starts, safe_start, 0.01, max_steps=_STEPS_IF_CONCAVE
-    )
+    others = fit_conditional(structure, theta, starts, safe_start, Course(0.01, _STEPS_IF_CONCAVE))
     value, gradient = structure.batches.value_and_gradient(theta, others.mean)
     tangents = value + (gradient * (safe_start - others.mean)).sum(axis=0)
     is_concave = others.factor.is_concave & ~(
@@ -112,7 +108,7 @@ def has_distant_mode(
     )
     if not (is_concave | (others.log_marginal == -np.inf)).all():
         others = fit_conditional(
-            structure, theta, others.mean, safe_start, 0.01, max_steps=_MOST_STEPS
+            structure, theta, others.mean, safe_start, Course(0.01, _MOST_STEPS)
         )
     is_distant = (np.abs(others.mean - mode[:, None]) > _DISTANT * widths)[is_watched].any(axis=0)
     return bool((others.converged & is_distant & (others.log_marginal > height - _DEPTH)).any())
@@ -128,7 +124,7 @@ def _starts(
     white = rng.standard_normal((size, num_pairs)) * is_free  # each block has its own direction
     white *= (
         np.geomspace(*_RADII, num_pairs)
-        / np.sqrt(blocks.sums @ white**2 / blocks.sizes[:, None])[blocks.labels]
+        / np.sqrt(blocks.sums(white**2) / blocks.sizes[:, None])[blocks.labels]
     )
     white = np.pad(np.hstack([white, -white]), ((0, 0), (0, count - 2 * num_pairs)))
     parts = np.split(white, np.cumsum([len(fit.converged) for fit in fits])[:-1], axis=1)
@@ -158,8 +154,8 @@ def _ascend(structure: Structure, blocks: Blocks, fit: Fit, u: np.ndarray) -> _E
     """Newton's method with the separators held, and a line search for each block by itself."""
     labels, is_free = blocks.by_variable(structure), (blocks.labels >= 0)[:, None]
 
-    def heights_at(u: np.ndarray) -> np.ndarray:
-        terms = blocks.terms @ structure.batches.terms(fit.theta, u)
+    def heights_at(u: Array) -> np.ndarray:
+        terms = blocks.of_terms(structure.batches.terms(fit.theta, u))
         return np.where(np.isnan(terms), -np.inf, terms)
 
     heights, at_mode = heights_at(u), heights_at(fit.mean)
@@ -172,15 +168,15 @@ def _ascend(structure: Structure, blocks: Blocks, fit: Fit, u: np.ndarray) -> _E
         here = curvature(u)
         factor = structure.factorise(here, holding(labels < 0, here))
         white = np.where(is_free, np.nan_to_num(structure.whiten(factor, here.gradient)), 0.0)
-        distances = blocks.sums @ structure.standardise(fit.factor, u - fit.mean) ** 2
+        distances = blocks.sums(structure.standardise(fit.factor, u - fit.mean) ** 2)
         widening = blocks.log_volumes(factor) - blocks.log_volumes(fit.factor)
-        log_shares, decrements = heights - at_mode + widening, blocks.sums @ white**2
+        log_shares, decrements = heights - at_mode + widening, blocks.sums(white**2)
         # A mass p where the candidates have density q adds p² / q, and their tails are exponential.
         here_neglect = 2 * (heights - at_mode) + np.sqrt(distances) / NARROWEST_LOGISTIC
         is_worse = (decrements < _ON_A_RIDGE) & (distances > _DISTANT**2) & (here_neglect > neglect)
         shoulders = np.where(is_worse[labels], u, shoulders)
         neglect = np.where(is_worse, here_neglect, neglect)
-        tangents = heights + blocks.sums @ (here.gradient * (fit.mean - u))[order]
+        tangents = heights + blocks.sums((here.gradient * (fit.mean - u))[order])
         seems_concave &= bool(factor.is_concave.all() and not (tangents < at_mode - _SLACK).any())
         is_home, has_arrived = ~(distances > _SAME_MODE**2), decrements < _ARRIVED
         if (is_home | has_arrived).all() or (seems_concave and number == _STEPS_IF_CONCAVE):
@@ -190,7 +186,7 @@ def _ascend(structure: Structure, blocks: Blocks, fit: Fit, u: np.ndarray) -> _E
         there = heights_at(trial)
         gains = (there > heights) & ~is_home
         u, heights = np.where(gains[labels], trial, u), np.where(gains, there, heights)
-        lengths = _next_lengths(lengths, gains, decrements)
+        lengths = _next_lengths(lengths, gains, np.asarray(decrements))
     is_rival = has_arrived & ~is_home & fit.converged
     return _Ends(u, np.where(is_rival, log_shares, -np.inf), shoulders, neglect)
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._engine.arrays import special
+from mcjax._engine.arrays import Array, matmul, namespace, special
+from mcjax._engine.sparse import take
 from mcjax._latent.batches import in_batches
 from mcjax._latent.corrections.blocks import Blocks
 from mcjax._latent.corrections.contract import Shifted
@@ -45,19 +46,19 @@ class Shapes(NamedTuple):
         values, slopes = map(np.concatenate, zip(*map(_quantile_maps, parts), strict=True))
         return cls(rows, values, slopes, region, np.zeros((2, len(rows), region.num_terms)))
 
-    def apply(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def apply(self, x: Array, theta: Array) -> tuple[Array, Array]:
         """The images of `x` (m, batch), and the logs of their slopes."""
-        mean, log_sd = self.drift @ self.region.terms(theta)
-        x = mean + np.exp(log_sd) * x
-        inside = np.clip(x, _KNOTS[0], _KNOTS[-1] - 1e-9)
+        xp, (mean, log_sd) = namespace(x, theta), matmul(self.drift, self.region.terms(theta))
+        x = mean + xp.exp(log_sd) * x
+        inside = xp.clip(x, _KNOTS[0], _KNOTS[-1])
         position = (inside - _KNOTS[0]) / _SPACING
-        cell = position.astype(np.intp)
+        cell = xp.clip(position.astype(np.int32), 0, len(_KNOTS) - 2)
         share = position - cell
-        cell += len(_KNOTS) * np.arange(len(x))[:, None]
-        left = self.slopes.take(cell)
-        slope = left + share * (self.slopes.take(cell + 1) - left)
+        cell += len(_KNOTS) * np.arange(len(x), dtype=np.int32)[:, None]
+        left = take(self.slopes.ravel(), cell)
+        slope = left + share * (take(self.slopes.ravel(), cell + 1) - left)
         rise = share * (_SPACING / 2) * (left + slope) + (x - inside) * slope
-        return self.values.take(cell) + rise, np.log(slope) + log_sd
+        return take(self.values.ravel(), cell) + rise, xp.log(slope) + log_sd
 
 
 def measure_shapes(
@@ -70,14 +71,16 @@ def measure_shapes(
     batches, is_scalar = shifted.structure.batches, np.append(blocks.sizes, 0)[blocks.labels] == 1
     if is_scalar.mean() < 0.5:
         return None
-    rows, terms = np.flatnonzero(is_scalar), blocks.terms[blocks.labels[is_scalar]]
+    rows = np.flatnonzero(is_scalar)
 
-    def heights(fit: Fit, values: np.ndarray) -> np.ndarray:
+    def heights(fit: Fit, values: Array) -> Array:
         white = np.zeros(fit.mean.shape)
         white[rows] = values
-        return terms @ batches.terms(fit.theta, shifted.place(fit, white))
+        return blocks.of_terms(batches.terms(fit.theta, shifted.place(fit, white)))[
+            blocks.labels[rows]
+        ]
 
-    def at_nodes(some: slice) -> np.ndarray:
+    def at_nodes(some: slice) -> Array:
         return heights(centre.repeated(some.stop - some.start), _NODES[some])
 
     table = np.hstack(batches.runner.map(at_nodes, in_batches(len(_NODES), batches.width)))

@@ -2,7 +2,7 @@
 
 A step that fails is tried again with λ·g² added to the Hessian's diagonal, for the gradient g.
 That holds back only the coordinates which are far from their mode, whatever their units, and
-vanishes as they arrive.
+vanishes as they arrive. It runs on either engine.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mcjax._engine.arrays import set_at
+from mcjax._engine.arrays import Array, Scalar, namespace, set_at, when, while_loop, widened
 from mcjax._latent.analysis.structure import Structure
 from mcjax._latent.batches import Curvature
 from mcjax._latent.linalg.factor import Factor
@@ -31,129 +31,180 @@ _HOLDING = 1e4  # times a diagonal entry
 class Fit(NamedTuple):
     """Gaussians for u, each given one θ. Every array ends in the batch."""
 
-    theta: np.ndarray
-    mean: np.ndarray
+    theta: Array
+    mean: Array
     factor: Factor
-    log_marginal: np.ndarray  # of θ, by Laplace's approximation; −inf if there is no density
-    converged: np.ndarray
-    least_pivot: np.ndarray | float = 1.0  # over its diagonal entry; less means more cancellation
-    is_cut_off: np.ndarray | bool = False  # still on its way after the last step
+    log_marginal: Array  # of θ, by Laplace's approximation; −inf if there is no density
+    converged: Array
+    least_pivot: Array | float = 1.0  # over its diagonal entry; less means more cancellation
+    is_cut_off: Array | bool = False  # still on its way after the last step
+    num_steps: Array | int = 0  # that the batch took
 
     def repeated(self, count: int) -> "Fit":
         """One fit, as a batch."""
         return jax.tree.map(lambda field: np.repeat(field, count, axis=-1), self)
 
     @property
-    def log_normalizer(self) -> np.ndarray:
-        """What turns exp(−|ε|²/2) into the density of u, by division."""
-        log_volume = np.asarray(self.factor.log_volume, np.float64)
-        return log_volume + len(self.mean) / 2 * math.log(2 * math.pi)
+    def essentials(self) -> tuple:
+        """What a correction needs, from which `Fit(*essentials)` makes it again."""
+        return self[:5]
+
+    @property
+    def log_normalizer(self) -> Array:
+        return _log_normalizer(self.factor)
 
 
-def fit_conditional(
-    structure: Structure,
-    theta: np.ndarray,
-    start: np.ndarray,
-    safe_start: np.ndarray,
-    tolerance: float,
-    floor: np.ndarray | float = -np.inf,
-    max_steps: int = MOST_STEPS,
-    is_held: np.ndarray | None = None,
-    is_still: np.ndarray | None = None,
-) -> Fit:
-    """Climb from `start` (n, batch) or, where that has no density, from `safe_start`.
+def _log_normalizer(factor: Factor) -> Array:
+    """What turns exp(−|ε|²/2) into the density of u, by division."""
+    return widened(factor.log_volume) + len(factor.scales) / 2 * math.log(2 * math.pi)
 
-    Args:
-        structure: That of the Hessian.
-        theta: (d, batch).
-        start: Such as an extrapolation of earlier modes.
-        safe_start: Such as one of them.
+
+class Course(NamedTuple):
+    """How far to go.
+
+    Attributes:
         tolerance: The Newton decrement at which to take one last step, and stop.
         floor: A θ whose marginal is plainly far below this is left unfinished, with no density.
-        max_steps: The most Newton steps.
         is_held: (n,), separators that are given, so that the fit is of the rest alone.
         is_still: (n,), those and any whole blocks that are to stay where they start.
     """
-    curvature, epsilon = structure.hessian.at(theta), structure.batches.epsilon
-    u, here = start, curvature(start)
-    if not (usable := _is_usable(here)).all():
-        u = np.where(usable, start, safe_start)
-        here = curvature(u)
-    alive = _is_usable(here)
-    damping, ridge, idle = np.zeros((3, len(alive)))
-    for number in range(max_steps):
-        extra = None if is_held is None else holding(is_held, here)
-        if damping.any() or ridge.any():
-            extra = _ridge(here, ridge, is_held) + damping * here.gradient.astype(np.float64) ** 2
-        factor = structure.factorise(here, extra)
-        white = structure.whiten(factor, here.gradient)
-        if is_still is not None:
-            white[is_still[structure.elimination.schedule.order]] = 0.0
-        decrement, longest = (white**2).sum(axis=0), np.abs(white).max(axis=0)
-        step, resolution = structure.colour(factor, white), 16 * epsilon * np.abs(here.value)
-        is_close = (decrement < np.maximum(tolerance, resolution)) & (longest < _LONGEST_LAST_STEP)
-        if structure.is_quadratic:  # any step is exact, unless its gain would drown in rounding
-            is_close |= factor.is_concave & (decrement * epsilon < _EXACT_ROUNDING)
-        converged = alive & is_close & (damping * longest**2 < 0.1)
-        fit = Fit(theta, u + np.where(converged, step, 0.0), factor, here.value, converged)
-        best_case = here.value + decrement + fit.log_normalizer
-        is_hopeless = (damping == 0) & (best_case < floor - _HOPELESS)
-        if number >= _CRAWLING:
-            is_hopeless |= best_case - decrement < floor - _ABYSS
-        moving = alive & ~converged & ~is_hopeless & (idle < _PATIENCE)
-        if structure.is_quadratic:  # no step could make it concave
-            moving &= factor.is_concave
-        if not moving.any():
-            break
-        # A dense core has no pivots to mend, so one that is not concave gets a ridge.
-        failed = moving & ~np.isfinite(decrement)
-        ridge = np.where(failed, np.maximum(8 * ridge, 1e-3), np.where(moving, ridge / 2, ridge))
-        trial = np.where(moving & ~failed, u + step, u)
-        if structure.batches.is_padded or moving.mean() > _FEW_MOVING:
-            there = curvature(trial)
-        else:
-            some = structure.hessian.at(theta[:, moving])(np.ascontiguousarray(trial[:, moving]))
-            there = Curvature(
-                *(set_at(a, (..., moving), b) for a, b in zip(here, some, strict=True))
-            )
-        gain = np.where(_is_usable(there), there.value - here.value, -np.inf)
-        accepted = gain >= -resolution
-        idle = np.where(
-            accepted & ~failed, (idle + 1) * (gain < tolerance / 4), idle + (longest < 0.05)
-        )
-        u, here = np.where(accepted, trial, u), there.where(accepted, here)
-        relaxed = np.where(damping * longest**2 < 0.2, 0.0, damping / 4)
-        tightened = np.maximum(4 * damping, 1 / np.clip(longest, 1e-3, 1e3) ** 2)
-        damping = np.where(moving, np.where(accepted, relaxed, tightened), damping)
-    if damping[~converged].any():  # it would make the fit too narrow
-        factor = structure.factorise(here, _ridge(here, ridge, is_held))
-        fit = fit._replace(factor=factor)
-    log_marginal = here.value + np.where(converged, decrement / 2, 0.0) + fit.log_normalizer
-    log_marginal = np.where(alive & (converged | ~is_hopeless), log_marginal, -np.inf)
-    return fit._replace(
-        log_marginal=log_marginal,
-        least_pivot=_least_pivot(structure, fit.factor, here),
-        is_cut_off=moving,
+
+    tolerance: Scalar
+    max_steps: int | Array = MOST_STEPS
+    floor: Scalar = -np.inf
+    is_held: np.ndarray | None = None
+    is_still: np.ndarray | None = None
+
+
+class _Position(NamedTuple):
+    u: Array
+    here: Curvature
+    damping: Array
+    ridge: Array
+    idle: Array  # steps in a row that gained nothing
+    num_steps: Array | int
+
+
+class _Outlook(NamedTuple):
+    """What the Hessian at a position says."""
+
+    factor: Factor
+    step: Array
+    decrement: Array
+    longest: Array  # of its white coordinates
+    converged: Array
+    is_hopeless: Array
+    moving: Array
+
+
+def fit_conditional(
+    structure: Structure, theta: Array, start: Array, safe_start: Array, course: Course
+) -> Fit:
+    """Climb from `start` (n, batch) or, where that has no density, from `safe_start`."""
+    newton, xp = _Newton(structure, theta, course), namespace(theta, start)
+    here = newton.curvature(start)
+    u = xp.where(usable := _is_usable(here), start, safe_start)
+    here = when(~usable.all(), lambda: newton.curvature(u), here)
+    alive, zeros = _is_usable(here), xp.zeros_like(here.value)
+
+    def examined(position: _Position) -> tuple[_Position, _Outlook]:
+        return position, newton.examine(position, alive)
+
+    end, outlook = while_loop(
+        lambda state: state[1].moving.any() & (state[0].num_steps < course.max_steps),
+        lambda state: examined(newton.advance(*state)),
+        examined(_Position(u, here, zeros, zeros, zeros, 1)),
+    )
+    converged, here = outlook.converged, end.here
+    factor = when(  # damping would make the fit too narrow
+        ((end.damping > 0) & ~converged).any(),
+        lambda: structure.factorise(here, _ridge(here, end.ridge, course.is_held)),
+        outlook.factor,
+    )
+    height = here.value + xp.where(converged, outlook.decrement / 2, 0.0) + _log_normalizer(factor)
+    return Fit(
+        theta,
+        end.u + xp.where(converged, outlook.step, 0.0),
+        factor,
+        xp.where(alive & (converged | ~outlook.is_hopeless), height, -np.inf),
+        converged,
+        _least_pivot(structure, factor, here),
+        outlook.moving,
+        xp.full(len(height), end.num_steps),
     )
 
 
-def fit_in_closed_form(structure: Structure, theta: np.ndarray) -> Fit:
+class _Newton:
+    def __init__(self, structure: Structure, theta: Array, course: Course) -> None:
+        self._structure, self._theta, self._course = structure, theta, course
+        self.curvature = structure.hessian.at(theta)
+
+    def examine(self, position: _Position, alive: Array) -> _Outlook:
+        structure, (_, here, damping, ridge, idle, number) = self._structure, position
+        xp, (tolerance, _, floor, is_held, is_still) = namespace(here.value), self._course
+        extra = None if is_held is None else holding(is_held, here)
+        if xp is not np or damping.any() or ridge.any():
+            extra = _ridge(here, ridge, is_held) + (xp.sqrt(damping) * here.gradient) ** 2
+        factor = structure.factorise(here, extra)
+        white = structure.whiten(factor, here.gradient)
+        if is_still is not None:
+            white = xp.where(is_still[structure.elimination.schedule.order, None], 0.0, white)
+        decrement, longest = (white**2).sum(axis=0), xp.abs(white).max(axis=0)
+        is_close = decrement < xp.maximum(tolerance, self._resolution(here))
+        is_close &= longest < _LONGEST_LAST_STEP
+        if structure.is_quadratic:  # any step is exact, unless its gain would drown in rounding
+            is_close |= factor.is_concave & (
+                decrement * structure.batches.epsilon < _EXACT_ROUNDING
+            )
+        converged = alive & is_close & (damping * longest**2 < 0.1)
+        height = here.value + _log_normalizer(factor)
+        is_hopeless = (damping == 0) & (height + decrement < floor - _HOPELESS)
+        is_hopeless |= (number > _CRAWLING) & (height < floor - _ABYSS)
+        moving = alive & ~converged & ~is_hopeless & (idle < _PATIENCE)
+        if structure.is_quadratic:  # no step could make it concave
+            moving &= factor.is_concave
+        step = structure.colour(factor, white)
+        return _Outlook(factor, step, decrement, longest, converged, is_hopeless, moving)
+
+    def advance(self, position: _Position, outlook: _Outlook) -> _Position:
+        (u, here, damping, ridge, idle, number), xp = position, namespace(position.u)
+        moving, longest = outlook.moving, outlook.longest
+        # A dense core has no pivots to mend, so one that is not concave gets a ridge.
+        failed = moving & ~xp.isfinite(outlook.decrement)
+        ridge = xp.where(failed, xp.maximum(8 * ridge, 1e-3), xp.where(moving, ridge / 2, ridge))
+        trial = xp.where(moving & ~failed, u + outlook.step, u)
+        there = self._where_moving(trial, moving, here)
+        gain = xp.where(_is_usable(there), there.value - here.value, -np.inf)
+        accepted, is_small = gain >= -self._resolution(here), gain < self._course.tolerance / 4
+        idle = xp.where(accepted & ~failed, (idle + 1) * is_small, idle + (longest < 0.05))
+        relaxed = xp.where(damping * longest**2 < 0.2, 0.0, damping / 4)
+        tightened = xp.maximum(4 * damping, 1 / xp.clip(longest, 1e-3, 1e3) ** 2)
+        damping = xp.where(moving, xp.where(accepted, relaxed, tightened), damping)
+        u, here = xp.where(accepted, trial, u), there.where(accepted, here)
+        return _Position(u, here, damping, ridge, idle, number + 1)
+
+    def _where_moving(self, trial: Array, moving: Array, here: Curvature) -> Curvature:
+        if self._structure.batches.is_padded or moving.mean() > _FEW_MOVING:
+            return self.curvature(trial)
+        some = self._structure.hessian.at(self._theta[:, moving])(
+            np.ascontiguousarray(trial[:, moving])
+        )
+        return Curvature(*(set_at(a, (..., moving), b) for a, b in zip(here, some, strict=True)))
+
+    def _resolution(self, here: Curvature) -> Array:
+        return 16 * self._structure.batches.epsilon * _size(here.value)
+
+
+def fit_in_closed_form(structure: Structure, theta: Array) -> Fit:
     """Of a quadratic, by one step from zero."""
     assert structure.hessian.closed_form is not None
     here = structure.hessian.closed_form(theta)
     factor = structure.factorise(here)
     white = structure.whiten(factor, here.gradient)
     height = here.value + (white**2).sum(axis=0) / 2
-    fit = Fit(theta, structure.colour(factor, white), factor, height, factor.is_concave)
-    log_marginal = np.where(np.isfinite(height), height + fit.log_normalizer, -np.inf)
-    return fit._replace(
-        log_marginal=log_marginal, least_pivot=_least_pivot(structure, factor, here)
-    )
-
-
-def _least_pivot(structure: Structure, factor: Factor, here: Curvature) -> np.ndarray:
-    widths = structure.widths(factor)
-    return 1 / (widths**2 * np.abs(here.entries[: len(widths)])).max(axis=0)
+    log_marginal = np.where(np.isfinite(height), height + _log_normalizer(factor), -np.inf)
+    mean, least_pivot = structure.colour(factor, white), _least_pivot(structure, factor, here)
+    return Fit(theta, mean, factor, log_marginal, factor.is_concave, least_pivot)
 
 
 def rough_tolerance(structure: Structure) -> float:
@@ -161,16 +212,25 @@ def rough_tolerance(structure: Structure) -> float:
     return 0.5 + 0.02 * structure.batches.size
 
 
-def holding(is_held: np.ndarray, here: Curvature) -> np.ndarray:
+def holding(is_held: np.ndarray, here: Curvature) -> Array:
     """An addition to the diagonal that keeps the held part of a Hessian concave."""
-    return _HOLDING * is_held[:, None] * np.abs(here.entries[: len(is_held)])
+    return _HOLDING * is_held[:, None] * abs(here.entries[: len(is_held)])
 
 
-def _ridge(here: Curvature, ridge: np.ndarray, is_held: np.ndarray | None) -> np.ndarray:
-    extra = ridge * np.abs(here.entries[: len(here.gradient)])
+def _least_pivot(structure: Structure, factor: Factor, here: Curvature) -> Array:
+    widths = structure.widths(factor)
+    return 1 / (widths**2 * _size(here.entries[: len(widths)])).max(axis=0)
+
+
+def _ridge(here: Curvature, ridge: Array, is_held: np.ndarray | None) -> Array:
+    extra = ridge * _size(here.entries[: len(here.gradient)])
     return extra if is_held is None else extra + holding(is_held, here)
 
 
-def _is_usable(curvature: Curvature) -> np.ndarray:
+def _size(x: Array) -> Array:
+    return namespace(x).abs(x)
+
+
+def _is_usable(curvature: Curvature) -> Array:
     total = curvature.value + curvature.gradient.sum(axis=0) + curvature.entries.sum(axis=0)
-    return np.isfinite(total)
+    return namespace(total).isfinite(total)

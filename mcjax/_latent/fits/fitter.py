@@ -6,9 +6,16 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from mcjax._engine.arrays import Array, widened
 from mcjax._latent.analysis.structure import Structure
 from mcjax._latent.batches import in_batches
-from mcjax._latent.fits.conditional import MOST_STEPS, Fit, fit_conditional, fit_in_closed_form
+from mcjax._latent.fits.conditional import (
+    MOST_STEPS,
+    Course,
+    Fit,
+    fit_conditional,
+    fit_in_closed_form,
+)
 
 T = TypeVar("T")
 
@@ -56,8 +63,16 @@ class Shortcut(Protocol):
     def covers(self, points: np.ndarray) -> np.ndarray:
         """Which of `points` (m, d) it is good for."""
 
-    def __call__(self, theta: np.ndarray) -> Fit | None:
-        """At `theta` (d, batch); `None` if it fails at any."""
+    def __call__(self, theta: Array) -> Fit:
+        """At `theta` (d, batch), on either engine. One at which it fails has not `converged`."""
+
+
+class Job(NamedTuple):
+    """Some of the points, to be fitted in one batch."""
+
+    rows: np.ndarray
+    owners: np.ndarray  # the numbers of the expansions that they start from
+    has_shortcut: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +82,7 @@ class Fitter:
     Attributes:
         tolerance: The Newton decrement at which a fit takes one last step, and stops.
         prunes: Whether to leave a θ unfinished once it is plainly far below its expansion.
+        needs_factors: If not, an accelerator keeps them, and fits have only their volumes.
     """
 
     structure: Structure
@@ -75,6 +91,7 @@ class Fitter:
     prunes: bool = True
     max_steps: int = MOST_STEPS
     shortcut: Shortcut | None = None
+    needs_factors: bool = True
 
     def fits(self, points: np.ndarray) -> list[Fit]:
         """Batches of fits at points (m, d), in no order."""
@@ -90,7 +107,21 @@ class Fitter:
 
         `owners` (m,) number the expansion that each point starts from; by default the nearest.
         """
-        batches, order = self.structure.batches, np.arange(len(points))
+        batches = self.structure.batches
+
+        def run(job: Job) -> T:
+            if job.has_shortcut and self.shortcut is not None:
+                fit = self.shortcut(points[job.rows].T)
+                if fit.converged.all():
+                    return use(job.rows, fit)
+            return use(job.rows, self._by_newton(points[job.rows], job.owners))
+
+        return batches.runner.map(run, self.jobs(points, owners, batches.width, batches.width))
+
+    def jobs(
+        self, points: np.ndarray, owners: np.ndarray | None, width: int, shortcut_width: int
+    ) -> list[Job]:
+        order = np.arange(len(points))
         if self.structure.hessian.closed_form:  # which needs no start
             owners = order
         elif owners is None:
@@ -98,28 +129,61 @@ class Fitter:
             # Far points take more steps, and a batch waits for its slowest, so they go together.
             order = np.argsort(distances)
         is_covered = self.shortcut.covers(points) if self.shortcut else np.zeros(len(points), bool)
-        groups = order[~is_covered[order]], order[is_covered[order]]
-        jobs = [own[rows] for own in groups for rows in in_batches(len(own), batches.width)]
+        jobs = []
+        for has_shortcut, size in ((False, width), (True, shortcut_width)):
+            own = order[is_covered[order] == has_shortcut]
+            jobs += [
+                Job(own[some], owners[own[some]], has_shortcut)
+                for some in in_batches(len(own), size)
+            ]
+        return jobs
 
-        def run(rows: np.ndarray) -> T:
-            has_shortcut = self.shortcut is not None and is_covered[rows[0]]
-            fit = self.shortcut(points[rows].T) if self.shortcut and has_shortcut else None
-            return use(rows, fit or self._by_newton(points[rows], owners[rows]))
-
-        return batches.runner.map(run, jobs)
-
-    def _by_newton(self, points: np.ndarray, owners: np.ndarray) -> Fit:
-        if self.structure.hessian.closed_form:
-            return fit_in_closed_form(self.structure, points.T)
-        start, safe_start = np.empty((2, self.structure.batches.size, len(points)))
+    def starts(self, points: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The predicted modes (n, m), those of the expansions, and the floors (m,)."""
+        start, safe_start = np.empty(
+            (2, self.structure.batches.size, len(points)), self.structure.batches.dtype
+        )
         floor = np.full(len(points), -np.inf)
         for number in np.unique(owners):
-            expansion, own = self.expansions[number], np.flatnonzero(owners == number)
-            start[:, own], safe_start[:, own] = (
-                expansion.predict(points[own]),
+            expansion, own = self.expansions[number], owners == number
+            some = slice(None) if own.all() else np.flatnonzero(own)
+            start[:, some], safe_start[:, some] = (
+                expansion.predict(points[some]),
                 expansion.mode[:, None],
             )
-            floor[own] = expansion.value if self.prunes else -np.inf
-        return fit_conditional(
-            self.structure, points.T, start, safe_start, self.tolerance, floor, self.max_steps
+            floor[some] = expansion.value if self.prunes else -np.inf
+        return start, safe_start, floor
+
+    def affordable_course(self, count: int, spare: int = 0) -> Course:
+        """For a kernel, which cannot ask the meter between steps. `spare` evaluations follow."""
+        meter = self.structure.batches.meter
+        meter.require(count * (spare + 2))  # a start may need its safe one
+        steps = np.clip(meter.affordable(count) - spare - 1, 1, self.max_steps)
+        return Course(np.asarray(self.tolerance, float), np.asarray(steps, np.int32))
+
+    def charge(self, count: int, evaluations: int, cost: float) -> None:
+        """For a kernel's draws, each with so many `evaluations`, of that `cost` in all."""
+        batches = self.structure.batches
+        batches.meter.announce(work := count * cost * batches.work)
+        batches.meter.count(count * evaluations, work)
+
+    def _by_newton(self, points: np.ndarray, owners: np.ndarray) -> Fit:
+        structure, batches = self.structure, self.structure.batches
+        if structure.hessian.closed_form:
+            return fit_in_closed_form(structure, points.T)
+        start, safe_start, floor = self.starts(points, owners)
+        if structure.fused is None:
+            course = Course(self.tolerance, self.max_steps, floor)
+            return fit_conditional(structure, points.T, widened(start), widened(safe_start), course)
+
+        def climb(course: Course, theta: Array, start: Array, safe: Array, floor: Array) -> Fit:
+            fit = fit_conditional(structure, theta, start, safe, course._replace(floor=floor))
+            return fit if self.needs_factors else fit._replace(factor=fit.factor.emptied())
+
+        course, batch = self.affordable_course(len(points)), (points.T, start, safe_start, floor)
+        fit: Fit = structure.fused(self.needs_factors, climb, batches.width, course, *batch)
+        steps = int(np.max(fit.num_steps))
+        self.charge(len(points), steps, steps * structure.cost)
+        return fit._replace(
+            theta=points.T, mean=widened(fit.mean), log_marginal=widened(fit.log_marginal)
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax._engine.arrays import Array, special
+from mcjax._engine.arrays import Array, matmul, namespace, special
 from mcjax._latent.fits.conditional import Fit
 from mcjax._latent.linalg.factor import Factor
 from mcjax._optimize.peaks import Peak
@@ -41,7 +41,7 @@ class Region(NamedTuple):
         widest = np.linalg.norm(region.axes[is_logarithmic], axis=1).max(initial=0.0)
         reach = np.clip(_SMOOTH_RANGE / (region.radius * widest), 1.0, _MOST_REACH) if widest else 1
         return region._replace(
-            reach=float(reach), is_wide=is_logarithmic.all() and widest > _SMOOTH_RANGE
+            reach=float(reach), is_wide=bool(is_logarithmic.all() and widest > _SMOOTH_RANGE)
         )
 
     @property
@@ -63,12 +63,12 @@ class Region(NamedTuple):
         white /= np.maximum(1.0, 1.01 * np.linalg.norm(white, axis=0) / self.radius)
         return self.centre + (self.axes @ white).T
 
-    def terms(self, theta: np.ndarray) -> np.ndarray:
+    def terms(self, theta: Array) -> Array:
         """(terms, batch), at `theta` (d, batch). Beyond the region they stay as at its edge."""
-        white = self._whitened(theta)
-        white /= np.maximum(1.0, np.linalg.norm(white, axis=0) / (self.reach * self.radius))
+        xp, white = namespace(theta), self._whitened(theta)
+        white /= xp.maximum(1.0, xp.linalg.norm(white, axis=0) / (self.reach * self.radius))
         first, second = np.triu_indices(len(white) * self.is_quadratic)
-        return np.vstack([np.ones_like(white[:1]), white, white[first] * white[second]])
+        return xp.vstack([xp.ones_like(white[:1]), white, white[first] * white[second]])
 
     def affordable(self, like: Fit) -> "Region | None":
         """With the highest degree whose coefficients fit in memory, for fits `like` that one."""
@@ -80,8 +80,8 @@ class Region(NamedTuple):
         """How many fits to take, in whole batches of `step`."""
         return step * math.ceil(_POINTS_FOR_A_TERM * self.num_terms / step)
 
-    def _whitened(self, theta: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(self.axes, theta - self.centre[:, None])
+    def _whitened(self, theta: Array) -> Array:
+        return matmul(np.linalg.inv(self.axes), theta - self.centre[:, None])
 
 
 class Interpolant(NamedTuple):
@@ -118,23 +118,22 @@ class Interpolant(NamedTuple):
     def covers(self, points: np.ndarray) -> np.ndarray:
         return self.region.covers(points)
 
-    def __call__(self, theta: np.ndarray) -> Fit:
+    def __call__(self, theta: Array) -> Fit:
         """At `theta` (d, batch)."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
-        pieces = np.split(self.coefficients @ self.region.terms(theta), ends)
+        xp, ends = namespace(theta), np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
+        pieces = xp.split(matmul(self.coefficients, self.region.terms(theta)), ends)
         log_marginal, mean, lower, log_scales, core, directions, log_widths = (
             piece.reshape(*shape, theta.shape[1])
             for piece, shape in zip(pieces, self.shapes, strict=True)
         )
         if len(directions):  # the volume is right only if they are orthonormal
-            directions = np.linalg.qr(directions.T)[0].T
+            directions = xp.linalg.qr(directions.T)[0].T
         log_volume = log_scales.sum(axis=0) + log_widths.sum(axis=0)
         if self.shared is not None:
-            lower, core = self.shared
-        sound = np.ones(theta.shape[1], bool)
-        parts = lower, np.exp(log_scales), core, directions, np.expm1(log_widths)
-        factor = Factor(*parts, log_volume, sound)
-        return Fit(theta, mean, factor, log_marginal, sound)
+            lower, core = map(xp.asarray, self.shared)
+        sound = xp.ones(theta.shape[1], bool)
+        parts = lower, xp.exp(log_scales), core, directions, xp.expm1(log_widths)
+        return Fit(theta, mean, Factor(*parts, log_volume, sound), log_marginal, sound)
 
 
 def without_lower(fit: Fit) -> Fit:
@@ -142,7 +141,7 @@ def without_lower(fit: Fit) -> Fit:
     return fit._replace(factor=fit.factor._replace(lower=lower[:0], core=core[:0, :0]))
 
 
-def _parts(fit: Fit, reference: Array) -> list[np.ndarray]:
+def _parts(fit: Fit, reference: Array) -> list[Array]:
     """The numbers of a fit, in forms that vary smoothly. Directions take the `reference` signs."""
     lower, scales, core, directions, stretches = map(np.asarray, fit.factor[:5])
     agrees = (directions * np.asarray(reference)).sum(axis=1, keepdims=True) >= 0

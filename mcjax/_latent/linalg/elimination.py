@@ -71,7 +71,8 @@ def eliminate(
     in_core = np.arange(size - len(core), size)
     in_core = _locate(keys, size, in_core[:, None], in_core)
     numbers = order, places, columns[: bounds[-1]], rows[: bounds[-1]], in_core
-    order, places, pivots, link_rows, in_core = (field.astype(np.int32) for field in numbers)
+    narrow: list[np.ndarray] = [field.astype(np.int32) for field in numbers]
+    order, places, pivots, link_rows, in_core = narrow
     schedule = FactorSchedule(order, places, pivots, link_rows, in_core, tuple(steps))
     return Elimination(schedule, keys, _blocks(size, columns, rows, levels))
 
@@ -94,7 +95,8 @@ def _levels(
 ) -> tuple[list[np.ndarray], list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
     """The variables of each level, their neighbours then as (pivots, rows), and the core."""
     alive, rng = np.arange(graph.shape[0]), np.random.default_rng(0)
-    levels, links, num_updates = [], [(alive[:0], alive[:0])], 0
+    levels: list[np.ndarray] = []
+    links, num_updates = [(alive[:0], alive[:0])], 0
     while alive.size:
         degrees = np.diff(graph.indptr)
         is_dense = alive.size > _SMALLEST_CORE and np.median(degrees) > _DENSE_SHARE * alive.size

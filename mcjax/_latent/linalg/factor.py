@@ -34,6 +34,11 @@ class Factor(NamedTuple):
     log_volume: Array  # (batch,): log det T
     is_concave: Array  # (batch,): whether every pivot was positive as it stood
 
+    def emptied(self) -> "Factor":
+        """With only its last two fields."""
+        lower, scales, core, directions, stretches = (part[:0] for part in self[:5])
+        return Factor(lower, scales, core, directions, stretches, *self[5:])
+
 
 def factorise(schedule: FactorSchedule, entries: Array, basis: Array, coupling: Array) -> Factor:
     """Of `entries` plus the low rank Uᵀ·C·U, for `basis` U (rank, n, batch) and `coupling` C.
@@ -111,7 +116,7 @@ def _solve_core(core: Array, x: Array, is_transposed: bool) -> Array:
     if not core.size:
         return x
     xp, first = namespace(core, x), len(x) - len(core)
-    options = {"trans": int(is_transposed), "lower": True, "unit_diagonal": True}
+    options: dict = {"trans": int(is_transposed), "lower": True, "unit_diagonal": True}
     if xp is not np:
         solve = functools.partial(solve_triangular, **options)
         return xp.concatenate([x[:first], _with_cores(solve, core, x[first:])])

@@ -168,7 +168,7 @@ def eliminated(schedule: FactorSchedule, entries: Array, least: Array) -> tuple[
     entries = np.asarray(entries, np.float64)
     lower = [entries[:0]]
     for level in steps:
-        inverses = 1 / pivots_of(entries, slice(level.pivots[0], level.pivots[-1] + 1))
+        inverses = 1 / np.asarray(pivots_of(entries, slice(level.pivots[0], level.pivots[-1] + 1)))
         lower.append(level.eliminate(entries, entries[size:][level.links], inverses))
     return entries, np.concatenate(lower)
 
@@ -187,7 +187,7 @@ def substituted(steps: Steps, lower: Array, x: Array, is_transposed: bool) -> Ar
 
 
 def _subtract(chunks: Array, product: Callable[..., Array], state: Array) -> Array:
-    def step(state: jax.Array, chunk: Array) -> tuple[Array, None]:
+    def step(state: Array, chunk: Array) -> tuple[Array, None]:
         return add_at(state, chunk[0], -product(state, *chunk[1:])), None
 
     return jax.lax.scan(step, state, chunks)[0] if len(chunks) else state

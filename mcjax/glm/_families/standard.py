@@ -59,7 +59,7 @@ def log_logistic(x: Array) -> Array:
 @jax.custom_jvp
 def _log_logistic(x: Array) -> Array:
     """`logaddexp` has a case for infinities, with which XLA takes three times as long."""
-    return jnp.minimum(x, 0.0) - jnp.log1p(jnp.exp(-abs(x)))
+    return jnp.minimum(x, 0.0) - jnp.log1p(jnp.exp(-jnp.abs(x)))
 
 
 _log_logistic.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(-x))

@@ -24,7 +24,8 @@ class Correlations(Constraint):
         if z.shape[-1] == 1:  # the usual case, of an intercept and a slope
             return namespace(z).tanh(z), 2 * (math.log(2) + z - softplus(2 * z))
         matrix, terms = corr_matrix.constrain(z)
-        return matrix[..., *np.nonzero(below_the_diagonal(matrix.shape[-1]))], terms
+        rows, columns = np.nonzero(below_the_diagonal(matrix.shape[-1]))
+        return matrix[..., rows, columns], terms
 
     def unconstrain(self, x: Array) -> Array:
         return (

@@ -1,6 +1,8 @@
 """A regression's density, as the parts that `_structured` takes."""
 
+import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -75,7 +77,7 @@ class Declaring(NamedTuple):
         def foreign(draw: PyTree) -> Array:
             is_whole = any(getattr(prior, "leaf", "") is None for prior in others)
             draw = draw if is_whole or isinstance(draw, dict) else {"coefficients": draw}
-            return sum(prior.log_prob(draw) for prior in others)
+            return functools.reduce(operator.add, (prior.log_prob(draw) for prior in others))
 
         counts = np.ones(len(rows)) if data.weights is None else np.asarray(data.weights)
         return Declaration(
@@ -154,7 +156,7 @@ def _linear(predictor: Predictor, places: Places) -> Linear:
     parts = [term.columns(places) for term in predictor.terms]
     if features.shape[1]:
         offset += scaling.level * (features @ scaling.intercept)
-        parts.append(Columns(scaling.unit * features, places[_leaf(predictor)]))
+        parts.append(Columns(np.asarray(scaling.unit * features), places[_leaf(predictor)]))
     return Linear(offset, parts)
 
 

@@ -111,8 +111,9 @@ class Regression(Target, Observing):
         def block(draws: Draw, first: int, size: int) -> np.ndarray:
             some = rows.at(slice(first, first + size))
             terms = np.ascontiguousarray(some.likelihood.pointwise(*some.arguments(draws)).T)
-            for row in () if lone is None else lone.among(first, size):
-                terms[row - first] = lone.integrals(rows, np.array([row]), draws)[:, 0]
+            if lone is not None:
+                for row in lone.among(first, size):
+                    terms[row - first] = lone.integrals(rows, np.array([row]), draws)[:, 0]
             return terms
 
         def given(draws: PyTree) -> Callable[[int, int], np.ndarray]:

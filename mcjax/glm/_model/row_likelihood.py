@@ -26,6 +26,10 @@ class ByPredictors:
     likelihood: Likelihood
     structure: Any = static()
 
+    @property
+    def responses(self) -> Array:
+        return self.likelihood.prepared
+
     def terms(self, etas: Sequence[Array], given: Globals) -> Array:
         return self.likelihood.pointwise(*self._arguments(etas, given))
 
