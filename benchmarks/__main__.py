@@ -69,14 +69,15 @@ DATA = {
         "mixed_speed",
         "ctbn_rates",
     ),
-    "REFERENCES": ("latent_accuracy", "latent_election", "latent_speed"),
 }
+# Parts of others, which a full run leaves out.
+PARTS = "speed", "formulas"
 # The comparisons of speed, which is what differs between machines.
 QUICK = (
-    "speed",
     "fair_speed",
     "latent_speed",
-    "formulas",
+    "published_speed",
+    "mixed_speed",
     "throughput",
     "exact_samplers",
     "logistic",
@@ -153,7 +154,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("benchmarks/results"))
     options = parser.parse_args()
     quick = QUICK if options.device == "cpu" else ("device",)
-    names = options.names or list(quick if options.quick else MODULES)
+    names = options.names or [x for x in (quick if options.quick else MODULES) if x not in PARTS]
     if unknown := set(names) - set(MODULES):
         parser.error(f"no benchmark is called {unknown.pop()}; choose from {', '.join(MODULES)}")
     for variable, users in DATA.items():

@@ -12,9 +12,8 @@ import jax
 import numpy as np
 
 import mcjax
-from benchmarks import peers
 from benchmarks.latent import accuracy
-from benchmarks.processes import command_line, in_fresh_process
+from benchmarks.processes import command_line, in_fresh_process, timed
 
 RELEASE = "09a12d9"
 _LIKELIHOODS = {
@@ -39,7 +38,7 @@ def load(name: str) -> mcjax.Target:
 
 
 def measure(name: str) -> dict:
-    samples, seconds = peers.timed(mcjax.infer, jax.random.key(0), load(name))
+    samples, seconds = timed(mcjax.infer, jax.random.key(0), load(name))
     return {"seconds": seconds, "reliable": samples.reliable}
 
 

@@ -20,7 +20,7 @@ from scipy import stats
 from scipy.special import expit, ndtr
 
 import mcjax
-from benchmarks.peers import timed
+from benchmarks.processes import timed
 from mcjax import glm
 
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"

@@ -8,9 +8,7 @@ the columns PTNUM, years and state. Both samplers get the same density, made by
 compilation included. The ESS is the least over the log-rates and their squared deviations.
 """
 
-import json
 import os
-import sys
 from pathlib import Path
 
 import jax
@@ -20,8 +18,8 @@ from jax.scipy.stats import norm
 from scipy.linalg import expm
 
 import mcjax
-from benchmarks import parallel_nuts, peers
-from benchmarks.processes import in_fresh_process
+from benchmarks import nuts
+from benchmarks.processes import command_line
 from mcjax import ctbn
 
 TRANSITIONS = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
@@ -68,13 +66,11 @@ def target() -> mcjax.Target:
     return mcjax.Target(log_density, np.full(7, -2.0))
 
 
-def first_call(sampler: str, num_draws: int) -> dict:
+def measure(side: str, name: str, num_draws: str) -> dict:
     density, key = target(), jax.random.key(0)
-    if sampler == "NUTS":
-        return parallel_nuts.by_numpyro(key, density, num_draws).figures(density)
-    fit, seconds = peers.timed(mcjax.infer, key, density)
-    moments = {"means": fit.mean().tolist(), "sds": fit.std().tolist()}
-    return {"seconds": seconds, "ess": float(fit.least_ess) * fit.reliable} | moments
+    if side == "NUTS":
+        return nuts.by_numpyro(key, density, int(num_draws)).figures(density)
+    return nuts.by_mcjax(key, density)[1]
 
 
 def run(quick: bool = False) -> dict:
@@ -87,21 +83,10 @@ def run(quick: bool = False) -> dict:
         ours = ctbn.likelihood(network(rates), visits, condition_on_first=True)(network(rates))
         figures[f"error_{name}"] = np.asarray(ours, float).sum() - by_scipy(visits, rates)
         print(f"Log-likelihood less SciPy's, {name}: {figures[f'error_{name}']:.1e}")
-    print(
-        "\n| Data | mcjax, s | Least ESS | NUTS to the same ESS, s | Ratio |\n" + "|---" * 5 + "|"
-    )
+    print()
     num_draws = str(300 if quick else 1000)  # in each chain
-    ours, theirs = (in_fresh_process(__spec__.name, side, num_draws) for side in ("infer", "NUTS"))
-    figures |= parallel_nuts.comparison("cav", ours, [theirs])
-    errors = np.array(ours["sds"]) * np.hypot(ours["ess"] ** -0.5, theirs["ess"] ** -0.5)
-    figures["largest_z"] = np.abs(np.subtract(ours["means"], theirs["means"]) / errors).max()
-    print(f"\nThe means agree to {figures['largest_z']:.1f} standard errors.")
-    return figures
+    return figures | nuts.compare(__spec__.name, {"cav": ["NUTS"]}, num_draws)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--worker"]:
-        print(json.dumps(first_call(sys.argv[2], int(sys.argv[3]))))
-    else:
-        jax.config.update("jax_enable_x64", True)
-        run()
+    command_line(__doc__, run, measure)

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import mcjax
-from benchmarks import exact_targets, parallel_nuts, peers
+from benchmarks import exact_targets, nuts
 from benchmarks.latent import tables
-from benchmarks.processes import command_line, in_fresh_process
+from benchmarks.processes import command_line, in_fresh_process, timed
 from mcjax._datasets import o_rings
 from mcjax._engine import traffic
 from mcjax._engine.backend import as_accelerator, is_cpu
@@ -110,11 +110,9 @@ def measure(what: str, name: str, patience: str = "inf") -> dict:
     if what == "traffic":
         return count_traffic(case)
     if what == "NUTS":
-        chains = parallel_nuts.by_numpyro(
-            key, case.for_nuts, _NUM_DRAWS, float(patience), case.lanes
-        )
+        chains = nuts.by_numpyro(key, case.for_nuts, _NUM_DRAWS, float(patience), case.lanes)
         return chains.figures(case.for_nuts) | {"means": None, "sds": None}
-    (result, first), (_, compiled) = (peers.timed(case.call, key) for _ in range(2))
+    (result, first), (_, compiled) = (timed(case.call, key) for _ in range(2))
     return {"seconds": first, "compiled": compiled, "ess": case.ess(result)}
 
 
@@ -145,13 +143,13 @@ def _time_table(names: tuple, patience: float) -> dict:
         on_cpu = (
             ours if is_cpu() else in_fresh_process(__spec__.name, "mcjax", name, platform="cpu")
         )
-        nuts = in_fresh_process(__spec__.name, "NUTS", name, str(patience))
-        seconds, bound = parallel_nuts.seconds_for(nuts, ours["ess"]), "over " * (not nuts["ess"])
+        theirs = in_fresh_process(__spec__.name, "NUTS", name, str(patience))
+        seconds, bound = nuts.seconds_for(theirs, ours["ess"]), "over " * (not theirs["ess"])
         ratios = {
             "CPU, compiled": on_cpu["compiled"] / ours["compiled"],
             "NUTS, first call": seconds / ours["seconds"],
         }
-        rows[name] = {"mcjax": ours, "cpu": on_cpu, "nuts": nuts, "ratios": ratios}
+        rows[name] = {"mcjax": ours, "cpu": on_cpu, "nuts": theirs, "ratios": ratios}
         cells = (f"{x:.2f}" for x in (ours["seconds"], ours["compiled"], on_cpu["compiled"]))
         print(f"| {name} | {' | '.join(cells)} | {bound}{seconds:,.1f} |", flush=True)
     return rows

@@ -6,35 +6,36 @@ with its diagonal and its low-rank mass matrix, and the better counts. A peer th
 the naive start runs again from the posterior mean, and only that run is charged.
 """
 
-import argparse
 import importlib.util
-import json
 import os
 import statistics
 import tempfile
-import warnings
 
 import jax
 import numpy as np
 
 import mcjax
-from benchmarks import other_models, parallel_nuts
-from benchmarks.parallel_nuts import seconds_for
-from benchmarks.peers import timed
-from benchmarks.posteriordb import database, speed
+from benchmarks import nuts, other_models
+from benchmarks.posteriordb import database
 from benchmarks.posteriordb.database import LEVELS
-from benchmarks.processes import in_fresh_process
+from benchmarks.processes import command_line, in_fresh_process
 from benchmarks.verdict.cases import as_matrix
 
-# Five of the sixteen are linear regressions, and three are Gaussian processes.
-FROM_POSTERIORDB = (
-    *speed.POSTERIORS,
-    "hudson_lynx_hare-lotka_volterra",
-    "gp_pois_regr-gp_pois_regr",
-    "mcycle_gp-accel_gp",
+REGULAR = (
+    "arK-arK",
+    "bball_drive_event_0-hmm_drive_0",
+    "diamonds-diamonds",
+    "earnings-logearn_interaction",
+    "eight_schools-eight_schools_noncentered",
+    "gp_pois_regr-gp_regr",
+    "kidiq-kidscore_momiq",
+    "low_dim_gauss_mix-low_dim_gauss_mix",
+    "nes2000-nes",
 )
-NAMES = (*FROM_POSTERIORDB, *other_models.TARGETS)
-JAX_PEERS = {"NumPyro": parallel_nuts.by_numpyro, "BlackJAX": parallel_nuts.by_blackjax}
+_HARD = "hudson_lynx_hare-lotka_volterra", "gp_pois_regr-gp_pois_regr", "mcycle_gp-accel_gp"
+# Five of the sixteen are linear regressions, and three are Gaussian processes.
+NAMES = (*REGULAR, *_HARD, *other_models.TARGETS)
+JAX_PEERS = {"NumPyro": nuts.by_numpyro, "BlackJAX": nuts.by_blackjax}
 _NUM_DRAWS, _PATIENCE = 2000, 15.0  # in each chain; seconds for a stage
 _ASTRAY = 6.0  # standard errors; a peer that far off has a chain stuck in a minor mode
 _FEWEST_REPEATS, _MOST_REPEATS, _SECONDS_OF_REPEATS = 2, 20, 4.0
@@ -44,22 +45,19 @@ def load(name: str) -> mcjax.Target:
     return other_models.TARGETS[name]() if name in other_models.TARGETS else database.load(name)[1]
 
 
-def by_mcjax(target: mcjax.Target) -> dict:
+def repeatedly(target: mcjax.Target) -> dict:
     runs = []
     while len(runs) <= _FEWEST_REPEATS or (
-        len(runs) <= _MOST_REPEATS and sum(run[1] for run in runs[1:]) < _SECONDS_OF_REPEATS
+        len(runs) <= _MOST_REPEATS
+        and sum(figures["seconds"] for _, figures in runs[1:]) < _SECONDS_OF_REPEATS
     ):
-        with warnings.catch_warnings(action="ignore", category=mcjax.ReliabilityWarning):
-            runs.append(timed(mcjax.infer, jax.random.key(len(runs)), target))
-    results, seconds = zip(*runs, strict=True)
-    return {
-        "first": seconds[0],
-        "compiled": statistics.median(seconds[1:]),
-        "ess": statistics.median(float(fit.least_ess) * fit.reliable for fit in results),
+        runs.append(nuts.by_mcjax(jax.random.key(len(runs)), target))
+    results, (first, *later) = zip(*runs, strict=True)
+    return first | {
+        "first": first["seconds"],
+        "compiled": statistics.median(figures["seconds"] for figures in later),
+        "ess": statistics.median(figures["ess"] for figures in (first, *later)),
         "quantile_ess": quantile_ess(results),
-        "means": as_matrix(jax.tree.map(lambda x: x[None], results[0].mean()))[0].tolist(),
-        "sds": as_matrix(jax.tree.map(lambda x: x[None], results[0].std()))[0].tolist(),
-        "routes": [fit.route for fit in results],
     }
 
 
@@ -76,7 +74,7 @@ def measure(sampler: str, name: str, start: str = "naive") -> dict | list[dict]:
     """The figures of mcjax, or those of each setting of a peer."""
     target = load(name)
     if sampler == "mcjax":
-        return by_mcjax(target)
+        return repeatedly(target)
     if start == "posterior":
         mean, space = mcjax.infer(jax.random.key(0), target).mean(), target.space
         sets = space.structure.unflatten(space.constraints)
@@ -93,25 +91,23 @@ def measure(sampler: str, name: str, start: str = "naive") -> dict | list[dict]:
     return [run.figures(target) for run in runs]
 
 
-def gap(run: dict, ours: dict) -> float:
-    """Between a peer's means and ours, the largest in standard errors."""
-    if not run["ess"]:
-        return 0.0
-    errors = np.multiply(ours["sds"], (1 / run["ess"] + 1 / max(ours["ess"], 1)) ** 0.5)
-    return float(np.max(np.abs(np.subtract(run["means"], ours["means"])) / errors))
+def _gap(ours: dict, run: dict) -> float:
+    return float(np.nan_to_num(nuts.gap(ours, run)))
 
 
 def compare(name: str, peers: list[str]) -> dict:
     ours, theirs, restarted = in_fresh_process(__spec__.name, "mcjax", name), {}, []
     for peer in peers:
         runs = in_fresh_process(__spec__.name, peer, name)
-        if all(gap(run, ours) > _ASTRAY for run in runs):
+        if all(_gap(ours, run) > _ASTRAY for run in runs):
             runs = in_fresh_process(__spec__.name, peer, name, "posterior")
             restarted.append(peer)
         theirs[peer] = runs
 
     def ratio(rivals: list[dict], call: str, measure: str = "ess") -> float:
-        seconds = min(seconds_for(run, ours[measure], call == "first", measure) for run in rivals)
+        seconds = min(
+            nuts.seconds_for(run, ours[measure], call == "first", measure) for run in rivals
+        )
         return seconds / ours[call] * (ours["ess"] > 0)
 
     ratios = {
@@ -121,7 +117,7 @@ def compare(name: str, peers: list[str]) -> dict:
     }
     every = [run for own in theirs.values() for run in own]
     ratios["quantiles, compiled"] = ratio(every, "compiled", "quantile_ess")
-    largest_gap = max(min(gap(run, ours) for run in runs) for runs in theirs.values())
+    largest_gap = max(min(_gap(ours, run) for run in runs) for runs in theirs.values())
     agreement = {"largest_gap": largest_gap, "restarted": restarted}
     return {"mcjax": ours, "peers": theirs, "ratios": ratios} | agreement
 
@@ -149,12 +145,4 @@ def run(quick: bool = False, names: tuple[str, ...] = ()) -> dict:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("patterns", nargs="*", help="run the models whose names contain these")
-    parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.worker:
-        print(json.dumps(measure(*options.worker)))
-    else:
-        jax.config.update("jax_enable_x64", True)
-        run(names=tuple(name for name in NAMES if any(p in name for p in options.patterns)))
+    command_line(__doc__, run, measure, NAMES)

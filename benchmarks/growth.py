@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 
 import mcjax
-from benchmarks import peers
-from benchmarks.processes import in_fresh_process
+from benchmarks.processes import in_fresh_process, timed
 from benchmarks.throughput import logistic_target, normal_data_sets, normal_target
 from mcjax.distributions import Normal
 
@@ -51,7 +50,7 @@ CASES = {
 
 def measure(case: str, size: int) -> dict:
     call = CASES[case][0](jax.random.key(0), size)
-    first, again = peers.timed(call)[1], peers.timed(call)[1]
+    first, again = timed(call)[1], timed(call)[1]
     return {"first": first, "compiled": again, "megabytes": _peak_megabytes()}
 
 

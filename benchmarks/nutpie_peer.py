@@ -1,4 +1,4 @@
-"""nutpie on a PyMC model compiled by Numba, timed as `parallel_nuts` times the others."""
+"""nutpie on a PyMC model compiled by Numba, timed as `nuts` times the others."""
 
 import time
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import nutpie
 import pyarrow
 import pymc as pm
 
-from benchmarks.parallel_nuts import NUM_CHAINS, Run
+from benchmarks.nuts import NUM_CHAINS, Run
 from mcjax import Target
 
 _NUM_WARMUP = 400  # its default

@@ -1,4 +1,4 @@
-"""Measurements that need a process of their own, and the command line that starts them."""
+"""Timing, measurements that need a process of their own, and the command line for those."""
 
 import argparse
 import inspect
@@ -7,9 +7,17 @@ import os
 import resource
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Collection
 
 import jax
+
+
+def timed(function: Callable, *args):
+    """The result, once it is ready, and the seconds that it took."""
+    began = time.perf_counter()
+    result = jax.block_until_ready(function(*args))
+    return result, time.perf_counter() - began
 
 
 def in_fresh_process(

@@ -14,7 +14,8 @@ from jax.scipy.stats import norm
 
 import mcjax
 from benchmarks import exact_targets as families
-from benchmarks import peers
+from benchmarks import nuts
+from benchmarks.processes import timed
 from mcjax._core.density import log_density_at
 from mcjax._core.target import as_density
 from mcjax._datasets import o_rings
@@ -44,9 +45,7 @@ def limit(quick: bool) -> dict:
     )
     draws = sample().draws
     _bare_density(target, draws)
-    pairs = [
-        (peers.timed(sample)[1], peers.timed(_bare_density, target, draws)[1]) for _ in range(5)
-    ]
+    pairs = [(timed(sample)[1], timed(_bare_density, target, draws)[1]) for _ in range(5)]
     ours, bare = (count / statistics.median(times) for times in zip(*pairs, strict=True))
     print(
         f"importance_sample: {ours:,.0f} draws/s; bare density: {bare:,.0f}; {ours / bare:.0%}.\n"
@@ -69,30 +68,23 @@ def normal_data_sets(count: int) -> np.ndarray:
 
 
 def many(quick: bool) -> dict:
-    """NUTS draws enough for a median ESS near 1,000, and its rate is scaled to exactly that."""
+    """NUTS's chains move in step, all on one data set, so that none waits for a harder one."""
     y, key = normal_data_sets(64 if quick else 4096), jax.random.key(0)
-    _, first = peers.timed(lambda: mcjax.infer_many(key, normal_target(y)).values)
-    result, seconds = peers.timed(mcjax.infer_many, key, normal_target(y))
-
-    def nuts(key, y):
-        return peers.blackjax_nuts(key, normal_target(y), 500, 2000)
-
-    batch = jax.random.split(key, 256)[: len(y)], y[:256]
-    chains, nuts_seconds = peers.timed(jax.jit(jax.vmap(nuts)).lower(*batch).compile(), *batch)
-    model = normal_target(y[0])
-    ess = np.median(
-        [peers.chain_ess(peers.natural_columns(model, z)) for z in np.asarray(chains[:32])]
-    )
-    ours, theirs = len(y) / seconds, len(chains) / nuts_seconds * ess / 1000
+    _, first = timed(lambda: mcjax.infer_many(key, normal_target(y)).values)
+    result, seconds = timed(mcjax.infer_many, key, normal_target(y))
+    model, lanes = normal_target(y[0]), min(len(y), 256)
+    chains = nuts.by_numpyro(key, model, 500, lanes=lanes).figures(model)
+    theirs = lanes / nuts.seconds_for(chains, 1000 * lanes, is_first=False)
+    ours = len(y) / seconds
     print(
         f"infer_many: {ours:,.0f} posteriors/s (first call {first:.1f} s, "
-        f"{result.retried.sum()} of {len(y):,} retried); vmapped BlackJAX: {theirs:,.0f} "
-        f"(ESS {ess:.0f}); {ours / theirs:.1f}×.\n"
+        f"{result.retried.sum()} of {len(y):,} retried); vectorised NUTS: {theirs:,.0f}; "
+        f"{ours / theirs:.1f}×.\n"
     )
     return {
         "first_call": first,
         "infer_many": ours,
-        "blackjax": theirs,
+        "nuts": theirs,
         "ratios": {"many": ours / theirs},
     }
 

@@ -18,6 +18,12 @@ from mcjax._latent.traced import TracedBatches
 from mcjax._methods.contract import Exchange, Options, Task
 
 
+def kind_of(correction):
+    has_shapes = getattr(correction, "shapes", None) is not None
+    has_rivals = hasattr(correction, "_blocks") and bool(correction._blocks.rivals)
+    return type(correction).__name__ + " with shapes" * has_shapes + " with rivals" * has_rivals
+
+
 def target_of(size, observe, likelihood=norm.logpdf):
     def log_density(p, y):
         prior = norm.logpdf(p["u"], 0, p["scale"]).sum() - p["scale"]
@@ -67,22 +73,22 @@ RNG = np.random.default_rng(0)
 KINDS = {
     "Gaussian groups": (
         lambda: hierarchies.normal_target(RNG.normal(0, 2, 24), np.ones(24)),
-        "one joint draw",
+        "OneDraw",
     ),
     "many binary groups": (
         lambda: hierarchies.binary_target(np.arange(600.0) % 5),
-        "one joint draw, shaped to each effect",
+        "OneDraw with shapes",
     ),
     "mirrored groups": (
         lambda: target_of(30, lambda u: 3 * (u + 0.3) ** 2)[0],
-        r"\d+ candidates at each of a block's modes",
+        "ByBlock with rivals",
     ),
     "many skewed pairs": (
         lambda: target_of(1200, lambda u: 2 * jnp.stack([u[::2], u[::2] + u[1::2]]), _skewed)[0],
-        r"\d+ candidates for each block",
+        "ByBlock",
     ),
     "a skewed field": (
         lambda: target_of(600, _moving_sum, _skewed)[0],
-        r"\d+ Hamiltonian steps",
+        "Hamiltonian",
     ),
 }

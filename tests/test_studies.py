@@ -29,9 +29,7 @@ def test_reference_posteriors_are_right_and_reliable(name, precision):
     assert result["discrepancy"] <= 1
 
 
-@pytest.mark.skipif(
-    not {"POSTERIORDB", "TABLES", "REFERENCES"} <= set(os.environ), reason="set all three"
-)
+@pytest.mark.skipif(not {"POSTERIORDB", "TABLES"} <= set(os.environ), reason="set both")
 @pytest.mark.parametrize("name", latent_accuracy.matching(["rats", "slope", "toenail", "sv"]))
 def test_hierarchical_models_are_right_and_reliable(name):
     result = latent_accuracy.check(name, seed=0)

@@ -1,15 +1,9 @@
-"""Is `infer` right on hierarchical models, as their authors wrote them and with its defaults?
-
-REFERENCES names a JSON file of each parameter's quantiles, with the ESS that they rest on.
-"""
+"""Is `infer` right on hierarchical models, as their authors wrote them and with its defaults?"""
 
 import argparse
-import json
-import os
 import time
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -18,6 +12,7 @@ import mcjax
 from benchmarks.latent import hierarchical, tables
 from benchmarks.posteriordb.database import LEVELS, TOLERANCES, data_of
 from benchmarks.posteriordb.models import Model
+from benchmarks.references import quantiles_of
 
 NAMES = (*hierarchical.MODELS, *tables.MODELS)
 
@@ -37,7 +32,7 @@ def discrepancy(name: str, model: Model, samples: mcjax.Samples) -> float:
 
     The tolerance is widened by three standard errors of the reference's own quantile.
     """
-    reference = json.loads(Path(os.environ["REFERENCES"]).read_text())[name]
+    reference = quantiles_of(name)
     reported = jax.device_get(jax.jit(jax.vmap(model.report, (0, None)))(samples.draws, model.data))
     weights, errors = np.asarray(samples.weights, float), []
     for label, known in reference.items():

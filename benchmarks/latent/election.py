@@ -5,14 +5,11 @@ the effects are very nearly Gaussian, and their likelihood, which is bounded, is
 Gaussian. The other scales matter little, and are held at their medians.
 """
 
-import json
-import os
-from pathlib import Path
-
 import numpy as np
 from scipy import special
 
 from benchmarks.posteriordb.database import data_of
+from benchmarks.references import quantiles_of
 
 NAME = "election88-election88_full"
 FACTORS = {"a": "age", "b": "edu", "c": "age_edu", "d": "state", "e": "region_full"}
@@ -21,7 +18,7 @@ LOG_SCALES = np.linspace(-4, np.log(100), 70)
 
 def run(quick: bool = False) -> dict:
     raw = {name: np.asarray(value) for name, value in data_of(NAME).items()}
-    reference = json.loads(Path(os.environ["REFERENCES"]).read_text())[NAME]
+    reference = quantiles_of(NAME)
     black, female, is_small = raw["black"], raw["female"], raw["region_full"] == 5
     fixed = np.column_stack([black * 0 + 1, black, female, raw["v_prev_full"], female * black])
     parts = [fixed, *(np.eye(raw[f"n_{column}"])[raw[column] - 1] for column in FACTORS.values())]

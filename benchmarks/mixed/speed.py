@@ -10,10 +10,9 @@ import jax
 import pandas as pd
 
 import mcjax
-from benchmarks import peers
 from benchmarks.mixed import r
 from benchmarks.mixed.models import MODELS, Model, path_of
-from benchmarks.processes import command_line, in_fresh_process, peak_gigabytes
+from benchmarks.processes import command_line, in_fresh_process, peak_gigabytes, timed
 
 _REPEATS = 3
 _ONCE = "insteval"  # which takes minutes
@@ -24,7 +23,7 @@ def first_call(model: Model, table: pd.DataFrame, seed: int = 0, ess: int = 4000
         target = mcjax.glm.regression(model.formula, table, family=model.family)
         return mcjax.infer(key, target, ess=ess, progress=False)
 
-    samples, seconds = peers.timed(fit, jax.random.key(seed))
+    samples, seconds = timed(fit, jax.random.key(seed))
     return {"seconds": seconds, "reliable": samples.reliable, "gigabytes": peak_gigabytes()}
 
 

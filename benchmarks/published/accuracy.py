@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 import mcjax
-from benchmarks import peers
-from benchmarks.published.models import MODELS, load, r_fit
+from benchmarks.processes import timed
+from benchmarks.published.models import MODELS, load
+from benchmarks.references import r_fit
 from mcjax import glm
 
 
@@ -45,7 +46,7 @@ def run(quick: bool = False, names: tuple = (), num_keys: int = 3) -> dict:
     for name in names or list(MODELS)[: 1 if quick else None]:
         model, keys = load(name), map(jax.random.key, range(1 if quick else num_keys))
         with warnings.catch_warnings(action="ignore", category=mcjax.ReliabilityWarning):
-            fits = [peers.timed(lambda k=key, m=model: mcjax.infer(k, m)) for key in keys]
+            fits = [timed(lambda k=key, m=model: mcjax.infer(k, m)) for key in keys]
             found = [pair for samples, _ in fits for pair in gaps(name, model, samples).items()]
         row, gap = max(found, key=lambda pair: abs(pair[1]))
         reliable = sum(samples.reliable for samples, _ in fits)

@@ -1,11 +1,11 @@
-"""The formulas, by their names in `r_fits.json`, which lies with the tables."""
+"""The formulas, by their names in `r_fits.json`."""
 
-import json
 import os
 from pathlib import Path
 
 import pandas as pd
 
+from benchmarks.references import r_fit
 from mcjax import Target, glm
 
 _CHICKS = "weight ~ Time*factor(Diet) + (Time | Chick)"
@@ -40,14 +40,22 @@ MODELS = {
     ),
 }
 
-
-def r_fit(name: str) -> dict:
-    return json.loads((Path(os.environ["TABLES"]) / "r_fits.json").read_text())[name]
+# The table, formula and family of four more, which have no fit from R.
+TEXTBOOK = {
+    "sleepstudy": ("sleepstudy", "Reaction ~ Days + (Days | Subject)", "gaussian"),
+    "cbpp": ("cbpp", "incidence | trials(size) ~ C(period) + (1 | herd)", "binomial"),
+    "toenail": ("toenail", "outcome ~ treatment * month + (1 | ID)", "bernoulli"),
+    "verbagg": (
+        "VerbAgg",
+        "r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)",
+        "bernoulli",
+    ),
+}
 
 
 def load(name: str) -> Target:
-    table = pd.read_csv(Path(os.environ["TABLES"]) / r_fit(name)["table"])
+    stem, formula, family = TEXTBOOK.get(name) or (Path(r_fit(name)["table"]).stem, *MODELS[name])
+    table = pd.read_csv(Path(os.environ["TABLES"]) / f"{stem}.csv")
     if "Mare" in table:  # nlme's corAR1 counts the rows of a group
         table["visit"] = table.groupby("Mare").cumcount()
-    formula, family = MODELS[name]
     return glm.regression(formula, table, family=family)

@@ -4,19 +4,16 @@ NUTS gets the model's own density, with its standardised coefficients, both cent
 better counts.
 """
 
-import statistics
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import mcjax
-from benchmarks import parallel_nuts, peers
-from benchmarks.processes import command_line, in_fresh_process
-from benchmarks.published.models import MODELS, load
-from benchmarks.verdict.cases import as_matrix
+from benchmarks import nuts
+from benchmarks.processes import command_line
+from benchmarks.published.models import MODELS, TEXTBOOK, load
 from mcjax.glm._model.correlations import as_matrix as correlation_matrix
 
+NAMES = (*TEXTBOOK, *MODELS)
 _NUM_DRAWS = 1000  # in each chain
 
 
@@ -49,34 +46,21 @@ def non_centred(model: mcjax.Target) -> mcjax.Target:
 def measure(sampler: str, name: str, patience: str) -> dict:
     model, key = load(name), jax.random.key(0)
     if sampler == "centred":
-        return parallel_nuts.by_numpyro(key, model, _NUM_DRAWS, float(patience)).figures(model)
+        return nuts.by_numpyro(key, model, _NUM_DRAWS, float(patience)).figures(model)
     if sampler == "non-centred":
         target = non_centred(model)
-        chains = parallel_nuts.by_numpyro(key, target, _NUM_DRAWS, float(patience))
+        chains = nuts.by_numpyro(key, target, _NUM_DRAWS, float(patience))
         return chains.figures(target, lambda draw: centred(model, draw)[0])
-    samples, seconds = peers.timed(lambda: mcjax.infer(key, model, progress=False))
-    means, sds = (
-        as_matrix(jax.tree.map(lambda x: x[None], tree))[0].tolist()
-        for tree in (samples.mean(), samples.std())
-    )
-    ess = float(samples.least_ess) * samples.reliable
-    return {"seconds": seconds, "ess": ess, "means": means, "sds": sds}
+    return nuts.by_mcjax(key, model)[1]
 
 
 def run(quick: bool = False, names: tuple = (), patience: float = 8.0) -> dict:
-    print("| Model | mcjax, s | Least ESS | NUTS to the same ESS, s | Ratio |\n" + "|---" * 5 + "|")
-    rows = {}
-    for name in names or (["wine_ordinal"] if quick else MODELS):
-        sides = ["mcjax", "centred", *(["non-centred"] if load(name).latent else [])]
-        ours, *theirs = (in_fresh_process(__spec__.name, x, name, str(patience)) for x in sides)
-        row = parallel_nuts.comparison(name, ours, theirs)
-        rows[name] = {"ratio": row["ratio"], "gap": parallel_nuts.gap(ours, row["nuts"])}
-    median = statistics.median(row["ratio"] for row in rows.values())
-    print(f"| **Median** | | | | **{median:.1f}×** |")
-    widest = max(rows, key=lambda name: np.nan_to_num(rows[name]["gap"]))
-    print(f"\nThe means differ by at most {rows[widest]['gap']:.1f} errors, in {widest}.")
-    return {"models": rows, "median_ratio": median}
+    forms = {
+        name: ["centred"] + ["non-centred"] * bool(load(name).latent)
+        for name in names or (["wine_ordinal"] if quick else NAMES)
+    }
+    return nuts.compare(__spec__.name, forms, str(patience))
 
 
 if __name__ == "__main__":
-    command_line(__doc__, run, measure, MODELS)
+    command_line(__doc__, run, measure, NAMES)

@@ -4,16 +4,13 @@ Both get NumPyro's own potential and its random start. mcjax is told nothing els
 """
 
 import statistics
-import time
-import warnings
 
 import jax
 from numpyro.infer.util import initialize_model
 
 import mcjax
-from benchmarks import parallel_nuts, peers
-from benchmarks.processes import command_line, in_fresh_process
-from benchmarks.verdict.cases import as_matrix
+from benchmarks import nuts
+from benchmarks.processes import command_line
 from benchmarks.zoo import fresh, public
 
 MODELS = public.MODELS | fresh.MODELS
@@ -29,44 +26,13 @@ def target_of(name: str, seed: int = 0) -> mcjax.Target:
 def measure(sampler: str, name: str, seed: str, patience: str) -> dict:
     target, key = target_of(name, int(seed)), jax.random.key(int(seed))
     if sampler == "nuts":
-        return parallel_nuts.by_numpyro(key, target, _NUM_DRAWS, float(patience)).figures(target)
-    began = time.process_time()
-    with warnings.catch_warnings(action="ignore", category=mcjax.ReliabilityWarning):
-        samples, seconds = peers.timed(lambda: mcjax.infer(key, target, ess=_ESS, progress=False))
-    cpu_seconds = time.process_time() - began
-    means, sds = (
-        as_matrix(jax.tree.map(lambda x: x[None], tree))[0].tolist()
-        for tree in (samples.mean(), samples.std())
-    )
-    return {
-        "seconds": seconds,
-        "cpu_seconds": cpu_seconds,
-        "ess": float(samples.least_ess) * samples.reliable,
-        "route": samples.route,
-        "problems": samples.problems,
-        "means": means,
-        "sds": sds,
-    }
+        return nuts.by_numpyro(key, target, _NUM_DRAWS, float(patience)).figures(target)
+    return nuts.by_mcjax(key, target, ess=_ESS)[1]
 
 
-def run(quick: bool = False, names: tuple = (), seed: int = 0, patience: float = 45.0) -> dict:
-    print("| Model | mcjax, s | Least ESS | NUTS to the same ESS, s | Ratio |\n" + "|---" * 5 + "|")
-    rows = {}
-    for name in names or (["baseball_beta"] if quick else MODELS):
-        ours, theirs = (
-            in_fresh_process(__spec__.name, side, name, str(seed), str(patience))
-            for side in ("mcjax", "nuts")
-        )
-        row = parallel_nuts.comparison(name, ours, [theirs])
-        rows[name] = {
-            "ratio": row["ratio"],
-            "gap": parallel_nuts.gap(ours, theirs),
-            "nuts": theirs,
-        } | ours
-    print("\n| Model | Route | CPU seconds | Largest gap in a mean |\n" + "|---" * 4 + "|")
-    for name, row in rows.items():
-        route = "Unreliable" if row["problems"] else row["route"]
-        print(f"| {name} | {route} | {row['cpu_seconds']:.0f} | {row['gap']:.1f} |")
+def run(quick: bool = False, names: tuple = (), seed: int = 0, patience: float = 20.0) -> dict:
+    forms = dict.fromkeys(names or (["baseball_beta"] if quick else MODELS), ("nuts",))
+    rows = nuts.compare(__spec__.name, forms, str(seed), str(patience))["models"]
     medians = {
         f"the {len(ratios)} {kind} models": statistics.median(ratios)
         for kind, models in (("first", public.MODELS), ("fresh", fresh.MODELS))

@@ -185,7 +185,7 @@ class Scores:
         error = averages.standard_error(ones, influence, samples.num_replicates)[0]
         pointwise = counts * self._left_out
         repairs = tuple(
-            note(np.True_, f"Repaired by {method}: {self._listed(rows)}.")
+            note(np.True_, f"Repaired by {method}, where reweighting failed: {self._listed(rows)}.")
             for method, rows in self._repaired.items()
             if rows
         )

@@ -26,6 +26,7 @@ _MOST_HESSIANS_AT_ONCE = 8
 _FEW_POINTS, _CPU_HESSIANS = 128, 4  # in a chunk
 _MANY_POINTS = 1024  # for which an accelerator has a second program, with wide chunks
 _CPU_ENTRIES = 2**20  # in a chunk of that many points, at most
+_MOST_TO_LOOK_AHEAD = 16  # dimensions; beyond, a whole ladder's Hessians are too many to download
 _SMALL_HESSIAN = 2**16  # entries; it is hundreds of small operations, which threads slow down
 
 
@@ -69,6 +70,7 @@ class Evaluator:
         # Second, so that it is lowered while the longer compilation is under way.
         self._values = _value_program(*form, mesh, True, float_dtype(), placement()).on(target)
         self.runner = Runner(self.meter, self.plan.allows_threads(mesh))
+        self._foreseen: dict[bytes, np.ndarray] = {}
 
     def start(self) -> Array:
         """`init` in unconstrained space, once it is known to be a valid start."""
@@ -89,15 +91,44 @@ class Evaluator:
         settings = self.mesh, False, float_dtype(), placement()
         return _value_program(*abstract(self.target), *settings).on(self.target)
 
+    def trial_values(self, points: Array) -> Array:
+        """As `values`. Small Hessians cost an accelerator less than a launch, so they come too."""
+        if not _looks_ahead(self.plan, self.space.dim):
+            return self.values(points)
+        packed = self.runner.rows(
+            self._derivatives, points := np.asarray(points), work=self.work.value
+        )
+        self._foreseen |= _by_point(points, packed)
+        return packed[:, 0]
+
     def derivatives(self, points: Array) -> tuple[Array, Array, Array]:
         """Log-densities (n,), gradients (n, dim) and Hessians (n, dim, dim)."""
-        packed = self.runner.rows(self._derivatives, np.asarray(points), work=self.work.hessian)
-        dim = points.shape[1]
+        points, dim = np.asarray(points), points.shape[1]
+        known = [self._foreseen.get(point.tobytes()) for point in points]
+        if known and all(row is not None for row in known):
+            self.runner.charge(len(points), work=self.work.hessian)
+            packed = np.array(known)
+        else:
+            packed = self.runner.rows(self._derivatives, points, work=self.work.hessian)
+        if _looks_ahead(self.plan, dim):  # an ascent whose trials all fail stays where it is
+            self._foreseen = _by_point(points, packed)
         return packed[:, 0], packed[:, 1 : dim + 1], packed[:, dim + 1 :].reshape(-1, dim, dim)
 
 
 def _hessians_at_once(plan: Plan, dim: int) -> int:
     return min(_MOST_HESSIANS_AT_ONCE, chunk_size_for(plan.footprint * dim, fewest=1))
+
+
+def _by_point(points: np.ndarray, rows: np.ndarray) -> dict[bytes, np.ndarray]:
+    return {point.tobytes(): row for point, row in zip(points, rows, strict=True)}
+
+
+def _is_small(plan: Plan, dim: int) -> bool:
+    return plan.footprint * dim < _SMALL_HESSIAN
+
+
+def _looks_ahead(plan: Plan, dim: int) -> bool:
+    return not is_cpu() and _is_small(plan, dim) and dim <= _MOST_TO_LOOK_AHEAD
 
 
 def _packed_derivatives(plan: Plan, target: Density, z: Array) -> Array:
@@ -127,5 +158,5 @@ def _hessian_program(structure: Any, leaves: tuple, *settings: Any) -> Pointwise
         _hessians_at_once(plan, dim), _CPU_HESSIANS if is_cpu() else _MOST_HESSIANS_AT_ONCE
     )
     packed, shape = functools.partial(_packed_derivatives, plan), (1 + dim + dim**2,)
-    is_small = plan.footprint * dim < _SMALL_HESSIAN
-    return Pointwise(packed, target, dim, shape, at_once, is_single_threaded=is_small)
+    at_once = _FEW_POINTS if _looks_ahead(plan, dim) else at_once
+    return Pointwise(packed, target, dim, shape, at_once, is_single_threaded=_is_small(plan, dim))

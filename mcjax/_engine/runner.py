@@ -65,6 +65,11 @@ class Runner:
             start += len(some)
         return np.concatenate(results, dtype=np.float64)
 
+    def charge(self, count: int, work: float) -> None:
+        """As `rows` would, for results that are at hand, so that no device changes the plan."""
+        self.meter.require(count)
+        self.meter.charge(count, _WORK_OF_A_CALL + work * count)
+
     def columns(
         self,
         kernel: Callable[..., PyTree],

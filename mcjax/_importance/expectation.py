@@ -319,15 +319,15 @@ def _conclude(
         problem(
             xp.any(findings.missed > stderr) & passes(findings.coverage) & ~unseen.all(),
             "The proposal misses a region that matters: draws from the distribution show about "
-            "{missed:.2g} or more of E|f| in places that it never reached. Widen it, or mix it "
-            "with the distribution.",
+            "{missed:.2g} or more of the mean of |f| in places that it never reached. Widen it, "
+            "or mix it with the distribution.",
             missed=xp.max(xp.where(findings.missed > stderr, findings.missed, 0.0)),
         ),
         *policy.integrand_checks(k, max(count, policy.FEWEST_EFFECTIVE_DRAWS), advice),
         problem(
             undefined,
-            "f·w is NaN or infinite at {count:,.0f} or more draws. Check f, and the parameters "
-            "of the distributions.",
+            "f times the weight is NaN or infinite at {count:,.0f} or more draws. Check f, and the "
+            "parameters of the distributions.",
             count=tally.num_undefined,
         ),
         problem(

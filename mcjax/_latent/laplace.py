@@ -84,18 +84,18 @@ def marginal_laplace(target: Density, max_steps: int) -> MarginalFit:
         *peak_checks(marginal, measure_peak(marginal, end)),
         problem(
             ~conditional.converged[0] | ~np.asarray(conditional.factor.is_concave)[0],
-            "Given the globals, the latents have no smooth maximum. Use infer, which needs none.",
+            "With the other parameters fixed, the latent ones have no smooth maximum. Use infer, "
+            "which needs none.",
         ),
         note(
             np.True_,
-            f"This fit is uncorrected: {literal(', '.join(latent))} "
-            f"({structure.describe()}) were integrated out by Laplace's approximation, "
-            "which is biased where each has few data. infer corrects it.",
+            f"This fit is uncorrected: {literal(', '.join(latent))} were integrated out by "
+            "Laplace's approximation, which is biased where each has few data. infer corrects it.",
         ),
     )
     (z,) = batches.joined(end.position[None], (np.asarray(conditional.mean).T,))
     mode = batches.space.constrain(z)[0]
-    title = "Laplace approximation to the marginal of the globals, uncorrected"
+    title = "Laplace approximation with the latents integrated out, uncorrected"
     return MarginalFit(**vars(replace(fit, mode=mode, checks=findings, _title=title)))
 
 

@@ -13,7 +13,7 @@ from mcjax._latent.analysis.partition import leaves_with
 from mcjax._latent.batches import Batches
 from mcjax._latent.corrections.choice import Trial
 from mcjax._latent.corrections.contract import Shifted
-from mcjax._latent.corrections.joint_draw import OneDraw
+from mcjax._latent.corrections.joint_draw import Exact, OneDraw
 from mcjax._latent.corrections.tails import HeavyTails
 from mcjax._latent.estimator import Estimator
 from mcjax._latent.fits.conditional import rough_tolerance
@@ -185,18 +185,18 @@ class Marginal(Objective):
     def remarks(self, rng: np.random.Generator, draws: Round) -> tuple[Check, ...]:
         batches, estimator = self._batches, self.estimator or self._plain_estimator(self.starts[0])
         names = literal(", ".join(leaves_with(batches.space, batches.is_latent)))
+        how = (
+            "They are Gaussian given the other parameters, so that step is exact."
+            if isinstance(estimator.trial.correction, Exact)
+            else "A Gaussian fit stood in for them, and the weights correct its error."
+        )
         return (
-            note(
-                np.True_,
-                f"Integrated out {names}: {batches.size:,} latents "
-                f"({estimator.fitter.structure.describe()}), "
-                f"corrected by {estimator.trial.correction}.",
-            ),
+            note(np.True_, f"Integrated out {names} ({batches.size:,} latent values). {how}"),
             problem(
                 np.bool_(self._pilot is not None and not self._pilot.covers_all_modes),
-                "Given the globals, the latents have another mode that the draws do not reach, as "
-                "when labels or signs can switch. Remove the symmetry, for example with an ordered "
-                "constraint, or leave those leaves out of latent.",
+                "The latent parameters have another mode that the draws do not reach, as when "
+                "labels or signs can switch. Remove the symmetry, for example with an ordered "
+                "constraint, or leave those parameters out of Target(latent=...).",
             ),
         )
 

@@ -149,4 +149,4 @@ class _Walled:
 
     def values(self, points: Array) -> Array:
         inside = (np.abs(points) < self._walls).all(axis=1)
-        return np.where(inside, self._surface.values(points), -np.inf)
+        return np.where(inside, self._surface.trial_values(points), -np.inf)

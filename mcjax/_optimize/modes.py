@@ -233,7 +233,7 @@ class _Findings:
             ),
             note(
                 np.bool_(self._is_screen_thinned),
-                "The budget shortened the look for a narrow spike within the main peak.",
+                "The budget cut short the search for a narrow spike of mass near the main mode.",
             ),
         )
 

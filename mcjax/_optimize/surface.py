@@ -80,6 +80,10 @@ class Surface:
     def derivatives(self, points: Array) -> tuple[Array, Array, Array]:
         raise NotImplementedError
 
+    def trial_values(self, points: Array) -> Array:
+        """As `values`, at trial steps, some of whose derivatives will be wanted next."""
+        return self.values(points)
+
     def suspects(self, point: np.ndarray, is_peak: bool) -> np.ndarray:
         """Starts (n, dim), round `point`, for the optima that this kind of density often has."""
         return np.empty((0, len(point)))

@@ -228,14 +228,14 @@ def integrand_checks(k: Array, num_draws: int, advice: str) -> tuple[Check, ...]
     return (
         problem(
             is_heavy(k, num_draws),
-            f"Pareto k of f·w is {{k:.2f}}, above the limit of {limit:.2f}: a few draws dominate "
-            f"the average, so its error is unknown. {advice}",
+            "Pareto k of f·w, the function times the weights, is {k:.2f}, above the limit of "
+            f"{limit:.2f}: a few draws dominate the average, so its error is unknown. {advice}",
             k=k,
         ),
         note(
             (k >= _FINITE_VARIANCE) & (k < limit),
-            "Pareto k of f·w is {k:.2f}: usable, but above 0.5 its variance may be infinite, and "
-            "errors shrink slowly.",
+            "Pareto k of f·w, the function times the weights, is {k:.2f}: usable, but above 0.5 "
+            "its variance may be infinite, and errors shrink slowly.",
             k=k,
         ),
     )
@@ -335,8 +335,8 @@ def storage_note(error: Array | np.floating) -> Check:
     """For weights that were worked out in float64."""
     return note(
         error > ROUNDING_LIMIT,
-        "The log-density is so large that float32 holds log_weights and ln Z only to about "
-        "{error:.2g}. The weights themselves are precise. For reweight or loo, use float64.",
+        "The log-density is so large that float32 holds log_weights and the log evidence only to "
+        "about {error:.2g}. The weights themselves are precise. For reweight or loo, use float64.",
         error=error,
     )
 

@@ -20,6 +20,7 @@ from mcjax._results.columns import (
 )
 from mcjax._results.estimate import format_with_error
 from mcjax._results.policy import is_heavy, pareto_k_limit, tail_shapes
+from mcjax._results.verdict import as_note
 
 _ROWS_AT_EACH_END, _EFFECTS_AT_EACH_END = 10, 2
 
@@ -132,10 +133,8 @@ def summarize(samples: Any, level: float) -> Summary:
     footer = [*_facts(samples), *samples._verdict_lines()]
     if samples.reliable and heavy.any():
         listed = ", ".join(np.array(names)[heavy][:5]) + (", ..." if heavy.sum() > 5 else "")
-        footer.append(
-            f"Note: The tail of {listed} is too heavy for a mean and sd to be estimated, and "
-            "they may not exist. Use the quantiles."
-        )
+        text = f"The tail of {listed} is too heavy for a mean and sd to be estimated"
+        footer.append(as_note(f"{text}, and they may not exist. Use the quantiles."))
     route = samples.route[0].upper() + samples.route[1:]
     title = f"{route}: {weights.size:,} draws, {int(samples.num_evaluations):,} evaluations"
     order, groups = leading_first(samples.draws, leading)

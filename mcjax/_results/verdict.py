@@ -2,6 +2,7 @@
 
 import os
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterable
 from types import FrameType
@@ -11,6 +12,8 @@ import numpy as np
 
 from mcjax._engine.arrays import Array, Scalar, is_traced, namespace
 from mcjax._engine.records import record, static
+
+_LINE_WIDTH = 80  # a terminal's by default, and narrower than a notebook's cell
 
 
 class ReliabilityWarning(UserWarning):
@@ -97,11 +100,24 @@ class Judged:
         return tuple(dict.fromkeys(text for check in chosen for text in check.sentences()))
 
     def _verdict_lines(self) -> list[str]:
-        problems = self.problems
-        verdict = (
-            ["Unreliable:", *(f"  - {text}" for text in problems)] if problems else ["Reliable."]
-        )
-        return verdict + [f"Note: {text}" for text in self.notes]
+        problems = [_wrapped("  - ", text) for text in self.problems]
+        return ["Unreliable:" if problems else "Reliable.", *problems, *map(as_note, self.notes)]
+
+
+def as_note(text: str) -> str:
+    return _wrapped("Note: ", text)
+
+
+def _wrapped(lead: str, text: str) -> str:
+    """Names and numbers stay whole, so that they can be copied."""
+    return textwrap.fill(
+        text,
+        _LINE_WIDTH,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
 
 
 J = TypeVar("J", bound=Judged)

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 from assertions import assert_agrees, assert_solves
 from jax.scipy.stats import norm
-from latent_parts import KINDS, fit_at, structure_of, target_of, task_for
+from latent_parts import KINDS, fit_at, kind_of, structure_of, target_of, task_for
 from scipy import special, stats
 
 import mcjax
@@ -61,7 +61,8 @@ def test_an_easy_posterior_takes_few_launches_and_is_charged_for_no_padding(devi
     assert_solves(samples, exact)
     assert "Sobol" in samples.route
     assert device.launches <= 30
-    assert samples.num_evaluations < len(samples.weights) + 16_384
+    # Beside the draws: the screen for spikes, and less than one padded batch for all the rest.
+    assert samples.num_evaluations < len(samples.weights) + 2 * 16_384
 
 
 @pytest.mark.parametrize(
@@ -156,7 +157,7 @@ def test_the_correction_and_the_evidence_are_those_of_a_cpu(kind):
             marginal = find_marginal(rng, density, starts, meter, None, 1000)
             tuned, _ = marginal.tuned(rng, find_modes(rng, marginal, marginal.starts).peaks)
             found.append(
-                (str(tuned.estimator.trial.correction), mcjax.infer(KEY, target, ess=1000))
+                (kind_of(tuned.estimator.trial.correction), mcjax.infer(KEY, target, ess=1000))
             )
     (ours, here), (theirs, there) = found
     assert (ours, here.route) == (theirs, there.route)

@@ -13,6 +13,7 @@ from made_up import at_one_point, with_draws
 from scipy import special, stats
 
 import mcjax
+from benchmarks import references
 from benchmarks.published import models
 from mcjax import glm
 
@@ -225,7 +226,7 @@ def test_against_the_marginal_effects_of_statsmodels(float32):
 @pytest.mark.slow
 @pytest.mark.skipif("TABLES" not in os.environ, reason="set TABLES to the folder of its data")
 def test_against_emmeans(float32):
-    model, theirs = models.load("chick_slopes"), models.r_fit("chick_slopes")
+    model, theirs = models.load("chick_slopes"), references.r_fit("chick_slopes")
     fit = mcjax.infer(KEY, model)
     means = glm.means(model, fit, "Diet", at={"Time": 21}, groups="zero")
     trends = glm.contrasts(model, fit, "Diet", slope="Time", groups="zero")

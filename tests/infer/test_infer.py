@@ -147,10 +147,10 @@ def robust_regression():
 def test_numpyro_nuts_agrees(build):
     from numpyro.diagnostics import effective_sample_size
 
-    from benchmarks.peers import natural_columns, numpyro_nuts
+    from benchmarks import nuts
 
     target = build()
-    chain = natural_columns(target, numpyro_nuts(KEY, target, 500, 6000))
+    chain = np.concatenate(nuts.by_numpyro(KEY, target, 3000).columns(target))
     samples = mcjax.infer(KEY, target)
     quartiles = np.quantile(chain, [0.25, 0.75], axis=0)
     ours = samples.expect(lambda x: ravel_pytree(x)[0][None] < quartiles)

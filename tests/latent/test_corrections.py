@@ -1,13 +1,11 @@
 """Every correction is unbiased, against quadrature; and each kind of model gets the right one."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from latent_parts import KINDS, fit_at, structure_of, target_of, task_for
+from latent_parts import KINDS, fit_at, kind_of, structure_of, target_of, task_for
 from scipy import special, stats
 
 import mcjax
@@ -151,6 +149,6 @@ def test_the_correction_that_each_kind_of_model_gets(kind):
     with np.errstate(all="ignore"):
         marginal = find_marginal(rng, density, starts, meter, None, 1000)
         tuned, _ = marginal.tuned(rng, find_modes(rng, marginal, marginal.starts).peaks)
-    assert re.fullmatch(KINDS[kind][1], str(tuned.estimator.trial.correction))
+    assert kind_of(tuned.estimator.trial.correction) == KINDS[kind][1]
     assert marginal.estimator is None  # tuning made another
     assert tuned.noise < 1

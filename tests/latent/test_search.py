@@ -89,7 +89,7 @@ def test_pairs_of_effects_that_can_swap(precision):
     target = mcjax.Target(log_density, init, args=(y,), constraints=bounds, latent=("u",))
     samples = mcjax.infer(KEY, target, ess=1000)
     assert samples.reliable
-    assert "each of a block's modes" in samples.notes[-1]
+    assert "latents integrated out" in samples.route
     assert_agrees(samples.log_evidence, special.logsumexp(log_masses) + np.log(0.01))
     assert_agrees(samples.expect(lambda p: p["sd"]), special.softmax(log_masses) @ sds)
 

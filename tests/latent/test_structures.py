@@ -27,7 +27,7 @@ STRUCTURES = {
     "banded": (300, lambda u: u[1:] + 0.5 * u[:-1]),
     "blocks of up to 2": (80, lambda u: u[::2] + 2 * u[1::2]),
     "100 independent given the other 20": (120, lambda u: u[ROWS % 100] + u[100 + ROWS // 60]),
-    "sparse graph|banded": (144, grid_steps),
+    "a grid": (144, grid_steps),
     "low rank": (100, lambda u: u - 3 * u.mean()),
     "dense": (70, lambda u: jnp.cumsum(u) / 3),
 }
@@ -52,7 +52,9 @@ def test_the_evidence_is_exact(name):
     log_likelihoods += stats.norm.logpdf(y).sum() - stats.norm.logpdf(along).sum()
     samples = mcjax.infer(KEY, target, ess=1000, method="marginal")
     assert_integrates(samples, log_likelihoods)
-    assert any(word in " ".join(samples.notes) for word in name.split("|")), samples.notes
+    slopes = np.asarray(jax.jacfwd(observe)(np.zeros(size)) != 0, float)
+    meeting = (slopes.T @ slopes > 0) & ~np.eye(size, dtype=bool) & (name != "low rank")
+    np.testing.assert_array_equal(structure_of(target).hessian.pattern.toarray() != 0, meeting)
 
 
 def test_crossed_factors_take_their_hessian_from_the_terms():

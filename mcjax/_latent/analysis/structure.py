@@ -122,32 +122,6 @@ class Structure:
         xp = namespace(mean)
         return ~xp.any(self.widths(factor) < self.batches.epsilon * xp.abs(mean), axis=0)
 
-    def describe(self) -> str:
-        """Such as "independent", "banded" or "nested"."""
-        pattern = self.hessian.pattern
-        blocks, core = self.elimination.blocks, len(self.elimination.schedule.core)
-        degrees, sizes = np.diff(pattern.indptr), np.bincount(blocks[blocks >= 0], minlength=1)
-        num_separators, size = int((blocks < 0).sum()), len(blocks)
-        # The levels of a small crossed factor have many more neighbours than those of a large one.
-        has_hubs = 0 < (is_hub := degrees > 2 * np.median(degrees)).sum() < size / 2
-        if not degrees.any():
-            shape = "independent"
-        elif degrees.min() > size / 2:
-            shape = "dense"
-        elif not num_separators and len(sizes) > 1:
-            shape = f"{len(sizes):,} independent blocks of up to {sizes.max()}"
-        elif np.abs(np.subtract(*pattern.nonzero())).max() <= degrees.max() < size / 4:
-            shape = "banded"
-        elif self.elimination.keys.size == pattern.nnz // 2 and degrees.max() < size - 1:
-            shape = "nested"
-        elif has_hubs and not pattern[~is_hub][:, ~is_hub].nnz:
-            shape = f"{(~is_hub).sum():,} independent given the other {is_hub.sum():,}"
-        elif sizes.max() <= 4:
-            shape = f"{len(sizes):,} blocks, independent given the other {num_separators:,}"
-        else:
-            shape = f"a sparse graph with a dense core of {core:,}" if core else "a sparse graph"
-        return f"{shape}, plus low rank" if self.batches.num_totals else shape
-
     def _precompile(self) -> None:
         """The two substitutions, while the caller waits for the factorisation."""
         batches, schedule = self.batches, self.elimination.schedule

@@ -35,9 +35,6 @@ class Hamiltonian:
     def is_drawn_as_gaussian(self) -> np.ndarray:
         return np.ones(len(self.fits.shift), bool)
 
-    def __str__(self) -> str:
-        return f"{self.num_turns * self.num_steps} Hamiltonian steps"
-
     def __call__(self, fit: Fit, noise: Noise) -> tuple[Array, Array]:
         xp, centre, dtype = (
             namespace(fit.mean),

@@ -50,11 +50,6 @@ class ByBlock:
         strides = generators[dims - 1] ** positions % num_candidates
         self._strides = strides[:, None] / num_candidates
 
-    def __str__(self) -> str:
-        if not self._blocks.rivals:
-            return f"{self.num_candidates} candidates for each block"
-        return f"{self.num_candidates} candidates at each of a block's modes"
-
     def __call__(self, fit: Fit, noise: Noise) -> tuple[Array, Array]:
         blocks, batches, xp = self._blocks, self.fits.structure.batches, namespace(fit.mean)
         separators, log_shared = noise.student(len(self._separators))

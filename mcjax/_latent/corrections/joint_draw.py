@@ -38,9 +38,6 @@ class OneDraw:
             white, log_proposal = set_at(white, rows, shaped), log_proposal - log_slopes.sum(axis=0)
         return self.fits.weigh(fit, white, log_proposal)
 
-    def __str__(self) -> str:
-        return "one joint draw" if self.shapes is None else "one joint draw, shaped to each effect"
-
 
 class Exact(OneDraw):
     """For fits in closed form, which are the density itself and leave nothing to evaluate."""
@@ -52,6 +49,3 @@ class Exact(OneDraw):
     def __call__(self, fit: Fit, noise: Noise) -> tuple[Array, Array]:
         u = self.fits.place(fit, noise.normal(len(fit.mean)))
         return u, np.where(fit.converged, fit.log_marginal, np.nan)
-
-    def __str__(self) -> str:
-        return "nothing, since they are exactly Gaussian"

@@ -9,6 +9,7 @@ import numpy as np
 
 from mcjax._core.validation import check_fits_in_memory
 from mcjax._engine.arrays import float_dtype
+from mcjax._results.verdict import as_note
 from mcjax.ctbn._evidence.items import as_items
 from mcjax.ctbn._evidence.schedule import schedule_of
 from mcjax.ctbn._evidence.tables import read_records
@@ -112,7 +113,7 @@ class Likelihood:
     def __repr__(self) -> str:
         count, size = len(self.subjects), self._pieces.masks.shape[1]
         title = f"Exact likelihood of {count:,} record{'s' * (count > 1)} on {size} joint states"
-        return "\n".join([title, *(f"Note: {text}" for text in self.notes)])
+        return "\n".join([title, *map(as_note, self.notes)])
 
     def _checked(self, network: Any) -> Network:
         network = as_any_network(network, "network")

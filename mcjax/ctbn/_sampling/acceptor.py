@@ -19,6 +19,7 @@ import numpy as np
 from mcjax._engine.arrays import Array, logsumexp, to_device
 from mcjax._engine.records import record, static
 from mcjax._rejection.learning import Rule, choose, reject
+from mcjax._results.verdict import as_note
 from mcjax.ctbn._evidence.schedule import UNKNOWN
 from mcjax.ctbn._model.network import Network, Tables, structure, variable_index
 from mcjax.ctbn._sampling.forecast import Forecast, make_forecast
@@ -58,7 +59,7 @@ class Acceptor:
         reason = "learned terms did not help on held-out paths"
         outcome = f"forecast alone, since {reason if self._is_trained else 'training was skipped'}"
         title += f": {'learned terms kept' if self.has_learned_terms else outcome}"
-        return "\n".join([title, *(f"Note: {text}" for text in self.notes)])
+        return "\n".join([title, *map(as_note, self.notes)])
 
 
 class Guide(NamedTuple):

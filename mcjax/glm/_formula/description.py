@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from mcjax._results.verdict import as_note
 from mcjax.glm._formula.design import Column, Design
 from mcjax.glm._formula.factors.coding import Block
 from mcjax.glm._formula.parameters import Parameters
@@ -20,7 +21,7 @@ def describe(
             facts,
             *_section("Parameters:", parameters.meanings),
             *_section("Priors:", parameters.described),
-            *(f"Note: {remark}" for remark in (*orders, *remarks)),
+            *map(as_note, (*orders, *remarks)),
         ]
     )
 

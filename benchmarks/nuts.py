@@ -1,12 +1,15 @@
-"""NUTS from NumPyro and BlackJAX, with a chain on every core, timed stage by stage.
+"""The one comparison with NUTS, which every benchmark uses.
 
-A peer's time for an answer is that of its compilation and warm-up, plus that of its sampling
-scaled to the effective size of the answer. So it draws no more than it needs.
+NUTS has a chain on every core, and is timed stage by stage. Its time for an answer is that of its
+compilation and warm-up, plus that of its sampling scaled to the least ESS that mcjax reached. So
+it draws no more than it needs.
 """
 
 import os
+import statistics
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -14,11 +17,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.peers import chain_ess, timed
+import mcjax
 from benchmarks.posteriordb.database import LEVELS
+from benchmarks.processes import in_fresh_process, timed
+from benchmarks.verdict.cases import as_matrix
 from mcjax import Target
 from mcjax._core.density import free_log_density
 from mcjax._core.target import as_density
+from mcjax._engine.backend import is_cpu
 from mcjax._results.averages import least_ess
 
 NUM_CHAINS = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 4, 8)
@@ -55,9 +61,35 @@ class Run(NamedTuple):
         return seconds | {
             "means": pooled.mean(axis=0).tolist(),
             "sds": pooled.std(axis=0).tolist(),
-            "ess": max(chain_ess(chains), float(by_batches)),
+            "ess": max(_chain_ess(chains), float(by_batches)),
             "quantile_ess": float(1 / np.nanmean(1 / effective_sample_size(below * 1.0))),
         }
+
+
+def _chain_ess(chains: np.ndarray) -> float:
+    """The least over the columns and their squared deviations, by autocorrelations."""
+    from numpyro.diagnostics import effective_sample_size
+
+    sizes = effective_sample_size(np.dstack([chains, (chains - chains.mean(axis=(0, 1))) ** 2]))
+    # Strongly antithetic draws can make the estimate negative; they are not the least.
+    return float(np.min(sizes[sizes > 0]))
+
+
+def by_mcjax(key, target: Target, **options) -> tuple[mcjax.Samples, dict]:
+    """A call of `infer`, and its figures. An unreliable result counts as no answer."""
+    with warnings.catch_warnings(action="ignore", category=mcjax.ReliabilityWarning):
+        samples, seconds = timed(lambda: mcjax.infer(key, target, progress=False, **options))
+    figures = {"seconds": seconds, "ess": float(samples.least_ess) * samples.reliable}
+    figures |= {"route": samples.route, "problems": samples.problems}
+    return samples, figures | moments(samples)
+
+
+def moments(samples: mcjax.Samples) -> dict:
+    trees = {"means": samples.mean(), "sds": samples.std()}
+    return {
+        name: as_matrix(jax.tree.map(lambda x: x[None], tree))[0].tolist()
+        for name, tree in trees.items()
+    }
 
 
 def seconds_for(figures: dict, ess: float, is_first: bool = True, measure: str = "ess") -> float:
@@ -71,7 +103,8 @@ def by_numpyro(
 ) -> Run:
     """Warm-up and sampling share one compiled loop. Each may take `patience` seconds.
 
-    With `lanes`, that many chains move in step under `vmap`, as suits an accelerator.
+    With `lanes`, that many chains move in step under `vmap`: all together on an accelerator, and
+    in a group for each core on a CPU.
     """
     from numpyro.infer import NUTS
 
@@ -92,14 +125,16 @@ def by_numpyro(
     states = [state._replace(rng_key=own) for own in keys]
     if lanes:
         stride = jax.vmap(stride, out_axes=(0, 1))
-        states = [jax.tree.map(lambda *parts: np.stack(parts), *states)]
+        num_groups = NUM_CHAINS if is_cpu() else 1
+        groups = (states[i::num_groups][: lanes // num_groups] for i in range(num_groups))
+        states = [jax.tree.map(lambda *parts: np.stack(parts), *group) for group in groups]
     advance = jax.jit(stride).lower(states[0]).compile()
     compilation = time.perf_counter() - began
     (states, z), warm_up = timed(_in_strides, advance, states, _NUM_WARMUP, patience)
     if z.shape[1] < _NUM_WARMUP:
         return Run(compilation, warm_up)
     (_, z), sampling = timed(_in_strides, advance, states, num_draws, patience)
-    return Run(compilation, warm_up, sampling, z[0].swapaxes(0, 1) if lanes else z)
+    return Run(compilation, warm_up, sampling, np.concatenate(z.swapaxes(1, 2)) if lanes else z)
 
 
 def by_blackjax(key, target: Target, num_draws: int, patience: float = np.inf) -> Run:
@@ -161,14 +196,37 @@ def gap(ours: dict, theirs: dict) -> float:
     return float(np.max(np.abs(np.subtract(ours["means"], theirs["means"])) / errors))
 
 
-def comparison(name: str, ours: dict, theirs: list[dict]) -> dict:
-    """Print a row of a table: the time of the best of `theirs` for our ESS, over our time."""
-    best = min(theirs, key=lambda figures: seconds_for(figures, ours["ess"]))
-    seconds, bound = seconds_for(best, ours["ess"]), "over " * (not best["ess"])
-    ratio = seconds / ours["seconds"] * (ours["ess"] > 0)
-    print(
-        f"| {name} | {ours['seconds']:.1f} | {ours['ess']:,.0f} | {bound}{seconds:,.1f} "
-        f"| {bound}{ratio:.1f}× |",
-        flush=True,
-    )
-    return {"mcjax": ours, "nuts": best, "ratio": ratio}
+def compare(module: str, forms: Mapping[str, Sequence[str]], *arguments: str) -> dict:
+    """Print a table of first calls, each in a fresh process, and return its figures.
+
+    `module.measure(side, name, *arguments)` gives the figures of one side: "mcjax", or one of the
+    `forms` in which NUTS gets the model of that name. NUTS's best counts.
+    """
+    print("| Model | Route | mcjax, s | NUTS to the same ESS, s | Ratio |\n" + "|---" * 5 + "|")
+    rows = {}
+    for name, own in forms.items():
+        ours, *theirs = (in_fresh_process(module, x, name, *arguments) for x in ("mcjax", *own))
+        best = min(theirs, key=lambda figures: seconds_for(figures, ours["ess"]))
+        seconds, bound = seconds_for(best, ours["ess"]), "over " * (not best["ess"])
+        ratio = seconds / ours["seconds"] * (ours["ess"] > 0)
+        rows[name] = {"ratio": ratio, "gap": gap(ours, best)}
+        rows[name] |= {side: _brief(x) for side, x in (("mcjax", ours), ("nuts", best))}
+        outcome = f"{bound}{seconds:,.1f} | {bound}{ratio:.1f}×" if ratio else "| No answer"
+        title = name.split("-")[-1]
+        print(f"| `{title}` | {_route(ours)} | {ours['seconds']:.1f} | {outcome} |", flush=True)
+    median = statistics.median(row["ratio"] for row in rows.values())
+    print(f"| **Median** | | | | **{median:.1f}×** |")
+    widest = sorted(rows, key=lambda name: -np.nan_to_num(rows[name]["gap"]))[:3]
+    listed = ", ".join(f"{rows[name]['gap']:.1f} in {name}" for name in widest)
+    print(f"\nThe largest gaps between the samplers' means, in standard errors: {listed}.")
+    return {"models": rows, "median_ratio": median}
+
+
+def _brief(figures: dict) -> dict:
+    return {name: value for name, value in figures.items() if name not in ("means", "sds")}
+
+
+def _route(figures: dict) -> str:
+    words = {"chains": "Chains", "integrated out": "Marginal", "importance": "Importance"}
+    found = (title for word, title in words.items() if word in figures["route"])
+    return next(found, "SMC") if figures["ess"] else "Unreliable"
