@@ -27,6 +27,7 @@ Wanted: TypeAlias = Literal["value", "terms", "gradient", "hessian"]
 
 # Of a tile on the host. Its arrays then fit a core's cache, and outweigh the Python between them.
 _ROWS, _ENTRIES = 2048, 2**16
+_RUN = 32  # rows; near the root of a tile's, so that both of its sums are short
 _FEWEST_DRAWS = 8  # at once, since NumPy's innermost loops run along them
 _HESSIANS_AT_ONCE = 8  # in a kernel; a search asks for few, and pays for any padding
 
@@ -111,7 +112,7 @@ class Rows:
     @functools.cached_property
     def _stack(self) -> Tile:
         with jax.ensure_compile_time_eval():
-            return to_device(self._every.stacked(self._shape[0]))
+            return to_device(self._every.stacked(self._shape[0], _RUN))
 
     def _on_host(self, wanted: Wanted, point: _Point) -> Sums:
         totals, values, terms = self._zeros(wanted, point.u), [], []
@@ -180,14 +181,23 @@ def _add_tile(
 
     if wanted in ("value", "terms"):
         terms = counted(tile.likelihood.terms(etas, given))
-        return totals, (terms.sum(axis=0), terms if wanted == "terms" else terms[:0])
+        return totals, (_total(terms), terms if wanted == "terms" else terms[:0])
     terms, first, weights = tile.likelihood.slopes(etas, given, tile.active)
     designs, (gradient, entries, borders) = [tile.designs[k] for k in tile.active], totals
     for design, slope in zip(designs, first, strict=True):
         gradient = design.add_transposed(gradient, counted(slope))
     if wanted == "hessian":
         entries, borders = _add_hessian(tile, [[*map(counted, row)] for row in weights], totals)
-    return _Totals(gradient, entries, borders), (counted(terms).sum(axis=0), terms.T[:0])
+    return _Totals(gradient, entries, borders), (_total(counted(terms)), terms.T[:0])
+
+
+def _total(terms: Array) -> Array:
+    """Over the rows. A kernel adds short runs first: in one long sum of float32 terms that are
+    much alike, as under factors, the roundings all lean one way."""
+    if not is_traced(terms):
+        return terms.sum(axis=0)
+    runs = terms.reshape(-1, _RUN, terms.shape[1]).sum(axis=1)
+    return jax.lax.optimization_barrier(runs).sum(axis=0)  # or XLA would make it one sum again
 
 
 def _add_hessian(

@@ -119,10 +119,11 @@ class Tile:
         ends = np.linspace(0, len(self), -(-len(self) // size) + 1).astype(int)
         return [self.at(slice(*pair)) for pair in itertools.pairwise(ends)]
 
-    def stacked(self, size: int) -> "Tile":
+    def stacked(self, size: int, multiple: int) -> "Tile":
         """The same along a new first axis, filled up with rows that do not count."""
         count = -(-len(self) // size)
-        rows = np.arange(count * -(-len(self) // count))
+        size = multiple * -(-len(self) // (count * multiple))
+        rows = np.arange(count * size)
         padded = self.at(np.minimum(rows, len(self) - 1))
         counts = (rows < len(self))[:, None] * (1.0 if padded.counts is None else padded.counts)
         return jax.tree.map(
