@@ -14,8 +14,17 @@ from mcjax._latent.analysis.probed import ProbedHessian, pattern_at
 from mcjax._latent.analysis.structure import Structure
 from mcjax._latent.batches import repeated
 from mcjax._latent.fits.conditional import Course, fit_conditional
+from mcjax._latent.fits.fitter import Expansion, Fitter
 from mcjax._latent.traced import TracedBatches
 from mcjax._methods.contract import Exchange, Options, Task
+
+
+def exact_fitter(structure):
+    """For a model with one global."""
+    zeros = np.zeros((structure.batches.size, 1))
+    return Fitter(
+        structure, (Expansion(np.zeros(1), -np.inf, zeros[:, 0], np.eye(1), zeros),), 1e-3
+    )
 
 
 def kind_of(correction):

@@ -99,7 +99,8 @@ def draw_until(
 def _refitted(adapted: Adapted, draws: Round) -> Adapted:
     mixture, ess = adapted.mixture, draws.ess
     is_fine = ess > _FINE * adapted.ceiling * len(draws.z)
-    if is_fine or ess < _FEWEST_TO_REFIT * mixture.dim * mixture.size:
+    num_weighty = 1 / np.exp(2 * mixture.log_shares).sum()  # a refit barely moves the others
+    if is_fine or ess < _FEWEST_TO_REFIT * mixture.dim * num_weighty:
         return adapted
     return adapted._replace(mixture=refit(mixture, draws.z, draws.weights))
 

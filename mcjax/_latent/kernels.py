@@ -1,13 +1,13 @@
 """What a marginal compiles of a user's density: pure functions of a batch of points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from mcjax._core.density import Density, free_log_density
+from mcjax._core.density import Density, free_log_density, log_density_at
 from mcjax._core.derivatives import Plan
 from mcjax._engine.arrays import Array, PyTree, Scalar
 from mcjax._engine.mesh import spread
@@ -45,13 +45,27 @@ def _each(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
+def _pieces(layout: Layout, theta: Array, u: Array) -> Iterator[tuple[int, Array]]:
+    """Each segment of z, with the number of its leaf."""
+    taken = [0, 0]
+    for leaf, length, is_latent in layout.segments:
+        yield leaf, (u if is_latent else theta)[taken[is_latent] : taken[is_latent] + length]
+        taken[is_latent] += length
+
+
 def _join(layout: Layout, theta: Array, u: Array) -> jax.Array:
     """The whole of z, from its global and its latent coordinates."""
-    pieces, taken = [], [0, 0]
-    for _, length, is_latent in layout.segments:
-        pieces.append((u if is_latent else theta)[taken[is_latent] : taken[is_latent] + length])
-        taken[is_latent] += length
-    return jnp.concatenate(pieces)
+    return jnp.concatenate([piece for _, piece in _pieces(layout, theta, u)])
+
+
+def _leaf_by_leaf(layout: Layout, target: Density, theta: Array, u: Array) -> Array:
+    """The log-density without joining z, through which a batch of θ would spread to every leaf."""
+    space, pieces, leaves, log_det = target.space, list(_pieces(layout, theta, u)), [], 0.0
+    for number in (numbers := range(len(space.shapes))):
+        z = jnp.concatenate([u[:0], *(piece for leaf, piece in pieces if leaf == number)])
+        draw, own = space.of_leaves([other == number for other in numbers]).constrain(z)
+        leaves, log_det = [*leaves, *jax.tree.leaves(draw)], log_det + own
+    return log_density_at(target, space.structure.unflatten(leaves)) + log_det
 
 
 def _with_gradient(layout: Layout, function: Callable[..., Array]) -> Callable[..., tuple]:
@@ -138,6 +152,21 @@ def derivatives(
         return Derivatives(gradient, products, slopes)
 
     return spread(at_batch, layout.mesh, theta, u, seeds)
+
+
+@compiled(static=(0,), quickly=True)
+def round_one_point(layout: Layout, target: Density, u: Array, theta: Array) -> tuple[Array, ...]:
+    """The value, the gradient and the row sums of the negative Hessian, at one `u` (n,).
+
+    It is not batched, so whatever does not involve θ is computed once for the whole batch.
+    """
+
+    def at_one(theta: Array) -> tuple[Array, ...]:
+        at = jax.value_and_grad(lambda u: _leaf_by_leaf(layout, target, theta, u))
+        (value, gradient), (_, sums) = jax.jvp(at, (u,), (-jnp.ones_like(u),))
+        return value, gradient, sums
+
+    return spread(_each(at_one), layout.mesh, theta)
 
 
 @compiled(static=(0,), quickly=True)

@@ -21,6 +21,7 @@ from mcjax._latent.kernels import Derivatives, Layout
 
 # Products share one pass over the data: more of them where they are small beside it.
 _SEEDS_AT_ONCE = 6, 64
+_MANY_ROWS, _ROWS_FOR_A_LATENT = 4096, 16  # with fewer, a pass over them is not most of a draw
 _WORK_ON_THE_HOST = 40  # for each latent, between one evaluation and the next
 _VALUE_SHARE, _PRODUCT_SHARE = 0.25, 0.5  # of the work of an evaluation
 
@@ -84,6 +85,25 @@ class TracedBatches(Batches):
         owners = with_bit @ powers
         is_single = (with_bit != without_bit).all(axis=1) & (owners <= labels.max())
         return np.where(is_single, owners, -1)
+
+    @property
+    def shares_rows(self) -> bool:
+        """Whether `round_one_point` may repay its compilation, by reading many rows just once."""
+        plan, fewest = self.layout.plan, max(_MANY_ROWS, _ROWS_FOR_A_LATENT * self.size)
+        is_usual = (plan.first, plan.second, self.num_totals) == ("reverse", "forward", 0)
+        return is_usual and self.footprint >= fewest
+
+    def with_row_sums(self, theta: Array, u: np.ndarray) -> tuple[Array, Array, Array]:
+        """The value, the gradient and the negative Hessian's row sums, for one `u` (n, 1)."""
+        if self.shares_rows:
+            kernel = functools.partial(
+                kernels.round_one_point, self.layout, self.target, working(u[:, 0])
+            )
+            value, *others = self.runner.columns(kernel, self.width, working(theta), work=self.work)
+            return widened(value), *others
+        at = namespace(theta).repeat(u, theta.shape[1], 1)
+        (found,) = self.derivatives(theta, at, np.zeros((1, theta.shape[1]), np.int32))
+        return self.value(theta, at, cost=0), found.gradient, found.products[0, : len(u)]
 
     def term_curvatures(self, theta: Array, u: Array, directions: Array) -> Array:
         share = _PRODUCT_SHARE * len(directions)

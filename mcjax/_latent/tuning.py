@@ -40,7 +40,7 @@ _LARGE_FACTOR = 16  # entries of L for each latent; interpolating it would be mo
 _CHEAP_FACTOR = 8.0  # evaluations; a shortcut past any cheaper would not repay its trial
 _BATCHES_AT_ONCE = 2
 _HARMLESS = 0.03  # a shortcut's noise; it is many times more at the edge of its region
-_SHORTCUT_TO_BLAME = 0.7  # if exact fits leave less of the noise; a smaller drop may be chance
+_CLEARLY_LESS = 0.7  # of the noise, left by a costlier way; a smaller drop may be chance
 
 
 class Pilot(NamedTuple):
@@ -147,7 +147,7 @@ def strengthened(
     if variance > QUIET and fitter.shortcut is not None:
         exact = dataclasses.replace(fitter, shortcut=None)
         exact_variance, exact_fits = retried(exact)
-        if exact_variance < variance * _SHORTCUT_TO_BLAME:
+        if exact_variance < variance * _CLEARLY_LESS:
             fitter, fit_cost, variance, fits = (
                 exact,
                 pilot.structure.fit_cost,
@@ -156,7 +156,9 @@ def strengthened(
             )
     trial = Trial(trial.correction, variance, fit_cost + trial.correction.cost)
     if variance > QUIET:
-        trial = _choose(rng, pilot, pilot.fits + fits, fit_cost, least_cost=trial.cost)
+        stronger = _choose(rng, pilot, pilot.fits + fits, fit_cost, least_cost=trial.cost)
+        before = Trials(rng, pilot.fits + fits, fit_cost, meter).attempt(trial.correction)
+        trial = stronger if stronger.variance < before.variance * _CLEARLY_LESS else trial
     return dataclasses.replace(estimator, fitter=fitter, trial=trial)
 
 
@@ -293,7 +295,7 @@ def _shortcuts(
         structure.fit_cost > _GAIN_WORTH_A_TRIAL * Frozen.cost_for(structure) and has_one_peak
     )
     if is_first := can_freeze and region.is_wide:
-        yield Frozen(structure, centre)
+        yield Frozen(fitter, centre)
     for is_shared in (True, False) if size > _LARGE_FACTOR * structure.batches.size else (False,):
         if (fitting := region.affordable(without_lower(centre) if is_shared else centre)) is None:
             continue
@@ -308,7 +310,7 @@ def _shortcuts(
         ) is not None:
             yield interpolant
     if can_freeze and not is_first:
-        yield Frozen(structure, centre)
+        yield Frozen(fitter, centre)
 
 
 def _choose(

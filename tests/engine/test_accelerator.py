@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 from assertions import assert_agrees, assert_solves
 from jax.scipy.stats import norm
-from latent_parts import KINDS, fit_at, kind_of, structure_of, target_of, task_for
+from latent_parts import KINDS, exact_fitter, fit_at, kind_of, structure_of, target_of, task_for
 from scipy import special, stats
 
 import mcjax
@@ -135,7 +135,7 @@ def test_a_fit_with_its_correction_is_one_launch_and_is_unbiased(device, kind):
         structure,
         (expansion,),
         1e-3,
-        shortcut=Frozen(structure, centre) if kind == "frozen" else None,
+        shortcut=Frozen(exact_fitter(structure), centre) if kind == "frozen" else None,
     )
     tails = HeavyTails(structure, (np.eye(6)[:, :1],) * (kind == "tails"))
     estimator, before = (

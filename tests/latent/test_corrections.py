@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from latent_parts import KINDS, fit_at, kind_of, structure_of, target_of, task_for
+from latent_parts import KINDS, exact_fitter, fit_at, kind_of, structure_of, target_of, task_for
 from scipy import special, stats
 
 import mcjax
@@ -115,7 +115,7 @@ def test_a_sign_that_every_latent_shares_is_a_distant_mode(counts):
 
 
 def test_a_frozen_hessian_follows_the_scale_until_its_height_is_all_rounding(counts):
-    frozen = Frozen(counts[0], fit_at(counts[0], [0.0], 1))
+    frozen = Frozen(exact_fitter(counts[0]), fit_at(counts[0], [0.0], 1))
     np.testing.assert_allclose(frozen(np.full((1, 3), -6.0)).factor.log_volume, 6 * -6.0, atol=1e-3)
     assert not frozen(np.full((1, 3), -40.0)).converged.any()
 

@@ -109,22 +109,10 @@ class ProbedHessian(Hessian):
 
         One product gives that change, however many the whole Hessian would take.
         """
-
-        def with_row_sums(theta: Array) -> tuple[Array, Array, Array]:
-            every_column = np.zeros((1, theta.shape[1]), np.int32)
-            (found,) = self.batches.derivatives(
-                theta, at := namespace(theta).repeat(u, theta.shape[1], 1), every_column
-            )
-            return (
-                self.batches.value(theta, at, cost=0),
-                found.gradient,
-                found.products[0, : len(u)],
-            )
-
-        centre, first_sums = self.at(theta)(u), with_row_sums(theta)[2]
+        centre, first_sums = self.at(theta)(u), self.batches.with_row_sums(theta, u)[2]
 
         def renewed(theta: Array) -> Curvature:
-            value, gradient, sums = with_row_sums(theta)
+            value, gradient, sums = self.batches.with_row_sums(theta, u)
             entries, *low_rank = (
                 namespace(sums).repeat(part, len(value), -1) for part in centre[2:]
             )
