@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Two processes, each with single-threaded BLAS, so that they do not fight over the cores.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint docs check-package benchmarks
+.PHONY: demo test test-slow lint docs outputs check-package benchmarks
 
 demo: $(VENV)/.with-core
 	$(BIN)/python -m mcjax.demo
@@ -30,6 +30,10 @@ docs: $(VENV)/.with-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs -d build/manual/.doctrees \
 		build/manual build/site
 	mv build/site site
+
+# Reruns the manual's examples and the notebooks, and writes what they print and draw in place.
+outputs: $(VENV)/.with-test $(VENV)/.with-notebooks
+	$(BIN)/python tests/manual.py
 
 check-package:
 	PYTHON=$(PYTHON) bash .ci/check-package

@@ -50,3 +50,8 @@ def assert_covers(hits, level=0.95):
 
 def quietly():
     return warnings.catch_warnings(action="ignore", category=mcjax.ReliabilityWarning)
+
+
+def unwrapped(result):
+    """As it prints, on one line."""
+    return " ".join(repr(result).split())

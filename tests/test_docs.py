@@ -1,54 +1,38 @@
-"""The manual's examples run, its links lead somewhere, and it explains every verdict."""
+"""The manual's examples print what it shows, its links lead somewhere, and it explains verdicts."""
 
 import ast
-import os
 import re
-import shutil
-from pathlib import Path
 
+import manual
 import pytest
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+from manual import PAGES, ROOT
 
 
-def blocks(page, language):
-    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
-
-
-def run_examples(page):
-    names = {"__name__": "example"}
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), names)
-    return names
-
-
-def test_the_readme_prints_what_it_shows(float32):
-    posterior, shown = run_examples(PAGES[0])["posterior"], blocks(PAGES[0], "text")[0]
-    number = r"-?\d[\d,]*\.?\d*"  # the draws vary with the processor
-    assert re.sub(number, "#", repr(posterior)).split() == re.sub(number, "#", shown).split()
-    evidence, error = map(float, re.search(r"log evidence (\S+) ± (\S+)", shown).groups())
-    assert posterior.log_evidence.value == pytest.approx(evidence, abs=6 * error)
-    table, rows = posterior.summary(), re.findall(rf"(?m)^(\S+)((?: +{number}){{6}})$", shown)
-    assert len(rows) == 6
-    for name, cells in rows:
-        *values, mcse = map(float, cells.split())
-        # The error of a 5% quantile is about three times that of a mean.
-        for column, value in zip(("mean", "sd", "5%", "50%", "95%"), values, strict=True):
-            allowed = 6 * mcse * (3 if column.endswith("5%") else 1.25)
-            assert table[column][name] == pytest.approx(value, abs=allowed)
-
-
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mcjax.ReliabilityWarning")  # some examples show failure
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES[1:] if blocks(p, "python")], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
+        for page in filter(manual.has_examples, PAGES)
+    ],
 )
-def test_the_examples_of_a_page_run(page, float32, tmp_path, monkeypatch):
-    if "TABLES" in page.read_text() and "TABLES" not in os.environ:
-        pytest.skip("set TABLES to the folder of its data")
-    monkeypatch.chdir(tmp_path)
-    shutil.copy(ROOT / "docs" / "o-rings.csv", tmp_path)
-    run_examples(page)
+def test_a_page_prints_what_it_shows(page, float32):
+    for example in manual.run(page):
+        assert not manual.disagreements(example.shown, example.printed)
+
+
+@pytest.mark.parametrize(
+    ("printed", "agrees"),
+    [
+        ("mcse\na  1.02  0.51  0.2  1.0  1.8  0.008\n\nlog evidence -3.01 ± 0.01", True),
+        ("mcse\na  1.12  0.50  0.2  1.0  1.8  0.008\n\nlog evidence -3.00 ± 0.01", False),
+        ("mcse\na  1.00  0.50  0.2  1.0  1.8  0.008\n\nlog evidence -3.20 ± 0.01", False),
+        ("mcse\nb  1.00  0.50  0.2  1.0  1.8  0.008\n\nlog evidence -3.00 ± 0.01", False),
+    ],
+)
+def test_outputs_are_held_to_their_monte_carlo_error(printed, agrees):
+    shown = "mcse\na  1.00  0.50  0.2  1.0  1.8  0.008\n\nlog evidence -3.00 ± 0.01"
+    assert (not manual.disagreements(shown, printed)) == agrees
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,13 +1,11 @@
 """The notebooks run, and are committed with clean outputs."""
 
 import json
-import os
 import re
-from pathlib import Path
 
 import pytest
+from manual import NOTEBOOKS
 
-NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -33,8 +31,6 @@ def test_it_runs_and_fails_only_where_it_means_to(path):
         outputs = (json.dumps(cell.get("outputs", [])) for cell in notebook.cells)
         return ["ReliabilityWarning" in text for text in outputs]
 
-    if "TABLES" in path.read_text() and "TABLES" not in os.environ:
-        pytest.skip("set TABLES to the folder of its data")
     notebook = nbformat.read(path, as_version=4)
     committed = verdicts(notebook)
     nbclient.execute(notebook, cwd=path.parent, timeout=300)

@@ -19,7 +19,7 @@ from mcjax._results.estimate import Estimate, format_with_error
 from mcjax._results.fingerprint import other_responses
 from mcjax._results.pareto import normalize
 from mcjax._results.samples import Samples
-from mcjax._results.verdict import Check, Judged, announce, literal, problem
+from mcjax._results.verdict import Check, Judged, announce, handed_on, literal, problem
 
 
 @record
@@ -130,7 +130,7 @@ def _each_verdict(results: Mapping[str, Judged]) -> tuple[Check, ...]:
     return tuple(
         replace(check, template=f"{literal(name)}: {check.template}")
         for name, result in results.items()
-        for check in result.checks
+        for check in handed_on(result.checks)
         if check.is_problem or not isinstance(result, LeaveOneOut)
     )
 

@@ -15,7 +15,7 @@ from mcjax._results import averages, pareto, policy
 from mcjax._results.columns import as_frame
 from mcjax._results.estimate import format_with_error
 from mcjax._results.samples import Samples
-from mcjax._results.verdict import Check, Judged, literal, note, problem
+from mcjax._results.verdict import Check, Judged, handed_on, literal, note, problem
 
 _ROWS_LISTED = 5
 # Pareto k is noisy. Weights that keep less than this share of the posterior's ESS, and whose k is
@@ -204,7 +204,7 @@ class Scores:
             self.k,
             matched,
             refitted,
-            (*samples.checks, *checks, *self._doubts(advice), *repairs, remark),
+            (*handed_on(samples.checks), *checks, *self._doubts(advice), *repairs, remark),
             counts,
             samples._origin.responses,
             self._labels,

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -45,6 +46,34 @@ def map_in_threads(function: Callable[[S], T], items: Iterable[S]) -> list[T]:
         if isinstance(error, Exception):  # an interrupt waits for none
             wait(running)
         raise
+
+
+class _SharedBlas:
+    """While our threads factorise large matrices, each leaves the other cores to the others.
+
+    Otherwise BLAS's own threads spin against them, and double the time. The limit holds for the
+    whole process, so the last caller to leave lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._num_callers, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            if not self._num_callers:
+                self._limit.enter_context(threadpool_limits(1, "blas"))
+            self._num_callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._num_callers -= 1
+            if not self._num_callers:
+                self._limit.close()
+
+
+sharing_blas = _SharedBlas()
 
 
 def _with_callers_settings(function: Callable[..., T]) -> Callable[..., T]:

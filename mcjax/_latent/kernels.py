@@ -60,12 +60,14 @@ def _join(layout: Layout, theta: Array, u: Array) -> jax.Array:
 
 def _leaf_by_leaf(layout: Layout, target: Density, theta: Array, u: Array) -> Array:
     """The log-density without joining z, through which a batch of θ would spread to every leaf."""
-    space, pieces, leaves, log_det = target.space, list(_pieces(layout, theta, u)), [], 0.0
-    for number in (numbers := range(len(space.shapes))):
+    space, pieces = target.space, list(_pieces(layout, theta, u))
+
+    def constrained(number: int) -> tuple[PyTree, Array]:
         z = jnp.concatenate([u[:0], *(piece for leaf, piece in pieces if leaf == number)])
-        draw, own = space.of_leaves([other == number for other in numbers]).constrain(z)
-        leaves, log_det = [*leaves, *jax.tree.leaves(draw)], log_det + own
-    return log_density_at(target, space.structure.unflatten(leaves)) + log_det
+        return space.of_leaves([leaf == number for leaf in range(len(space.shapes))]).constrain(z)
+
+    draws, log_dets = zip(*map(constrained, range(len(space.shapes))), strict=True)
+    return log_density_at(target, space.structure.unflatten(jax.tree.leaves(draws))) + sum(log_dets)
 
 
 def _with_gradient(layout: Layout, function: Callable[..., Array]) -> Callable[..., tuple]:

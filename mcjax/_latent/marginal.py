@@ -28,7 +28,7 @@ from mcjax._optimize.peaks import Peak
 from mcjax._optimize.surface import Costs, Effort
 from mcjax._optimize.valleys import RIPPLE
 from mcjax._results.rounding import measure_rounding
-from mcjax._results.verdict import Check, literal, note, problem
+from mcjax._results.verdict import INTEGRATED_OUT, Check, literal, note, problem
 
 _OWN_STARTS, _MOST_SCATTERED = 3, 3  # in the first wave: `init` with the suspects, and others
 _RAY_WORK = 2**17  # rays × entries in each fit; a few hundredths of a second
@@ -191,7 +191,7 @@ class Marginal(Objective):
             else "A Gaussian fit stood in for them, and the weights correct its error."
         )
         return (
-            note(np.True_, f"Integrated out {names} ({batches.size:,} latent values). {how}"),
+            note(np.True_, f"{INTEGRATED_OUT} {names} ({batches.size:,} latent values). {how}"),
             problem(
                 np.bool_(self._pilot is not None and not self._pilot.covers_all_modes),
                 "The latent parameters have another mode that the draws do not reach, as when "

@@ -99,11 +99,11 @@ class TracedBatches(Batches):
             kernel = functools.partial(
                 kernels.round_one_point, self.layout, self.target, working(u[:, 0])
             )
-            value, *others = self.runner.columns(kernel, self.width, working(theta), work=self.work)
-            return widened(value), *others
+            found = self.runner.columns(kernel, self.width, working(theta), work=self.work)
+            return widened(found[0]), found[1], found[2]
         at = namespace(theta).repeat(u, theta.shape[1], 1)
-        (found,) = self.derivatives(theta, at, np.zeros((1, theta.shape[1]), np.int32))
-        return self.value(theta, at, cost=0), found.gradient, found.products[0, : len(u)]
+        (own,) = self.derivatives(theta, at, np.zeros((1, theta.shape[1]), np.int32))
+        return self.value(theta, at, cost=0), own.gradient, own.products[0, : len(u)]
 
     def term_curvatures(self, theta: Array, u: Array, directions: Array) -> Array:
         share = _PRODUCT_SHARE * len(directions)

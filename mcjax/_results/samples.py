@@ -37,7 +37,7 @@ from mcjax._results.estimate import Estimate, as_level
 from mcjax._results.shortest import shortest_intervals
 from mcjax._results.storage import arviz_export, saving
 from mcjax._results.summary import Summary, summarize
-from mcjax._results.verdict import Check, Judged, announce, problem
+from mcjax._results.verdict import Check, Judged, announce, handed_on, problem
 
 
 @record
@@ -439,7 +439,7 @@ def _average(samples: Samples, values: PyTree) -> Estimate:
 
     advice = "Aim the proposal at f with adapt_proposal, or use tail_probability for a rare event."
     checks = (
-        *samples.checks,
+        *handed_on(samples.checks),
         *policy.integrand_checks(xp.where(undefined > 0, -np.inf, k), weights.size, advice),
         problem(undefined > 0, "f is NaN or infinite at {count} draws.", count=undefined),
         *constancy,

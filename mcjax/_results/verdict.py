@@ -13,6 +13,7 @@ import numpy as np
 from mcjax._engine.arrays import Array, Scalar, is_traced, namespace
 from mcjax._engine.records import record, static
 
+INTEGRATED_OUT = "Integrated out"  # a stored note is known only by its words
 _LINE_WIDTH = 80  # a terminal's by default, and narrower than a notebook's cell
 
 
@@ -56,6 +57,11 @@ def note(fired: Scalar, template: str, **values: Scalar) -> Check:
 def literal(text: str) -> str:
     """Text from the user, such as a parameter's name, made safe inside a template."""
     return text.replace("{", "{{").replace("}", "}}")
+
+
+def handed_on(checks: Iterable[Check]) -> tuple[Check, ...]:
+    """A fit's checks, for an answer derived from it. How it was made need not be said again."""
+    return tuple(check for check in checks if not check.template.startswith(INTEGRATED_OUT))
 
 
 def passes(checks: Iterable[Check]) -> Array | bool:

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.interpreters import mlir
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import mcjax
 from mcjax._engine import lapack
 from mcjax._engine.arrays import under_trace
 from mcjax._engine.jaxprs import primitives
 from mcjax._engine.jaxprs.programs import equations
+from mcjax._engine.threads import sharing_blas
 
 linalg = jax.lax.linalg
 X = np.eye(3) + 0.1
@@ -139,3 +141,16 @@ def test_only_the_engine_touches_internals_or_asks_for_the_backend():
     package = Path(mcjax.__file__).parent
     outside = [path for path in package.rglob("*.py") if "_engine" not in path.parts]
     assert [path.name for path in outside if internals.search(path.read_text())] == []
+
+
+def test_the_limit_on_blas_ends_with_its_last_caller():
+    def counts():
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        with sharing_blas:
+            with sharing_blas:
+                assert counts() == {1}
+            assert counts() == {1}
+        assert counts() == before

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from assertions import unwrapped
 
 from mcjax import glm
 from mcjax.glm._model.regression import Needs
@@ -145,4 +146,4 @@ def test_the_names_of_booleans_and_contrasts(terms, names):
 
 def test_trends_follow_the_values_and_not_their_spelling():
     model = glm.regression("y ~ ordered(dose)", {"y": Y, "dose": [0.1, 1e-5, 1e-3] * 2})
-    assert "evenly spaced: 1e-05 < 0.001 < 0.1." in repr(model)
+    assert "evenly spaced: 1e-05 < 0.001 < 0.1." in unwrapped(model)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from assertions import unwrapped
 from scipy import special, stats
 
 from mcjax import glm
@@ -42,7 +43,7 @@ def test_every_kind_of_censoring_within_a_truncation(strict):
     expected = np.where(TABLE.c == "none", exact.pdf(Y), masses) / (exact.cdf(8) - exact.cdf(0.2))
     np.testing.assert_allclose(pointwise(model, shape=2.0), np.log(expected), atol=1e-6)
     model = glm.regression("y | cens(c, top) ~ x", TABLE)
-    assert "2 at least as recorded, 1 at most as recorded, 1 within bounds." in repr(model)
+    assert "2 at least as recorded, 1 at most as recorded, 1 within bounds." in unwrapped(model)
 
 
 def test_a_censored_count_includes_its_bound():

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from assertions import unwrapped
 from scipy import interpolate, stats
 
 from mcjax import glm
@@ -105,7 +106,7 @@ def test_areas_have_the_covariance_of_bym2(side):
         given = np.setdiff1d(np.arange(2 * size), [area, size + area])
         means, left = conditional(covariance, given, x[given])
         assert (deviations[area], variances[area]) == pytest.approx((x[area] - means[0], left[0]))
-    assert f"have no neighbour, so their effects are independent: '{size - 2}'" in repr(model)
+    assert f"have no neighbour, so their effects are independent: '{size - 2}'" in unwrapped(model)
 
 
 def test_neighbours_may_be_listed_in_any_of_the_usual_ways():
@@ -205,12 +206,14 @@ def test_a_smooth_depends_on_neither_units_nor_the_order_of_rows(terms):
 def test_a_straight_line_is_there_once(terms, names):
     model = glm.regression(f"y ~ {terms}", SURFACE)
     assert list(model.names[1 : len(model.init["coefficients"])]) == names
-    assert "Note" not in repr(model)
+    assert "Note" not in unwrapped(model)
 
 
 def test_doubtful_terms_get_a_note():
-    assert "levels of g share one mean" in repr(glm.regression("y ~ s(x, by=g)", SURFACE))
-    assert "multiple of 7" in repr(glm.regression("y ~ ar1(t)", SURFACE.assign(t=7 * SURFACE.x)))
+    assert "levels of g share one mean" in unwrapped(glm.regression("y ~ s(x, by=g)", SURFACE))
+    assert "multiple of 7" in unwrapped(
+        glm.regression("y ~ ar1(t)", SURFACE.assign(t=7 * SURFACE.x))
+    )
     remarks = glm.regression("y ~ s(x)", SURFACE)._new_rows("X", {"x": [3, 30]}, Needs())[1]
     assert "first row 1, have x beyond the data, which run from 0 to 24" in remarks[0]
     model = glm.regression("y ~ g + s(x, by=g)", SURFACE[(SURFACE.g == "b") | (SURFACE.x < 9)])

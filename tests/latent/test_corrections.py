@@ -152,3 +152,35 @@ def test_the_correction_that_each_kind_of_model_gets(kind):
     assert kind_of(tuned.estimator.trial.correction) == KINDS[kind][1]
     assert marginal.estimator is None  # tuning made another
     assert tuned.noise < 1
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_rows_that_are_read_once_for_a_batch_give_the_same_curvature(is_centred, monkeypatch):
+    rng = np.random.default_rng(0)
+    groups, y = rng.integers(6, size=5000), rng.poisson(2.0, 5000)
+
+    def log_density(p):
+        eta = (p["u"] * (1.0 if is_centred else p["scale"]))[groups]
+        prior = norm.logpdf(p["u"], 0, p["scale"] if is_centred else 1.0).sum() - p["scale"]
+        return prior + (y * eta - jnp.exp(eta)).sum()
+
+    init, bounds = {"scale": 1.0, "u": np.zeros(6)}, {"scale": mcjax.constraints.positive}
+    batches = structure_of(
+        mcjax.Target(log_density, init, constraints=bounds, latent=["u"])
+    ).batches
+    point = rng.normal(0, 0.5, (1, 5)), rng.normal(0, 0.5, (6, 1))
+    assert batches.shares_rows
+    shared = batches.with_row_sums(*point)
+    monkeypatch.setattr(type(batches), "shares_rows", False)
+    for ours, plain in zip(shared, batches.with_row_sums(*point), strict=True):
+        np.testing.assert_allclose(ours, plain, rtol=1e-9)
+
+
+def test_a_frozen_hessian_stops_where_a_one_sided_effect_outgrows_it():
+    def log_density(p):
+        return norm.logpdf(p["u"], 0, p["scale"]).sum() + 4 * jax.nn.log_sigmoid(p["u"]).sum()
+
+    init, bounds = {"scale": 1.0, "u": np.zeros(6)}, {"scale": mcjax.constraints.positive}
+    structure = structure_of(mcjax.Target(log_density, init, constraints=bounds, latent=["u"]))
+    frozen = Frozen(exact_fitter(structure), fit_at(structure, [-1.0], 1))
+    assert frozen.covers(np.array([[-20.0], [-1.0], [3.0]])).tolist() == [True, True, False]

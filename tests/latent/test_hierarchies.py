@@ -58,7 +58,8 @@ def test_binary_groups():
     lines = repr(samples).splitlines()
     assert [line.split()[0] for line in lines[3:6]] == ["mean", "scale", "u[0]"]
     assert "... 56 more" in lines[7]
-    assert "60 latents (independent)" in lines[-1]
+    assert "(60 latent values)" in lines[-2]
+    assert max(map(len, lines[-2:])) <= 80
     assert np.isfinite(samples.draws["u"]).all()
 
 

@@ -1,5 +1,6 @@
 """Conditional fits at any number of θ, each started from what a nearby θ predicts."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeVar
@@ -7,6 +8,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from mcjax._engine.arrays import Array, widened
+from mcjax._engine.threads import sharing_blas
 from mcjax._latent.analysis.structure import Structure
 from mcjax._latent.batches import in_batches
 from mcjax._latent.fits.conditional import (
@@ -18,6 +20,8 @@ from mcjax._latent.fits.conditional import (
 )
 
 T = TypeVar("T")
+
+_THREADED_CORE = 128  # rows of a dense factor, from which OpenBLAS uses threads of its own
 
 _FARTHEST_EXTRAPOLATION = 8.0  # standard deviations
 
@@ -116,7 +120,10 @@ class Fitter:
                     return use(job.rows, fit)
             return use(job.rows, self._by_newton(points[job.rows], job.owners))
 
-        return batches.runner.map(run, self.jobs(points, owners, batches.width, batches.width))
+        jobs = self.jobs(points, owners, batches.width, batches.width)
+        is_dense = len(jobs) > 1 and len(self.structure.elimination.schedule.core) >= _THREADED_CORE
+        with sharing_blas if is_dense else contextlib.nullcontext():
+            return batches.runner.map(run, jobs)
 
     def jobs(
         self, points: np.ndarray, owners: np.ndarray | None, width: int, shortcut_width: int

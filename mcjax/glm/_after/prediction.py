@@ -21,7 +21,7 @@ from mcjax._results.columns import aligned, as_frame
 from mcjax._results.estimate import as_level
 from mcjax._results.samples import Samples
 from mcjax._results.summary import heavy_columns
-from mcjax._results.verdict import Check, Judged, announce, literal, note, problem
+from mcjax._results.verdict import Check, Judged, announce, handed_on, literal, note, problem
 from mcjax.glm._after.fitted import Fitted
 from mcjax.glm._families.links import FOR_PROBABILITIES
 from mcjax.glm._matrix_model import as_logistic
@@ -76,7 +76,8 @@ class Prediction(Judged):
         means = np.where(np.isnan(self.stderr), np.nan, self.mean)
         table = np.stack([means, self.median, self.lower, self.upper], axis=-1)
         labels = [f", {label}" for label in self.levels] if self.levels else [""]
-        rows = [("row", "mean", "median", f"{100 * self.level:g}% interval")] + [
+        first = "row, level" if self.levels else "row"
+        rows = [(first, "mean", "median", f"{100 * self.level:g}% interval")] + [
             (
                 f"{row}{label}",
                 f"{mean:.4g}".replace("nan", "-"),
@@ -157,7 +158,7 @@ def predict(
     mean, lower, median, upper, stderr = to_device(list(table[:5] if levels else table[:5, :, 0]))
     heavy = ((table[5] > 0) | ~np.isfinite(np.asarray(mean)).reshape(table[4].shape)).any(1)
     checks = (
-        *posterior.checks,
+        *handed_on(posterior.checks),
         *(note(np.True_, literal(text)) for text in dict.fromkeys(remarks)),
         *_tail_checks(np.asarray(heavy), new.lacks_effects, is_probability),
     )

@@ -12,7 +12,7 @@ from mcjax._engine.records import record, static
 from mcjax._results import averages, pareto, policy
 from mcjax._results.columns import aligned, as_frame, choose_columns, columns_at, leading_first
 from mcjax._results.samples import Samples
-from mcjax._results.verdict import Check, Judged, announce, literal, note, problem
+from mcjax._results.verdict import Check, Judged, announce, handed_on, literal, note, problem
 from mcjax.glm._after.fitted import Fitted
 from mcjax.glm._model.density import as_leaves
 
@@ -106,8 +106,8 @@ def sensitivity(
     is_moved = abs(prior) - _ERRORS_ALLOWED * prior_error > _WORTH_A_NOTE
     moved = np.array(list(chosen.values()))[is_moved].tolist()
     listed = ", ".join(moved[:_MOST_NAMED]) + (", ..." if moved[_MOST_NAMED:] else "")
-    text = f"The prior bears on {literal(listed)}. Check that it says what you believe."
-    checks = [*posterior.checks, *checks, note(is_moved.any(), text)]
+    text = f"The prior bears on {literal(listed)}: it moves the answer. Check that you believe it."
+    checks = [*handed_on(posterior.checks), *checks, note(is_moved.any(), text)]
     result = Sensitivity((*chosen.values(),), prior, likelihood, prior_error, error, (*checks,))
     return announce(to_device(result))
 

@@ -112,8 +112,8 @@ def _tuples(
 def remark_on_new(reader: Interpreter, is_new: np.ndarray, what: str) -> None:
     if is_new.any():
         reader.remarks.append(
-            f"{is_new.sum():,} of the rows have a new {what}, first row {is_new.argmax()}. Its "
-            "effect is integrated over."
+            f"{is_new.sum():,} of the rows {'has' if is_new.sum() == 1 else 'have'} a new {what}, "
+            f"first row {is_new.argmax()}. The answer allows for every effect that it might have."
         )
 
 

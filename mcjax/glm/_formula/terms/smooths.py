@@ -137,10 +137,11 @@ class SmoothDesign(TermDesign):
         lows, highs = (ends[self._levels_of(rows)].T for ends in (self._lows, self._highs))
         for node, x, low, high in zip(self._nodes, points.T, lows, highs, strict=True):
             if (beyond := np.flatnonzero((x < low) | (x > high))).size:
+                verb = "has" if beyond.size == 1 else "have"
                 reader.remarks.append(
-                    f"{beyond.size:,} of the rows, first row {beyond[0]}, have {node.name} beyond "
-                    f"the data, which run from {low[beyond[0]]:g} to {high[beyond[0]]:g}. There "
-                    f"{self.key} is extrapolated, and its interval leaves out any further bend."
+                    f"{beyond.size:,} of the rows, first row {beyond[0]}, {verb} {node.name} "
+                    f"beyond the data, which run from {low[beyond[0]]:g} to {high[beyond[0]]:g}. "
+                    f"There {self.key} is extrapolated, and its interval allows for no more bends."
                 )
         return Smooth(prefix, self.key, rows)
 
