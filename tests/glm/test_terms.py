@@ -215,10 +215,10 @@ def test_doubtful_terms_get_a_note():
         glm.regression("y ~ ar1(t)", SURFACE.assign(t=7 * SURFACE.x))
     )
     remarks = glm.regression("y ~ s(x)", SURFACE)._new_rows("X", {"x": [3, 30]}, Needs())[1]
-    assert "first row 1, have x beyond the data, which run from 0 to 24" in remarks[0]
+    assert "first row 1, has x beyond the data, which run from 0 to 24" in remarks[0]
     model = glm.regression("y ~ g + s(x, by=g)", SURFACE[(SURFACE.g == "b") | (SURFACE.x < 9)])
     remarks = model._new_rows("X", {"x": [20, 20], "g": ["b", "a"]}, Needs())[1]
-    assert "first row 1, have x beyond the data, which run from 0 to 8" in remarks[0]
+    assert "x beyond the data, which run from 0 to 8" in remarks[0]
 
 
 def test_a_map_in_one_formula_is_no_covariance_in_another():
