@@ -241,7 +241,8 @@ class CorrCholesky(Constraint):
 def below_the_diagonal(size: int) -> np.ndarray:
     """A square with 1, 2, 3, … there, row by row, and 0 elsewhere."""
     is_below = np.tri(size, k=-1, dtype=int)
-    return is_below * np.cumsum(is_below).reshape(size, size)
+    # JAX remembers how it converted an array, even after the precision has been switched.
+    return (is_below * np.cumsum(is_below).reshape(size, size)).astype(np.int32)
 
 
 def correlation_factor(z: Array) -> tuple[Array, Array, Array]:

@@ -19,10 +19,12 @@ from mcjax._objectives.draws import Round
 from mcjax._objectives.estimated import EstimatedDensity
 from mcjax._objectives.objective import Objective
 from mcjax._results.budget import as_number, spent_check
+from mcjax._results.policy import rounding_check
 from mcjax._results.samples import Origin, RouteTried, Samples, weigh
 from mcjax._results.verdict import Check, literal, note, passes, problem
 
 _VOID = 100.0  # nats below the heaviest draw, where a weight is zero in float32
+_LURING = 10.0  # nats of rounding; no honest error of the evidence is as large
 _LAST_RESORT_DRAWS, _LAST_RESORT_WIDTH = 32, 0.1
 
 
@@ -56,9 +58,19 @@ def carry_out(task: Task, make_plan: Callable[[Task], list[Step]]) -> Samples:
             raise log.error
         answer = log.draft or _last_resort(task, log)
         answer = answer.with_checks(log.shortage or _shortfall(task, answer, log.verdict_on_draft))
+    answer = _unless_lured(answer, log.independent)
     if log.learned is not None and not passes(answer.origin.checks):
         answer = answer.with_checks(*log.learned.causes)
     return _as_samples(task, answer, tuple(log.tried))
+
+
+def _unless_lured(answer: Answer, independent: Answer | None) -> Answer:
+    """Markov moves climb into the false peaks that rounding makes, where independent draws stay."""
+    error = answer.origin.evidence_error
+    if independent is None or passes(answer.origin.checks) or not answer.origin.correlated:
+        return answer
+    is_lured = error is not None and error > _LURING
+    return independent.with_checks(rounding_check(error)) if is_lured else answer
 
 
 def _first_answer(task: Task, plan: list[Step], log: Log, race: Race) -> Answer | None:

@@ -22,6 +22,7 @@ class Log:
     learned: Learned | None = None
     maker: Callable[[], Objective] | None = None  # of the objective that it was learned of
     draft: Answer | None = None  # the best draws so far
+    independent: Answer | None = None  # the best that no Markov move has made
     author: str = ""  # the step that made them
     shortage: Check | None = None  # of budget, if that has stopped any step
     error: Exception | None = None  # the last that a step raised
@@ -31,6 +32,7 @@ class Log:
         is_comparable = self.draft is not None and not answer.origin.correlated
         if not (self.draft and is_comparable and answer.draws.ess < self.draft.draws.ess):
             self.draft, self.author = answer, author
+            self.independent = self.independent if answer.origin.correlated else answer
 
     def learn(self, learned: Learned | None) -> None:
         """Modes that one method found are still there if the next misses them."""

@@ -87,6 +87,9 @@ class DeclaredJoint(JointDensity):
         self.meter.require(len(points))
         return self._batches.values(np.asarray(points))
 
+    def trial_values(self, points: Array) -> Array:
+        return self.values(points)
+
     def derivatives(self, points: Array) -> tuple[Array, Array, Array]:
         width = max(self._batches.width // (1 + len(self._stencil)), 1)
         parts = [

@@ -169,7 +169,8 @@ def test_the_correction_and_the_evidence_are_those_of_a_cpu(kind):
 def test_a_declared_model_agrees_with_its_fit_in_numpy(device, formula, monkeypatch):
     rng, g = np.random.default_rng(0), np.arange(240) % 12
     table = pd.DataFrame({"x": rng.normal(size=240), "g": g, "t": np.arange(240) // 48})
-    table["y"] = rng.poisson(np.exp(1 + 0.3 * table.x + rng.normal(0, 0.5, 12)[g]))
+    effects = rng.normal(0, 0.4, (12, 1)) + rng.normal(0, 0.4, (12, 5))  # by group, and by time
+    table["y"] = rng.poisson(np.exp(1 + 0.3 * table.x + effects[g, table.t]))
     model = mcjax.glm.regression(
         formula,
         table,

@@ -104,8 +104,12 @@ def test_funnels_are_right_or_unreliable(build):
 )
 def test_a_neck_that_the_particles_never_enter_is_found_and_an_empty_one_is_no_fault(method):
     weak, strong = (families.simulated_hierarchy(25, tau, centred=True) for tau in (0.3, 1.5))
-    with pytest.warns(mcjax.ReliabilityWarning, match=r"funnel.* along unconstrained\(tau\)"):
-        method(KEY, weak.target)
+    with quietly():
+        samples = method(KEY, weak.target)
+    if samples.reliable and "chains" in samples.route:  # whose finer steps can enter it
+        assert_solves(samples, weak)
+    else:
+        assert "funnel along unconstrained(tau)" in " ".join(samples.problems)
     assert_solves(method(KEY, strong.target), strong)
 
 
