@@ -15,13 +15,16 @@ _NUM_STARTS, _NUM_STEPS, _SPACING = 64, 40, 0.01
 _LENGTHS = np.array([0.03, 0.1, 0.3, 1.0, 2.0])
 _LONGEST_STEP, _DEPTH, _DF = 2.0, 16.0, 4
 _ROUNDS = (2**11, 2**12, 2**15)  # points; all but the last refit the mixture
+_FEWEST_EFFECTIVE, _MOST_EXTRA_ROUNDS = 60, 40
 _WIDENINGS = {1.0: 0.75, 2.5: 0.25}  # and their shares
 
 
 def integrate(rng, log_density: LogDensity, low, high) -> tuple[np.ndarray, np.ndarray]:
     """Points, and the logarithms of their masses. Every mode must be near the box."""
     parts = _modes(rng, log_density, np.asarray(low, float), np.asarray(high, float))
-    for count in _ROUNDS:
+    rounds, num_extra = list(_ROUNDS), 0
+    while rounds:
+        count = rounds.pop(0)
         shares = 0.9 * special.softmax([part[0] for part in parts]) + 0.1 / len(parts)
         proposals = [
             (share * own, stats.multivariate_t(centre, widening**2 * shape, _DF))
@@ -35,9 +38,18 @@ def integrate(rng, log_density: LogDensity, low, high) -> tuple[np.ndarray, np.n
         total = special.logsumexp(densities, axis=0)
         log_masses = _finite(log_density, points) - total
         owned = np.exp(densities - total).reshape(len(parts), len(_WIDENINGS), -1).sum(axis=1)
-        weights = owned * special.softmax(log_masses)
+        masses = special.softmax(log_masses)
+        # On a ridge too thin for the stencil, the mixture first has to creep towards the mass.
+        if rounds and masses @ masses > 1 / _FEWEST_EFFECTIVE and num_extra < _MOST_EXTRA_ROUNDS:
+            masses, rounds, num_extra = _tempered(log_masses), [count, *rounds], num_extra + 1
+        weights = owned * masses
         parts = [_refitted(part, points, own) for part, own in zip(parts, weights, strict=True)]
     return points, log_masses
+
+
+def _tempered(log_masses: np.ndarray) -> np.ndarray:
+    flatter = (special.softmax(log_masses * 0.8**k) for k in range(200))
+    return next(masses for masses in flatter if masses @ masses < 1 / _FEWEST_EFFECTIVE)
 
 
 def weighted_quantiles(values, weights, levels) -> np.ndarray:

@@ -69,8 +69,8 @@ def _unless_lured(answer: Answer, independent: Answer | None) -> Answer:
     error = answer.origin.evidence_error
     if independent is None or passes(answer.origin.checks) or not answer.origin.correlated:
         return answer
-    is_lured = error is not None and error > _LURING
-    return independent.with_checks(rounding_check(error)) if is_lured else answer
+    rounding = np.asarray(0.0 if error is None else error)
+    return independent.with_checks(rounding_check(rounding)) if rounding > _LURING else answer
 
 
 def _first_answer(task: Task, plan: list[Step], log: Log, race: Race) -> Answer | None:

@@ -41,6 +41,7 @@ class Batches(abc.ABC):
         grain: The draws that a CPU takes at once. Pilots and rounds are sized by it and never by
             the `width`, so that the device does not change the method.
         dtype: That of its arithmetic.
+        is_proper: The coordinates along which the density is known to have a finite integral.
         num_totals: See `analysis/terms.py`.
     """
 
@@ -59,6 +60,7 @@ class Batches(abc.ABC):
         self.target, self.space, self.meter, self.mesh = target, to_host(target.space), meter, mesh
         self.partition, self.is_latent = partition, partition.is_latent
         self.size, self.dtype = int(self.is_latent.sum()), float_dtype()
+        self.is_proper = np.zeros_like(self.is_latent)
 
     def _choose_widths(self, footprint: int, work: float) -> None:
         self.footprint, self.work = footprint, work

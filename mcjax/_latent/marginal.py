@@ -92,6 +92,10 @@ class Marginal(Objective):
         return self.space.is_transformed | self._is_scale
 
     @property
+    def may_be_open(self) -> np.ndarray:
+        return self.may_be_logarithms & ~self._batches.is_proper[~self._batches.is_latent]
+
+    @property
     def is_widened(self) -> bool:
         return self._batches.is_widened
 

@@ -170,7 +170,7 @@ def _open_end(surface: Surface, peak: Peak) -> tuple[np.ndarray | None, bool]:
     """Any side of a log scale on which the density does not fall, however deep it has gone; and
     whether the precision ended there.
     """
-    axes = np.eye(surface.space.dim)[surface.may_be_logarithms]
+    axes = np.eye(surface.space.dim)[surface.may_be_open]
     if not len(axes):
         return None, False
     sides = np.concatenate([-axes, axes])

@@ -74,6 +74,11 @@ class Surface:
         """The coordinates on a log scale, and any whose constraint may be hidden."""
         return self.space.is_transformed
 
+    @property
+    def may_be_open(self) -> np.ndarray:
+        """Those of them along which it could fail to fall."""
+        return self.may_be_logarithms
+
     def values(self, points: Array) -> Array:
         raise NotImplementedError
 

@@ -41,6 +41,7 @@ class DeclaredBatches(Batches):
     ) -> None:
         super().__init__(target, _partition(target, model), meter, mesh)
         self.model, self.runner = model, Runner(meter)
+        self.is_proper = _mask(target, model.proper)
         keep_freed_memory()
         is_global = [name not in model.effects | model.locations for name in self.space.leaf_names]
         self.start = np.asarray(self.space.unconstrain(to_host(target.init)))[~self.is_latent]

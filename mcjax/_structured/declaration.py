@@ -88,6 +88,7 @@ class Declaration(NamedTuple):
         is_concave, is_quadratic: Whether the log-density is so in the latents.
         noise: If it is quadratic, a leaf that is the sd of every row; "" if the rows read none.
         is_compiled: Whether only JAX can evaluate the likelihood.
+        proper: Leaves with a proper prior, along which the likelihood is bounded.
     """
 
     likelihood: RowLikelihood
@@ -103,3 +104,4 @@ class Declaration(NamedTuple):
     is_quadratic: bool
     noise: str | None
     is_compiled: bool
+    proper: frozenset[str] = frozenset()

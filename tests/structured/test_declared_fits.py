@@ -4,12 +4,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from assertions import FALSE_ALARM, assert_agrees, assert_covers
+from assertions import FALSE_ALARM, assert_agrees, assert_covers, assert_matches
 from compiling import compilations
 from declared_models import MODELS, TABLE, load, undeclared
 from scipy import special, stats
 
 import mcjax
+from benchmarks.verdict import mixed
 from benchmarks.verdict.cases import as_matrix
 from mcjax import glm
 from mcjax.distributions import Normal
@@ -123,3 +124,8 @@ def test_the_only_row_can_be_left_out():
     posterior = mcjax.infer(KEY, model)
     scores = glm.loo(model, posterior, key=KEY)
     assert_agrees(posterior.log_evidence, scores.elpd, 4 * scores.mcse)
+
+
+def test_a_correlation_all_but_at_its_bound_is_not_called_improper():
+    case = mixed.slopes(np.random.default_rng(359), 200)  # within 1e-6 of −1
+    assert_matches(mcjax.infer(KEY, case.target), case)

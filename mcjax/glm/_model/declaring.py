@@ -68,6 +68,8 @@ class Declaring(NamedTuple):
         is_plain = (
             is_main_alone and read.isdisjoint(locations) and rows.likelihood.truncation is None
         )
+        # A family's own parameter can sharpen its density without limit, round an exact fit.
+        proper = frozenset(places if is_plain and is_built_in else ()) - read - {*family.parameters}
         is_quadratic = is_plain and rows.likelihood.is_normal
         log_volume = sum(coefficients[leaf].scaling.log_volumes.sum() for leaf in locations)
 
@@ -97,6 +99,7 @@ class Declaring(NamedTuple):
             is_quadratic=is_quadratic,
             noise=None if rows.others else "noise" * ("noise" in places),
             is_compiled=not is_built_in,
+            proper=_names(target, places, proper),
         )
 
 
