@@ -29,6 +29,7 @@ _LOST_PIVOT, _PRECISE_PIVOT = 16, 256
 # A stencil is widened until it falls by so many times the roughness. Otherwise rounding passes for
 # curvature, which shortens the axes, so that the next stencil sees still more of it.
 _FALL_OVER_ROUGHNESS, _WIDEST_SPACING = 4.0, 1.5
+_WORST_CONDITION = 1e12  # of the axes, in any units; it leaves a solve four digits
 _NEAR = 8.0  # standard deviations, within which an expansion's slopes still help
 _MOST_EXPANSIONS, _MOST_REMEMBERED = 48, 2**23  # the latter in entries
 
@@ -295,7 +296,9 @@ class LaplaceMarginal:
             or ((growth > _GROWTH[0]) & (growth < _GROWTH[1])).all()
         ):
             return None
-        return expansion._replace(axes=expansion.axes * growth, slopes=expansion.slopes * growth)
+        if _is_degenerate(axes := expansion.axes * growth):
+            return None
+        return expansion._replace(axes=axes, slopes=expansion.slopes * growth)
 
     def _growth(self, axes: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
         """What makes each axis an sd long, by degrees, and at most 1 on a log scale."""
@@ -310,6 +313,7 @@ class LaplaceMarginal:
                 continue
             stiffness, rotation = np.linalg.eigh(-_known_part(hessian))
             change = rotation * self._growth(expansion.axes @ rotation, stiffness)
+            change = np.eye(len(change)) if _is_degenerate(expansion.axes @ change) else change
             turned = expansion._replace(
                 axes=expansion.axes @ change, slopes=expansion.slopes @ change
             )
@@ -325,6 +329,13 @@ class LaplaceMarginal:
             )
             self._expansions = [*fresh, *rest][:room]
             self._peaks = sorted(self._peaks, key=lambda peak: -peak.value)[:room]
+
+
+def _is_degenerate(axes: np.ndarray) -> bool:
+    """Where rounding passes for curvature, an axis shrinks at each step until it is lost."""
+    lengths = np.linalg.norm(axes, axis=1, keepdims=True)
+    is_usable = np.isfinite(lengths).all() and lengths.all()
+    return not (is_usable and np.linalg.cond(axes / lengths) < _WORST_CONDITION)
 
 
 def _known_part(hessian: np.ndarray) -> np.ndarray:

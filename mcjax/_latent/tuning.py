@@ -286,16 +286,18 @@ def _shortcuts(
 ) -> Iterator[Shortcut]:
     """Each is made only if those before it leave something to gain."""
     structure = pilot.structure
-    if not pilot.peak.regular:
-        return
-    fitter = dataclasses.replace(pilot.fitter, tolerance=_SMOOTH_TOLERANCE)
-    (centre,) = fitter.fits(region.centre[None])
-    size = len(centre.factor.lower) + len(centre.factor.core) ** 2
     can_freeze = (
         structure.fit_cost > _GAIN_WORTH_A_TRIAL * Frozen.cost_for(structure) and has_one_peak
     )
-    if is_first := can_freeze and region.is_wide:
+    if not (can_freeze or pilot.peak.regular):
+        return
+    fitter = dataclasses.replace(pilot.fitter, tolerance=_SMOOTH_TOLERANCE)
+    (centre,) = fitter.fits(region.centre[None])
+    if is_first := can_freeze and (region.is_wide or not pilot.peak.regular):
         yield Frozen(fitter, centre)
+    if not pilot.peak.regular:  # its widths are no guide to a polynomial's region
+        return
+    size = len(centre.factor.lower) + len(centre.factor.core) ** 2
     for is_shared in (True, False) if size > _LARGE_FACTOR * structure.batches.size else (False,):
         if (fitting := region.affordable(without_lower(centre) if is_shared else centre)) is None:
             continue

@@ -69,6 +69,8 @@ class _Walk(NamedTuple):
         if len(self.stations) < 3 or self.is_ragged:
             return False
         before, last = self.slopes
+        if -epsilon() * self.heights[-1] > _LEAP:
+            return False  # so deep that its rounding would hide any prior's fall
         if last > _RISING and (not self.is_cut or last / 2 < before < 2 * last):
             return True  # where the precision ends noise may rise too, but not so steadily
         if self.is_cut and self._is_levelling:

@@ -123,3 +123,14 @@ def test_units_never_matter(unit, x_unit, precision):
     assert fit.log_evidence == pytest.approx(log_evidence - squares / 0.18, abs=1e-3)
     assert_agrees(samples.log_evidence, log_evidence - squares / 0.18)
     assert_agrees(samples.expect(lambda p: p / units), mode)
+
+
+def test_a_depth_that_hides_the_priors_fall_is_no_plateau():
+    def log_density(p):
+        return -1e20 * jnp.tanh(jnp.log(p["scale"])) ** 2 - jnp.log1p(p["scale"] ** 2) - p["x"] ** 2
+
+    target = Target(
+        log_density, {"scale": 1.0, "x": 0.0}, constraints={"scale": constraints.positive}
+    )
+    with quietly():
+        assert "improper" not in str(mcjax.infer(KEY, target, max_evaluations=50_000).problems)

@@ -19,6 +19,7 @@ from mcjax._latent.batches import working
 from mcjax._latent.traced import TracedBatches
 
 _PRODUCTS_TO_REPAY_COMPILING = 12
+_NUDGE = 0.1  # of a latent; float32 would round a much smaller change away, in some terms
 _ROUNDINGS = 1024  # within which two entries of Z are the same
 _MOST_ENTRIES = 2**26  # of the terms' second derivatives for a batch, or of their assembly
 
@@ -60,7 +61,7 @@ def possible_elements(
     first, second = np.triu_indices(len(is_of))
     if len(first) * batches.footprint > _MOST_ENTRIES:
         return
-    offset = 0.01 * rng.standard_normal(len(u)) * (np.abs(u) + 0.01)
+    offset = _NUDGE * rng.uniform(1, 2, len(u)) * (np.abs(u) + _NUDGE)
     labels = np.where(is_of, np.arange(len(u)), -1)
     owners = np.array([batches.owners_of_terms(theta, u, offset, own) for own in labels])
     numbers = 1 + np.arange(len(wanted.rows)), (wanted.rows, wanted.columns)
