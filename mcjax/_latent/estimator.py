@@ -18,6 +18,8 @@ from mcjax._latent.fits.fitter import Fitter, Job
 from mcjax._latent.fusion import Fused
 from mcjax._objectives.draws import Round
 
+_ABOVE_EVERY_PEAK = 10.0  # nats; the search would have found a real peak that much higher
+
 
 @dataclasses.dataclass(frozen=True)
 class Estimator:
@@ -62,8 +64,15 @@ class Estimator:
         )
         if self.is_resolvable:
             is_resolved = self.fitter.structure.resolves(fit.factor, fit.mean)
-            log_weights = xp.where(is_resolved, log_weights, fit.log_marginal)
+            laplace = xp.where(fit.log_marginal > self._ceiling, -np.inf, fit.log_marginal)
+            log_weights = xp.where(is_resolved, log_weights, laplace)
         return u, xp.where(fit.log_marginal != -np.inf, log_weights, -np.inf)
+
+    @functools.cached_property
+    def _ceiling(self) -> float:
+        """An unresolved fit's height is a difference of vast numbers. Above this it is rounding."""
+        highest = max(expansion.value for expansion in self.fitter.expansions)
+        return highest + _ABOVE_EVERY_PEAK if highest > -np.inf else np.inf
 
     @functools.cached_property
     def _widths(self) -> tuple[int, int]:

@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 from assertions import assert_agrees, assert_covers, assert_matches, quietly
 from jax.scipy.stats import norm
+from latent_parts import task_for
 from scipy import special, stats
 
 import mcjax
 from benchmarks.verdict import hierarchies, mixed
 from benchmarks.verdict.cases import judge
+from mcjax._latent.probing import find_marginal
 from mcjax._methods import importance
+from mcjax._optimize.modes import find_modes
 
 KEY = jax.random.key(0)
 
@@ -115,3 +118,13 @@ def test_chains_run_on_the_marginal_and_their_errors_cover(by_chains):
     assert_covers([record["evidence_covered"] for record in records])
     shares = [record["means_covered"] for record in records]  # a run's means err together
     assert abs(np.mean(shares) - 0.95) < 3 * stats.sem(shares)
+
+
+def test_a_scale_too_small_to_resolve_gets_no_weight_from_rounding():
+    rng, density, starts, _, meter, _ = task_for(mixed.field(np.random.default_rng(773), 12).target)
+    with np.errstate(all="ignore"):
+        marginal = find_marginal(rng, density, starts, meter, None, 1000)
+        peaks = find_modes(rng, marginal, marginal.starts).peaks
+        far = np.column_stack([np.full(32, 2.6), np.linspace(-60, -36, 32), np.full(32, 1.9)])
+        estimates = marginal.tuned(rng, peaks)[0].estimate(rng, far).log_weights
+    assert not (estimates > peaks[0].value + 10).any()
