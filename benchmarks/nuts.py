@@ -127,7 +127,7 @@ def by_numpyro(
         stride = jax.vmap(stride, out_axes=(0, 1))
         num_groups = NUM_CHAINS if is_cpu() else 1
         groups = (states[i::num_groups][: lanes // num_groups] for i in range(num_groups))
-        states = [jax.tree.map(lambda *parts: np.stack(parts), *group) for group in groups]
+        states = [jax.tree.map(lambda *parts: jnp.stack(parts), *group) for group in groups]
     advance = jax.jit(stride).lower(states[0]).compile()
     compilation = time.perf_counter() - began
     (states, z), warm_up = timed(_in_strides, advance, states, _NUM_WARMUP, patience)
