@@ -40,7 +40,8 @@ def draw(figures: dict) -> Figure:
         axes.vlines(median, height - 0.3, height + 0.3, "black", linewidth=2)
     axes.axvline(1, color="0.5", linewidth=1)
     axes.set(xscale="log", xlabel="Times as fast as the peer (dots: models; bars: medians)")
-    axes.set_xticks(_TICKS, [f"{tick:g}×" for tick in _TICKS])
+    ticks = [tick for tick in _TICKS if tick < 2 * axes.get_xlim()[1]]
+    axes.set_xticks(ticks, [f"{tick:g}×" for tick in ticks])
     axes.set_yticks(range(len(names)), [_ROWS[name] for name in names])
     axes.tick_params(which="minor", bottom=False)
     axes.spines[["top", "right"]].set_visible(False)

@@ -18,7 +18,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 _EXAMPLE = re.compile(r"(?ms)^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?")
-_NUMBER = re.compile(r"(?<![\w\[.])-?\d+(?:,\d{3})*(?:\.\d*)?(?:e[-+]?\d+)?")
+_NUMBER = re.compile(r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d*)?(?:e[-+]?\d+)?")
 # These describe the run and not its answer, and vary far more than the answer does.
 _EFFORT = re.compile(r"draws|evaluations|ESS|Pareto|effective sample|paths|particles|^Note|^ {6}\S")
 _ERRORS = 6  # of a difference of two runs, this is over four
@@ -55,36 +55,45 @@ def run(page):
 
 def disagreements(shown, printed):
     """The lines whose words differ, or whose numbers do by more than the Monte Carlo error."""
-    if _words(shown) != _words(printed):
+    results = [[x for x in text.splitlines() if not _EFFORT.search(x)] for text in (shown, printed)]
+    is_alike = _words(" ".join(results[0])) == _words(" ".join(results[1]))
+    if not (is_alike and _notes(shown) <= _notes(printed)):  # another key may add a note
         return [(shown, printed)]
-    results = ([x for x in text.splitlines() if not _EFFORT.search(x)] for text in (shown, printed))
     found, has_mcse = [], False
     for ours, theirs in zip(*results, strict=True):
         has_mcse = bool(ours) and (has_mcse or ours.endswith("mcse"))
         values, others = _numbers(ours), _numbers(theirs)
-        allowances = _allowances(ours, values, has_mcse)
+        allowances = map(max, _allowances(ours, has_mcse), _allowances(theirs, has_mcse))
         if any(abs(a - b) > most for a, b, most in zip(values, others, allowances, strict=True)):
             found.append((ours, theirs))
     return found
 
 
+def _notes(text):
+    return {tuple(_words(line)[:6]) for line in text.splitlines() if line.startswith("Note:")}
+
+
 def _words(text):
-    return _NUMBER.sub("#", text).replace("[ ", "[").replace("[", "[ ").replace("]", " ]").split()
+    return re.findall(r"\w+|\S", _NUMBER.sub("#", text))
 
 
 def _numbers(line):
     return [float(text.replace(",", "")) for text in _NUMBER.findall(line)]
 
 
-def _allowances(line, values, has_mcse):
+def _allowances(line, has_mcse):
+    values = _numbers(line)
     digits = (re.fullmatch(r"[^.e]*\.?(\d*)(e.*)?", text) for text in _NUMBER.findall(line))
     roundings = [float(f"1{match[2] or ''}") / 10 ** len(match[1]) for match in digits]
     if has_mcse and len(values) >= 6:
         sd, mcse = values[-5], values[-1]
         spread = max(_QUANTILE_ERRORS * mcse, _LEAST_QUANTILE_ERROR * sd)
         errors = [0] * (len(values) - 6) + [mcse, spread, spread, spread, spread, mcse]
-    elif line.count("±") == 1 and len(values) == 2:
-        errors = [values[1]] * 2
+    elif 2 * line.count("±") == len(values):
+        errors = [
+            error + rounding for error, rounding in zip(values[1::2], roundings[1::2], strict=True)
+        ]
+        errors = [error for error in errors for _ in range(2)]
     else:
         errors = [_UNSTATED / _ERRORS * max(map(abs, values), default=0)] * len(values)
     return [_ERRORS * error + rounding for error, rounding in zip(errors, roundings, strict=True)]
