@@ -140,10 +140,8 @@ def _sampler_at_design_points(event: Any, distribution: Any) -> Any:
     import openturns as ot
 
     points: list[np.ndarray] = []
-    dim, to_inputs = (
-        distribution.getDimension(),
-        distribution.getInverseIsoProbabilisticTransformation(),
-    )
+    dim = distribution.getDimension()
+    to_inputs = distribution.getInverseIsoProbabilisticTransformation()
     for solver in (ot.AbdoRackwitz(), ot.SQP(), ot.Cobyla()):
         if points and isinstance(solver, ot.Cobyla):  # it uses no gradient, so it is a last resort
             break

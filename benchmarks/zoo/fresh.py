@@ -131,10 +131,8 @@ def hilbert_gp():
     basis = np.sin(frequencies * (x[:, None] + 1.5)) / 1.5**0.5
 
     def model(basis, y):
-        size, length = (
-            sample("size", dist.HalfNormal(1)),
-            sample("length", dist.InverseGamma(10, 2)),
-        )
+        size = sample("size", dist.HalfNormal(1))
+        length = sample("length", dist.InverseGamma(10, 2))
         spectrum = size * (2.5066 * length) ** 0.5 * jnp.exp(-((length * frequencies) ** 2) / 4)
         f = basis @ (spectrum * sample("raw", dist.Normal().expand([40])))
         sample("y", dist.Normal(f, sample("noise", dist.HalfNormal(0.5))), obs=y)
@@ -164,10 +162,8 @@ def measurement_error():
     seen = rng.normal([rng.normal(0.3 * marriage - 0.5 * age, 0.55), marriage], errors)
 
     def model(age, errors, seen):
-        base, slopes = (
-            sample("base", dist.Normal(0, 0.2)),
-            sample("b", dist.Normal(0, 0.5).expand([2])),
-        )
+        base = sample("base", dist.Normal(0, 0.2))
+        slopes = sample("b", dist.Normal(0, 0.5).expand([2]))
         marriage = sample("marriage", dist.Normal().expand([50]))
         expected = base + slopes[0] * age + slopes[1] * marriage
         divorce = sample("divorce", dist.Normal(expected, sample("noise", dist.Exponential(1))))

@@ -73,10 +73,8 @@ def stacking_weights(pointwise: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """From the scores (models, rows) of rows that stand for `counts` observations."""
     from scipy import optimize
 
-    scores, shares = (
-        pointwise[:, counts > 0] / counts[counts > 0],
-        counts[counts > 0] / counts.sum(),
-    )
+    scores = pointwise[:, counts > 0] / counts[counts > 0]
+    shares = counts[counts > 0] / counts.sum()
     densities = np.nan_to_num(np.exp(scores - scores.max(axis=0)))
 
     # With the sum of the weights as a penalty, the optimum lies on the simplex by itself.

@@ -100,10 +100,8 @@ def _deviance_ratio(r: Array) -> Array:
 
 def stirling_error(a: Array) -> Array:
     """log Γ(a), less Stirling's approximation to it, on either engine."""
-    xp, start = (
-        arrays.namespace(a),
-        _SERIES_HOLDS if a.dtype == np.float64 else _SERIES_HOLDS_IN_FLOAT32,
-    )
+    xp = arrays.namespace(a)
+    start = _SERIES_HOLDS if a.dtype == np.float64 else _SERIES_HOLDS_IN_FLOAT32
     inverse = 1 / xp.maximum(a, start)
     series = inverse * _polynomial(_STIRLING_SERIES, inverse**2)
     if xp is np and a.ndim:  # which can skip the entries that need no log Γ

@@ -11,12 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcjax._engine.arrays import float_dtype
+
 # Entries in a chunk's largest temporary: the aim, and the most that is ever allowed.
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES, MOST_ENTRIES = 2**17, 2**25, 2**25
 _FEWEST_DRAWS = 32  # below this, matrix products stop reusing the data that they load
-_CACHED_BYTES = (
-    2**23
-)  # in a temporary; past a core's share of the last cache, that reuse costs more
+_CACHED_BYTES = 2**23  # a core's share of the last cache, which a temporary should not leave
 _CPU_DRAWS, _ACCELERATOR_DRAWS = 2**10, 2**14
 _CPU_ROWS, _ACCELERATOR_ROWS = 2**11, 2**16  # few enough to add up in float32, to 0.005 nats
 _SEARCH_WIDTH, _COSTLY_DRAWS = 32, 512  # on an accelerator; a search seldom asks for more at once
@@ -59,11 +59,8 @@ def placement() -> Hashable:
 
 def chunk_size_for(entries_per_draw: int, fewest: int = _FEWEST_DRAWS) -> int:
     """How many draws to take under one `vmap`: a power of two that suits the device."""
-    entries, width = (
-        _CPU_ENTRIES if is_cpu() else _ACCELERATOR_ENTRIES,
-        4 + 4 * jax.enable_x64.value,
-    )
-    if is_cpu() and fewest * entries_per_draw * width > _CACHED_BYTES:
+    entries = _CPU_ENTRIES if is_cpu() else _ACCELERATOR_ENTRIES
+    if is_cpu() and fewest * entries_per_draw * float_dtype().itemsize > _CACHED_BYTES:
         fewest = max(fewest // 2, 1)
     most = min(_CPU_DRAWS if is_cpu() else _ACCELERATOR_DRAWS, MOST_ENTRIES // entries_per_draw)
     return _power_of_two_below(min(max(entries // entries_per_draw, fewest), most))

@@ -63,10 +63,8 @@ def launch(program: Callable[..., T], *args: Any, source: Callable[..., T] | Non
     note_upload(leaves)
     began = time.perf_counter()
     results = jax.block_until_ready(program(*args))
-    traffic.launches, traffic.seconds = (
-        traffic.launches + 1,
-        traffic.seconds + time.perf_counter() - began,
-    )
+    traffic.launches += 1
+    traffic.seconds += time.perf_counter() - began
     return results
 
 

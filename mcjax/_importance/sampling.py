@@ -31,8 +31,9 @@ from mcjax._results.input_checks import (
     rounding_of_draws,
     with_input_checks,
 )
+from mcjax._results.origin import Origin
 from mcjax._results.policy import least_rounding, rounding_check, saturation_checks
-from mcjax._results.samples import Origin, Samples, weigh
+from mcjax._results.samples import Samples, weigh
 from mcjax._results.verdict import Check, announce
 
 

@@ -23,9 +23,10 @@ from mcjax._optimize.scans import may_need_a_scan
 from mcjax._optimize.search import search
 from mcjax._optimize.slabs import find_plateaus
 from mcjax._optimize.surface import Effort
+from mcjax._results.origin import Origin
 from mcjax._results.pareto import usable_weights
 from mcjax._results.policy import has_light_tail, least_rounding, rounding_check, saturation_checks
-from mcjax._results.samples import Origin, Samples, weigh
+from mcjax._results.samples import Samples, weigh
 
 # Under `vmap` every data set pays for the slowest, so the effort is the least that notices trouble.
 _EFFORT = Effort(num_scattered=2, scales=(3.0,), most_waves=2, num_rays=20)

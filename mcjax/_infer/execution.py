@@ -19,8 +19,9 @@ from mcjax._objectives.draws import Round
 from mcjax._objectives.estimated import EstimatedDensity
 from mcjax._objectives.objective import Objective
 from mcjax._results.budget import as_number, spent_check
+from mcjax._results.origin import Origin, RouteTried
 from mcjax._results.policy import rounding_check
-from mcjax._results.samples import Origin, RouteTried, Samples, weigh
+from mcjax._results.samples import Samples, weigh
 from mcjax._results.verdict import Check, literal, note, passes, problem
 
 _VOID = 100.0  # nats below the heaviest draw, where a weight is zero in float32

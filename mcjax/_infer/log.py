@@ -8,7 +8,7 @@ from mcjax._infer.plan import CHAINS, MARGINAL
 from mcjax._methods.contract import OUT_OF_BUDGET, Answer, GivesWay, Learned
 from mcjax._objectives.objective import Objective
 from mcjax._results.budget import as_number
-from mcjax._results.samples import RouteTried
+from mcjax._results.origin import RouteTried
 from mcjax._results.verdict import Check
 
 

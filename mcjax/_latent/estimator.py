@@ -58,10 +58,8 @@ class Estimator:
         return Round(points, log_estimates, (latents,))
 
     def _corrected(self, fit: Fit, noise: Noise) -> tuple[Array, Array]:
-        xp, (u, log_weights) = (
-            namespace(fit.mean),
-            self.tails.correct(self.trial.correction, fit, noise),
-        )
+        xp = namespace(fit.mean)
+        u, log_weights = self.tails.correct(self.trial.correction, fit, noise)
         if self.is_resolvable:
             is_resolved = self.fitter.structure.resolves(fit.factor, fit.mean)
             laplace = xp.where(fit.log_marginal > self._ceiling, -np.inf, fit.log_marginal)

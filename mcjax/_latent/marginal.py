@@ -9,7 +9,7 @@ import numpy as np
 from mcjax._core.derivatives import Work
 from mcjax._core.space import is_real
 from mcjax._engine.arrays import Array, PyTree, epsilon
-from mcjax._latent.analysis.partition import leaves_with
+from mcjax._latent.analysis.partition import leaves_with, numbers_within_roles
 from mcjax._latent.batches import Batches
 from mcjax._latent.corrections.choice import Trial
 from mcjax._latent.corrections.contract import Shifted
@@ -157,10 +157,7 @@ class Marginal(Objective):
     def natural(self, draws: Round) -> PyTree:
         """The effects may be most of the memory in use, so they are copied once and not widened."""
         batches, space, leaves = self._batches, self._batches.space, []
-        numbers = (
-            np.where(batches.is_latent, np.cumsum(batches.is_latent), np.cumsum(~batches.is_latent))
-            - 1
-        )
+        numbers = numbers_within_roles(batches.is_latent)
         for i, constraint in enumerate(space.constraints):
             own = space.coordinates_of(is_kept := np.arange(len(space.shapes)) == i)
             is_latent, places = batches.is_latent[own], numbers[own]

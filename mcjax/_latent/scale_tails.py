@@ -64,10 +64,8 @@ def long_tails(surface: LaplaceMarginal, peak: Peak) -> list[Tail]:
         return []
 
     stations = np.geomspace(_START * widths[long], _FARTHEST, _NUM_STATIONS, axis=1)
-    ways, held = (
-        probes.positions[long, None] - centre,
-        np.repeat(sides[long, None], _NUM_STATIONS, 1),
-    )
+    ways = probes.positions[long, None] - centre
+    held = np.repeat(sides[long, None], _NUM_STATIONS, 1)
     starts = centre + np.minimum(stations / distances[long, None], 1) * ways
     starts = np.where(held != 0, centre + stations * held, starts)
     values = surface.values(np.concatenate(starts)).reshape(len(long), -1)

@@ -126,10 +126,8 @@ class LaplaceMarginal:
 
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values (m,) and gradients (m, d)."""
-        fitter, (count, dim) = (
-            Fitter(self.structure, self._known, self._precision.tolerance),
-            points.shape,
-        )
+        fitter = Fitter(self.structure, self._known, self._precision.tolerance)
+        count, dim = points.shape
         if self._has_gradient:
             found = self._fitted(fitter, points, with_gradients=True)
             return found.values, found.gradients

@@ -148,12 +148,10 @@ def strengthened(
         exact = dataclasses.replace(fitter, shortcut=None)
         exact_variance, exact_fits = retried(exact)
         if exact_variance < variance * _CLEARLY_LESS:
-            fitter, fit_cost, variance, fits = (
-                exact,
-                pilot.structure.fit_cost,
-                exact_variance,
-                exact_fits,
-            )
+            fitter = exact
+            fit_cost = pilot.structure.fit_cost
+            variance = exact_variance
+            fits = exact_fits
     trial = Trial(trial.correction, variance, fit_cost + trial.correction.cost)
     if variance > QUIET:
         stronger = _choose(rng, pilot, pilot.fits + fits, fit_cost, least_cost=trial.cost)

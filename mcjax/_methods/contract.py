@@ -17,7 +17,7 @@ from mcjax._engine.records import replace
 from mcjax._objectives.draws import Round
 from mcjax._objectives.objective import Objective
 from mcjax._optimize.peaks import Peak
-from mcjax._results.samples import Origin
+from mcjax._results.origin import Origin
 from mcjax._results.verdict import Check
 
 T = TypeVar("T")

@@ -84,10 +84,8 @@ def importance(
     objective, modes = (
         _searched(task, objective) if objective.has_derivatives else (objective, Modes())
     )
-    num_followed, exchange.has_searched = (
-        len(exchange.leads),
-        bool(modes.peaks) and not modes.is_cut_short,
-    )
+    num_followed = len(exchange.leads)
+    exchange.has_searched = bool(modes.peaks) and not modes.is_cut_short
     outcome = _from_modes(
         task, objective, _led_on(task, objective, modes) or modes, keep, is_on_a_ridge
     )

@@ -10,6 +10,7 @@ from mcjax._methods.contract import Answer, Learned
 from mcjax._objectives.draws import Round
 from mcjax._objectives.objective import Objective
 from mcjax._optimize.missed_mass import MissedMass, find_missed_mass
+from mcjax._results.origin import Origin
 from mcjax._results.policy import (
     FEWEST_EFFECTIVE_DRAWS,
     least_rounding,
@@ -18,7 +19,6 @@ from mcjax._results.policy import (
     storage_note,
 )
 from mcjax._results.rounding import hole_checks
-from mcjax._results.samples import Origin
 from mcjax._results.verdict import Check
 
 _MOST_COPIED_ENTRIES = 2**22  # of the draws' latents

@@ -181,10 +181,8 @@ class _Chain:
         while True:
             draws = self._pool(snapshots or [on_arrival])
             natural = as_columns(self._evaluator.space.constrain(draws.z)[0])
-            previous, achieved = (
-                achieved,
-                float(replicate_ess(draws.weights, natural, NUM_REPLICATES)),
-            )
+            previous = achieved
+            achieved = float(replicate_ess(draws.weights, natural, NUM_REPLICATES))
             # Moves cannot mend a lasting disagreement, such as one about the weights of modes.
             is_gaining = 1.2 * previous < achieved and len(snapshots) == planned
             agree = replicates_agree(self.population.log_evidences)

@@ -16,7 +16,7 @@ from mcjax._engine.backend import is_cpu
 from mcjax._engine.meter import Meter
 from mcjax._objectives.draws import Round, Sobol
 from mcjax._objectives.objective import Objective
-from mcjax._objectives.on_device import weighed_draws
+from mcjax._objectives.on_device import drawn_on_device
 from mcjax._optimize.first_order import LARGE_DIMENSION, approach_mode
 from mcjax._optimize.laplace import check_hessians_fit
 from mcjax._optimize.modes import MOST_WAVES
@@ -113,10 +113,8 @@ class JointDensity(Evaluator, Objective):
         if not self.draws_on_device:
             return super().draw(rng, proposal, count, points)
         self.meter.charge(count, count * self.work.value)
-        began, draws = (
-            time.monotonic(),
-            weighed_draws(rng, self.target, self.mesh, proposal, count, points),
-        )
+        began = time.monotonic()
+        draws = drawn_on_device(rng, self.target, self.mesh, proposal, count, points)
         self.meter.note_pace(count, time.monotonic() - began)
         return draws
 

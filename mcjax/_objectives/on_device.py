@@ -23,7 +23,7 @@ from mcjax._objectives.draws import Round, Sobol
 _BLOCK, _MOST_BLOCKS, _MOST_ENTRIES = 1024, 8, 2**24
 
 
-def weighed_draws(
+def drawn_on_device(
     rng: np.random.Generator,
     target: Density,
     mesh: Mesh | None,

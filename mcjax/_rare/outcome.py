@@ -11,9 +11,10 @@ from mcjax._rare.event import Event
 from mcjax._rare.tail_estimate import TailEstimate
 from mcjax._results.budget import as_number
 from mcjax._results.estimate import Estimate
+from mcjax._results.origin import Origin
 from mcjax._results.pareto import normalize
 from mcjax._results.policy import FEWEST_EFFECTIVE_DRAWS, precision_advice
-from mcjax._results.samples import Origin, Samples, weigh
+from mcjax._results.samples import Samples, weigh
 from mcjax._results.verdict import Check, note, problem
 
 MOST_ENTRIES_KEPT = 2**23  # of the draws from inside the event

@@ -27,7 +27,8 @@ from mcjax._engine.records import record, replace, static
 from mcjax._engine.staging import compiled
 from mcjax._results import policy
 from mcjax._results.estimate import Estimate
-from mcjax._results.samples import Origin, Samples
+from mcjax._results.origin import Origin
+from mcjax._results.samples import Samples
 from mcjax._results.verdict import Check, problem
 
 _SMALLEST_BLOCK, _USUAL_BLOCK, _LARGEST_BLOCK = 2**8, 2**12, 2**16

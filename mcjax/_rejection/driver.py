@@ -41,7 +41,8 @@ from mcjax._rejection.accept_reject import Counts, Request, exact_samples, run_b
 from mcjax._rejection.bound import Envelope, find_bound
 from mcjax._rejection.envelope import build_envelope
 from mcjax._results.input_checks import discrete_proposal_notes, with_input_checks
-from mcjax._results.samples import Origin, Samples
+from mcjax._results.origin import Origin
+from mcjax._results.samples import Samples
 from mcjax._results.verdict import Check, announce, note
 
 # Nats added to the bound found, at the first attempt and after each violation.

@@ -26,9 +26,10 @@ from mcjax._optimize.laplace import check_hessians_fit
 from mcjax._optimize.missed_mass import MissedMass, find_missed_mass
 from mcjax._results import averages
 from mcjax._results.input_checks import with_input_checks
+from mcjax._results.origin import Origin
 from mcjax._results.pareto import usable_weights
 from mcjax._results.policy import least_rounding, rounding_check, saturation_checks
-from mcjax._results.samples import Origin, Samples, weigh
+from mcjax._results.samples import Samples, weigh
 from mcjax._results.verdict import Check, announce, passes
 from mcjax._smc.checks import replicate_checks
 from mcjax._smc.stages import MOST_STAGES, MOVES_PER_STAGE, Stages, particle_log_weights, run_stages

@@ -49,10 +49,8 @@ class DeclaredBatches(Batches):
         self.foreign = model.foreign and ForeignPrior(
             model.foreign, self.space, self.is_latent, self.runner
         )
-        every, numbers = (
-            Tile.of(model, self.is_latent),
-            np.append(np.cumsum(self.is_latent) - 1, -1),
-        )
+        every = Tile.of(model, self.is_latent)
+        numbers = np.append(np.cumsum(self.is_latent) - 1, -1)
         forms = [form._replace(entries=form.entries.renumbered(numbers)) for form in model.forms]
         self.pattern = self._pattern(every, forms)
         is_large = len(every) + _ROWS_FOR_A_LATENT * self.size >= ROWS_WORTH_COMPILING
@@ -98,10 +96,8 @@ class DeclaredBatches(Batches):
         self._works: dict[Wanted, float] = dict.fromkeys(("value", "terms"), self.work)
         self._works["gradient"] = self.work * _SLOPES_OVER_VALUE * num_active
         self._works["hessian"] = self._works["gradient"] + _OF_A_PRODUCT * len(every) * products
-        self.hessian_cost, self.forms_cost = (
-            self._works["hessian"] / self.work,
-            2 * of_forms / self.work,
-        )
+        self.hessian_cost = self._works["hessian"] / self.work
+        self.forms_cost = 2 * of_forms / self.work
         if is_cpu() or not self.is_padded:
             self.width = int(np.clip(_HOST_ENTRIES // len(self.pattern), self.grain, _WIDEST))
         self._check_memory(len(self.pattern) // 4)
@@ -157,10 +153,8 @@ class DeclaredBatches(Batches):
             own = self.forms.value(weights, u)
         elif wanted == "terms":
             more = self.forms.terms(weights, u)
-            own, terms = (
-                weights.constant + more.sum(axis=0),
-                namespace(more).concatenate([terms, more]),
-            )
+            own = weights.constant + more.sum(axis=0)
+            terms = namespace(more).concatenate([terms, more])
         else:
             own, pull = self.forms.value_and_gradient(weights, u)
             gradient = gradient + pull

@@ -53,10 +53,8 @@ def _fits_closely(pattern: Pattern, gram: np.ndarray, moments: np.ndarray, squar
     upper, inverse = lower.T, 1 / np.where(diagonal > 0, diagonal, np.inf)
     left, pull, direction = squares, moments, inverse * moments
     for _ in range(_MOST_ITERATIONS):
-        response, length = (
-            lower @ direction + upper @ direction - diagonal * direction,
-            pull @ (inverse * pull),
-        )
+        response = lower @ direction + upper @ direction - diagonal * direction
+        length = pull @ (inverse * pull)
         if not (bend := direction @ response) > 0:
             break
         left, pull = left - (gain := length**2 / bend), pull - length / bend * response

@@ -111,10 +111,8 @@ class DeclaredJoint(JointDensity):
         if size := len(others):
             moved = (theta[:, None] + self._stencil.T[:, :, None]).reshape(size, -1)
             values, slopes = self._in_batches(moved, np.tile(u, len(self._stencil)))
-            rises, slopes = (
-                values.reshape(-1, count) - here.value,
-                slopes.reshape(len(u), -1, count),
-            )
+            rises = values.reshape(-1, count) - here.value
+            slopes = slopes.reshape(len(u), -1, count)
             ahead, behind, corners = np.split(rises, [size, 2 * size])
             bends, (first, second) = ahead + behind, np.triu_indices(size, 1)
             across = (sum(np.split(corners, 2)) - bends[first] - bends[second]) / 2
@@ -123,10 +121,8 @@ class DeclaredJoint(JointDensity):
             first, second = others[first], others[second]
             hessians[first, second] = hessians[second, first] = across / self._step**2
             mixed = (slopes[:, :size] - slopes[:, size : 2 * size]) / (2 * self._step)
-            hessians[np.ix_(latents, others)], hessians[np.ix_(others, latents)] = (
-                mixed,
-                mixed.swapaxes(0, 1),
-            )
+            hessians[np.ix_(latents, others)] = mixed
+            hessians[np.ix_(others, latents)] = mixed.swapaxes(0, 1)
         return here.value, gradients.T, np.moveaxis(hessians, -1, 0)
 
     def _in_batches(self, theta: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

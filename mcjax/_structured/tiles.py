@@ -10,6 +10,7 @@ import numpy as np
 from mcjax._engine.arrays import Array, matmul
 from mcjax._engine.records import record, replace, static
 from mcjax._engine.sparse import Sparse, add_at, take
+from mcjax._latent.analysis.partition import numbers_within_roles
 from mcjax._structured.declaration import Declaration, Linear, RowLikelihood
 from mcjax._structured.pattern import Pattern
 
@@ -32,7 +33,7 @@ class Design:
 
     @classmethod
     def of(cls, linear: Linear, is_latent: np.ndarray) -> "Design":
-        numbers = np.where(is_latent, np.cumsum(is_latent), np.cumsum(~is_latent)) - 1
+        numbers = numbers_within_roles(is_latent)
         blank, kinds = np.zeros((len(linear.offset), 0)), ([], [], [])  # type: ignore[var-annotated]
         for part in linear.parts:
             kinds[2 if part.places.ndim == 2 else int(is_latent[part.places].all())].append(part)

@@ -50,10 +50,8 @@ def ctbn_timeline(
     model, count = paths.model, as_count("num_paths", num_paths)
     if isinstance(paths, Posterior):
         check_has_weight(paths)
-        shown, schedule = (
-            paths.paths[representatives(np.asarray(paths.weights), count)],
-            paths._schedule,
-        )
+        shown = paths.paths[representatives(np.asarray(paths.weights), count)]
+        schedule = paths._schedule
     else:
         shown, schedule = paths[:count], as_schedule(model, [], paths.horizon)
     if evidence is not None:

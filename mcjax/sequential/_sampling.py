@@ -28,8 +28,9 @@ from mcjax._engine.records import record, replace
 from mcjax._engine.staging import compiled
 from mcjax._results import averages, pareto
 from mcjax._results.estimate import Estimate, format_with_error
+from mcjax._results.origin import Origin
 from mcjax._results.policy import least_rounding, rounding_check
-from mcjax._results.samples import Origin, Samples, weigh
+from mcjax._results.samples import Samples, weigh
 from mcjax._results.verdict import Check, Judged, announce, note, problem
 from mcjax._smc import islands
 from mcjax.sequential._acceptor import Acceptor, as_acceptor, learned_step, stage_features

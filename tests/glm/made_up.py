@@ -4,7 +4,8 @@ import jax
 import numpy as np
 
 from mcjax._engine.arrays import to_device
-from mcjax._results.samples import Origin, weigh
+from mcjax._results.origin import Origin
+from mcjax._results.samples import weigh
 
 
 @np.errstate(all="ignore")

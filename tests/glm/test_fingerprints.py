@@ -10,7 +10,8 @@ from mcjax import glm
 from mcjax._core.target import as_density
 from mcjax._engine.records import replace
 from mcjax._results.input_checks import with_input_checks
-from mcjax._results.samples import Origin, weigh
+from mcjax._results.origin import Origin
+from mcjax._results.samples import weigh
 from mcjax.distributions import Normal
 
 ROW = np.arange(24)

@@ -10,7 +10,8 @@ import mcjax
 from mcjax import glm
 from mcjax._core.target import as_density
 from mcjax._results.input_checks import with_input_checks
-from mcjax._results.samples import Origin, weigh
+from mcjax._results.origin import Origin
+from mcjax._results.samples import weigh
 
 RNG = np.random.default_rng(0)
 COLUMNS = {"age": RNG.integers(20, 80, 30), "dose": RNG.normal(size=30).round(2)}

@@ -16,7 +16,8 @@ from scipy import stats
 
 import mcjax
 from mcjax import ctbn, glm, plot
-from mcjax._results.samples import Origin, weigh
+from mcjax._results.origin import Origin
+from mcjax._results.samples import weigh
 from mcjax.distributions import Uniform
 
 CORRELATED = stats.multivariate_normal([1, -1], [[1, 0.9], [0.9, 1]])

@@ -14,7 +14,8 @@ from scipy import stats
 
 import mcjax
 from mcjax._infer.batch_result import BatchResult
-from mcjax._results.samples import Origin, weigh
+from mcjax._results.origin import Origin
+from mcjax._results.samples import weigh
 from mcjax.distributions import Normal, Uniform
 
 GROUPS = ["posterior", "sample_stats", "weighted_draws", "weights"]

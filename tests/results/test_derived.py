@@ -7,7 +7,8 @@ import pytest
 from assertions import assert_agrees
 from scipy import optimize, stats
 
-from mcjax._results.samples import Origin, weigh
+from mcjax._results.origin import Origin
+from mcjax._results.samples import weigh
 from mcjax._results.verdict import problem
 
 

@@ -9,7 +9,8 @@ from scipy import stats
 import mcjax
 from mcjax import plot
 from mcjax._engine.arrays import to_device
-from mcjax._results.samples import Origin, weigh
+from mcjax._results.origin import Origin
+from mcjax._results.samples import weigh
 
 RNG, SIZE = np.random.default_rng(0), 400
 DRAWS = {"effects": RNG.normal(size=(SIZE, 13, 2)), "scale": RNG.gamma(2, size=SIZE)}

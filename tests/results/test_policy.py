@@ -10,7 +10,8 @@ from scipy import stats
 from benchmarks.verdict import effective_size
 from mcjax._engine.arrays import on_host_if_concrete
 from mcjax._results import averages, policy
-from mcjax._results.samples import Origin, weigh
+from mcjax._results.origin import Origin
+from mcjax._results.samples import weigh
 
 
 def normal_draws(seed, count=5000):

@@ -9,7 +9,8 @@ from hypothesis.extra.numpy import arrays
 import mcjax
 from mcjax._engine.arrays import on_host_if_concrete
 from mcjax._results import resampling
-from mcjax._results.samples import Origin, weigh
+from mcjax._results.origin import Origin
+from mcjax._results.samples import weigh
 
 KEYS = jax.random.split(jax.random.key(0), 20_000)
 WEIGHTS = np.array([0.4, 0.3, 0.2, 0.1])

@@ -9,7 +9,8 @@ from scipy import stats
 
 import mcjax
 from mcjax._engine.arrays import on_host_if_concrete
-from mcjax._results.samples import Origin, weigh
+from mcjax._results.origin import Origin
+from mcjax._results.samples import weigh
 
 KEY = jax.random.key(0)
 GRID = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)

@@ -15,7 +15,8 @@ from assertions import quietly
 from scipy import stats
 
 import mcjax
-from mcjax._results.samples import Origin, RouteTried, weigh
+from mcjax._results.origin import Origin, RouteTried
+from mcjax._results.samples import weigh
 from mcjax._results.storage import file_record
 from mcjax._results.verdict import note, problem
 

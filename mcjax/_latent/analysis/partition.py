@@ -132,6 +132,11 @@ def _sizes(space: Space) -> list[int]:
     return [math.prod(shape) for shape in space.free_shapes]
 
 
+def numbers_within_roles(is_latent: np.ndarray) -> np.ndarray:
+    """Each coordinate's place among the latents, or else among the globals."""
+    return np.where(is_latent, np.cumsum(is_latent), np.cumsum(~is_latent)) - 1
+
+
 def _leaf_numbers(space: Space) -> np.ndarray:
     return np.repeat(np.arange(len(space.shapes)), _sizes(space))
 

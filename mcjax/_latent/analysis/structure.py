@@ -75,11 +75,9 @@ class Structure:
         )
 
     def factorise(self, curvature: Curvature, extra_diagonal: Array | None = None) -> Factor:
-        schedule, batches, xp = (
-            self.elimination.schedule,
-            self.batches,
-            namespace(curvature.entries),
-        )
+        schedule = self.elimination.schedule
+        batches = self.batches
+        xp = namespace(curvature.entries)
         entries = xp.zeros((schedule.num_entries, len(curvature.value)), batches.dtype)
         if xp is np:
             entries[self._slots] = curvature.entries

@@ -36,11 +36,9 @@ class Hamiltonian:
         return np.ones(len(self.fits.shift), bool)
 
     def __call__(self, fit: Fit, noise: Noise) -> tuple[Array, Array]:
-        xp, centre, dtype = (
-            namespace(fit.mean),
-            self.fits.centre(fit),
-            self.fits.structure.batches.dtype,
-        )
+        xp = namespace(fit.mean)
+        centre = self.fits.centre(fit)
+        dtype = self.fits.structure.batches.dtype
 
         def draw() -> Array:
             return xp.broadcast_to(noise.normal(len(centre)), centre.shape).astype(dtype)

@@ -112,20 +112,16 @@ class ByBlock:
 
     def _candidates(self, noise: Noise) -> Callable[[Array], tuple[Array, Array]]:
         """By number: white coordinates, zero for the separators, and the log-density of each."""
-        offsets, normals = (
-            noise.uniform(len(self._small)),
-            noise.normal(self.num_candidates // 2, len(self._large)),
-        )
+        offsets = noise.uniform(len(self._small))
+        normals = noise.normal(self.num_candidates // 2, len(self._large))
         xp, rows = namespace(offsets), np.append(self._small, self._large)
 
         def candidate(number: Array) -> tuple[Array, Array]:
             levels = offsets + number * self._strides
             levels = xp.maximum(levels - xp.floor(levels), np.finfo(levels.dtype).epsneg / 2)
-            lower, upper, normal = (
-                xp.log(levels),
-                xp.log1p(-levels),
-                normals[number // 2] * (1 - 2 * (number % 2)),
-            )
+            lower = xp.log(levels)
+            upper = xp.log1p(-levels)
+            normal = normals[number // 2] * (1 - 2 * (number % 2))
             white = xp.concatenate([self._scales * (lower - upper), normal])
             log_densities = xp.concatenate([lower + upper + self._log_constants, -(normal**2) / 2])
             return self._spread(rows, white), self._spread(rows, log_densities)

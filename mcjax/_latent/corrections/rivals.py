@@ -20,10 +20,8 @@ from mcjax._latent.batches import repeated
 from mcjax._latent.corrections.blocks import NARROWEST_LOGISTIC, Blocks
 from mcjax._latent.fits.conditional import Course, Fit, fit_conditional, holding
 
-_NEAR_SHARE, _RADII = (
-    5 / 8,
-    (2.5, 200.0),
-)  # of the starts, and their distances in standard deviations
+_NEAR_SHARE = 5 / 8  # of the starts
+_RADII = 2.5, 200.0  # their distances, in standard deviations
 _SPREADS = 1.0, 2.0, 3.0  # of the others, in units of the spread among the blocks
 _MOST_STEPS = 20  # of Newton's method; a start that needs more is crawling down an exponential
 _STEPS_IF_CONCAVE = 2  # the second starts near the top of any bowl that the first was in
@@ -62,10 +60,8 @@ def find_rivals(
     def lengths(offsets: np.ndarray) -> np.ndarray:
         return np.sqrt(blocks.sums(((offsets / widths) ** 2)[structure.elimination.schedule.order]))
 
-    (u, log_shares, shoulders, neglect), rivals = (
-        ascend(_starts(rng, structure, blocks, fits)),
-        list[np.ndarray](),
-    )
+    u, log_shares, shoulders, neglect = ascend(_starts(rng, structure, blocks, fits))
+    rivals: list[np.ndarray] = []
     for _ in range(_MOST_RIVALS):
         if not (is_found := log_shares.max(axis=1) > -_FIRST_DEPTH).any():
             break

@@ -154,10 +154,8 @@ class Fitter:
         for number in np.unique(owners):
             expansion, own = self.expansions[number], owners == number
             some = slice(None) if own.all() else np.flatnonzero(own)
-            start[:, some], safe_start[:, some] = (
-                expansion.predict(points[some]),
-                expansion.mode[:, None],
-            )
+            start[:, some] = expansion.predict(points[some])
+            safe_start[:, some] = expansion.mode[:, None]
             floor[some] = expansion.value if self.prunes else -np.inf
         return start, safe_start, floor
 

@@ -21,10 +21,8 @@ Locate: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from pairs
 _CHUNK_SIZES = 16, 4096
 _SPEED_OF_A_PRODUCT = 30  # over that of a list
 _HUB_SHARE = 0.6  # of the columns. Above a half, any two hubs share one, and so have an entry
-_FEWEST_HUBS, _WORTH_A_PRODUCT = (
-    4,
-    512,
-)  # the latter in updates; fewer cost less than gathering them
+# Hubs, and their updates. With fewer, gathering them for a product costs more than it saves.
+_FEWEST_HUBS, _WORTH_A_PRODUCT = 4, 512
 
 
 class Updates(NamedTuple):

@@ -69,10 +69,8 @@ def as_groups(samples: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The datasets of the layout, and its attributes. With no weight there is no `posterior`."""
     import xarray
 
-    weights, variables = (
-        np.asarray(samples.weights),
-        _variables(samples.draws, samples._origin.names),
-    )
+    weights = np.asarray(samples.weights)
+    variables = _variables(samples.draws, samples._origin.names)
     attributes = _attributes(samples)
     record = record_attributes(samples, {variable.name: variable.values for variable in variables})
     by_sample = {"sample": np.arange(weights.size)}

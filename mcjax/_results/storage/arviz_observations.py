@@ -64,10 +64,8 @@ def observation_groups(
             group: {name: np.repeat(a, counts.astype(int), axis=-1) for name, a in arrays.items()}
             for group, arrays in groups.items()
         }
-    name, drawn = (
-        _sole_name(observed),
-        jax.tree.map(lambda x: np.asarray(x)[sources.ravel()], samples.draws),
-    )
+    name = _sole_name(observed)
+    drawn = jax.tree.map(lambda x: np.asarray(x)[sources.ravel()], samples.draws)
     if callable(predictive):
         groups["posterior_predictive"] = _predictions(predictive, drawn, sources, target, name)
     elif predictive not in (None, False):

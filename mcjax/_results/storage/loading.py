@@ -15,7 +15,8 @@ from mcjax._engine.arrays import PyTree, float_dtype, to_device, to_host
 from mcjax._engine.records import replace
 from mcjax._results import pareto, policy
 from mcjax._results.estimate import Estimate
-from mcjax._results.samples import Origin, RouteTried, Samples, weigh
+from mcjax._results.origin import Origin, RouteTried
+from mcjax._results.samples import Samples, weigh
 from mcjax._results.storage import file_record, seal, tree_record
 from mcjax._results.storage.arviz_export import FORMAT_VERSION
 from mcjax._results.storage.saving import ENGINE, as_path, netcdf_library

@@ -3,7 +3,8 @@
 import numpy as np
 
 from mcjax._engine.records import replace
-from mcjax._results.samples import Origin, Samples, weigh
+from mcjax._results.origin import Origin
+from mcjax._results.samples import Samples, weigh
 from mcjax._results.verdict import Check, literal, problem
 from mcjax._smc import islands
 from mcjax.ctbn._evidence.schedule import Schedule, describe_boundary, why_impossible

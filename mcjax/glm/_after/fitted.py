@@ -225,10 +225,8 @@ class _Spread:
 
     def at(self, moves: Moves) -> tuple[Any, Any]:
         def values(own: Predictor) -> Any:
-            centre, is_moved = (
-                self._centres[own.prefix],
-                own.prefix in moves and own.prefix in self.sds,
-            )
+            centre = self._centres[own.prefix]
+            is_moved = own.prefix in moves and own.prefix in self.sds
             return centre + self.sds[own.prefix] * moves[own.prefix] if is_moved else centre
 
         return self.rows.linked(self._draws, *self.rows.each(values))

@@ -254,10 +254,8 @@ def _averages(
     with Progress(None, total=len(rows) * own.num_draws, unit="predictions") as bar:
         for draws, block, whole in own.in_blocks(rows, groups):
             for some in block.chunks(len(rows)):
-                stacked, values = (
-                    np.arange(some.start, some.stop),
-                    block.means(whole.at(some), scale),
-                )
+                stacked = np.arange(some.start, some.stop)
+                values = block.means(whole.at(some), scale)
                 places = stacked // size % num_cells * grid.shape[-1] + grid.parts[stacked % size]
                 shares = grid.shares[stacked % size] * signs[stacked % len(signs)]
                 for place in np.unique(places):

@@ -100,11 +100,9 @@ def load(
         table = {name: stored_columns.rebuild(x, arrays) for name, x in record["columns"].items()}
         structures = {name: _structure(x, arrays) for name, x in record["structures"].items()}
         stored = {name: _prior(x) for name, x in record["priors"].items() if x is not None}
-        missing, formulas, link = (
-            _left_out(record, family, priors or {}),
-            record["formulas"],
-            record["link"],
-        )
+        missing = _left_out(record, family, priors or {})
+        formulas = record["formulas"]
+        link = record["link"]
     except Exception as error:  # damage can surface as nearly any exception
         raise ValueError(f"The model in {path} cannot be loaded: {error}") from error
     if missing:

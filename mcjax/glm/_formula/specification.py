@@ -188,10 +188,8 @@ class Specification:
             side.declare_terms(parameters, prefix)
 
     def _declare_cutpoints(self) -> None:
-        likelihood, labels = (
-            self.responses.likelihood,
-            [x.label for x in self.responses.levels or ()],
-        )
+        likelihood = self.responses.likelihood
+        labels = [x.label for x in self.responses.levels or ()]
         link, places = likelihood.family.link, np.asarray(likelihood.observed, int)
         totals = np.cumsum(np.bincount(places, self.counts) + 0.5)
         names = [f"cutpoints[{a}|{b}]" for a, b in itertools.pairwise(labels)]

@@ -39,10 +39,8 @@ class Levels(NamedTuple):
     def of(cls, values: np.ndarray, declared: Iterable[Any] = ()) -> "Levels":
         """In the `declared` order, or else sorted, so that the order of the rows plays no part."""
         codes, distinct = _factorized(values)
-        found, places = (
-            list(map(Level.of, distinct)),
-            {key_of(d): i for i, d in enumerate(declared)},
-        )
+        found = list(map(Level.of, distinct))
+        places = {key_of(d): i for i, d in enumerate(declared)}
         unique: dict[str, Level] = {}
         for level in sorted(found, key=lambda own: (places.get(own.key, 0), *_rank(own.label))):
             unique.setdefault(level.key, level)

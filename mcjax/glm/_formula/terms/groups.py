@@ -80,10 +80,8 @@ class Group(Term):
         first, second = np.tril_indices(width) if is_tied else np.diag_indices(width)
         one, other, values, log_volume = np.arange(count), np.arange(count), np.ones(count), 0.0
         if self.kinship is not None:
-            whitening, log_volume = (
-                np.asarray(self.kinship.whitening),
-                float(self.kinship.log_volume),
-            )
+            whitening = np.asarray(self.kinship.whitening)
+            log_volume = float(self.kinship.log_volume)
             one, other = np.indices((count, count)).reshape(2, -1)
             values = (whitening.T @ whitening).ravel()
         parts = []
@@ -97,10 +95,8 @@ class Group(Term):
             log_sizes = (namespace(sds).log(sds) + HALF_LOG_TAU).sum(axis=1)
             if is_tied:
                 inverses, log_determinants = inverted(given[self.leaf("cor")])
-                products, log_sizes = (
-                    products * inverses[:, first, second],
-                    log_sizes + log_determinants / 2,
-                )
+                products = products * inverses[:, first, second]
+                log_sizes = log_sizes + log_determinants / 2
             return products, width * log_volume - count * log_sizes
 
         return Form(Entries.of(*parts), weights)

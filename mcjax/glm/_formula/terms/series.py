@@ -220,10 +220,8 @@ class SeriesDesign(TermDesign):
             )
 
     def read(self, reader: Interpreter, prefix: str) -> Series:
-        nodes, gaps = (
-            _joined(self._grouping.codes(reader), self._times(reader)),
-            Gaps.of(self._steps),
-        )
+        nodes = _joined(self._grouping.codes(reader), self._times(reader))
+        gaps = Gaps.of(self._steps)
         before, between = self._neighbours(nodes)
         remark_on_new(reader, np.asarray(between.is_new), f"time in {self.key}")
         if not between.is_new.any():
