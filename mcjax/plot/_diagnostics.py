@@ -75,7 +75,8 @@ def _draw_concentration(ax: Axes, relative: np.ndarray, ess: float) -> None:
 def _draw_tail(ax: Axes, relative: np.ndarray, k: float) -> None:
     tail = relative[: pareto.tail_length(relative.size) + 1]
     tail = tail[tail > 0]
-    ranks, limit = np.arange(1, tail.size + 1), policy.pareto_k_limit(relative.size)
+    ranks = np.arange(1, tail.size + 1)
+    limit = float(policy.pareto_k_limit(relative.size, relative / relative.size))
     ax.loglog(tail, ranks, ".", color="C0", markersize=4)
     if np.isfinite(k) and limit > 0:
         # The generalised Pareto of the limiting shape that has the tail's start and median.

@@ -171,6 +171,14 @@ def test_the_tail_passes_the_limit_when_it_is_too_heavy(k, is_beyond):
     assert np.all((tail.get_xdata() > limit.get_xdata())[:20] == is_beyond)
 
 
+@pytest.mark.parametrize("k", [0.1, 1.2])
+def test_the_limit_that_is_drawn_is_the_one_that_is_printed(k):
+    weights = stats.genpareto.ppf((np.arange(5000) + 0.5) / 5000, k)
+    samples = weighted(weights, np.log(weights))
+    (label,) = legend_of(plot.weights(samples)[2])
+    assert f"(limit {label.split()[-1]})" in repr(samples)
+
+
 @pytest.mark.parametrize("replicates", [None, 10])
 def test_convergence_ends_at_the_reported_estimate(replicates):
     samples = correlated(replicates=replicates)
