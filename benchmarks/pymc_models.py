@@ -122,8 +122,10 @@ def lotka_volterra(d: dict) -> None:
 
 def breast_cancer(data) -> None:
     """On standardised features, which are the coordinates that the other peers get."""
-    scaling, z = data.scaling, pm.Normal("z", 0, 2.5, shape=data.features.shape[1])
-    pm.Potential("y", -pt.softplus(-data.family.signs * pt.dot(data.features, z)).sum())
+    features, scaling = data.rows.predictor.features, data.rows.predictor.scaling
+    signs = 2 * data.rows.likelihood.observed - 1
+    z = pm.Normal("z", 0, 2.5, shape=features.shape[1])
+    pm.Potential("y", -pt.softplus(-signs * pt.dot(features, z)).sum())
     slopes = z / scaling.spreads
     pm.Deterministic("x", slopes - scaling.intercept * (slopes * scaling.centres).sum())
 
