@@ -213,7 +213,7 @@ def compare(module: str, forms: Mapping[str, Sequence[str]], *arguments: str) ->
         rows[name] |= {side: _brief(x) for side, x in (("mcjax", ours), ("nuts", best))}
         outcome = f"{bound}{seconds:,.1f} | {bound}{ratio:.1f}×" if ratio else "| No answer"
         title = name.split("-")[-1]
-        print(f"| `{title}` | {_route(ours)} | {ours['seconds']:.1f} | {outcome} |", flush=True)
+        print(f"| `{title}` | {_route(ours)} | {ours['seconds']:.2f} | {outcome} |", flush=True)
     median = statistics.median(row["ratio"] for row in rows.values())
     print(f"| **Median** | | | | **{median:.1f}×** |")
     widest = sorted(rows, key=lambda name: -np.nan_to_num(rows[name]["gap"]))[:3]
