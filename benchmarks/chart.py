@@ -16,6 +16,7 @@ _ROWS = {
     "mixed_speed": "Formulas, against glmmTMB's point estimate",
 }
 _TICKS = 0.25, 1, 4, 16, 64, 256
+_UNANSWERED = 0.2  # a ratio of zero has no place on a logarithmic axis, so it goes at the left
 
 
 def ratios(name: str, figures: dict) -> list[float]:
@@ -37,9 +38,11 @@ def draw(figures: dict) -> Figure:
         heights, median = height + rng.uniform(-0.17, 0.17, len(own)), statistics.median(own)
         colours = np.where(own < 1, "C3", "C0")
         axes.scatter(own[own > 0], heights[own > 0], 16, colours[own > 0], alpha=0.6, linewidths=0)
+        unanswered = height + 0.2 * (np.arange(np.sum(own == 0)) - (np.sum(own == 0) - 1) / 2)
+        axes.scatter(np.full(len(unanswered), _UNANSWERED), unanswered, 16, "C3", marker="x")
         axes.vlines(median, height - 0.3, height + 0.3, "black", linewidth=2)
     axes.axvline(1, color="0.5", linewidth=1)
-    axes.set(xscale="log", xlabel="Times as fast as the peer (dots: models; bars: medians)")
+    axes.set(xscale="log", xlabel="Times as fast (dots: models; bars: medians; crosses: no answer)")
     ticks = [tick for tick in _TICKS if tick < 2 * axes.get_xlim()[1]]
     axes.set_xticks(ticks, [f"{tick:g}×" for tick in ticks])
     axes.set_yticks(range(len(names)), [_ROWS[name] for name in names])
