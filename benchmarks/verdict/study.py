@@ -21,7 +21,7 @@ from benchmarks.verdict.runs import MIXED_CELLS, RUNS_IN_A_CELL, STUDIES
 HALVES = ("tuning", "reported")
 PRECISIONS = ("float64", "float32")
 _RUNS = {study: 25 if study.startswith("infer,") else 150 for study in STUDIES}
-_RUNS |= {"chains alone": 110, "infer, too large for Hessians": 12}
+_RUNS |= {"chains alone": 110, "infer, too large for Hessians": 60}
 _RUNS |= {"infer": 513, "infer, modes beyond importance sampling": 10}
 _RUNS["mixed models"] = len(MIXED_CELLS) * RUNS_IN_A_CELL
 
