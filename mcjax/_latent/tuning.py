@@ -259,16 +259,13 @@ def _best_trial(
     best, chosen, cost = rough, None, pilot.structure.fit_cost
     for shortcut in _shortcuts(rng, pilot, region, has_one_peak):
         fitter = dataclasses.replace(pilot.fitter, shortcut=shortcut)
-        fits = fitter.fits(region.draw(rng, pilot.num_fits))
-        if (
-            pilot.structure.is_quadratic
-        ):  # exact fits have no noise, so no correction will beat them
-            trial = Trials(rng, fits, shortcut.cost, pilot.structure.batches.meter).attempt(
-                rough.correction
-            )
-            if trial.variance < _HARMLESS:
+        fits, price = fitter.priced_fits(region.draw(rng, pilot.num_fits))
+        # Exact fits have no noise, so no correction will beat them.
+        if pilot.structure.is_quadratic:
+            trials = Trials(rng, fits, price, pilot.structure.batches.meter)
+            if (trial := trials.attempt(rough.correction)).variance < _HARMLESS:
                 return shortcut, trial
-        elif (trial := _choose(rng, pilot, fits, shortcut.cost, rival=best)).rank < best.rank:
+        elif (trial := _choose(rng, pilot, fits, price, rival=best)).rank < best.rank:
             best, chosen = trial, shortcut
             if best.variance < QUIET:
                 return chosen, best

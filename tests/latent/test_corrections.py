@@ -1,5 +1,7 @@
 """Every correction is unbiased, against quadrature; and each kind of model gets the right one."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -118,6 +120,16 @@ def test_a_frozen_hessian_follows_the_scale_until_its_height_is_all_rounding(cou
     frozen = Frozen(exact_fitter(counts[0]), fit_at(counts[0], [0.0], 1))
     np.testing.assert_allclose(frozen(np.full((1, 3), -6.0)).factor.log_volume, 6 * -6.0, atol=1e-3)
     assert not frozen(np.full((1, 3), -40.0)).converged.any()
+
+
+def test_a_shortcut_pays_for_the_fits_that_newton_makes_again(counts):
+    structure = counts[0]
+    frozen = Frozen(exact_fitter(structure), fit_at(structure, [0.0], 1))
+    fitter = dataclasses.replace(exact_fitter(structure), shortcut=frozen)
+    assert fitter.priced_fits(np.full((4, 1), -1.0))[1] == frozen.cost
+    with np.errstate(all="ignore"):
+        price = fitter.priced_fits(np.array([[-1.0], [-1.0], [-1.0], [-40.0]]))[1]
+    assert price == pytest.approx(frozen.cost + structure.fit_cost / 4)
 
 
 def test_the_kernels_lower_for_cuda(counts):

@@ -101,15 +101,24 @@ class Fitter:
         """Batches of fits at points (m, d), in no order."""
         return self.map(lambda rows, fit: fit, points)
 
+    def priced_fits(self, points: np.ndarray) -> tuple[list[Fit], float]:
+        """With the cost of a fit by the shortcut, which includes Newton's method where it fails."""
+        assert self.shortcut is not None
+        failures: list[int] = []
+        fits = self.map(lambda rows, fit: fit, points, on_failure=failures.append)
+        return fits, self.shortcut.cost + self.structure.fit_cost * sum(failures) / len(points)
+
     def map(
         self,
         use: Callable[[np.ndarray, Fit], T],
         points: np.ndarray,
         owners: np.ndarray | None = None,
+        on_failure: Callable[[int], None] = lambda count: None,
     ) -> list[T]:
         """`use(rows, fit)` for each batch, on the thread that made it, so that few are held.
 
         `owners` (m,) number the expansion that each point starts from; by default the nearest.
+        `on_failure` is told at how many of a batch's points the shortcut failed.
         """
         batches = self.structure.batches
 
@@ -118,6 +127,7 @@ class Fitter:
                 fit = self.shortcut(points[job.rows].T)
                 if fit.converged.all():
                     return use(job.rows, fit)
+                on_failure(int(np.sum(~fit.converged)))
             return use(job.rows, self._by_newton(points[job.rows], job.owners))
 
         jobs = self.jobs(points, owners, batches.width, batches.width)
