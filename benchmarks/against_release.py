@@ -20,11 +20,11 @@ _LIKELIHOODS = {
     "log_sigmoid": lambda y, eta: jax.nn.log_sigmoid((2 * y - 1) * eta),
     "softplus": lambda y, eta: y * eta - jax.nn.softplus(eta),
 }
-NAMES = (*_LIKELIHOODS, "election88")
+NAMES = (*_LIKELIHOODS, "election88", "bym2")
 
 
 def load(name: str) -> mcjax.Target:
-    """A logistic regression of 50,000 × 10, written in either usual way; or `election88`."""
+    """A logistic regression of 50,000 × 10, written in either usual way; or a hierarchy."""
     if name not in _LIKELIHOODS:
         return accuracy.load(accuracy.matching([name])[0]).target()
     rng = np.random.default_rng(0)
